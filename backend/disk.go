@@ -1,0 +1,65 @@
+// Package backend opens the storage behind a volume: files, block devices,
+// NBD exports and qcow2 images on any of them.
+package backend
+
+import "errors"
+
+// Disk is a range of bytes. It is safe for concurrent use, and takes any
+// offset, length and buffer alignment within Size. Callers keep overlapping
+// writes apart; writes that only share a sector or block may run at once.
+type Disk interface {
+	// Size is the length in bytes.
+	Size() int64
+	// Read fills all of p or fails.
+	Read(p []byte, off int64) error
+	// Write stores all of p or fails. Once it returns nil, the data outlives
+	// this process; once it returns at all, it no longer uses p.
+	Write(p []byte, off int64) error
+	// Trim makes exactly this range read as zeros, and frees what space it can.
+	Trim(off, length int64) error
+	// Flush makes every write and trim that has returned survive a power loss.
+	Flush() error
+	// Close releases the disk and its fence.
+	Close() error
+}
+
+// CachedReader is a Disk that can answer some reads from memory.
+type CachedReader interface {
+	// ReadCached fills p and reports true, or reports false and leaves p
+	// undefined. It never waits for I/O.
+	ReadCached(p []byte, off int64) bool
+}
+
+// Mapper is a Disk that knows where its holes are.
+type Mapper interface {
+	// Mapped describes the first run bytes from off, with 0 < run <= length.
+	// Unmapped bytes read as zeros; when in doubt the answer is mapped.
+	Mapped(off, length int64) (run int64, mapped bool, err error)
+}
+
+// Prefetcher is a Disk that takes hints about coming reads.
+type Prefetcher interface {
+	// Prefetch queues the hint. With wait it returns once the range is loaded
+	// or given up. It reports whether the range is now wholly in a cache.
+	Prefetch(off, length int64, wait bool) (cached bool)
+}
+
+// Grower is a Disk that can become larger.
+type Grower interface {
+	// Grow durably raises Size to size. The new bytes read as zeros.
+	Grow(size int64) error
+}
+
+// Errors that callers tell apart with errors.Is. Any other error from a Disk
+// means that the medium itself failed.
+var (
+	// ErrNoSpace means that the storage behind a thin disk is full.
+	ErrNoSpace = errors.New("no space left on the backend")
+	// ErrReadOnly means that the disk takes no writes.
+	ErrReadOnly = errors.New("the backend is read-only")
+	// ErrUnavailable means that this host cannot reach the disk now; a retry,
+	// or another host, may succeed.
+	ErrUnavailable = errors.New("the backend is unavailable")
+	// ErrFenced means that another process or host holds the disk for writing.
+	ErrFenced = errors.New("the backend is held by another writer")
+)

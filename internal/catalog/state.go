@@ -1,0 +1,99 @@
+// Package catalog is the cluster's agreed state: nodes, volumes and layers.
+// The JSON names of these records are a stored format.
+package catalog
+
+import (
+	"time"
+
+	"github.com/cardd/cardd/conf"
+)
+
+// State is the catalog at one revision. A published State never changes, so
+// readers need no lock; slices and pointers in its records are shared.
+type State struct {
+	Revision uint64 `json:"revision"`
+	// ClusterID is random, and set when the cluster first forms.
+	ClusterID string            `json:"cluster_id"`
+	Nodes     map[string]Node   `json:"nodes"`
+	Volumes   map[string]Volume `json:"volumes"`
+	Layers    map[string]Layer  `json:"layers"`
+	// Blobs holds small records that other packages encode, under keys such as
+	// "profile/LAYER" and "journal/VOLUME-ID".
+	Blobs map[string][]byte `json:"blobs"`
+}
+
+// Node is a full member of the cluster.
+type Node struct {
+	Name string `json:"name"`
+	// Port is the portal group tag, relative target port and ALUA group. It is
+	// at least 1, and stays with the name.
+	Port uint16 `json:"port"`
+	// Portal is the iSCSI address that discovery reports for this node.
+	Portal string `json:"portal"`
+	// Epoch numbers the node's leases. It rises when a new one begins.
+	Epoch uint64 `json:"epoch"`
+	// Live is false once the lease of Epoch, and its kill timer, have run out.
+	Live bool `json:"live"`
+	// Draining nodes take no volumes and hold no blocks for others.
+	Draining bool `json:"draining,omitempty"`
+}
+
+// Layer is one backing object.
+type Layer struct {
+	ID      string `json:"id"`
+	Backend string `json:"backend"`
+	Format  string `json:"format"`
+	// Parent is the ID of the layer beneath, if any.
+	Parent   string `json:"parent,omitempty"`
+	Size     int64  `json:"size"`
+	Sealed   bool   `json:"sealed,omitempty"`
+	DiskNode string `json:"disk_node,omitempty"`
+	// Fingerprint identifies a sealed layer's content.
+	Fingerprint string `json:"fingerprint,omitempty"`
+	// Created marks a file that cardd made, and so may remove.
+	Created bool `json:"created,omitempty"`
+	// Merging marks a sealed layer that is absorbing its parent: its file
+	// changes, but not what it reads as.
+	Merging bool `json:"merging,omitempty"`
+}
+
+// Snapshot names a sealed layer of a volume.
+type Snapshot struct {
+	Name    string    `json:"name"`
+	Layer   string    `json:"layer"`
+	Size    int64     `json:"size"`
+	Created time.Time `json:"created"`
+}
+
+// Volume is a chain of layers, served as one LUN.
+type Volume struct {
+	Name string `json:"name"`
+	// ID is 32 random hex digits: the LUN's identity on every node.
+	ID         string        `json:"id"`
+	Top        string        `json:"top"`
+	Size       int64         `json:"size"`
+	SectorSize int           `json:"sector_size"`
+	ReadOnly   bool          `json:"read_only,omitempty"`
+	Settings   conf.Settings `json:"settings"`
+	Snapshots  []Snapshot    `json:"snapshots,omitempty"`
+	// Origin is the backend that the volume was made with. It stays when a
+	// snapshot gives the volume a new top.
+	Origin string `json:"origin"`
+	// Source is the VOLUME or VOLUME@SNAPSHOT that it was cloned from.
+	Source string `json:"source,omitempty"`
+	// Declared is the settings as a config file last stated them, so that an
+	// unchanged file does not undo a change made through the API.
+	Declared *conf.Settings `json:"declared,omitempty"`
+
+	// Owner serves the volume for Term, while its lease of OwnerEpoch lasts.
+	Owner      string `json:"owner,omitempty"`
+	OwnerEpoch uint64 `json:"owner_epoch,omitempty"`
+	Term       uint64 `json:"term,omitempty"`
+	// Clean says that the term before an owner's, or the last term of a volume
+	// with no owner, ended with all its writes drained and leases recalled.
+	Clean bool `json:"clean,omitempty"`
+	// Pinned keeps ownership from following the I/O.
+	Pinned bool `json:"pinned,omitempty"`
+	// Reservations is the SCSI unit's encoded persistent state.
+	Reservations []byte `json:"reservations,omitempty"`
+}
