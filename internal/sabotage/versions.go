@@ -1,0 +1,6 @@
+//go:build !cardd_noversions
+
+package sabotage
+
+// NoVersionCheck lets a cached copy of any version match.
+const NoVersionCheck = false
