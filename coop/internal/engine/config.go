@@ -1,0 +1,112 @@
+// Package engine does the I/O of the cooperative cache. Package store decides
+// what a node keeps, and package policy where blocks live in the cluster.
+package engine
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/backend"
+)
+
+// Network carries a request to another node's Serve, and appends the answer to
+// reply. It returns when ctx ends, and touches neither buffer after it returns.
+type Network interface {
+	Call(ctx context.Context, node string, request, reply []byte) ([]byte, error)
+}
+
+// Key names one block of one layer. Term is 0 if the layer is sealed.
+type Key struct {
+	Layer [16]byte
+	Term  uint64
+	Block int64
+}
+
+// Spill is a tier beyond the cluster's own memory. A copy matches a lookup if
+// its version is at least the one asked for.
+type Spill interface {
+	// Put copies a whole clean block. It never blocks, and may drop the block.
+	Put(key Key, version uint64, block []byte, reliability string)
+	// Has answers from memory.
+	Has(key Key, minVersion uint64) bool
+	// Get reads consecutive blocks into p.
+	Get(ctx context.Context, first Key, minVersions []uint64, p []byte) (found []bool)
+	// Forget says that these blocks are stale. It never blocks.
+	Forget(first Key, blocks int64)
+}
+
+// Config sizes a Cache and connects it to its peers. A zero field means the default.
+type Config struct {
+	// Node is this node's name among its peers.
+	Node string
+	// Memory is the size of the RAM tier in bytes.
+	Memory int64
+	// BlockSize is the unit of caching: a power of two from 512 bytes to 1 MiB.
+	// Nodes cooperate only with those that have the same.
+	BlockSize int
+	// Associativity is the number of blocks in a set.
+	Associativity int
+	// Consecutive is the number of neighbouring blocks that share a set.
+	Consecutive int
+	// Replacement is "lru", "s3fifo" or "pattern".
+	Replacement string
+	// DiskPath and DiskSize give the disk tier, if there is one.
+	DiskPath string
+	DiskSize int64
+	// Network is nil for a node alone.
+	Network Network
+	// Spill may be nil.
+	Spill Spill
+	// Source opens a layer, uncached and only to read, for a miss that a peer
+	// sends here. If it is nil or fails, the peer reads the disk itself.
+	Source func(layer [16]byte) (d backend.Disk, release func(), err error)
+	Logger *zap.Logger
+}
+
+// Options are the settings of one layer.
+type Options struct {
+	// Policy is "none", "local", "hdc", "hscc" or "gms". Anything else means the default.
+	Policy string
+	// Reliability is passed on to the Spill.
+	Reliability string
+}
+
+// Stats are a node's counters since it started, and its present state.
+type Stats struct {
+	// Bytes that this node's demand reads took from each source.
+	RAMBytes, SSDBytes, PeerBytes, VolunteerBytes, DiskBytes uint64
+	// Blocks that demand reads found in some cache, and that they did not.
+	BlockHits, BlockMisses uint64
+	// Reads counts demand reads, and ReadMisses those that waited for the disk.
+	Reads, ReadMisses uint64
+	// The recent time of one read from each source; zero if there was none.
+	SSDLatency, PeerLatency, VolunteerLatency, DiskLatency time.Duration
+	// Sizes in bytes. MemoryGuests is the part of MemoryUsed that is held for others.
+	Memory, MemoryUsed, MemoryGuests, Disk, DiskUsed int64
+	// Role is "provider" or "consumer".
+	Role string
+	// Blocks that were prefetched into RAM; of those, read afterwards, read
+	// while they were still on their way, and evicted unread.
+	Prefetched, PrefetchUsed, PrefetchLate, PrefetchWasted uint64
+	// PrefetchDiskBytes is what this node's prefetches took from the disk, through any node.
+	PrefetchDiskBytes uint64
+	// ServedBytes went to peers that asked for them.
+	ServedBytes uint64
+	// Evicted blocks that peers took, and those that should have gone to one and did not.
+	Forwarded, ForwardsDropped uint64
+	// PeerErrors counts failed calls and bad replies, and Races the late reads that were raced against the disk.
+	PeerErrors, Races uint64
+}
+
+// Conditions are what a prefetcher plans with.
+type Conditions struct {
+	BlockSize int
+	// Memory is this node's RAM tier, and PeerMemory what the other providers offer, in bytes.
+	Memory, PeerMemory int64
+	// Providers counts the other nodes that hold blocks for this one.
+	Providers int
+	// DiskLatency and PeerLatency are the recent times of one read; zero if there was none.
+	DiskLatency, PeerLatency time.Duration
+}
