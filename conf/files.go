@@ -1,0 +1,126 @@
+package conf
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+)
+
+const maxSecretFile = 64 << 10
+
+// files checks the files that the config names, and reads the CHAP secrets.
+func (k *checker) files() {
+	for key, path := range map[string]string{"data_dir": k.DataDir, "pool": k.Pool} {
+		if info, err := os.Stat(path); err == nil && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
+			k.fail(key, "%s is not a directory; name a directory", path)
+		}
+	}
+	k.readText("admin.token_file", k.Admin.TokenFile, "write a long random token to it")
+	k.readText("admin.tls_cert", k.Admin.TLSCert, "name a certificate in PEM")
+	k.readText("admin.tls_key", k.Admin.TLSKey, "name a private key in PEM")
+	if k.Cluster != nil {
+		k.readText("cluster.key_file", k.Cluster.KeyFile, "copy it from another node, or for a new cluster write one with `cardd keygen`")
+	}
+	if disk := k.Cache.Disk; disk.Path != "" {
+		k.storage("cache.disk.path", disk.Path, disk.Size)
+	}
+	for i, v := range k.Volumes {
+		if !isURL(v.Backend) && k.reaches(v) {
+			k.storage(volumeKey(i)+".backend", v.Backend, v.Size)
+		}
+		if v.CHAP != nil {
+			k.secrets(v.CHAP, volumeKey(i))
+		}
+	}
+	k.sharedBackends()
+}
+
+func (k *checker) reaches(v Volume) bool { return v.DiskNode == "" || v.DiskNode == k.Node }
+
+// storage checks a file or device that a size allows cardd to create.
+func (k *checker) storage(key, path string, size Size) {
+	info, err := os.Stat(path)
+	missing, dir := errors.Is(err, fs.ErrNotExist), filepath.Dir(path)
+	switch {
+	case missing && size == 0:
+		k.fail(key, "%s does not exist; correct the path, or add a size to create it", path)
+	case missing:
+		// The node makes its data directory and pool, and no other directory.
+		if _, err := os.Stat(dir); err != nil && dir != k.DataDir && dir != k.Pool {
+			k.fail(key, "the directory %s does not exist; create or mount it", dir)
+		}
+	case err != nil:
+		k.fail(key, "%v; check the path, and that this user may reach it", err)
+	case !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice:
+		k.fail(key, "%s is neither a file nor a block device; name one of those", path)
+	}
+}
+
+// sharedBackends refuses two uses of one backend, unless both only read it.
+func (k *checker) sharedBackends() {
+	type identity struct {
+		device, inode  uint64
+		node, location string
+	}
+	identify := func(location, diskNode string) identity {
+		var stat syscall.Stat_t
+		if diskNode == k.Node {
+			diskNode = ""
+		}
+		if diskNode == "" && syscall.Stat(location, &stat) == nil {
+			return identity{device: stat.Dev, inode: stat.Ino}
+		}
+		return identity{node: diskNode, location: location}
+	}
+	users, cache := map[identity]int{}, identify(k.Cache.Disk.Path, "")
+	for i, v := range k.Volumes {
+		id, key := identify(v.Backend, v.DiskNode), volumeKey(i)+".backend"
+		if first, ok := users[id]; !ok {
+			users[id] = i
+		} else if !v.ReadOnly || !k.Volumes[first].ReadOnly {
+			k.fail(key, "%s is also the backend of volume %q on line %d; give each its own, or make a clone",
+				v.Backend, k.Volumes[first].Name, k.line(volumeKey(first)+".backend"))
+		}
+		if id == cache {
+			k.fail(key, "%s is also the cache disk; give the cache a file of its own", v.Backend)
+		}
+	}
+}
+
+func (k *checker) secrets(c *CHAP, volume string) {
+	const fix = "write the CHAP secret to it"
+	before := len(k.problems)
+	c.Secret = k.readText(volume+".chap.secret_file", c.SecretFile, fix)
+	c.MutualSecret = k.readText(volume+".chap.mutual_secret_file", c.MutualSecretFile, fix)
+	if len(k.problems) == before {
+		c.check(func(key string, err error) { k.check(volume+"."+key, err) }, "_file")
+	}
+}
+
+// readText returns a small file's text, without the space around it.
+func (k *checker) readText(key, path, fix string) string {
+	if path == "" {
+		return ""
+	}
+	// Opening a named pipe would wait for ever.
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		k.fail(key, "%s is not a plain file; name one", path)
+		return ""
+	}
+	data, err := readLimited(path, maxSecretFile)
+	text := strings.TrimSpace(toText(data))
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		k.fail(key, "%s does not exist; %s", path, fix)
+	case errors.Is(err, fs.ErrPermission):
+		k.fail(key, "%v; let the user that runs cardd read it", err)
+	case err != nil:
+		k.fail(key, "%v", err)
+	case text == "":
+		k.fail(key, "%s is empty; %s", path, fix)
+	}
+	return text
+}
