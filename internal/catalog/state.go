@@ -30,6 +30,8 @@ type Node struct {
 	Port uint16 `json:"port"`
 	// Portal is the iSCSI address that discovery reports for this node.
 	Portal string `json:"portal"`
+	// Instance identifies the data directory of the process that began Epoch.
+	Instance string `json:"instance"`
 	// Epoch numbers the node's leases. It rises when a new one begins.
 	Epoch uint64 `json:"epoch"`
 	// Live is false once the lease of Epoch, and its kill timer, have run out.
@@ -52,8 +54,8 @@ type Layer struct {
 	Fingerprint string `json:"fingerprint,omitempty"`
 	// Created marks a file that cardd made, and so may remove.
 	Created bool `json:"created,omitempty"`
-	// Merging marks a sealed layer that is absorbing its parent: its file
-	// changes, but not what it reads as.
+	// Merging marks a sealed layer whose file is being replaced by one that
+	// reads the same and needs one layer fewer beneath it.
 	Merging bool `json:"merging,omitempty"`
 }
 
@@ -81,9 +83,11 @@ type Volume struct {
 	Origin string `json:"origin"`
 	// Source is the VOLUME or VOLUME@SNAPSHOT that it was cloned from.
 	Source string `json:"source,omitempty"`
-	// Declared is the settings as a config file last stated them, so that an
-	// unchanged file does not undo a change made through the API.
-	Declared *conf.Settings `json:"declared,omitempty"`
+	// Base is the layer that it was cloned from, which names its boot profile.
+	Base string `json:"base,omitempty"`
+	// Declared is a digest of the settings as each node's config file last
+	// stated them, so that an unchanged file does not undo a later change.
+	Declared map[string]string `json:"declared,omitempty"`
 
 	// Owner serves the volume for Term, while its lease of OwnerEpoch lasts.
 	Owner      string `json:"owner,omitempty"`

@@ -1,0 +1,135 @@
+package catalog
+
+import "maps"
+
+// Empty returns the catalog at revision 0.
+func Empty() *State {
+	return &State{
+		Nodes:   map[string]Node{},
+		Volumes: map[string]Volume{},
+		Layers:  map[string]Layer{},
+		Blobs:   map[string][]byte{},
+	}
+}
+
+// Change is the difference between revision Base and the next. A nil record
+// is a deletion.
+type Change struct {
+	Base uint64 `json:"base"`
+	// ID is random, so that a proposer can tell whether its change won.
+	ID        uint64             `json:"id"`
+	ClusterID string             `json:"cluster_id,omitempty"`
+	Nodes     map[string]*Node   `json:"nodes,omitempty"`
+	Volumes   map[string]*Volume `json:"volumes,omitempty"`
+	Layers    map[string]*Layer  `json:"layers,omitempty"`
+	Blobs     map[string]*[]byte `json:"blobs,omitempty"`
+}
+
+// Empty reports whether the change touches nothing.
+func (c *Change) Empty() bool {
+	return c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs) == 0
+}
+
+// Apply returns the state after c. If c was made against another revision it
+// returns s and false, so applying a change twice is harmless.
+func (s *State) Apply(c *Change) (*State, bool) {
+	if c.Base != s.Revision {
+		return s, false
+	}
+	next := *s
+	next.Revision++
+	if c.ClusterID != "" {
+		next.ClusterID = c.ClusterID
+	}
+	next.Nodes = patched(s.Nodes, c.Nodes)
+	next.Volumes = patched(s.Volumes, c.Volumes)
+	next.Layers = patched(s.Layers, c.Layers)
+	next.Blobs = patched(s.Blobs, c.Blobs)
+	return &next, true
+}
+
+func patched[T any](table map[string]T, edits map[string]*T) map[string]T {
+	if len(edits) == 0 {
+		return table
+	}
+	table = clone(table)
+	for key, record := range edits {
+		set(table, key, record)
+	}
+	return table
+}
+
+func clone[T any](table map[string]T) map[string]T {
+	if table == nil {
+		return map[string]T{}
+	}
+	return maps.Clone(table)
+}
+
+func set[T any](table map[string]T, key string, record *T) {
+	if record == nil {
+		delete(table, key)
+	} else {
+		table[key] = *record
+	}
+}
+
+// Tx is a view of the catalog that includes the changes made through it. Its
+// maps, and the slices in its records, are shared and must not be written to.
+type Tx struct {
+	*State
+	change Change
+}
+
+// Begin starts a transaction. It never alters s.
+func Begin(s *State) *Tx {
+	view := *s
+	return &Tx{State: &view, change: Change{Base: s.Revision}}
+}
+
+// Change returns what the transaction has done.
+func (t *Tx) Change() *Change { return &t.change }
+
+// edit copies a table before its first change.
+func edit[T any](table *map[string]T, edits *map[string]*T, key string, record *T) {
+	if _, exists := (*table)[key]; !exists && record == nil {
+		return
+	}
+	if *edits == nil {
+		*edits = map[string]*T{}
+		*table = clone(*table)
+	}
+	(*edits)[key] = record
+	set(*table, key, record)
+}
+
+// SetClusterID names the cluster.
+func (t *Tx) SetClusterID(id string) { t.ClusterID, t.change.ClusterID = id, id }
+
+// PutNode adds or replaces the node of that name.
+func (t *Tx) PutNode(n Node) { edit(&t.Nodes, &t.change.Nodes, n.Name, &n) }
+
+// DeleteNode removes a node, if it exists.
+func (t *Tx) DeleteNode(name string) { edit(&t.Nodes, &t.change.Nodes, name, nil) }
+
+// PutVolume adds or replaces the volume of that name.
+func (t *Tx) PutVolume(v Volume) { edit(&t.Volumes, &t.change.Volumes, v.Name, &v) }
+
+// DeleteVolume removes a volume, if it exists.
+func (t *Tx) DeleteVolume(name string) { edit(&t.Volumes, &t.change.Volumes, name, nil) }
+
+// PutLayer adds or replaces the layer of that ID.
+func (t *Tx) PutLayer(l Layer) { edit(&t.Layers, &t.change.Layers, l.ID, &l) }
+
+// DeleteLayer removes a layer, if it exists.
+func (t *Tx) DeleteLayer(id string) { edit(&t.Layers, &t.change.Layers, id, nil) }
+
+// PutBlob stores a copy of value.
+func (t *Tx) PutBlob(key string, value []byte) {
+	// Never nil, which would be encoded like a deletion.
+	value = append([]byte{}, value...)
+	edit(&t.Blobs, &t.change.Blobs, key, &value)
+}
+
+// DeleteBlob removes a blob, if it exists.
+func (t *Tx) DeleteBlob(key string) { edit(&t.Blobs, &t.change.Blobs, key, nil) }

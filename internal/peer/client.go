@@ -1,0 +1,243 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	// busyCalls is the number of open calls from which batching pays.
+	busyCalls = 3
+	// idleTicks is how long an unused connection keeps its buffers and socket.
+	idleTicks = 120
+)
+
+var errRetired = errors.New("the connection was retired")
+
+// Channel makes calls to one service.
+type Channel struct {
+	transport *Transport
+	service   Service
+}
+
+// Channel returns the caller's side of a service.
+func (t *Transport) Channel(s Service) Channel { return Channel{t, s} }
+
+// Call sends request to a node and appends its answer to reply. It touches
+// neither buffer after it returns, and never sends twice. Unless the error is
+// ErrNotSent, the handler may have run, or may still be running.
+func (c Channel) Call(ctx context.Context, node string, request, reply []byte) ([]byte, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, notSent(node, err)
+	}
+	if len(request) > MaxMessage {
+		return nil, notSent(node, fmt.Errorf("a request of %d bytes exceeds the limit of %d", len(request), MaxMessage))
+	}
+	t := c.transport
+	if node == t.name {
+		return c.callSelf(ctx, request, reply)
+	}
+	counters := &t.services[c.service].traffic
+	counters.calls.Add(1)
+	for {
+		conn, err := t.connection(ctx, node, c.service)
+		if err != nil {
+			counters.failures.Add(1)
+			return nil, notSent(node, err)
+		}
+		answer, err := conn.call(ctx, request, reply)
+		if errors.Is(err, errRetired) {
+			continue
+		}
+		if err != nil {
+			counters.failures.Add(1)
+		}
+		return answer, err
+	}
+}
+
+func notSent(node string, reason error) error {
+	return fmt.Errorf("call to node %s %w: %w", node, ErrNotSent, reason)
+}
+
+var errUnserved = errors.New("the node does not offer this service yet")
+
+func (c Channel) callSelf(ctx context.Context, request, reply []byte) ([]byte, error) {
+	self := c.transport.name
+	h := c.transport.services[c.service].handlers.Load()
+	if h == nil {
+		return nil, notSent(self, errUnserved)
+	}
+	if h.quick != nil {
+		if answer, ok := h.quick(self, request, reply[len(reply):]); ok {
+			return append(reply, answer...), nil
+		}
+	}
+	answer, err := h.full(ctx, self, request, reply[len(reply):])
+	if err != nil && ctx.Err() != nil {
+		return nil, fmt.Errorf("call to node %s: %w", self, ctx.Err())
+	}
+	if err != nil {
+		return nil, &RemoteError{Node: self, Message: err.Error()}
+	}
+	return append(reply, answer...), nil
+}
+
+// waiter is a caller. Whoever takes it out of client.open owes it a signal.
+type waiter struct {
+	reply []byte
+	err   error
+	done  chan struct{}
+}
+
+var waiters = sync.Pool{New: func() any { return &waiter{done: make(chan struct{}, 1)} }}
+
+// openCall holds its share of the window until it is answered, even if its
+// caller has left, so that the peer's work is bounded too.
+type openCall struct {
+	waiter *waiter
+	weight int64
+}
+
+// client is the calling end of a connection.
+type client struct {
+	*link
+	// wanted says whether the peer is still known at this address.
+	wanted func() bool
+	// retire stops new calls from finding the connection.
+	retire func(reason error)
+	window *semaphore.Weighted
+
+	callsMu sync.Mutex
+	open    map[uint32]openCall
+	lastID  uint32
+	idle    int
+	retired bool
+}
+
+func (c *client) call(ctx context.Context, request, reply []byte) ([]byte, error) {
+	// A least weight makes one semaphore bound both count and bytes.
+	weight := int64(max(len(request), maxCallBytes/maxCalls))
+	if !c.window.TryAcquire(weight) {
+		if err := c.window.Acquire(ctx, weight); err != nil {
+			return nil, notSent(c.remote.Name, err)
+		}
+	}
+	c.callsMu.Lock()
+	if c.retired {
+		c.callsMu.Unlock()
+		c.window.Release(weight)
+		return nil, errRetired
+	}
+	w := waiters.Get().(*waiter)
+	defer func() {
+		w.reply, w.err = nil, nil
+		waiters.Put(w)
+	}()
+	w.reply = reply
+	for taken := true; taken; _, taken = c.open[c.lastID] {
+		c.lastID++
+	}
+	id := c.lastID
+	c.open[id] = openCall{w, weight}
+	c.idle = 0
+	busy := len(c.open) > busyCalls
+	c.callsMu.Unlock()
+
+	if _, err := c.enqueue(frameRequest, id, request); err != nil {
+		<-w.done // the reader is about to fail every open call
+		return nil, notSent(c.remote.Name, err)
+	}
+	c.flush(busy)
+	select {
+	case <-w.done:
+	case <-ctx.Done():
+		if c.abandon(id) {
+			c.signal(frameCancel, id)
+			return nil, fmt.Errorf("call to node %s: %w", c.remote.Name, ctx.Err())
+		}
+		<-w.done // the reader is copying the answer
+	}
+	return w.reply, w.err
+}
+
+func (c *client) abandon(id uint32) bool {
+	c.callsMu.Lock()
+	defer c.callsMu.Unlock()
+	call, ok := c.open[id]
+	if ok {
+		c.open[id] = openCall{weight: call.weight}
+	}
+	return ok
+}
+
+// read delivers answers until the connection dies, then fails what is open.
+func (c *client) read() {
+	frames := frameReader{source: c.tls}
+	f, err := frames.next()
+	for ; err == nil; f, err = frames.next() {
+		if f.kind != framePing {
+			c.deliver(f)
+		}
+		f.payload.release()
+	}
+	err = c.fail(err)
+	c.retire(err)
+	c.callsMu.Lock()
+	open := c.open
+	c.open, c.retired = nil, true
+	c.callsMu.Unlock()
+	for _, call := range open {
+		c.window.Release(call.weight)
+		if w := call.waiter; w != nil {
+			// Not wrapped: the cause must not pass for the caller's own.
+			w.reply, w.err = nil, errors.New("connection to node "+c.remote.Name+" lost: "+err.Error())
+			w.done <- struct{}{}
+		}
+	}
+}
+
+func (c *client) deliver(f frame) {
+	c.callsMu.Lock()
+	call := c.open[f.id]
+	delete(c.open, f.id)
+	c.callsMu.Unlock()
+	c.window.Release(call.weight)
+	w := call.waiter
+	if w == nil {
+		return
+	}
+	switch f.kind {
+	case frameReply:
+		w.reply = append(w.reply, f.payload.data...)
+	case frameUnserved:
+		w.reply, w.err = nil, notSent(c.remote.Name, errUnserved)
+	default:
+		w.reply, w.err = nil, &RemoteError{Node: c.remote.Name, Message: string(f.payload.data)}
+	}
+	w.done <- struct{}{}
+}
+
+func (c *client) tick(ring *keyring) {
+	c.callsMu.Lock()
+	open := len(c.open) > 0
+	c.idle++
+	if !open && c.idle > idleTicks || !c.keysAccepted(ring) || !c.wanted() {
+		c.retire(nil)
+		c.retired = true
+	}
+	finished := c.retired && !open
+	c.callsMu.Unlock()
+	if finished {
+		_ = c.fail(errClosed)
+		return
+	}
+	c.checkPulse(open)
+	if open {
+		c.signal(framePing, 0)
+	}
+}

@@ -1,0 +1,215 @@
+package peer
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+)
+
+// A connection opens with 8 bytes in the clear, then TLS 1.3, then a hello from
+// the caller and one in answer:
+//
+//	0          7         8       0        2
+//	+----------+---------+       +--------+------+
+//	| "CARDD-N"| service |  TLS  | length | JSON
+//	+----------+---------+       +--------+------+
+const (
+	nodePreface = "CARDD-N"
+	// GuestPreface opens a connection that is handed to HandleGuests.
+	GuestPreface    = "CARDD-G\n"
+	protocolVersion = 1
+
+	handshakeTimeout = 5 * time.Second
+)
+
+// ErrOtherCluster means that the peer has the key but a different history.
+var ErrOtherCluster = errors.New("the two nodes belong to different clusters; to move one into the other's cluster, " +
+	"stop it and empty its data directory, which discards its catalog")
+
+var errVersion = errors.New("the two nodes speak different peer protocol versions; run the same cardd release on both")
+
+type hello struct {
+	Version int     `json:"version"`
+	Service Service `json:"service"`
+	Name    string  `json:"name"`
+	// Process is random, and lets a node notice that it has dialled itself.
+	Process string `json:"process"`
+	// Cluster is empty until the node has joined one.
+	Cluster string `json:"cluster,omitempty"`
+}
+
+func writeHello(w io.Writer, h hello) error {
+	body, err := json.Marshal(h)
+	if err == nil {
+		_, err = w.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(body))), body...))
+	}
+	return err
+}
+
+func readHello(r io.Reader) (h hello, err error) {
+	var length [2]byte
+	if _, err := io.ReadFull(r, length[:]); err != nil {
+		return h, err
+	}
+	body := make([]byte, binary.BigEndian.Uint16(length[:]))
+	if _, err := io.ReadFull(r, body); err != nil {
+		return h, err
+	}
+	return h, json.Unmarshal(body, &h)
+}
+
+// agree is run by both sides, so that both can say why they part.
+func agree(local, remote hello) error {
+	switch {
+	case local.Version != remote.Version:
+		return errVersion
+	case local.Service != remote.Service:
+		return errors.New("the connection's preface was altered")
+	case local.Cluster != "" && remote.Cluster != "" && local.Cluster != remote.Cluster:
+		return ErrOtherCluster
+	}
+	return nil
+}
+
+// handshake authenticates a connection whose preface has passed.
+func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) (*link, error) {
+	// Keepalives find dead peers while no call is open.
+	_ = conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 4})
+	socket, err := newSocket(conn, &t.services[service].traffic)
+	if err != nil {
+		return nil, err
+	}
+	l := &link{socket: socket, workers: &t.workers}
+	l.room.L = &l.mu
+	config := t.keys.Load().tlsConfig(&l.keys)
+	local := hello{Version: protocolVersion, Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load()}
+	if calling {
+		l.tls = tls.Client(socket, config)
+		if err = writeHello(l.tls, local); err == nil {
+			l.remote, err = readHello(l.tls)
+		}
+	} else {
+		l.tls = tls.Server(socket, config)
+		if l.remote, err = readHello(l.tls); err == nil {
+			err = writeHello(l.tls, local)
+		}
+	}
+	if err == nil {
+		err = agree(local, l.remote)
+	}
+	// The side that rejects a key tells the other with this alert.
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && alert.Err.Error() == "tls: bad certificate" {
+		err = ErrWrongKey
+	}
+	if errors.Is(err, ErrWrongKey) || errors.Is(err, ErrOtherCluster) || errors.Is(err, errVersion) {
+		t.noteRefusal(conn.RemoteAddr().(*net.TCPAddr).IP.String(), err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if l.remote.Cluster != "" {
+		t.metCluster.Store(true)
+	}
+	return l, conn.SetDeadline(time.Time{})
+}
+
+func (t *Transport) dial(ctx context.Context, address string, service Service) (*link, error) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	keep := context.AfterFunc(ctx, func() { conn.Close() })
+	var l *link
+	if _, err = conn.Write(append([]byte(nodePreface), byte(service))); err == nil {
+		l, err = t.handshake(conn.(*net.TCPConn), service, true)
+	}
+	if !keep() {
+		err = errSilent
+	}
+	if err != nil {
+		conn.Close()
+		return nil, fmt.Errorf("%s: %w", address, err)
+	}
+	return l, nil
+}
+
+// Stream is an authenticated byte stream, as gossip needs.
+type Stream struct {
+	net.Conn
+	// Node is the name of the other end, and Self says that it is this process.
+	Node string
+	Self bool
+}
+
+// DialStream connects to whichever node listens at address.
+func (t *Transport) DialStream(ctx context.Context, address string) (Stream, error) {
+	l, err := t.dial(ctx, address, ServiceGossip)
+	if err != nil {
+		return Stream{}, err
+	}
+	return Stream{Conn: l.tls, Node: l.remote.Name, Self: l.remote.Process == t.process}, nil
+}
+
+// Serve accepts connections on l in the background, until Close closes it.
+func (t *Transport) Serve(l *net.TCPListener) {
+	t.workers.Go(func() {
+		<-t.ctx.Done()
+		l.Close()
+	})
+	t.workers.Go(func() {
+		for t.ctx.Err() == nil {
+			conn, err := l.AcceptTCP()
+			if err != nil {
+				// Out of descriptors, most likely: let some close.
+				select {
+				case <-t.ctx.Done():
+				case <-time.After(50 * time.Millisecond):
+				}
+				continue
+			}
+			admitted := t.lobby.enter(conn)
+			t.workers.Go(func() { t.accept(conn, admitted) })
+		}
+	})
+}
+
+func (t *Transport) accept(conn *net.TCPConn, admitted func()) {
+	keep := context.AfterFunc(t.ctx, func() { conn.Close() })
+	defer keep()
+	defer admitted()
+	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
+	var preface [len(GuestPreface)]byte
+	if _, err := io.ReadFull(conn, preface[:]); err != nil {
+		conn.Close()
+		return
+	}
+	if guests := t.guests.Load(); guests != nil && string(preface[:]) == GuestPreface {
+		_ = conn.SetDeadline(time.Time{})
+		admitted()
+		(*guests)(conn)
+		return
+	}
+	service := Service(preface[len(nodePreface)])
+	if string(preface[:len(nodePreface)]) != nodePreface || service == 0 || service >= serviceLimit {
+		conn.Close()
+		return
+	}
+	l, err := t.handshake(conn, service, false)
+	admitted()
+	switch streams := t.streams.Load(); {
+	case err == nil && service != ServiceGossip:
+		t.serve(l, &t.services[service])
+	case err == nil && streams != nil:
+		(*streams)(l.tls)
+	default:
+		conn.Close()
+	}
+}

@@ -1,0 +1,141 @@
+package peer
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/ed25519"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"math/big"
+	"slices"
+	"time"
+)
+
+// Key is the secret that the nodes of a cluster share.
+type Key [32]byte
+
+// publicKey is what the holders of one Key present in TLS.
+type publicKey [ed25519.PublicKeySize]byte
+
+// keyring is immutable. The first key is presented; all are accepted.
+type keyring struct {
+	keys        []Key
+	public      []publicKey
+	certificate tls.Certificate
+}
+
+func derive(key Key, salt []byte, purpose string) []byte {
+	secret, err := hkdf.Key(sha256.New, key[:], salt, "cardd v1 "+purpose, 32)
+	if err != nil {
+		panic(err) // only for a length that SHA-256 cannot give
+	}
+	return secret
+}
+
+func newKeyring(keys []Key) (*keyring, error) {
+	ring := &keyring{keys: slices.Clone(keys)}
+	for i, key := range keys {
+		private := ed25519.NewKeyFromSeed(derive(key, nil, "tls"))
+		ring.public = append(ring.public, publicKey(private.Public().(ed25519.PublicKey)))
+		if i > 0 {
+			continue
+		}
+		// Only the public key is checked, so a wrong clock cannot split a cluster.
+		template := &x509.Certificate{SerialNumber: big.NewInt(1), NotBefore: time.Unix(0, 0), NotAfter: time.Unix(1<<33, 0)}
+		der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
+		if err != nil {
+			return nil, err
+		}
+		ring.certificate = tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}
+	}
+	return ring, nil
+}
+
+func (r *keyring) accepts(key publicKey) bool { return slices.Contains(r.public, key) }
+
+// tlsConfig makes each side prove that it holds a key of the other's ring, and
+// stores in used the keys of the two sides.
+func (r *keyring) tlsConfig(used *[2]publicKey) *tls.Config {
+	return &tls.Config{
+		MinVersion:                  tls.VersionTLS13,
+		Certificates:                []tls.Certificate{r.certificate},
+		ClientAuth:                  tls.RequireAnyClientCert,
+		InsecureSkipVerify:          true, // VerifyConnection pins the key instead
+		SessionTicketsDisabled:      true,
+		DynamicRecordSizingDisabled: true,
+		VerifyConnection: func(state tls.ConnectionState) error {
+			if len(state.PeerCertificates) == 0 {
+				return ErrWrongKey
+			}
+			key, ok := state.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+			if !ok || !r.accepts(publicKey(key)) {
+				return ErrWrongKey
+			}
+			*used = [2]publicKey{r.public[0], publicKey(key)}
+			return nil
+		},
+	}
+}
+
+// A datagram is sealed under a key of its own, derived from the salt, so no
+// amount of gossip wears the cluster key out:
+//
+//	0         1      17
+//	+---------+------+--------------------------------+
+//	| version | salt | AES-256-GCM text and 16-byte tag
+//	+---------+------+--------------------------------+
+const packetHeader = 17
+
+var zeroNonce [12]byte
+
+func packetCipher(key Key, header []byte) cipher.AEAD {
+	block, err := aes.NewCipher(derive(key, header, "datagram"))
+	if err != nil {
+		panic(err) // only for a wrong key length
+	}
+	aead, err := cipher.NewGCM(block)
+	if err != nil {
+		panic(err) // only for a wrong block size
+	}
+	return aead
+}
+
+// SetKeys replaces the keys: the first is presented, and all are accepted.
+// Connections made with any other key finish their calls and close.
+func (t *Transport) SetKeys(keys []Key) error {
+	ring, err := newKeyring(keys)
+	if err == nil {
+		t.keys.Store(ring)
+	}
+	return err
+}
+
+// Seal encrypts a datagram.
+func (t *Transport) Seal(plain []byte) []byte {
+	packet := make([]byte, packetHeader, packetHeader+len(plain)+16)
+	packet[0] = protocolVersion
+	rand.Read(packet[1:])
+	return packetCipher(t.keys.Load().keys[0], packet).Seal(packet, zeroNonce[:], plain, nil)
+}
+
+// Unseal decrypts a datagram that came from host, or logs why it cannot.
+func (t *Transport) Unseal(packet []byte, host string) ([]byte, bool) {
+	if len(packet) < packetHeader || packet[0] != protocolVersion {
+		return nil, false
+	}
+	for _, key := range t.keys.Load().keys {
+		plain, err := packetCipher(key, packet[:packetHeader]).Open(nil, zeroNonce[:], packet[packetHeader:], nil)
+		if err == nil {
+			return plain, true
+		}
+	}
+	t.noteRefusal(host, ErrWrongKey)
+	return nil, false
+}
+
+// ErrWrongKey means that the two sides have no cluster key in common.
+var ErrWrongKey = errors.New("wrong cluster key: the two nodes' keys differ; give every node the same cluster.key_file")

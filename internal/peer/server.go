@@ -1,0 +1,138 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+)
+
+const (
+	// replyBatch is how many bytes of quick replies gather before they leave.
+	replyBatch = 128 << 10
+	// maxReplyGuess caps the buffer that a handler is given in advance.
+	maxReplyGuess = 1 << 20
+	// retiredTicks is how long a connection outlives the key that it was made with.
+	retiredTicks = 30
+)
+
+// server is the answering end of a connection.
+type server struct {
+	*link
+	service *service
+	retired int
+
+	callsMu sync.Mutex
+	running map[uint32]context.CancelFunc
+	bytes   int
+}
+
+func (t *Transport) serve(l *link, svc *service) {
+	s := &server{link: l, service: svc, running: map[uint32]context.CancelFunc{}}
+	defer t.watch(s)()
+	ctx, cancel := context.WithCancel(t.ctx)
+	defer cancel()
+	l.socket.beforeRead = func() { l.flush(false) }
+	frames := frameReader{source: l.tls}
+	for {
+		f, err := frames.next()
+		if err == nil {
+			err = s.dispatch(ctx, f)
+		}
+		if err != nil {
+			_ = l.fail(err)
+			return
+		}
+	}
+}
+
+func (s *server) dispatch(ctx context.Context, f frame) error {
+	if f.kind == frameRequest {
+		h := s.service.handlers.Load()
+		if h == nil {
+			s.signal(frameUnserved, f.id)
+		} else if h.quick == nil || !s.answerQuickly(h.quick, f) {
+			return s.start(ctx, h.full, f)
+		}
+	}
+	f.payload.release()
+	if f.kind == frameCancel {
+		s.callsMu.Lock()
+		defer s.callsMu.Unlock()
+		if cancel := s.running[f.id]; cancel != nil {
+			cancel()
+		}
+	}
+	return nil
+}
+
+func (s *server) answerQuickly(quick Quick, f frame) bool {
+	scratch := newBuffer(int(s.service.replySize.Load()))
+	defer scratch.release()
+	reply, ok := quick(s.remote.Name, f.payload.data, scratch.data)
+	if ok && s.answer(f.id, reply, nil) >= replyBatch {
+		s.flush(false)
+	}
+	return ok
+}
+
+func (s *server) start(ctx context.Context, handle Handler, f frame) error {
+	size := len(f.payload.data)
+	s.callsMu.Lock()
+	defer s.callsMu.Unlock()
+	// An answer can overtake the release of its place here, hence the margin.
+	if len(s.running) >= 2*maxCalls || s.bytes+size > 2*maxCallBytes || s.running[f.id] != nil {
+		return errors.New("the peer overran its window")
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	s.running[f.id] = cancel
+	s.bytes += size
+	s.workers.Go(func() {
+		defer cancel()
+		scratch := newBuffer(int(s.service.replySize.Load()))
+		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.data)
+		s.answer(f.id, reply, err)
+		scratch.release()
+		f.payload.release()
+
+		s.callsMu.Lock()
+		delete(s.running, f.id)
+		s.bytes -= size
+		busy := len(s.running) >= busyCalls
+		s.callsMu.Unlock()
+		s.flush(busy)
+	})
+	return nil
+}
+
+// answer queues a call's outcome and returns the queue's length.
+func (s *server) answer(id uint32, reply []byte, err error) int {
+	if err == nil && len(reply) > MaxMessage {
+		err = fmt.Errorf("a reply of %d bytes exceeds the limit of %d", len(reply), MaxMessage)
+	}
+	kind := frameReply
+	if err != nil {
+		kind, reply = frameError, []byte(err.Error())
+		reply = reply[:min(len(reply), MaxMessage)]
+	}
+	// The guess decays slowly, so that mixed sizes seldom outgrow their buffer.
+	guess := s.service.replySize.Load()
+	s.service.replySize.Store(max(guess-guess/64, int64(min(len(reply), maxReplyGuess))))
+	queued, _ := s.enqueue(kind, id, reply) // on a dead link the caller has failed already
+	return queued
+}
+
+func (s *server) tick(ring *keyring) {
+	s.callsMu.Lock()
+	open := len(s.running) > 0
+	s.callsMu.Unlock()
+	// Having heard anything covers a request that is still arriving.
+	if heard := s.checkPulse(open); heard || open {
+		s.signal(framePing, 0)
+	}
+	if !s.keysAccepted(ring) {
+		if s.retired++; s.retired > retiredTicks {
+			_ = s.fail(ErrWrongKey)
+		}
+	}
+}

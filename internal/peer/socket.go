@@ -1,0 +1,96 @@
+package peer
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+)
+
+// socket lies beneath TLS. Once corked it collects what TLS writes, so that
+// many records leave in one system call, and that call need not block.
+type socket struct {
+	*net.TCPConn
+	raw     syscall.RawConn
+	traffic *traffic
+	heard   atomic.Bool
+	// beforeRead runs when the reader has used up all that had arrived.
+	beforeRead func()
+
+	mu        sync.Mutex
+	corked    bool
+	collected *buffer
+
+	// The rest belongs to whichever goroutine is flushing.
+	sending  *buffer
+	sent     int
+	writeNow func(fd uintptr) bool
+}
+
+func newSocket(conn *net.TCPConn, counters *traffic) (*socket, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	s := &socket{TCPConn: conn, raw: raw, traffic: counters}
+	s.writeNow = func(fd uintptr) bool {
+		// The blocking write that follows a failure reports it.
+		if n, err := syscall.Write(int(fd), s.sending.data[s.sent:]); err == nil {
+			s.sent += n
+		}
+		return true
+	}
+	return s, nil
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	if s.beforeRead != nil {
+		s.beforeRead()
+	}
+	n, err := s.TCPConn.Read(p)
+	s.heard.Store(true)
+	s.traffic.received.Add(uint64(n))
+	return n, err
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	s.traffic.sent.Add(uint64(len(p)))
+	s.mu.Lock()
+	if !s.corked {
+		s.mu.Unlock()
+		return s.TCPConn.Write(p)
+	}
+	s.collected = s.collected.grown(len(p))
+	s.collected.data = append(s.collected.data, p...)
+	s.mu.Unlock()
+	return len(p), nil
+}
+
+// expect makes room for the records that size bytes of plain text will become.
+func (s *socket) expect(size int) {
+	s.mu.Lock()
+	s.corked = true
+	s.collected = s.collected.grown(size + size/512 + 64)
+	s.mu.Unlock()
+}
+
+// push sends what was collected. Unless wait is set it stops where the kernel
+// would block, and reports false; the next push goes on from there.
+func (s *socket) push(wait bool) (done bool, err error) {
+	if s.sending == nil {
+		s.mu.Lock()
+		s.sending, s.collected, s.sent = s.collected, nil, 0
+		s.mu.Unlock()
+		if s.sending == nil {
+			return true, nil
+		}
+	}
+	if wait {
+		_, err = s.TCPConn.Write(s.sending.data[s.sent:])
+	} else if err = s.raw.Write(s.writeNow); err == nil && s.sent < len(s.sending.data) {
+		return false, nil
+	}
+	s.sending.release()
+	s.sending = nil
+	return true, err
+}
