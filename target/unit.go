@@ -1,6 +1,9 @@
 package target
 
-import "github.com/cardd/cardd/target/internal/scsi"
+import (
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/target/internal/scsi"
+)
 
 type (
 	// Nexus says who sent a command: initiator name, ISID and target port,
@@ -16,6 +19,8 @@ type (
 	Port = scsi.Port
 	// UnitOptions describe a DiskUnit.
 	UnitOptions = scsi.UnitOptions
+	// DiskUnit is a Unit that stores its blocks on a backend.Disk.
+	DiskUnit = scsi.DiskUnit
 )
 
 // MaxTransfer is the most bytes that one command moves.
@@ -41,3 +46,7 @@ const (
 
 // NAA is the designator under which the unit with this ID is known.
 func NAA(id [16]byte) [16]byte { return scsi.NAA(id) }
+
+// NewDiskUnit serves d, which stays the caller's to close. The unit uses
+// backend.CachedReader, Mapper and Prefetcher if d has them.
+func NewDiskUnit(d backend.Disk, o UnitOptions) (*DiskUnit, error) { return scsi.NewDiskUnit(d, o) }

@@ -45,7 +45,7 @@ type Command struct {
 	// Admit, if set, is called when the command holds its place among
 	// overlapping commands, right before it changes the medium or the unit.
 	// If it reports false, the command ends with a status that invites a retry.
-	// EXTENDED COPY calls it before each piece that it writes.
+	// A command that reads before it writes may call it again after the read.
 	Admit func() bool
 
 	Status byte
