@@ -2,7 +2,7 @@
 // NBD exports and qcow2 images on any of them.
 package backend
 
-import "errors"
+import "github.com/cardd/cardd/backend/internal/disk"
 
 // Disk is a range of bytes. It is safe for concurrent use, and takes any
 // offset, length and buffer alignment within Size. Callers keep overlapping
@@ -46,20 +46,31 @@ type Prefetcher interface {
 
 // Grower is a Disk that can become larger.
 type Grower interface {
-	// Grow durably raises Size to size. The new bytes read as zeros.
+	// Grow durably raises Size to size. The new bytes read as zeros. A
+	// block device or NBD export is enlarged elsewhere: Grow adopts its actual
+	// size and content, or fails with ErrNoSpace if that is still too small.
 	Grow(size int64) error
+}
+
+// Checker is a Disk that can tell whether it is usable. All disks from Open
+// and OpenQcow2 are.
+type Checker interface {
+	// Check moves no data. It fails while the storage is out of reach, and
+	// for good if the handle must be closed and opened again, as after a failed
+	// flush of a file. It can hang as long as the file system does.
+	Check() error
 }
 
 // Errors that callers tell apart with errors.Is. Any other error from a Disk
 // means that the medium itself failed.
 var (
 	// ErrNoSpace means that the storage behind a thin disk is full.
-	ErrNoSpace = errors.New("no space left on the backend")
+	ErrNoSpace = disk.ErrNoSpace
 	// ErrReadOnly means that the disk takes no writes.
-	ErrReadOnly = errors.New("the backend is read-only")
+	ErrReadOnly = disk.ErrReadOnly
 	// ErrUnavailable means that this host cannot reach the disk now; a retry,
 	// or another host, may succeed.
-	ErrUnavailable = errors.New("the backend is unavailable")
+	ErrUnavailable = disk.ErrUnavailable
 	// ErrFenced means that another process or host holds the disk for writing.
-	ErrFenced = errors.New("the backend is held by another writer")
+	ErrFenced = disk.ErrFenced
 )

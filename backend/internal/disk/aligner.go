@@ -1,0 +1,130 @@
+package disk
+
+import "errors"
+
+// An Aligner holds at most maxBounces buffers of bounceSize bytes.
+const (
+	bounceSize = 1 << 20
+	maxBounces = 64
+)
+
+// Medium is storage that takes only aligned requests.
+type Medium interface {
+	ReadAligned(p []byte, off int64) error
+	WriteAligned(p []byte, off int64) error
+	// ZeroAligned fails with errors.ErrUnsupported if zeros must be written.
+	ZeroAligned(off, length int64) error
+}
+
+// Alignment is what a Medium demands. All three are powers of two.
+type Alignment struct {
+	Block  int64 // of offsets and lengths
+	Memory int64 // of buffers; at most BufferAlign
+	Hole   int64 // of zeroed ranges; at least Block
+}
+
+// Aligner fits any request to a Medium.
+type Aligner struct {
+	Alignment
+	medium  Medium
+	bounces chan struct{}
+	// partial orders writes that share a block. A write of whole blocks needs
+	// no lock: any write that shared one would overlap it, which callers avoid.
+	partial RangeLock
+}
+
+// NewAligner returns an Aligner for m.
+func NewAligner(m Medium, a Alignment) *Aligner {
+	return &Aligner{Alignment: a, medium: m, bounces: make(chan struct{}, maxBounces)}
+}
+
+func (a *Aligner) wholeBlocks(p []byte, off int64) bool {
+	return (off|int64(len(p)))&(a.Block-1) == 0
+}
+
+func (a *Aligner) fits(p []byte, off int64) bool {
+	return a.wholeBlocks(p, off) && address(p)&(a.Memory-1) == 0
+}
+
+// Read fills p.
+func (a *Aligner) Read(p []byte, off int64) error {
+	if len(p) > 0 && a.fits(p, off) {
+		return a.medium.ReadAligned(p, off)
+	}
+	return a.bounce(p, off, func(blocks []byte, start int64, part []byte, skip int64) error {
+		if err := a.medium.ReadAligned(blocks, start); err != nil {
+			return err
+		}
+		copy(part, blocks[skip:])
+		return nil
+	})
+}
+
+// Write stores p.
+func (a *Aligner) Write(p []byte, off int64) error {
+	if len(p) > 0 && a.fits(p, off) {
+		return a.medium.WriteAligned(p, off)
+	}
+	if !a.wholeBlocks(p, off) {
+		defer a.partial.Lock(RoundDown(off, a.Block), RoundUp(off+int64(len(p)), a.Block)).Unlock()
+	}
+	return a.bounce(p, off, a.merge)
+}
+
+// merge writes part, skip bytes into the blocks at start, and keeps the rest
+// of the first and last block.
+func (a *Aligner) merge(blocks []byte, start int64, part []byte, skip int64) error {
+	last := int64(len(blocks)) - a.Block
+	if skip > 0 {
+		if err := a.medium.ReadAligned(blocks[:a.Block], start); err != nil {
+			return err
+		}
+	}
+	if int(skip)+len(part) < len(blocks) && (last > 0 || skip == 0) {
+		if err := a.medium.ReadAligned(blocks[last:], start+last); err != nil {
+			return err
+		}
+	}
+	copy(blocks[skip:], part)
+	return a.medium.WriteAligned(blocks, start)
+}
+
+// bounce calls step for each part of p, with a buffer for the blocks around it.
+func (a *Aligner) bounce(p []byte, off int64, step func(blocks []byte, start int64, part []byte, skip int64) error) error {
+	if len(p) == 0 {
+		return nil
+	}
+	a.bounces <- struct{}{}
+	defer func() { <-a.bounces }()
+	start, end := RoundDown(off, a.Block), RoundUp(off+int64(len(p)), a.Block)
+	buffer := GetBuffer(int(min(end-start, bounceSize)))
+	defer buffer.Release()
+	for skip := off - start; start < end; start, skip = start+bounceSize, 0 {
+		blocks := buffer.Bytes[:min(end-start, bounceSize)]
+		n := min(len(p), len(blocks)-int(skip))
+		if err := step(blocks, start, p[:n], skip); err != nil {
+			return err
+		}
+		p = p[n:]
+	}
+	return nil
+}
+
+// Trim zeroes exactly the range: with a hole inside, and writes at the edges.
+func (a *Aligner) Trim(off, length int64) error {
+	start, end := RoundUp(off, a.Hole), RoundDown(off+length, a.Hole)
+	if start >= end {
+		return WriteZeros(a.Write, off, length)
+	}
+	err := a.medium.ZeroAligned(start, end-start)
+	if errors.Is(err, errors.ErrUnsupported) {
+		return WriteZeros(a.Write, off, length)
+	}
+	if err != nil {
+		return err
+	}
+	if err := WriteZeros(a.Write, off, start-off); err != nil {
+		return err
+	}
+	return WriteZeros(a.Write, end, off+length-end)
+}
