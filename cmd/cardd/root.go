@@ -1,0 +1,60 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+func rootCommand() *cobra.Command {
+	root := group("cardd", "Serve block volumes over iSCSI from a cache that the cluster shares",
+		versionCommand(),
+	)
+	root.Long = root.Short + ".\n\n" +
+		"Run `cardd serve` to try one node with a sample volume, or `cardd init` to set up a cluster.\n" +
+		"Exit status: 0 done, 1 failed, 2 wrong usage or config."
+	root.Version = buildVersion()
+	root.SetVersionTemplate("cardd {{.Version}}\n")
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.PersistentFlags().StringP("config", "c", "", "the node's config `FILE` (default $CARDD_CONFIG, or /etc/cardd/cardd.yaml)")
+	root.PersistentFlags().Bool("json", false, "print the result as JSON")
+	return root
+}
+
+// group makes a command that only holds others.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: name + " COMMAND", Short: short, SuggestionsMinimumDistance: 2,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %q?", args[0], near[0])
+			}
+			return fmt.Errorf("unknown command %q", args[0])
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			fmt.Fprintln(cmd.ErrOrStderr(), cmd.UsageString())
+			return usageError("name a command")
+		},
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// asInUse checks the arguments against the command's usage line, in which
+// [brackets] mark the optional ones.
+func asInUse(cmd *cobra.Command, args []string) error {
+	words := strings.Fields(cmd.Use)[1:]
+	if len(args) > len(words) {
+		return fmt.Errorf("unexpected argument %q", args[len(words)])
+	}
+	for i, word := range words {
+		if i < len(args) && args[i] == "" || i >= len(args) && word[0] != '[' {
+			return fmt.Errorf("%s is missing", word)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,87 @@
+package admin
+
+import (
+	"net/http"
+	"net/http/pprof"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+type handler struct{ Options }
+
+type route struct {
+	pattern string
+	handler http.Handler
+}
+
+// openRoutes change nothing and return no stored data.
+func (h *handler) openRoutes() []route {
+	return []route{
+		{"GET /{$}", pageFile("index.html")},
+		{"GET /page.css", pageFile("page.css")},
+		{"GET /page.js", pageFile("page.js")},
+		{"GET /readyz", http.HandlerFunc(h.ready)},
+		{"GET /metrics", promhttp.HandlerFor(h.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 8})},
+		{"GET /v1/status", h.call(h.status)},
+		{"GET /v1/openapi.json", h.call(openAPI)},
+	}
+}
+
+func (h *handler) guardedRoutes() []route {
+	return []route{
+		{"GET /v1/volumes", h.call(h.listVolumes)},
+		{"POST /v1/volumes", h.call(withBody(h.createVolume))},
+		{"GET /v1/volumes/{name}", h.call(h.showVolume)},
+		{"PATCH /v1/volumes/{name}", h.call(withBody(h.setVolume))},
+		{"DELETE /v1/volumes/{name}", h.call(h.deleteVolume)},
+		{"POST /v1/volumes/{name}/resize", h.call(withBody(h.resizeVolume))},
+		{"POST /v1/volumes/{name}/move", h.call(withBody(h.moveVolume))},
+		{"POST /v1/volumes/{name}/recover", h.call(withBody(h.recoverVolume))},
+		{"POST /v1/volumes/{name}/flatten", stream(h, h.flattenVolume)},
+		{"POST /v1/volumes/{name}/export", stream(h, h.exportVolume)},
+		{"POST /v1/volumes/{name}/hints", h.call(withBody(h.hint))},
+		{"POST /v1/volumes/{name}/warm", stream(h, h.warm)},
+		{"GET /v1/volumes/{name}/snapshots", h.call(h.listSnapshots)},
+		{"POST /v1/volumes/{name}/snapshots", h.call(withBody(h.createSnapshot))},
+		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", stream(h, h.deleteSnapshot)},
+		{"POST /v1/cache/drop", h.call(withBody(h.dropCache))},
+		{"POST /v1/nodes/{name}/drain", h.call(withBody(h.drainNode))},
+		{"DELETE /v1/nodes/{name}", h.call(h.removeNode)},
+		{"PUT /v1/key", h.call(withBody(h.rotateKey))},
+		{"GET /v1/doctor", h.call(h.diagnose)},
+		{"GET /v1/tokens", h.call(h.listTokens)},
+		{"POST /v1/tokens", h.call(withBody(h.issueToken))},
+		{"DELETE /v1/tokens/{id}", h.call(h.revokeToken)},
+		{"PUT /v1/buffers/{key...}", h.call(h.putBuffer)},
+		{"GET /v1/buffers/{key...}", h.call(h.getBuffer)},
+		{"DELETE /v1/buffers/{key...}", h.call(h.deleteBuffer)},
+		{"GET /debug/pprof/{profile...}", http.HandlerFunc(profile)},
+	}
+}
+
+func (h *handler) mux(guard func(http.Handler) http.Handler) http.Handler {
+	mux := http.NewServeMux()
+	for _, r := range h.openRoutes() {
+		mux.Handle(r.pattern, r.handler)
+	}
+	for _, r := range h.guardedRoutes() {
+		mux.Handle(r.pattern, guard(r.handler))
+	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Security-Policy", contentPolicy)
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func profile(w http.ResponseWriter, r *http.Request) {
+	switch r.PathValue("profile") {
+	case "profile":
+		pprof.Profile(w, r)
+	case "trace":
+		pprof.Trace(w, r)
+	default:
+		pprof.Index(w, r)
+	}
+}
