@@ -1,0 +1,29 @@
+package main
+
+import (
+	"path/filepath"
+	"strings"
+
+	"github.com/cardd/cardd/conf"
+)
+
+// sizeValue is a flag that takes a size with a unit.
+type sizeValue struct{ size *conf.Size }
+
+func sizeFlag(size *conf.Size) sizeValue { return sizeValue{size} }
+
+func (v sizeValue) Type() string   { return "SIZE" }
+func (v sizeValue) String() string { return v.size.String() }
+
+func (v sizeValue) Set(text string) (err error) {
+	*v.size, err = conf.ParseSize(text)
+	return err
+}
+
+// absolute resolves a path here, since the node has another working directory.
+func absolute(location string) (string, error) {
+	if location == "" || strings.Contains(location, "://") {
+		return location, nil
+	}
+	return filepath.Abs(location)
+}
