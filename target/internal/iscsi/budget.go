@@ -1,0 +1,174 @@
+package iscsi
+
+import (
+	"slices"
+	"sync"
+)
+
+const (
+	// sessionFloor is what a session may hold however little is free.
+	sessionFloor = 32 << 10
+	// maxOverdrafts is how many requests may exceed the shares at once. They
+	// go in turn to sessions that hold nothing, so that a stream of small
+	// requests cannot starve a large one.
+	maxOverdrafts = 2
+)
+
+// budget shares a number of bytes among sessions. Shares follow what is free:
+// a target may take two thirds of what the others leave, and a session half of
+// that. So whoever is stuck always leaves some for the rest.
+type budget struct {
+	mu         sync.Mutex
+	size, used int
+	overdrafts int
+	targets    map[string]*targetShare
+	waiters    []*account // oldest first; at most one entry a session
+}
+
+type targetShare struct {
+	name           string
+	used, accounts int
+	overdrawn      bool
+}
+
+// account is one session's part of a budget, guarded by the budget's mutex.
+type account struct {
+	budget *budget
+	target *targetShare
+	used   int
+	wake   func() // tells the session that take will now succeed; must not block
+	want   int    // not 0 while among the waiters
+	ready  lease  // granted to a waiter and not yet taken
+}
+
+// lease is bytes held of a budget. The zero lease holds nothing.
+type lease struct {
+	bytes     int
+	overdraft bool
+}
+
+func newBudget(size int) *budget {
+	return &budget{size: size, targets: map[string]*targetShare{}}
+}
+
+func (b *budget) open(target string, wake func()) *account {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	share := b.targets[target]
+	if share == nil {
+		share = &targetShare{name: target}
+		b.targets[target] = share
+	}
+	share.accounts++
+	return &account{budget: b, target: share, wake: wake}
+}
+
+func (b *budget) inUse() int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.used
+}
+
+// close ends an account that holds and wants nothing.
+func (a *account) close() {
+	b := a.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if a.target.accounts--; a.target.accounts == 0 {
+		delete(b.targets, a.target.name)
+	}
+}
+
+// try takes n bytes if they are within the account's share.
+func (a *account) try(n int) (lease, bool) {
+	a.budget.mu.Lock()
+	defer a.budget.mu.Unlock()
+	if !a.fits(n) {
+		return lease{}, false
+	}
+	return a.charge(lease{bytes: n}), true
+}
+
+// take takes n bytes or joins the waiters. A waiter asks for the same n again
+// after wake, or calls cancel.
+func (a *account) take(n int) (l lease, ok bool) {
+	b := a.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if a.want > 0 {
+		return lease{}, false
+	}
+	if a.ready.bytes > 0 {
+		l, a.ready = a.ready, lease{}
+		return l, true
+	}
+	if l, ok = a.grant(n); !ok {
+		a.want = n
+		b.waiters = append(b.waiters, a)
+	}
+	return l, ok
+}
+
+// cancel withdraws the request of a take that failed, if there is one.
+func (a *account) cancel() {
+	b := a.budget
+	b.mu.Lock()
+	if a.want > 0 {
+		b.waiters = slices.DeleteFunc(b.waiters, func(w *account) bool { return w == a })
+	}
+	granted := a.ready
+	a.want, a.ready = 0, lease{}
+	b.mu.Unlock()
+	a.release(granted)
+}
+
+func (a *account) release(l lease) {
+	if l.bytes == 0 {
+		return
+	}
+	b := a.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	a.used -= l.bytes
+	a.target.used -= l.bytes
+	b.used -= l.bytes
+	if l.overdraft {
+		b.overdrafts--
+		a.target.overdrawn = false
+	}
+	still := b.waiters[:0]
+	for _, w := range b.waiters {
+		if granted, ok := w.grant(w.want); ok {
+			w.want, w.ready = 0, granted
+			w.wake()
+		} else {
+			still = append(still, w)
+		}
+	}
+	clear(b.waiters[len(still):])
+	b.waiters = still
+}
+
+func (a *account) fits(n int) bool {
+	room := (2*(a.budget.size-a.budget.used) - a.target.used) / 3
+	return a.used+n <= max(room, sessionFloor)
+}
+
+func (a *account) grant(n int) (lease, bool) {
+	if a.fits(n) {
+		return a.charge(lease{bytes: n}), true
+	}
+	if a.used > 0 || a.target.overdrawn || a.budget.overdrafts == maxOverdrafts {
+		return lease{}, false
+	}
+	a.budget.overdrafts++
+	a.target.overdrawn = true
+	return a.charge(lease{bytes: n, overdraft: true}), true
+}
+
+func (a *account) charge(l lease) lease {
+	a.used += l.bytes
+	a.target.used += l.bytes
+	a.budget.used += l.bytes
+	return l
+}

@@ -1,0 +1,108 @@
+package iscsi
+
+import (
+	"math/bits"
+	"sync"
+)
+
+// Buffers come in powers of two from 4 KiB to scsi.MaxTransfer. The allocator
+// aligns those sizes to 4 KiB, as O_DIRECT likes. Budgets bound how many are out.
+const minBufferShift = 12
+
+var bufferPools [11]sync.Pool
+
+func bufferClass(n int) int { return max(bits.Len(uint(n-1)), minBufferShift) - minBufferShift }
+
+func bufferSize(n int) int {
+	if n == 0 {
+		return 0
+	}
+	return 1 << (minBufferShift + bufferClass(n))
+}
+
+// buffer is pooled memory and the lease that pays for it.
+type buffer struct {
+	bytes  []byte
+	pooled *[]byte
+	lease  lease
+}
+
+func newBuffer(n int, l lease) buffer {
+	if n == 0 {
+		return buffer{lease: l}
+	}
+	pooled, _ := bufferPools[bufferClass(n)].Get().(*[]byte)
+	if pooled == nil {
+		pooled = new(make([]byte, bufferSize(n)))
+	}
+	return buffer{(*pooled)[:n:n], pooled, l}
+}
+
+func (b *buffer) free(a *account) {
+	if b.pooled != nil {
+		bufferPools[bufferClass(len(*b.pooled))].Put(b.pooled)
+	}
+	a.release(b.lease)
+	*b = buffer{}
+}
+
+// Cache hits are read into an arena and sent from there. A connection has a
+// small one of its own, and borrows a large one while it has replies in it.
+const (
+	ownArenaSize    = 8 << 10
+	sharedArenaSize = 256 << 10
+	sharedArenas    = 16
+)
+
+type arena struct {
+	bytes         []byte
+	used, replies int
+}
+
+func (a *arena) reserve(n int) ([]byte, bool) {
+	const align = 512
+	if a == nil || a.used+n > len(a.bytes) {
+		return nil, false
+	}
+	b := a.bytes[a.used : a.used+n : a.used+n]
+	a.used += (n + align - 1) &^ (align - 1)
+	a.replies++
+	return b, true
+}
+
+// release ends one reservation, and reports whether it was the last.
+func (a *arena) release() bool {
+	if a.replies--; a.replies == 0 {
+		a.used = 0
+	}
+	return a.replies == 0
+}
+
+// arenaPool lends the arena that was used last, which is likely in the CPU's cache.
+type arenaPool struct {
+	mu   sync.Mutex
+	free []*arena
+	made int
+}
+
+// get returns nil if all are lent.
+func (p *arenaPool) get() *arena {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if n := len(p.free); n > 0 {
+		a := p.free[n-1]
+		p.free = p.free[:n-1]
+		return a
+	}
+	if p.made == sharedArenas {
+		return nil
+	}
+	p.made++
+	return &arena{bytes: make([]byte, sharedArenaSize)}
+}
+
+func (p *arenaPool) put(a *arena) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.free = append(p.free, a)
+}

@@ -1,0 +1,158 @@
+package iscsi
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/target/internal/scsi"
+)
+
+// serve is the life of a connection.
+func (c *conn) serve() {
+	// Pings would drop initiators that cannot answer them, such as iPXE.
+	if tcp, ok := c.socket.(*net.TCPConn); ok {
+		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: 15 * time.Second, Interval: 5 * time.Second, Count: 6})
+	}
+	err := c.login()
+	if err == nil {
+		err = c.readLoop()
+	}
+	c.end(err)
+	c.report()
+}
+
+var errRefused = errors.New("login refused")
+
+func (c *conn) login() error {
+	deadline := time.Now().Add(c.server.limits.login)
+	if err := c.setReadDeadline(deadline); err != nil {
+		return err
+	}
+	l := newLogin(c.server.directory, c.peer.Addr(), rand.Reader)
+	for h := &c.in.h; !l.done(); {
+		data, err := c.readLoginPDU(l.pdus == 0)
+		if err != nil {
+			return err
+		}
+		flags, text, refused := l.step(h, data)
+		if refused == nil && l.done() {
+			refused = c.establish(l, deadline)
+		}
+
+		response := h.answer(opLoginDone)
+		copy(response[8:16], h[8:16])
+		if response[1] = flags; refused != nil {
+			response[1], text = 0, nil
+			be.PutUint16(response[36:], refused.status)
+		} else if l.done() {
+			be.PutUint16(response[14:], c.tsih)
+		}
+		c.mu.Lock()
+		if l.pdus == 1 {
+			c.out.statSN = h.get(atExpStatSN)
+		}
+		c.expCmdSN = h.get(atCmdSN)
+		c.maxCmdSN = c.expCmdSN + commandWindow - 1
+		c.push(&reply{h: response, data: text})
+		c.mu.Unlock()
+		c.flushAll()
+
+		if refused != nil {
+			c.server.loginFailures.Add(1)
+			c.server.log.Warn("iSCSI login refused", zap.String("reason", refused.text), zap.String("address", c.session.Address),
+				zap.String("initiator", l.initiator), zap.String("target", fmt.Sprintf("%.223s", l.keys["TargetName"])))
+			c.linger()
+			return errRefused
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.params = l.params
+	return nil
+}
+
+var errNotLogin = errors.New("the connection does not speak iSCSI, or its login is malformed")
+
+func (c *conn) readLoginPDU(first bool) (data []byte, err error) {
+	if err = c.in.next(); err == nil {
+		if first && c.in.h.opcode() != opLogin {
+			return nil, errNotLogin
+		}
+		data, err = c.in.newData()
+	}
+	if _, ok := errors.AsType[*violation](err); ok {
+		return nil, fmt.Errorf("%w: %s", errNotLogin, err.Error()) // no Reject before login
+	}
+	if err != nil && c.stopping.Load() {
+		return nil, errStopped
+	}
+	return data, err
+}
+
+// establish makes the session of a finished login.
+func (c *conn) establish(l *login, deadline time.Time) *refusal {
+	var random [10]byte
+	rand.Read(random[:])
+	c.tsih, c.cid = max(be.Uint16(random[8:]), 1), be.Uint16(l.first[20:])
+	c.session.Initiator = l.initiator
+	if l.discovery {
+		return nil
+	}
+	asked := be.Uint16(l.first[14:])
+	if asked != 0 {
+		c.tsih = asked
+	}
+	c.session.Target = l.target.Name
+	c.session.Nexus = scsi.Nexus{Initiator: l.initiator, ISID: [6]byte(l.first[8:]), Port: l.tag, Session: be.Uint64(random[:])}
+	if r := c.server.join(c, asked != 0, deadline); r != nil {
+		return r
+	}
+	// Whoever changes a target and then drops its sessions either finds this
+	// one, or made the change before this second look.
+	target, r := l.confirm()
+	if r != nil {
+		c.server.leave(c)
+		return r
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.unit, c.tasks = target.Unit, map[uint32]*task{}
+	c.own.bytes = make([]byte, ownArenaSize)
+	c.account = c.server.taskBudget.open(target.Name, func() { c.server.workers.run(c) })
+	c.early = c.server.earlyBudget.open(target.Name, nil)
+	c.server.logins.Add(1)
+	c.log().Info("iSCSI session started")
+	return nil
+}
+
+func (c *conn) log() *zap.Logger {
+	s := &c.session
+	return c.server.log.WithLazy(zap.String("address", s.Address), zap.String("initiator", s.Initiator), zap.String("target", s.Target))
+}
+
+// report logs why the connection ended.
+func (c *conn) report() {
+	cause := context.Cause(c.ctx)
+	_, bad := errors.AsType[*violation](cause)
+	for _, fault := range []error{errHeaderDigest, errNotLogin, errEvicted, errNotReading, errNoData, errHalfPDU, os.ErrDeadlineExceeded} {
+		bad = bad || errors.Is(cause, fault)
+	}
+	switch {
+	case bad:
+		c.server.protocolErrors.Add(1)
+		c.log().Warn("iSCSI connection dropped", zap.String("reason", cause.Error()))
+	case c.unit == nil:
+	case errors.Is(cause, io.EOF):
+		c.log().Info("iSCSI session ended", zap.String("reason", "closed by the initiator"))
+	default:
+		c.log().Info("iSCSI session ended", zap.String("reason", cause.Error()))
+	}
+}

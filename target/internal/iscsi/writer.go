@@ -1,0 +1,199 @@
+package iscsi
+
+import (
+	"encoding/binary"
+	"errors"
+	"net"
+	"os"
+	"syscall"
+	"time"
+	"unsafe"
+)
+
+// reply is a PDU to send, or all the Data-In PDUs of one command. It gets its
+// sequence numbers on the way out.
+type reply struct {
+	h    header
+	data []byte
+	slot bool // sending it opens the command window by one
+	// At most one of these owns data, and is released once it is sent.
+	task  *task
+	arena *arena
+}
+
+const (
+	pdusPerWrite = 64
+)
+
+var errWouldBlock = errors.New("the socket is full")
+
+// pduWriter sends batches of replies, many PDUs to a system call.
+type pduWriter struct {
+	conn  net.Conn
+	raw   syscall.RawConn // nil if conn is not a plain socket
+	stall time.Duration
+
+	params                     params
+	statSN, expCmdSN, maxCmdSN uint32
+
+	batch         []reply
+	encoded, sent int    // replies of batch
+	offset        int    // bytes of batch[encoded] that are encoded
+	dataSN        uint32 // and its PDUs
+
+	frames  []byte
+	pieces  [][]byte
+	unsent  net.Buffers // the tail of pieces
+	vectors []syscall.Iovec
+	writev  func(fd uintptr) bool
+}
+
+func newWriter(conn net.Conn, stall time.Duration) *pduWriter {
+	w := &pduWriter{conn: conn, stall: stall, params: defaultParams}
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		w.raw, _ = tcp.SyscallConn()
+		w.writev = w.writeSocket
+	}
+	return w
+}
+
+func (w *pduWriter) idle() bool { return w.sent == len(w.batch) }
+
+// load starts on a batch, and returns the last one's memory.
+func (w *pduWriter) load(batch []reply) []reply {
+	old := w.batch
+	clear(old)
+	w.batch, w.encoded, w.sent = batch, 0, 0
+	return old[:0]
+}
+
+// write sends part of the batch, and returns the replies that it is done with.
+// With errWouldBlock it must be called again; another error drops the batch.
+func (w *pduWriter) write(mayBlock bool) (done []reply, err error) {
+	if len(w.unsent) == 0 {
+		w.encode()
+	}
+	if w.raw != nil {
+		err = w.raw.Write(w.writev)
+	}
+	if err == nil && len(w.unsent) > 0 {
+		if !mayBlock {
+			return nil, errWouldBlock
+		}
+		err = w.writeBlocking()
+	}
+	if err != nil {
+		w.unsent, w.encoded, w.offset, w.dataSN = nil, len(w.batch), 0, 0
+	}
+	clear(w.pieces)
+	clear(w.vectors)
+	done, w.sent = w.batch[w.sent:w.encoded], w.encoded
+	return done, err
+}
+
+// writeSocket sends what the socket takes at once, and leaves errors for
+// writeBlocking to find. It cannot block, so the scheduler need not know of it.
+func (w *pduWriter) writeSocket(fd uintptr) bool {
+	w.vectors = w.vectors[:0]
+	for _, piece := range w.unsent {
+		v := syscall.Iovec{Base: &piece[0]}
+		v.SetLen(len(piece))
+		w.vectors = append(w.vectors, v)
+	}
+	written, _, errno := syscall.RawSyscall(syscall.SYS_WRITEV, fd, uintptr(unsafe.Pointer(&w.vectors[0])), uintptr(len(w.vectors)))
+	if errno != 0 {
+		return true
+	}
+	for n := int(written); n > 0; w.unsent = w.unsent[1:] {
+		if n < len(w.unsent[0]) {
+			w.unsent[0] = w.unsent[0][n:]
+			break
+		}
+		n -= len(w.unsent[0])
+	}
+	return true
+}
+
+func (w *pduWriter) writeBlocking() error {
+	for {
+		if err := w.conn.SetWriteDeadline(time.Now().Add(w.stall)); err != nil {
+			return err
+		}
+		n, err := w.unsent.WriteTo(w.conn)
+		switch {
+		case err == nil:
+			return w.conn.SetWriteDeadline(time.Time{})
+		case !errors.Is(err, os.ErrDeadlineExceeded):
+			return err
+		case n == 0:
+			return errNotReading
+		}
+	}
+}
+
+func (w *pduWriter) encode() {
+	w.frames, w.pieces = w.frames[:0], w.pieces[:0]
+	for n := 0; n < pdusPerWrite && w.encoded < len(w.batch); n++ {
+		r := &w.batch[w.encoded]
+		if r.h.opcode() == opDataIn {
+			w.encodeDataIn(r)
+			continue
+		}
+		r.h.put(atStatSN, w.statSN)
+		if r.h.opcode() != opR2T {
+			w.statSN++
+		}
+		w.encodePDU(&r.h, r.data)
+		w.encoded++
+	}
+	w.unsent = w.pieces
+}
+
+// encodeDataIn cuts the next PDU from r, whose header is that of the last.
+func (w *pduWriter) encodeDataIn(r *reply) {
+	start := w.offset
+	burstEnd := start - start%w.params.maxBurst + w.params.maxBurst
+	end := min(len(r.data), burstEnd, start+w.params.maxSend)
+	h := r.h
+	h.put(atDataSN, w.dataSN)
+	h.put(atOffset, uint32(start))
+	if end == len(r.data) {
+		h.put(atStatSN, w.statSN)
+		w.statSN++
+		w.encoded, w.offset, w.dataSN = w.encoded+1, 0, 0
+	} else {
+		h[1], h[3] = 0, 0
+		h.put(atResidual, 0)
+		if end == burstEnd {
+			h[1] = flagFinal
+		}
+		w.offset, w.dataSN = end, w.dataSN+1
+	}
+	w.encodePDU(&h, r.data[start:end])
+}
+
+// encodePDU appends to pieces. If frames moves as it grows, earlier pieces
+// keep its old memory, which stays as it is.
+func (w *pduWriter) encodePDU(h *header, data []byte) {
+	h.setDataLength(len(data))
+	h.put(atExpCmdSN, w.expCmdSN)
+	h.put(atMaxCmdSN, w.maxCmdSN)
+	start := len(w.frames)
+	w.frames = append(w.frames, h[:]...)
+	if w.params.headerDigest {
+		w.frames = binary.LittleEndian.AppendUint32(w.frames, checksum(w.frames[start:], nil))
+	}
+	w.pieces = append(w.pieces, w.frames[start:])
+	if len(data) == 0 {
+		return
+	}
+	w.pieces = append(w.pieces, data)
+	start = len(w.frames)
+	w.frames = append(w.frames, "\x00\x00\x00"[:padding(len(data))]...)
+	if w.params.dataDigest {
+		w.frames = binary.LittleEndian.AppendUint32(w.frames, checksum(data, w.frames[start:]))
+	}
+	if len(w.frames) > start {
+		w.pieces = append(w.pieces, w.frames[start:])
+	}
+}
