@@ -1,0 +1,184 @@
+package layer
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/catalog"
+)
+
+// copyStep is how much a long copy moves between two checks for cancellation.
+const copyStep = 4 << 20
+
+// Absorb copies into the open layer what the depth layers beneath it hold, for
+// a few MiB from off, and returns where to go on. The volume reads the same.
+func (c *Chain) Absorb(off int64, depth int) (next int64, err error) {
+	return absorb(c.top.qcow2, c.view[1:1+depth], off, c.Size())
+}
+
+func absorb(into *backend.Qcow2, from view, off, size int64) (next int64, err error) {
+	layer, run, err := from.resolve(off, size-off)
+	if err != nil || layer == nil {
+		return off + run, err
+	}
+	run = min(run, copyStep)
+	return off + run, into.Absorb(off, run)
+}
+
+// Rebase names parent, or with the zero Layer nothing, in the open layer's
+// header. Only QEMU goes by that name; cardd follows the catalog.
+func (c *Chain) Rebase(parent catalog.Layer) error {
+	return c.top.qcow2.Rebase(c.view[1:].orNil(), backingName(c.top.record.Backend, parent), parent.Format)
+}
+
+// CreateOverlay makes an empty qcow2 file over parent, or over nothing with the zero Layer.
+func CreateOverlay(path string, size int64, parent catalog.Layer) error {
+	return backend.CreateQcow2(path, backend.ImageInfo{Size: size, BackingFile: backingName(path, parent), BackingFormat: parent.Format})
+}
+
+// backingName is relative within one directory, so that a pool can be moved or copied whole.
+func backingName(child string, parent catalog.Layer) string {
+	if filepath.IsAbs(parent.Backend) && filepath.Dir(parent.Backend) == filepath.Dir(child) {
+		return "./" + filepath.Base(parent.Backend) // a bare name with a colon would be a URL to QEMU
+	}
+	return parent.Backend
+}
+
+// WriteMerged writes a new file at path that reads as the sealed layer chain[0]
+// does, but lies directly over chain[2]. An error from step ends it.
+func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, total int64) error) (err error) {
+	source, err := s.acquire(chain)
+	if err != nil {
+		return err
+	}
+	defer s.release(source)
+	size := source.view.Size()
+	if err := CreateOverlay(path, size, chain[2]); err != nil {
+		return err
+	}
+	// Reading through to the source makes Absorb copy from it.
+	merged, err := openNew(path, catalog.Qcow2, source.view)
+	if err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	defer func() { err = finishNew(merged, err) }()
+	pair := view{{image: source.image}, {image: source.parent.image}}
+	for off := int64(0); off < size; {
+		if off, err = absorb(merged.qcow2, pair, off, size); err != nil {
+			return err
+		}
+		if err := step(off, size); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Readable is a disk that can be exported.
+type Readable interface {
+	backend.Mapper
+	Size() int64
+	Read(p []byte, off int64) error
+}
+
+// WriteCopy writes source to a new, sparse, stand-alone image at path. An error from step ends it.
+func WriteCopy(path, format string, source Readable, step func(done, total int64) error) (err error) {
+	size := source.Size()
+	if format == catalog.Qcow2 {
+		err = CreateOverlay(path, size, catalog.Layer{})
+	} else {
+		err = backend.Create(path, size)
+	}
+	if err != nil {
+		return err
+	}
+	out, err := openNew(path, format, nil)
+	if err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	defer func() { err = finishNew(out, err) }()
+	buffer := make([]byte, 1<<20)
+	for off := int64(0); off < size; {
+		run, mapped, err := source.Mapped(off, min(size-off, 1<<30))
+		if err != nil {
+			return err
+		}
+		for end := off + run; off < end; {
+			part := buffer[:min(end-off, int64(len(buffer)))]
+			if !mapped {
+				off = end
+			} else if err := copyPart(out.view, source, part, off); err != nil {
+				return err
+			} else {
+				off += int64(len(part))
+			}
+			if err := step(off, size); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func copyPart(out backend.Disk, source Readable, part []byte, off int64) error {
+	if err := source.Read(part, off); err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(part, func(b byte) bool { return b != 0 }) {
+		return nil
+	}
+	return out.Write(part, off)
+}
+
+func openNew(path, format string, below backend.Disk) (*image, error) {
+	file, err := backend.Open(path, backend.Options{})
+	if err != nil {
+		return nil, err
+	}
+	return newImage(catalog.Layer{Backend: path, Format: format}, file, below, false)
+}
+
+// finishNew makes a new file durable, or removes it if writing it failed.
+func finishNew(out *image, err error) error {
+	if err == nil {
+		err = out.view.Flush()
+	}
+	if err = errors.Join(err, out.view.Close()); err != nil {
+		return errors.Join(err, os.Remove(out.record.Backend))
+	}
+	return nil
+}
+
+// Replace durably renames the file from over the file to.
+func Replace(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(to))
+}
+
+// SyncDir makes the names in a directory durable.
+func SyncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if err := dir.Sync(); err != nil {
+		return fmt.Errorf("sync %s: %w", path, err)
+	}
+	return nil
+}
+
+// NewPath names the file of a new layer of a volume.
+func NewPath(dir, volume string, record catalog.Layer) string {
+	extension := ".img"
+	if record.Format == catalog.Qcow2 {
+		extension = ".qcow2"
+	}
+	return filepath.Join(dir, volume+"-"+record.ID[:8]+extension)
+}

@@ -1,0 +1,98 @@
+package layer
+
+import (
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/coop"
+)
+
+// link is a layer with the cache in front of it.
+type link struct {
+	*image
+	cached *coop.Disk
+}
+
+// view reads each byte from the highest of its layers that holds it. Bytes
+// that none holds, or that lie past a layer's end, are zeros.
+type view []link
+
+// resolve finds the layer that decides the first run bytes from off; nil means zeros.
+func (v view) resolve(off, length int64) (found *link, run int64, err error) {
+	for i := range v {
+		left := v[i].view.Size() - off
+		if left <= 0 {
+			break
+		}
+		var held bool
+		if length, held, err = v[i].holds(off, min(length, left)); err != nil || held {
+			return &v[i], length, err
+		}
+	}
+	return nil, length, nil
+}
+
+// resolveCached is resolve from memory alone.
+func (v view) resolveCached(off, length int64) (found *link, run int64, ok bool) {
+	for i := range v {
+		left := v[i].view.Size() - off
+		if left <= 0 {
+			break
+		}
+		length = min(length, left)
+		if v[i].qcow2 == nil {
+			return &v[i], length, true
+		}
+		var held bool
+		if length, held, ok = v[i].qcow2.HoldsCached(off, length); !ok || held {
+			return &v[i], length, ok
+		}
+	}
+	return nil, length, true
+}
+
+func (v view) Read(p []byte, off int64) error {
+	for len(p) > 0 {
+		layer, run, err := v.resolve(off, int64(len(p)))
+		if err != nil {
+			return err
+		}
+		if layer == nil {
+			clear(p[:run])
+		} else if err := layer.cached.Read(p[:run], off); err != nil {
+			return err
+		}
+		p, off = p[run:], off+run
+	}
+	return nil
+}
+
+func (v view) ReadCached(p []byte, off int64) bool {
+	for len(p) > 0 {
+		layer, run, ok := v.resolveCached(off, int64(len(p)))
+		if !ok {
+			return false
+		}
+		if layer == nil {
+			clear(p[:run])
+		} else if !layer.cached.ReadCached(p[:run], off) {
+			return false
+		}
+		p, off = p[run:], off+run
+	}
+	return true
+}
+
+func (v view) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	layer, run, err := v.resolve(off, length)
+	if err != nil || layer == nil {
+		return run, false, err
+	}
+	return layer.cached.Mapped(off, run)
+}
+
+// A view is the read-only backing of the open layer above it.
+
+func (v view) Size() int64               { return v[0].view.Size() }
+func (v view) Write([]byte, int64) error { return backend.ErrReadOnly }
+func (v view) Trim(int64, int64) error   { return backend.ErrReadOnly }
+func (v view) Flush() error              { return nil }
+func (v view) Close() error              { return nil }
