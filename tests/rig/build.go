@@ -1,0 +1,60 @@
+package rig
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+)
+
+var builds sync.Map // flags -> func() (string, error)
+
+// Root is the directory of the module.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Dir(filepath.Dir(filepath.Dir(file)))
+}
+
+// Binary builds cardd with the given flags of `go build`, such as "-race" or
+// "-tags=cardd_nofence". With no flags, CARDD_BINARY may name one to use instead.
+func Binary(t testing.TB, flags ...string) string {
+	t.Helper()
+	if given := os.Getenv("CARDD_BINARY"); given != "" && len(flags) == 0 {
+		return given
+	}
+	name := "cardd" + strings.Join(flags, "")
+	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name, flags) }))
+	path, err := once.(func() (string, error))()
+	if err != nil {
+		t.Fatalf("go build: %v\n%s", err, path)
+	}
+	return path
+}
+
+// build returns the binary's path, or with an error the compiler's words. Test
+// processes take turns, and all but the first find it up to date.
+func build(name string, flags []string) (string, error) {
+	dir := filepath.Join(Root(), "bin", "test")
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return "", err
+	}
+	lock, err := os.Create(filepath.Join(dir, name+".lock"))
+	if err != nil {
+		return "", err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return "", err
+	}
+	path := filepath.Join(dir, name)
+	command := exec.Command("go", append(append([]string{"build", "-o", path}, flags...), "./cmd/cardd")...)
+	command.Dir = Root()
+	if output, err := command.CombinedOutput(); err != nil {
+		return string(output), err
+	}
+	return path, nil
+}
