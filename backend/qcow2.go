@@ -1,0 +1,107 @@
+package backend
+
+import (
+	"github.com/cardd/cardd/backend/internal/file"
+	"github.com/cardd/cardd/backend/internal/qcow2"
+)
+
+// ErrNotQcow2 means that a disk does not begin with the qcow2 magic number.
+var ErrNotQcow2 = qcow2.ErrNotQcow2
+
+// ImageInfo is what the header of a qcow2 image says.
+type ImageInfo struct {
+	// Size is the length of the guest's view in bytes.
+	Size int64
+	// BackingFile is "" if there is none. It is whatever the image's maker
+	// wrote, so check it before opening it.
+	BackingFile string
+	// BackingFormat, such as "raw" or "qcow2", is "" if it was not recorded.
+	BackingFormat string
+}
+
+// InspectQcow2 reads and checks the header alone.
+func InspectQcow2(file Disk) (ImageInfo, error) {
+	info, err := qcow2.Inspect(file)
+	return ImageInfo(info), err
+}
+
+// CreateQcow2 makes an empty version 3 image, with the guarantees of Create.
+func CreateQcow2(path string, info ImageInfo) error {
+	size, parts, err := qcow2.Layout(qcow2.Info(info))
+	if err != nil {
+		return err
+	}
+	return file.Create(path, size, parts)
+}
+
+// Qcow2 is one qcow2 image over its backing disk. It is a Disk, a Mapper, a
+// Grower and a Checker.
+type Qcow2 struct{ image *qcow2.Image }
+
+// OpenQcow2 opens the image in file, which must be a Grower unless readOnly.
+// On success the image owns file; on failure the caller still does.
+//
+// Where the image holds nothing it shows backing, which may be nil or short:
+// the rest is zeros. It never opens or closes a backing disk itself.
+//
+// Tables are cached, so a handle does not see writes through another. Absorb
+// and Rebase through another are safe, as they do not change the view.
+func OpenQcow2(file, backing Disk, readOnly bool) (*Qcow2, error) {
+	image, err := qcow2.Open(file, backing, readOnly)
+	if err != nil {
+		return nil, err
+	}
+	return &Qcow2{image}, nil
+}
+
+// Size implements Disk.
+func (q *Qcow2) Size() int64 { return q.image.Size() }
+
+// Read implements Disk. It gives the whole view, the backing disk included.
+func (q *Qcow2) Read(p []byte, off int64) error { return q.image.Read(p, off) }
+
+// Write implements Disk.
+func (q *Qcow2) Write(p []byte, off int64) error { return q.image.Write(p, off) }
+
+// Trim implements Disk.
+func (q *Qcow2) Trim(off, length int64) error { return q.image.Trim(off, length) }
+
+// Flush implements Disk.
+func (q *Qcow2) Flush() error { return q.image.Flush() }
+
+// Close frees the clusters that were reserved and not used, and closes the file.
+func (q *Qcow2) Close() error { return q.image.Close() }
+
+// Mapped implements Mapper for the whole view.
+func (q *Qcow2) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	return q.image.Mapped(off, length)
+}
+
+// Grow implements Grower.
+func (q *Qcow2) Grow(size int64) error { return q.image.Grow(size) }
+
+// Check implements Checker.
+func (q *Qcow2) Check() error { return q.image.Check() }
+
+// Holds reports whether this image itself, with data or a zero cluster, decides
+// the first run bytes from off. The run need not be the longest.
+func (q *Qcow2) Holds(off, length int64) (run int64, held bool, err error) {
+	return q.image.Holds(off, length)
+}
+
+// HoldsCached is Holds from memory alone: ok is false if it would have to read
+// the file. It takes no lock and allocates nothing.
+func (q *Qcow2) HoldsCached(off, length int64) (run int64, held, ok bool) {
+	return q.image.HoldsCached(off, length)
+}
+
+// Absorb makes the image hold every cluster that the range touches, zeros
+// included. The view does not change, and writes may go on meanwhile.
+func (q *Qcow2) Absorb(off, length int64) error { return q.image.Absorb(off, length) }
+
+// Rebase flushes, atomically records another backing file ("" for none), and
+// switches to backing. Once it returns nil the old backing disk may be closed.
+// The caller must have absorbed whatever the two show differently.
+func (q *Qcow2) Rebase(backing Disk, file, format string) error {
+	return q.image.Rebase(backing, file, format)
+}
