@@ -30,7 +30,10 @@ type (
 )
 
 // Cache is one node's part of the cooperative cache. It is safe for concurrent use.
-type Cache struct{ engine *engine.Cache }
+type Cache struct {
+	engine   *engine.Cache
+	prefetch prefetchers
+}
 
 // New reserves the cache's memory and opens its disk tier.
 func New(config Config) (*Cache, error) {
