@@ -80,8 +80,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 	size := len(f.payload.data)
 	s.callsMu.Lock()
 	defer s.callsMu.Unlock()
-	// An answer can overtake the release of its place here, hence the margin.
-	if len(s.running) >= 2*maxCalls || s.bytes+size > 2*maxCallBytes || s.running[f.id] != nil {
+	if len(s.running) >= maxCalls || s.bytes+size > maxCallBytes || s.running[f.id] != nil {
 		return errors.New("the peer overran its window")
 	}
 	ctx, cancel := context.WithCancel(ctx)
@@ -91,15 +90,17 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 		defer cancel()
 		scratch := newBuffer(int(s.service.replySize.Load()))
 		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.data)
-		s.answer(f.id, reply, err)
-		scratch.release()
-		f.payload.release()
 
+		// The place is free before the answer can invite another call.
 		s.callsMu.Lock()
 		delete(s.running, f.id)
 		s.bytes -= size
 		busy := len(s.running) >= busyCalls
 		s.callsMu.Unlock()
+
+		s.answer(f.id, reply, err)
+		scratch.release()
+		f.payload.release()
 		s.flush(busy)
 	})
 	return nil

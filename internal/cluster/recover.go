@@ -1,0 +1,46 @@
+package cluster
+
+import (
+	"crypto/rand"
+	"fmt"
+	"path/filepath"
+
+	"github.com/hashicorp/raft"
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/api"
+)
+
+// Recover makes a stopped node the only voter of its cluster, and keeps its
+// catalog. The other nodes can rejoin only with empty data directories.
+func Recover(dataDir, name string) error {
+	nothing := fmt.Errorf("%w: %s holds no catalog; run this on a node that was part of the cluster", api.ErrInvalid, dataDir)
+	if !exists(filepath.Join(storeDir(dataDir), "raft.db")) {
+		return nothing
+	}
+	log := (&libraryLog{log: zap.NewNop()}).forRaft()
+	s, err := openStore(dataDir, name, log)
+	if err != nil {
+		return err
+	}
+	defer s.close()
+	if last, err := s.db.LastIndex(); err != nil {
+		return err
+	} else if snapshots, _ := s.snapshots.List(); last == 0 && len(snapshots) == 0 {
+		return nothing
+	}
+	r, err := openReplica(s.dir, &signal{}, zap.NewNop())
+	if err != nil {
+		return err
+	}
+	defer r.close()
+	// The new group comes first: from here on no old voter is listened to, even
+	// if the rest is interrupted.
+	if err := s.amend(func(id *identity) { id.Name, id.Group = name, rand.Text() }); err != nil {
+		return err
+	}
+	self := raft.Server{ID: raft.ServerID(s.instance), Address: raft.ServerAddress(name)}
+	_, transport := raft.NewInmemTransport(self.Address)
+	return raft.RecoverCluster(raftConfig(s.instance, newTiming(0), log), r, s.db, s.db, s.snapshots, transport,
+		raft.Configuration{Servers: []raft.Server{self}})
+}

@@ -1,0 +1,172 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/peer"
+)
+
+var (
+	// ErrNoQuorum means that no leader answered before the context ended.
+	ErrNoQuorum = fmt.Errorf("%w: the cluster has no quorum; bring back a majority of its voters", api.ErrUnavailable)
+	// ErrUnknownOutcome means that a change was sent, and may yet take effect.
+	ErrUnknownOutcome = errors.New("the change may or may not have been made")
+
+	errClosed = fmt.Errorf("%w: the node is stopping", api.ErrUnavailable)
+)
+
+// State returns the catalog as this node knows it.
+func (c *Cluster) State() *catalog.State { return c.replica.state.Load() }
+
+// Update changes the catalog in one serializable step. change is run again if
+// another update got in first, and must not itself call Update. When Update
+// returns nil, State includes the change.
+func (c *Cluster) Update(ctx context.Context, change func(*catalog.Tx) error) error {
+	if err := c.updating.Acquire(ctx, 1); err != nil {
+		return c.whyStopped(ctx)
+	}
+	defer c.updating.Release(1)
+	// A verdict that needs no write stands once it rests on a current state.
+	for synced := false; ; {
+		state := c.State()
+		tx := catalog.Begin(state)
+		verdict := change(tx)
+		if verdict == nil && !tx.Change().Empty() {
+			if won, err := c.propose(ctx, tx.Change()); won || err != nil {
+				return err
+			}
+			continue
+		}
+		if synced {
+			return verdict
+		}
+		if err := c.Sync(ctx); err != nil {
+			return err
+		}
+		if synced = true; c.State().Revision == state.Revision {
+			return verdict
+		}
+	}
+}
+
+// propose offers a change until it is known which one follows its base. At
+// most one can, so offering it twice is safe.
+func (c *Cluster) propose(ctx context.Context, change *catalog.Change) (won bool, err error) {
+	change.ID = rand.Uint64()
+	encoded, err := change.Encode()
+	if err != nil {
+		return false, err
+	}
+	if len(encoded) > maxChange {
+		return false, fmt.Errorf("%w: a catalog change of %d bytes exceeds the limit of %d", api.ErrInvalid, len(encoded), maxChange)
+	}
+	var inDoubt bool
+	for {
+		changed := c.Changed()
+		reply, err := c.askLeader(ctx, request{Op: opPropose, Change: encoded})
+		if reason, ok := errors.AsType[refusal](err); ok && !inDoubt {
+			return false, reason
+		}
+		if err == nil {
+			won = reply.Committed
+			if err := c.await(ctx, reply.Revision); err != nil {
+				return false, doubted(err, inDoubt || won)
+			}
+		}
+		inDoubt = inDoubt || err != nil && !errors.Is(err, peer.ErrNotSent)
+		switch revision, changes := c.replica.since(change.Base); {
+		case len(changes) > 0:
+			return changes[0].id == change.ID, nil
+		case revision > change.Base && inDoubt && !won:
+			return false, ErrUnknownOutcome
+		case revision > change.Base:
+			return won, nil
+		}
+		if err := c.pause(ctx, changed); err != nil {
+			return false, doubted(err, inDoubt)
+		}
+	}
+}
+
+func doubted(err error, inDoubt bool) error {
+	if inDoubt {
+		return fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
+	}
+	return err
+}
+
+// Sync makes State at least as new as every Update that has finished anywhere.
+func (c *Cluster) Sync(ctx context.Context) error { return c.insist(ctx, request{Op: opSync}) }
+
+// insist repeats a request until a leader answers, and catches up with it.
+func (c *Cluster) insist(ctx context.Context, r request) error {
+	for {
+		changed := c.Changed()
+		reply, err := c.askLeader(ctx, r)
+		if err == nil {
+			return c.await(ctx, reply.Revision)
+		}
+		if reason, ok := errors.AsType[refusal](err); ok {
+			return fmt.Errorf("%w: %w", api.ErrConflict, reason)
+		}
+		if err := c.pause(ctx, changed); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *Cluster) await(ctx context.Context, revision uint64) error {
+	for {
+		changed := c.Changed()
+		if c.State().Revision >= revision {
+			return nil
+		}
+		if err := c.pause(ctx, changed); err != nil {
+			return err
+		}
+	}
+}
+
+// pause waits between attempts, and fails when there should be no more.
+func (c *Cluster) pause(ctx context.Context, changed <-chan struct{}) error {
+	if !waitFor(ctx, changed, c.timing.tick/4) || c.ctx.Err() != nil {
+		return c.whyStopped(ctx)
+	}
+	return c.replica.err()
+}
+
+func (c *Cluster) whyStopped(ctx context.Context) error {
+	if c.ctx.Err() != nil {
+		return errClosed
+	}
+	return fmt.Errorf("%w (%w)", ErrNoQuorum, ctx.Err())
+}
+
+// follow fetches each change as soon as it is committed. Raft would tell a
+// follower of the commit only with its next message.
+func (c *Cluster) follow(ctx context.Context) {
+	for ctx.Err() == nil {
+		changed := c.Changed()
+		if c.Leader() == c.config.Name {
+			waitFor(ctx, changed, c.timing.election)
+		} else if reply, err := c.askLeader(ctx, request{Op: opWatch}); err != nil || c.State().Revision < reply.Revision {
+			waitFor(ctx, changed, c.timing.tick)
+		}
+	}
+}
+
+// Remove takes a stopped node out of the cluster. If it starts again it joins anew.
+func (c *Cluster) Remove(ctx context.Context, node string) error {
+	if err := c.Sync(ctx); err != nil {
+		return err
+	}
+	if _, known := c.State().Nodes[node]; !known && c.serverNamed(node).ID == "" {
+		return fmt.Errorf("%w: no node is named %q; `cardd status` lists them", api.ErrNotFound, node)
+	}
+	return c.insist(ctx, request{Op: opRemove, Node: node})
+}
