@@ -25,7 +25,7 @@ const (
 	ServiceCache
 	ServiceVolume
 	ServiceBank
-	ServiceNode
+	ServiceLayer
 	ServiceManage
 	ServiceRaft
 	ServiceGossip // streams, not calls
