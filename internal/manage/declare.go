@@ -1,0 +1,195 @@
+package manage
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/catalog"
+)
+
+// declareBatch is how many volumes go into one change of the catalog.
+const declareBatch = 250
+
+// declaration is a volume of the config, with the layers found for it if it is
+// new or read-only.
+type declaration struct {
+	conf.Volume
+	layers []catalog.Layer
+}
+
+// Declare makes the cluster serve the volumes of a config. It goes on past a
+// volume that fails. Refused joins the errors that only a change of the config
+// or the files can mend, and pending those that a later call may not meet.
+func (s *Service) Declare(ctx context.Context, c *conf.Config) (refused, pending error) {
+	s.places.Store(placesOf(c))
+	var failures []error
+	for start := time.Now(); ; time.Sleep(pollInterval) {
+		failures = s.declareAll(ctx, c)
+		if !errors.Is(errors.Join(failures...), backend.ErrFenced) || time.Since(start) > lockPatience {
+			break
+		}
+	}
+	for _, err := range failures {
+		if errors.Is(err, api.ErrInvalid) || errors.Is(err, api.ErrConflict) {
+			refused = errors.Join(refused, err)
+		} else {
+			pending = errors.Join(pending, err)
+		}
+	}
+	return refused, pending
+}
+
+func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []error) {
+	locate := func(volume conf.Volume, err error) error {
+		return fmt.Errorf("%s: volume %s: %w", c.Where("volumes."+volume.Name+".backend"), volume.Name, err)
+	}
+	if _, err := s.state(ctx); err != nil {
+		return []error{err}
+	}
+	for batch := range slices.Chunk(c.Volumes, declareBatch) {
+		var ready []declaration
+		for _, volume := range batch {
+			layers, err := s.examine(ctx, volume)
+			if err != nil {
+				failures = append(failures, locate(volume, err))
+				continue
+			}
+			ready = append(ready, declaration{volume, layers})
+		}
+		var rejected []error
+		err := s.update(ctx, func(tx *catalog.Tx) error {
+			rejected = nil
+			for _, declared := range ready {
+				if err := s.apply(tx, declared); err != nil {
+					rejected = append(rejected, locate(declared.Volume, err))
+				}
+			}
+			dropUnused(tx) // the layers of replaced images
+			return nil
+		})
+		if failures = append(failures, rejected...); err != nil {
+			return append(failures, err)
+		}
+	}
+	return failures
+}
+
+// examine does the I/O that a declaration needs before it can enter the catalog.
+func (s *Service) examine(ctx context.Context, volume conf.Volume) ([]catalog.Layer, error) {
+	state := s.cluster.State()
+	record, exists := state.Volumes[volume.Name]
+	if exists {
+		if err := checkDeclaration(state, record, volume); err != nil {
+			return nil, err
+		}
+	}
+	if exists && !record.ReadOnly {
+		last, known := record.Declared[s.name]
+		if !known || last == digest(volume) || int64(volume.Size) <= record.Size {
+			return nil, nil
+		}
+		_, err := s.atOwner(ctx, call{Op: opResize, Volume: volume.Name, Size: int64(volume.Size)}, nil)
+		return nil, err
+	}
+	layers, err := s.prepare(ctx, &source{
+		Backend: volume.Backend, Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode,
+		Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Places: s.places.Load(),
+	})
+	if err == nil && volume.Size != 0 && layers[0].Size != int64(volume.Size) {
+		s.log.Warn("the backend exists and keeps its own size; `cardd volume resize` grows it",
+			zap.String("volume", volume.Name), zap.Int64("bytes", layers[0].Size), zap.Int64("declared", int64(volume.Size)))
+	}
+	return layers, err
+}
+
+// checkDeclaration refuses a change to what a volume is, as opposed to its settings.
+func checkDeclaration(state *catalog.State, record catalog.Volume, volume conf.Volume) error {
+	differs := func(key string, was any) error {
+		return api.Errorf(api.ErrConflict, "the cluster has this volume with `%s: %v`, which cannot change; restore that, or declare the volume under a new name", key, was)
+	}
+	origin := catalog.Layer{Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode}
+	for _, known := range state.Chain(record.Top) {
+		if known.Backend == record.Origin {
+			origin = known
+		}
+	}
+	switch {
+	case record.Origin != volume.Backend:
+		return differs("backend", record.Origin)
+	case record.ReadOnly != volume.ReadOnly:
+		return differs("read_only", record.ReadOnly)
+	case record.SectorSize != cmp.Or(volume.SectorSize, 512):
+		return differs("sector_size", record.SectorSize)
+	case record.ReadOnly: // its image may be replaced, so also read another way
+		return nil
+	case origin.Format != cmp.Or(volume.Format, catalog.Raw):
+		return differs("format", origin.Format)
+	case origin.DiskNode != volume.DiskNode:
+		return differs("disk_node", fmt.Sprintf("%q", origin.DiskNode))
+	}
+	return nil
+}
+
+func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
+	record, exists := tx.Volumes[declared.Name]
+	if exists {
+		if err := checkDeclaration(tx.State, record, declared.Volume); err != nil {
+			return err
+		}
+	} else if declared.layers == nil {
+		return api.Errorf(api.ErrUnavailable, "it was deleted just now")
+	} else {
+		record = catalog.Volume{Name: declared.Name, ID: catalog.NewID(), SectorSize: cmp.Or(declared.SectorSize, 512), ReadOnly: declared.ReadOnly}
+	}
+	changed := noteSettings(&record, s.name, declared.Volume)
+	if !exists || record.ReadOnly && !sameImages(tx.Chain(record.Top), declared.layers) {
+		return addVolume(tx, record, declared.layers)
+	}
+	if changed {
+		tx.PutVolume(record)
+	}
+	return nil
+}
+
+// noteSettings applies the settings of a node's config if that config has
+// changed. A new node that declares what the others did changes nothing.
+func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (changed bool) {
+	now := digest(volume)
+	last, known := record.Declared[node]
+	if last == now {
+		return false
+	}
+	if known || !slices.Contains(slices.Collect(maps.Values(record.Declared)), now) {
+		record.Settings = volume.Settings
+	}
+	declared := map[string]string{}
+	maps.Copy(declared, record.Declared)
+	declared[node] = now
+	record.Declared = declared
+	return true
+}
+
+func digest(volume conf.Volume) string {
+	encoded, _ := json.Marshal([]any{volume.Size, volume.Settings}) // it has no field that can fail
+	sum := sha256.Sum256(encoded)
+	return hex.EncodeToString(sum[:8])
+}
+
+func sameImages(a, b []catalog.Layer) bool {
+	return slices.EqualFunc(a, b, func(a, b catalog.Layer) bool {
+		return a.Backend == b.Backend && a.Format == b.Format && a.DiskNode == b.DiskNode && a.Fingerprint == b.Fingerprint
+	})
+}

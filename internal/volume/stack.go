@@ -1,0 +1,226 @@
+package volume
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/coop"
+	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/sabotage"
+	"github.com/cardd/cardd/replication"
+	"github.com/cardd/cardd/target"
+)
+
+// stack is a volume that is open on this node, for one term if it is writable:
+// unit -> medium -> journal -> chain.
+type stack struct {
+	term      uint64
+	layers    []catalog.Layer
+	signature string
+	tuning    atomic.Pointer[tuning]
+
+	gate     *gate
+	unit     *target.DiskUnit
+	medium   *medium
+	journal  *replication.Journal // nil if read-only
+	chain    *layer.Chain
+	grants   *grants
+	senders  *senders
+	follower *follower
+	// disarm stops the kill timer, once no write of this stack can land.
+	disarm func()
+}
+
+// tuning is the settings that a stack acts on.
+type tuning struct {
+	cache    coop.Options
+	journal  replication.JournalOptions
+	prefetch bool
+}
+
+func tuningOf(record catalog.Volume) tuning {
+	settings := record.Settings
+	return tuning{
+		cache:    coop.Options{Policy: settings.Policy, Reliability: settings.Reliability},
+		journal:  replication.JournalOptions{WriteBack: settings.Write == "back", FlushToPeers: settings.Flush == "peers"},
+		prefetch: settings.Prefetch != "off",
+	}
+}
+
+// openStack opens the volume as record describes it. From is what the term
+// before left behind, or nil.
+func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *handover) (*stack, error) {
+	layers, tuned := state.Chain(record.Top), tuningOf(record)
+	s := &stack{
+		term: record.Term, layers: layers, signature: layer.Signature(layers),
+		gate: newGate(), grants: &grants{now: cluster.Now, revoke: v.revoke},
+	}
+	s.tuning.Store(&tuned)
+	options := v.unitOptions()
+	if from == nil {
+		from = &handover{}
+		options.PowerOn = !v.readOnly && !record.Clean
+	}
+	s.senders = &senders{epochs: from.Senders, lost: func(node string) { s.unit.DetachPort(v.m.cluster.State().Nodes[node].Port) }}
+
+	var err error
+	if v.readOnly {
+		s.chain, err = v.m.layers.OpenSealed(v.m.cache, layers, record.Size, tuned.cache)
+		s.medium = &medium{storage: s.chain}
+	} else {
+		err = v.openWritable(s, state, record, from)
+		s.medium = &medium{storage: s.journal}
+		options.State = from.Unit
+		if options.State == nil {
+			options.State = record.Reservations
+		}
+		options.Persist = func(reservations []byte) error { return v.persist(s.term, reservations) }
+		options.BeforeChange = func() func() {
+			s.grants.beginWrite(allExtents)
+			return func() { s.grants.endWrite(allExtents) }
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.follower = newFollower(cluster.Now(), from.Tenure)
+	s.medium.grants = s.grants
+	s.medium.prefetcher = v.m.cache.NewPrefetcher(s.chain.Size, s.chain.Resolve)
+	s.medium.prefetcher.SetAuto(tuned.prefetch)
+	s.medium.onFirstRead = func() {
+		isClone := slices.ContainsFunc(layers, func(l catalog.Layer) bool { return l.ID == record.Base })
+		if isClone && !from.Tenure.Used && s.tuning.Load().prefetch {
+			v.startProfile(s.medium.prefetcher, record.Base)
+		}
+	}
+	if s.unit, err = target.NewDiskUnit(s.medium, options); err != nil {
+		s.abandon()
+		return nil, err
+	}
+	if from.PortsChanged {
+		s.unit.PortsChanged()
+	}
+	return s, nil
+}
+
+func (v *volume) openWritable(s *stack, state *catalog.State, record catalog.Volume, from *handover) (err error) {
+	started, tuned := cluster.Now(), s.tuning.Load()
+	if s.disarm, err = v.m.cluster.Arm(); err != nil {
+		return err
+	}
+	s.chain, err = v.m.layers.OpenWritable(v.m.cache, s.layers, record.Size, tuned.cache, layer.Writer{
+		Term: record.Term, Fence: !sabotage.NoFence, FenceKey: fenceKey(state, v.m.name), Versions: from.versionsFor(s.layers[0]),
+	})
+	if err != nil {
+		s.disarm()
+		return err
+	}
+	// From here on the cache may hold blocks of this term.
+	v.spentTerm.Store(record.Term)
+	// The read leases of a term that crashed cannot be recalled.
+	if !record.Clean && from.Term == 0 && len(state.Nodes) > 1 {
+		time.Sleep(started + readLeaseAtOwner - cluster.Now())
+	}
+	if s.journal, err = v.m.bank.Journal(v.m.leaseContext(), record.ID, record.Term, s.chain, tuned.journal); err != nil {
+		err = errors.Join(err, s.chain.Close())
+		s.chain.Forget()
+		s.disarm()
+	}
+	return err
+}
+
+// fenceKey is the node's reservation key on a block device: the cluster, then the node.
+func fenceKey(state *catalog.State, node string) uint64 {
+	id := catalog.IDBytes(state.ClusterID)
+	return uint64(be.Uint32(id[:]))<<32 | uint64(state.Nodes[node].Port)
+}
+
+func (s *stack) tune(t tuning) {
+	s.tuning.Store(&t)
+	s.chain.SetOptions(t.cache)
+	s.medium.prefetcher.SetAuto(t.prefetch)
+	if s.journal != nil {
+		s.journal.SetOptions(t.journal)
+	}
+}
+
+// close ends the stack in order: commands drained, leases recalled, data
+// durable. Last, if not nil, runs just before the layers close. After an error
+// the stack is closed all the same. Without one, the caller of a writable stack
+// must still end the chain's cache.
+func (s *stack) close(last func() error) error {
+	s.gate.shut()
+	<-s.gate.emptied
+	s.medium.prefetcher.Close()
+	if s.journal == nil {
+		return s.chain.Close()
+	}
+	defer s.disarm()
+	s.grants.beginWrite(allExtents)
+	err := s.journal.Close()
+	if err != nil {
+		s.journal.Abandon()
+	} else if err = s.chain.Flush(); err == nil && last != nil {
+		err = last()
+	}
+	if err = errors.Join(err, s.chain.Close()); err != nil {
+		s.chain.Forget()
+	}
+	return err
+}
+
+// abandon ends the stack without starting another write. Dirty data stays in
+// the journal for the next owner.
+func (s *stack) abandon() {
+	s.gate.shut()
+	if s.journal != nil {
+		s.journal.Abandon()
+	}
+	<-s.gate.emptied
+	s.medium.prefetcher.Close()
+	_ = s.chain.Close() // the next term takes this one as crashed
+	if s.journal != nil {
+		s.chain.Forget()
+		s.disarm()
+	}
+}
+
+func (v *volume) persist(term uint64, reservations []byte) error {
+	return v.amend(v.m.leaseContext(), term, func(_ *catalog.Tx, record *catalog.Volume) error {
+		record.Reservations = bytes.Clone(reservations)
+		return nil
+	})
+}
+
+// startProfile plays the boot profile of base, or records one if there is none.
+func (v *volume) startProfile(prefetcher *coop.Prefetcher, base string) {
+	key := catalog.ProfileKey(base)
+	if profile := v.m.cluster.State().Blobs[key]; profile != nil && prefetcher.Play(profile) == nil {
+		return
+	}
+	prefetcher.Record(func(profile []byte) {
+		profile = bytes.Clone(profile)
+		v.m.background(func() {
+			ctx, cancel := context.WithTimeout(v.m.life, catalogTimeout)
+			defer cancel()
+			err := v.m.cluster.Update(ctx, func(tx *catalog.Tx) error {
+				// Of clones that boot at once, the one that got furthest wins.
+				if _, exists := tx.Layers[base]; exists && len(profile) > len(tx.Blobs[key]) {
+					tx.PutBlob(key, profile)
+				}
+				return nil
+			})
+			if err != nil {
+				v.log.Warn("cannot store the boot profile", zap.Error(err))
+			}
+		})
+	})
+}
