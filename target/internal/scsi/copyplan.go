@@ -67,12 +67,10 @@ func (p *copyPlan) parseTargets(b []byte) error {
 			return errCopyTargetType
 		case len(b) < copyTargetLength:
 			return errParameterLength
-		case b[1]&0xC0 != 0:
-			return invalidField(10) // LU ID TYPE; initiators expect this code, though the field is in the list
 		}
 		target := copyTarget{sector: int64(be.Uint32(b[28:]) & 0xFFFFFF)}
 		// Not the null device; a disk; a binary NAA designator of a logical unit.
-		if b[1] == 0 && b[4]&0x0F == 0x01 && b[5]&0x3F == 0x03 && b[7] == 16 {
+		if b[1]&0x3F == 0 && b[4]&0x0F == 0x01 && b[5]&0x3F == 0x03 && b[7] == 16 {
 			target.naa = [16]byte(b[8:])
 		}
 		p.targets = append(p.targets, target)

@@ -163,14 +163,15 @@ func TestLBAStatusStartsAtTheBlockAndErrsTowardsMapped(t *testing.T) {
 	same(t, h.at(blind).good(ask, nil)[8:], run(1, 15, 0))
 }
 
-func TestWriteSameLimitIsInclusiveAndZeroMeansToTheEnd(t *testing.T) {
+func TestWriteSameLimitIsInclusiveAndZeroIsRefused(t *testing.T) {
 	r := newRig(t, 1<<30, UnitOptions{})
 	limit := uint32(be.Uint64(r.a.good(vpd(0xB0), nil)[36:]))
 	r.a.good(cdb16(opWriteSame16, 0x08, 0, limit), sectors(0, 1))
 	r.a.want(errBadCDB, cdb16(opWriteSame16, 0x08, 0, limit+1), sectors(0, 1))
 	r.a.want(errBadCDB, cdb16(opWriteSame16, 0, 0, 0), sectors(0, 1))
+	same(t, r.a.good(vpd(0xB0), nil)[4:5], []byte{0x01})
 	const end = 1 << 21
-	r.a.good(cdb16(opWriteSame16, 0x08, end-5000, 0), sectors(7, 1))
+	r.a.good(cdb16(opWriteSame16, 0x08, end-5000, 5000), sectors(7, 1))
 	same(t, r.a.good(read(end-5001, 5001), nil), append(sectors(0, 1), sectors(7, 5000)...))
 }
 

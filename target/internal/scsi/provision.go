@@ -8,9 +8,9 @@ import (
 // These limits keep one command within an initiator's timeout on a disk that
 // has to write its zeros.
 const (
-	maxWriteSame   = 256 << 20
-	maxUnmap       = 512 << 20
-	maxUnmapRanges = 256
+	maxWriteSameBlocks = 1 << 15
+	maxUnmap           = 512 << 20
+	maxUnmapRanges     = 256
 	// maxStatusRuns bounds the answers that one GET LBA STATUS asks of the disk.
 	maxStatusRuns = 256
 )
@@ -25,21 +25,14 @@ func (u *DiskUnit) writeSame(t *task) error {
 	if flags&(anchor|obsolete) != 0 || (flags&noData != 0 && t.CDB[0] == opWriteSame10) {
 		return invalidField(1)
 	}
-	off, length, err := u.extent(t, maxWriteSame)
+	off, length, err := u.extent(t, maxWriteSameBlocks*u.sector)
 	if err != nil {
 		return err
-	}
-	if length == 0 { // up to the end
-		if length = int64(u.capacity())*u.sector - off; length == 0 {
-			return errOutOfRange
-		} else if length > maxWriteSame {
-			return t.invalidCount()
-		}
 	}
 	if flags&noData == 0 {
 		t.Wanted = int(u.sector)
 	}
-	if len(t.DataOut) != t.Wanted {
+	if length == 0 || len(t.DataOut) != t.Wanted {
 		return t.invalidCount()
 	}
 	zeros := !slices.ContainsFunc(t.DataOut, func(b byte) bool { return b != 0 })
