@@ -155,7 +155,17 @@ func rewriteKeyFile(path string, key peer.Key) error {
 	if err != nil {
 		return err
 	}
-	return replaceFile(path, []byte(formatKey(key)+"\n"), keyFileMode)
+	text := []byte(formatKey(key) + "\n")
+	if replaceFile(path, text, keyFileMode) == nil {
+		return nil
+	}
+	// The file may be writable where its directory is not, as with a bind mount.
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(text)
+	return errors.Join(err, file.Truncate(int64(len(text))), file.Sync(), file.Close())
 }
 
 // RotateKey moves every node to a new key, without downtime. If it fails the
@@ -195,6 +205,9 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 		return refusef("a node that is down would be locked out (%v); start it or use `cardd node remove`, then rotate again", err)
 	}
 	for _, step := range []keyStep{stepAccept, stepUse, stepRetire} {
+		if step == stepRetire {
+			sleep(ctx, 2*r.timing.tick) // for messages already sent under the old key
+		}
 		if err := everywhere(request{Op: opKey, Step: step, Key: key, Term: r.term}); err != nil {
 			if !r.leads(r.term) {
 				return errNotLeader
