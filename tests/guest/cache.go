@@ -1,0 +1,126 @@
+package guest
+
+import (
+	"crypto/sha256"
+	"embed"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"syscall"
+	"testing"
+
+	"github.com/cardd/cardd/internal/testenv"
+)
+
+const (
+	kernelFile    = "vmlinuz"
+	initramfsFile = "initramfs.cpio"
+	rootFile      = "root.qcow2"
+)
+
+// RootSize is the size of the disk in RootImage.
+const RootSize = 256 << 20
+
+// recipe names the cache, so that a change to the build starts a new one.
+//
+//go:embed cache.go debian.go system.go tree.go
+var recipe embed.FS
+
+// RootImage returns the path of a compressed qcow2 image of an ext4 root file
+// system, for Options.Boot. All tests share the file: copy it to change it.
+func RootImage(t testing.TB) string {
+	t.Helper()
+	return filepath.Join(cachedSystem(t), rootFile)
+}
+
+// cachedSystem returns the directory with the kernel and both file systems,
+// and builds it if need be.
+func cachedSystem(t testing.TB) string {
+	t.Helper()
+	if runtime.GOARCH != "amd64" {
+		testenv.Lacks(t, "the guest is built from this machine's packages, which must be amd64")
+	}
+	testenv.Need(t, "apt-get", "apt-cache", "dpkg-deb", "qemu-img", mke2fs())
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		cache = os.TempDir()
+	}
+	hash := sha256.New()
+	sources, _ := recipe.ReadDir(".")
+	for _, source := range sources {
+		text, _ := recipe.ReadFile(source.Name())
+		hash.Write(text)
+	}
+	dir := filepath.Join(cache, "cardd", fmt.Sprintf("guest-%x", hash.Sum(nil)[:6]))
+	if err := buildOnce(dir); err != nil {
+		t.Fatalf("build the guest: %v", err)
+	}
+	return dir
+}
+
+// mke2fs is not on the PATH of ordinary users.
+func mke2fs() string {
+	if found, err := exec.LookPath("mke2fs"); err == nil {
+		return found
+	}
+	return "/sbin/mke2fs"
+}
+
+// buildOnce makes dir appear whole, however many test processes ask at once.
+func buildOnce(dir string) error {
+	if err := os.MkdirAll(filepath.Dir(dir), 0o755); err != nil {
+		return err
+	}
+	lock, err := os.Create(dir + ".lock")
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return err
+	}
+	if _, err := os.Stat(dir); err == nil {
+		return nil
+	}
+	work := dir + ".work"
+	defer os.RemoveAll(work)
+	result := filepath.Join(work, "result")
+	if err := errors.Join(os.RemoveAll(work), os.MkdirAll(result, 0o755)); err != nil {
+		return err
+	}
+	if err := build(work, result); err != nil {
+		return err
+	}
+	return os.Rename(result, dir)
+}
+
+func build(work, result string) error {
+	files, err := download(work)
+	if err != nil {
+		return err
+	}
+	s := newSystem(files)
+	kernel, err := s.kernel()
+	if err != nil {
+		return err
+	}
+	initramfs, err := s.initramfs()
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(
+		os.WriteFile(filepath.Join(result, kernelFile), kernel, 0o644),
+		os.WriteFile(filepath.Join(result, initramfsFile), initramfs.appendCPIO(nil), 0o644),
+		s.root().writeTo(filepath.Join(work, "root")),
+	); err != nil {
+		return err
+	}
+	if _, err := command(work, nil, mke2fs(), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", RootSize>>10)); err != nil {
+		return err
+	}
+	_, err = command(work, nil, "qemu-img", "convert", "-c", "-f", "raw", "-O", "qcow2", "root.raw", filepath.Join(result, rootFile))
+	return err
+}
