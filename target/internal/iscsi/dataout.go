@@ -10,11 +10,15 @@ type transfer struct {
 	end           int  // where it ends
 	tag           uint32
 	dataSN, r2tSN uint32
+	garbled       bool // a DataSN was wrong: the task fails when the sequence ends
 	// into is where the sequence goes: the task's buffer, or early if the task
 	// had none yet, or nil if there was no memory for that either.
 	into  []byte
 	early buffer
 }
+
+// senseGarbled is ABORTED COMMAND, PROTOCOL SERVICE CRC ERROR.
+var senseGarbled = []byte{0: 0x70, 2: 0x0b, 7: 10, 12: 0x47, 13: 0x05, 17: 0}
 
 // startWrite takes a new write's immediate data. It is entered with c.mu held,
 // and releases it.
@@ -50,19 +54,18 @@ func (c *conn) dataOut(h *header) error {
 		c.mu.Unlock()
 		return err
 	}
+	t.garbled = t.garbled || h.get(atDataSN) != t.dataSN
 	t.dataSN++
 	return c.receive(t, h.has(flagFinal))
 }
 
-// check reports whether h is the next Data-Out of the open sequence.
+// check reports whether h has the next bytes of the open sequence.
 func (t *transfer) check(h *header) error {
 	offset := int(h.get(atOffset))
 	end := offset + h.dataLength()
 	switch {
 	case !t.open || h.get(atTransferTag) != t.tag:
 		return violationf("Data-Out with transfer tag %#x was not asked for", h.get(atTransferTag))
-	case h.get(atDataSN) != t.dataSN:
-		return violationf("Data-Out has DataSN %d, not %d", h.get(atDataSN), t.dataSN)
 	case offset != t.received || end > t.end:
 		return violationf("Data-Out has bytes %d to %d, where %d to %d are due", offset, end, t.received, t.end)
 	case end == t.end && !h.has(flagFinal), end < t.end && h.has(flagFinal) && t.tag != noTag:
@@ -119,7 +122,7 @@ func (c *conn) solicit(t *task) bool {
 	t.early.free(c.early)
 	t.into = t.buffer.bytes
 	n := min(len(t.into)-t.received, c.params.maxBurst)
-	if n == 0 {
+	if n == 0 || t.garbled {
 		return false
 	}
 	c.lastTransferTag = (c.lastTransferTag + 1) % noTag
