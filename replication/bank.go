@@ -1,162 +1,205 @@
-// Package replication turns other machines' spare memory into reliable storage.
+// Package replication turns other machines' spare memory into reliable
+// storage. A Bank on each node offers three things: a cache tier and named
+// buffers, both erasure-coded across volunteers, and write-back journals.
+// Volunteer is the other side, which lends the memory.
 package replication
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"io"
+	"fmt"
 	"net"
-	"time"
+	"slices"
+	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
-	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/replication/internal/buffer"
+	"github.com/cardd/cardd/replication/internal/journal"
+	"github.com/cardd/cardd/replication/internal/link"
+	"github.com/cardd/cardd/replication/internal/records"
+	"github.com/cardd/cardd/replication/internal/roster"
+	"github.com/cardd/cardd/replication/internal/shelf"
+	"github.com/cardd/cardd/replication/internal/tier"
 )
 
+const (
+	// heldMemory bounds the journals that a node holds for others.
+	heldMemory = 32 << 20
+	// repairBurst is at least the largest stripe.
+	repairBurst = 2 << 20
+)
+
+// Errors that callers tell apart with errors.Is.
+var (
+	// ErrInvalid means a bad setting, key, name or level.
+	ErrInvalid = records.ErrInvalid
+	// ErrNotFound means no such buffer or token.
+	ErrNotFound = records.ErrNotFound
+	// ErrTooLarge means a buffer over Config.BufferLimit.
+	ErrTooLarge = records.ErrTooLarge
+	// ErrOverQuota means too many buffers or tokens, or too many bytes in all.
+	ErrOverQuota = records.ErrOverQuota
+	// ErrUnavailable means that the volunteers present do not suffice.
+	ErrUnavailable = records.ErrUnavailable
+	// ErrJournalLost means that acknowledged writes are on no holder in reach.
+	ErrJournalLost = journal.ErrLost
+)
+
+// Network reaches the other nodes' Bank.Serve.
 type Network interface {
+	// Call appends the answer to reply. It never sends a request twice, and
+	// touches neither buffer after it returns.
 	Call(ctx context.Context, node string, request, reply []byte) ([]byte, error)
 }
 
+// Store is a small key-value store that all nodes share. It holds secrets.
 type Store interface {
+	// Get and Keys read this node's copy, which includes its finished updates.
 	Get(key string) []byte
 	Keys(prefix string) []string
+	// Sync makes the copy include every update that has finished anywhere.
 	Sync(ctx context.Context) error
+	// Update atomically replaces a value; nil stands for none. Change may run
+	// more than once, and may call Get and Keys.
 	Update(ctx context.Context, key string, change func(old []byte) ([]byte, error)) error
 }
 
+// Config sets up a Bank. Node, Network and Store are required.
 type Config struct {
-	Node, Domain             string
-	BlockSize                int
-	Network                  Network
-	Store                    Store
+	// Domain is the node's failure domain; the default is its name.
+	Node, Domain string
+	// BlockSize is that of the cache tier: 4 KiB by default, at most 64 KiB.
+	BlockSize int
+	Network   Network
+	Store     Store
+	// BufferQuota bounds all buffers together (default 1 GiB), and BufferLimit
+	// each one (default 16 MiB).
 	BufferQuota, BufferLimit int64
-	Repair                   string
-	RepairBandwidth          int64
-	Allocation               string
-	Logger                   *zap.Logger
+	// Repair is "paced" (the default), "immediate" or "access".
+	Repair string
+	// RepairBandwidth is in bytes per second; the default is 64 MiB.
+	RepairBandwidth int64
+	// Allocation is "balanced" (the default), "newest", "longest" or "reliable".
+	Allocation string
+	Logger     *zap.Logger
 }
 
-type Node struct{ Name, Domain, Address string }
-
-type Key struct {
-	Layer [16]byte
-	Term  uint64
-	Block int64
+// Node is a full member of the cluster.
+type Node struct {
+	Name, Domain string
+	// Address is where volunteers reach its ServeGuest.
+	Address string
 }
 
-var (
-	ErrInvalid     = errors.New("invalid request")
-	ErrNotFound    = errors.New("not found")
-	ErrTooLarge    = errors.New("too large")
-	ErrOverQuota   = errors.New("over quota")
-	ErrUnavailable = errors.New("the bank is unavailable")
-	ErrJournalLost = errors.New("the write-back journal is lost")
-)
+// Bank is one node's use of other machines' memory.
+type Bank struct {
+	config     Config
+	order      placement.Order
+	nodes      atomic.Pointer[[]Node]
+	held       *shelf.Shelf
+	volunteers *roster.Roster
+	tier       *tier.Tier
+	buffers    *buffer.Buffers
+	journals   *journal.Keeper
 
-type Token struct {
-	ID, Name, Secret string
-	Expires          time.Time
-	Revoked          bool
-}
-
-type Level struct {
-	Level                    string
-	Met                      bool
-	DataShards, ParityShards int
-	Survival                 float64
+	ctx    context.Context
+	cancel context.CancelFunc
+	// mu keeps workers from being added once ctx has ended.
+	mu      sync.Mutex
+	workers sync.WaitGroup
 }
 
-type Account struct {
-	Name                                       string
-	Present                                    bool
-	Memory, Used                               int64
-	Since, Until                               time.Time
-	LossRate, ByteHours                        float64
-	PromisesKept, PromisesBroken, WrongReplies int
-}
-
-type Status struct {
-	Capacity, Used           int64
-	Stripes, DegradedStripes int
-	Levels                   []Level
-	Accounts                 []Account
-}
-
-type Member struct {
-	Name, State, Address, Domain string
-	Memory                       int64
-}
-
-type Stats struct {
-	BlocksStored, BlocksDropped, BlocksRead, BlocksRebuilt uint64
-	RepairedBytes, StripesLost, WrongReplies               uint64
-	JournaledBytes, DestagedBytes                          uint64
-	DirtyBytes, HeldBytes                                  int64
-}
-
-type Bank struct{}
-
-func New(Config) (*Bank, error) { return &Bank{}, nil }
-func (b *Bank) Close() error    { return nil }
-func (b *Bank) Serve(ctx context.Context, from string, request, reply []byte) ([]byte, error) {
-	return nil, ErrUnavailable
-}
-func (b *Bank) TryServe(from string, request, reply []byte) ([]byte, bool)    { return nil, false }
-func (b *Bank) SetNodes([]Node)                                               {}
-func (b *Bank) ServeGuest(c net.Conn)                                         { _ = c.Close() }
-func (b *Bank) Put(key Key, version uint64, block []byte, reliability string) {}
-func (b *Bank) Has(key Key, minVersion uint64) bool                           { return false }
-func (b *Bank) Get(ctx context.Context, first Key, minVersions []uint64, p []byte) []bool {
-	return make([]bool, len(minVersions))
-}
-func (b *Bank) Forget(first Key, blocks int64) {}
-func (b *Bank) Drop(layer [16]byte)            {}
-func (b *Bank) DropAll()                       {}
-func (b *Bank) IssueToken(ctx context.Context, name string, lifetime time.Duration) (Token, error) {
-	return Token{}, ErrUnavailable
-}
-func (b *Bank) Tokens() []Token                                  { return nil }
-func (b *Bank) RevokeToken(ctx context.Context, id string) error { return ErrNotFound }
-func (b *Bank) PutBuffer(ctx context.Context, key, reliability string, body io.Reader) error {
-	return ErrUnavailable
-}
-func (b *Bank) GetBuffer(ctx context.Context, key string) ([]byte, error) { return nil, ErrNotFound }
-func (b *Bank) DeleteBuffer(ctx context.Context, key string) error        { return ErrNotFound }
-func (b *Bank) Status() Status                                            { return Status{} }
-func (b *Bank) Members() []Member                                         { return nil }
-func (b *Bank) Stats() Stats                                              { return Stats{} }
-func (b *Bank) AcceptLoss(ctx context.Context, volumeID string) error     { return nil }
-func (b *Bank) DropJournal(ctx context.Context, volumeID string) error    { return nil }
-func (b *Bank) Unfinished(volumeID string) bool                           { return false }
-func (b *Bank) Leave(ctx context.Context) error                           { return nil }
-
-type JournalOptions struct{ WriteBack, FlushToPeers bool }
-
-type JournalStatus struct {
-	Active     bool
-	Reason     string
-	DirtyBytes int64
-	Tolerance  int
-	Holders    []string
-}
-
-type Journal struct{ backend.Disk }
-
-func (b *Bank) Journal(ctx context.Context, volumeID string, term uint64, d backend.Disk, o JournalOptions) (*Journal, error) {
-	return &Journal{d}, nil
-}
-func (j *Journal) ReadCached(p []byte, off int64) bool {
-	c, ok := j.Disk.(backend.CachedReader)
-	return ok && c.ReadCached(p, off)
-}
-func (j *Journal) Mapped(off, length int64) (int64, bool, error) {
-	if m, ok := j.Disk.(backend.Mapper); ok {
-		return m.Mapped(off, length)
+// New starts a bank.
+func New(c Config) (*Bank, error) {
+	c.Domain, c.BlockSize, c.Logger = cmp.Or(c.Domain, c.Node), cmp.Or(c.BlockSize, 4096), cmp.Or(c.Logger, zap.NewNop())
+	c.BufferQuota, c.BufferLimit = cmp.Or(c.BufferQuota, 1<<30), cmp.Or(c.BufferLimit, 16<<20)
+	order, err := placement.ParseOrder(cmp.Or(c.Allocation, placement.Balanced.String()))
+	repair, known := map[string]tier.Repair{"paced": tier.Paced, "immediate": tier.Immediate, "access": tier.OnAccess}[cmp.Or(c.Repair, "paced")]
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("%w: %w", ErrInvalid, err)
+	case !known:
+		return nil, fmt.Errorf("%w: repair %q is unknown: use paced, immediate or access", ErrInvalid, c.Repair)
+	case c.Node == "" || c.Network == nil || c.Store == nil:
+		return nil, fmt.Errorf("%w: a bank needs a node name, a network and a store", ErrInvalid)
+	case c.BlockSize < 512 || c.BlockSize > 64<<10:
+		return nil, fmt.Errorf("%w: the block size must be from 512 bytes to 64 KiB", ErrInvalid)
+	case min(c.BufferQuota, c.BufferLimit, c.RepairBandwidth) < 0 || c.BufferLimit > buffer.MaxLimit:
+		return nil, fmt.Errorf("%w: the bank's limits cannot be negative, nor that of a buffer over 1 GiB", ErrInvalid)
 	}
-	return length, true, nil
+
+	b := &Bank{config: c, order: order}
+	b.SetNodes(nil)
+	b.volunteers = roster.New(c.Node, c.Store, b.addresses, c.Logger)
+	b.journals = journal.NewKeeper(c.Store, holders{b}, c.Domain, c.Logger)
+	bandwidth := rate.NewLimiter(rate.Limit(cmp.Or(c.RepairBandwidth, 64<<20)), repairBurst)
+	b.buffers = buffer.New(buffer.Config{Store: c.Store, Volunteers: b.volunteers, Order: order, Limit: c.BufferLimit, Quota: c.BufferQuota})
+	if repair != tier.Immediate {
+		b.buffers.Bandwidth = bandwidth
+	}
+	b.tier, err = tier.New(tier.Config{BlockSize: c.BlockSize, Volunteers: b.volunteers, Order: order, Repair: repair, Bandwidth: bandwidth})
+	if err != nil {
+		return nil, err
+	}
+	if b.held, err = shelf.New(heldMemory); err != nil {
+		return nil, err
+	}
+	b.ctx, b.cancel = context.WithCancel(context.Background())
+	b.startUpkeep()
+	return b, nil
 }
-func (j *Journal) SetOptions(JournalOptions)   {}
-func (j *Journal) Drain(context.Context) error { return j.Flush() }
-func (j *Journal) Status() JournalStatus       { return JournalStatus{} }
-func (j *Journal) Close() error                { return j.Flush() }
-func (j *Journal) Abandon()                    {}
+
+// Close disconnects the volunteers and drops the journals held for others.
+// Close or abandon this node's own journals first.
+func (b *Bank) Close() error {
+	b.mu.Lock()
+	b.cancel()
+	b.mu.Unlock()
+	b.workers.Wait()
+	return b.held.Close()
+}
+
+// SetNodes lists the nodes that are alive and take work, this one included.
+func (b *Bank) SetNodes(nodes []Node) {
+	nodes = slices.Clone(nodes)
+	for i, n := range nodes {
+		nodes[i].Domain = cmp.Or(n.Domain, n.Name)
+	}
+	b.nodes.Store(&nodes)
+}
+
+func (b *Bank) addresses() link.Nodes {
+	addresses := link.Nodes{}
+	for _, n := range *b.nodes.Load() {
+		addresses[n.Name] = n.Address
+	}
+	return addresses
+}
+
+// Serve answers another node's Network.Call.
+func (b *Bank) Serve(_ context.Context, _ string, request, reply []byte) ([]byte, error) {
+	return b.held.Serve(nil, request, reply), nil
+}
+
+// TryServe is Serve for the requests that take next to no time.
+func (b *Bank) TryServe(_ string, request, reply []byte) ([]byte, bool) {
+	if r, err := shelf.Decode(request); err != nil || r.Op != shelf.Append || len(r.Data) > 64<<10 {
+		return reply, false
+	}
+	return b.held.Serve(nil, request, reply), true
+}
+
+// ServeGuest takes over a volunteer's connection, whose preface has been read.
+func (b *Bank) ServeGuest(conn net.Conn) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.ctx.Err() != nil {
+		_ = conn.Close()
+		return
+	}
+	b.workers.Go(func() { b.volunteers.Serve(b.ctx, conn) })
+}

@@ -1,0 +1,163 @@
+package replication
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/replication/internal/journal"
+)
+
+// abandonedTime outlasts an owner's attempt to record a new journal. One that
+// has been silent and unrecorded for so long is not worth Leave's wait.
+const abandonedTime = 8 * time.Second
+
+// JournalOptions are a volume's write settings.
+type JournalOptions struct {
+	// WriteBack answers a write once other machines hold it.
+	WriteBack bool
+	// FlushToPeers lets that satisfy a flush too, though it is only in RAM.
+	FlushToPeers bool
+}
+
+// JournalStatus is the state of a volume's write-back.
+type JournalStatus struct {
+	// Active is false while writes go to the disk, and Reason says why.
+	Active     bool
+	Reason     string
+	DirtyBytes int64
+	// Tolerance is how many holders may be lost together with the owner.
+	Tolerance int
+	Holders   []string
+}
+
+// Journal is a disk with its dirty data on top. It is a backend.Disk,
+// CachedReader and Mapper.
+type Journal struct{ j *journal.Journal }
+
+// Journal must be called by every new owner of a writable volume, whatever its
+// options, once the owner before can no longer write. It first replays that
+// owner's journal to d. ErrJournalLost may pass if a holder was only out of
+// reach, so try again now and then.
+func (b *Bank) Journal(ctx context.Context, volumeID string, term uint64, d backend.Disk, o JournalOptions) (*Journal, error) {
+	j, err := b.journals.Open(ctx, volumeID, term, d, journal.Options(o))
+	if err != nil {
+		return nil, err
+	}
+	return &Journal{j}, nil
+}
+
+// Size is that of the disk.
+func (j *Journal) Size() int64 { return j.j.Size() }
+
+// Read returns the newest acknowledged data.
+func (j *Journal) Read(p []byte, off int64) error { return j.j.Read(p, off) }
+
+// ReadCached is Read, if memory suffices.
+func (j *Journal) ReadCached(p []byte, off int64) bool { return j.j.ReadCached(p, off) }
+
+// Mapped counts dirty writes as mapped, and dirty trims as holes.
+func (j *Journal) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	return j.j.Mapped(off, length)
+}
+
+// Write returns once p is on every holder, or else on the disk.
+func (j *Journal) Write(p []byte, off int64) error { return j.j.Write(p, off) }
+
+// Trim is journaled like a write.
+func (j *Journal) Trim(off, length int64) error { return j.j.Trim(off, length) }
+
+// Flush waits for the disk, unless FlushToPeers is set and write-back is active.
+func (j *Journal) Flush() error { return j.j.Flush() }
+
+// SetOptions applies to the calls that follow.
+func (j *Journal) SetOptions(o JournalOptions) { j.j.SetOptions(journal.Options(o)) }
+
+// Status does no I/O.
+func (j *Journal) Status() JournalStatus { return JournalStatus(j.j.Status()) }
+
+// Drain makes every write so far durable on the disk, and leaves nothing to replay.
+func (j *Journal) Drain(ctx context.Context) error { return j.j.Drain(ctx) }
+
+// Close drains and stops, but leaves the disk open. If it fails, the next
+// owner replays the journal.
+func (j *Journal) Close() error { return j.j.Close() }
+
+// Abandon stops at once and leaves the journal for the next owner. It returns
+// when no write to the disk is running.
+func (j *Journal) Abandon() { j.j.Abandon() }
+
+// Unfinished reports whether a volume's disk may lack acknowledged writes.
+func (b *Bank) Unfinished(volumeID string) bool { return b.journals.Unfinished(volumeID) }
+
+// AcceptLoss follows ErrJournalLost: the next call of Journal replays the
+// journal if it can, and otherwise goes on without it.
+func (b *Bank) AcceptLoss(ctx context.Context, volumeID string) error {
+	return b.journals.AcceptLoss(ctx, volumeID)
+}
+
+// DropJournal discards the journal of a volume that was deleted.
+func (b *Bank) DropJournal(ctx context.Context, volumeID string) error {
+	return b.journals.Drop(ctx, volumeID)
+}
+
+// Leave prepares for Close: it waits until other nodes have moved their
+// journals off this one.
+func (b *Bank) Leave(ctx context.Context) error {
+	b.held.Leave()
+	for sweepAt := time.Now(); ; {
+		left := b.held.Usage(nil).Journals
+		if left == 0 {
+			return nil
+		}
+		if time.Since(sweepAt) > time.Second {
+			_ = b.sweep(ctx, abandonedTime, false) // if it fails, the wait goes on
+			sweepAt = time.Now()
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("this node still holds %d journals: %w", left, ctx.Err())
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+// holders is the journals' way to nodes and volunteers.
+type holders struct{ *Bank }
+
+func (b holders) Candidates() []journal.Holder {
+	var candidates []journal.Holder
+	for _, n := range *b.nodes.Load() {
+		if n.Name != b.config.Node {
+			candidates = append(candidates, journal.Holder{Name: n.Name, Domain: n.Domain})
+		}
+	}
+	for _, v := range b.volunteers.Present() {
+		if v.Sound() && v.Loss() < placement.ProvenLoss && v.Report().Limit > 0 {
+			candidates = append(candidates, journal.Holder{Name: v.Name, Domain: v.Domain, Volunteer: true})
+		}
+	}
+	return candidates
+}
+
+func (b holders) Call(ctx context.Context, h journal.Holder, request []byte) ([]byte, error) {
+	switch {
+	case h.Volunteer:
+		if v := b.volunteers.Find(h.Name); v != nil {
+			return v.Call(ctx, request)
+		}
+		return nil, errors.New("it is not connected")
+	case h.Name == b.config.Node:
+		return b.held.Serve(nil, request, nil), nil
+	}
+	return b.config.Network.Call(ctx, h.Name, request, nil)
+}
+
+func (b holders) Accuse(h journal.Holder) {
+	if v := b.volunteers.Find(h.Name); v != nil && h.Volunteer {
+		v.Accuse()
+	}
+}
