@@ -116,7 +116,7 @@ func (p *Prefetcher) loadAll(ctx context.Context, ranges iter.Seq2[int64, int64]
 }
 
 func (b *batch) start(ctx context.Context, job prefetch.Job, c prefetch.Conditions) {
-	round := b.depth.Begin()
+	timed := b.depth.Begin()
 	b.inFlight++
 	b.cache.prefetch.inFlight.Add(job.Length)
 	go func() {
@@ -124,7 +124,7 @@ func (b *batch) start(ctx context.Context, job prefetch.Job, c prefetch.Conditio
 		b.cache.prefetch.inFlight.Add(-job.Length)
 		b.results <- func() {
 			b.inFlight--
-			b.depth.End(round, outcome, c)
+			b.depth.End(timed, outcome, c)
 			b.bytes += job.Length
 			if b.err = cmp.Or(b.err, err); b.err == nil && b.progress != nil {
 				b.progress(b.bytes)

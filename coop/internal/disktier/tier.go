@@ -88,7 +88,7 @@ func Open(c Config) (*Tier, error) {
 func open(c Config, wrap func(device) device) (_ *Tier, err error) {
 	c.BlockSize = cmp.Or(c.BlockSize, 4096)
 	c.Associativity = cmp.Or(c.Associativity, 1024)
-	c.Consecutive = cmp.Or(c.Consecutive, 32)
+	c.Consecutive = cmp.Or(c.Consecutive, 64)
 	f, err := openFile(c.Path, c.BlockSize%pageSize == 0)
 	if err != nil {
 		return nil, err

@@ -1,9 +1,9 @@
 package prefetch
 
 import (
+	"cmp"
 	"math"
 	"math/bits"
-	"slices"
 	"time"
 )
 
@@ -11,7 +11,6 @@ const (
 	depthPerPath = 48
 	maxDepth     = 128
 	minSamples   = 3
-	maxSamples   = 15
 	maxPatience  = 32
 	jitter       = 100 * time.Microsecond
 )
@@ -19,18 +18,22 @@ const (
 // Depth finds how many loads the disk takes at once without queueing them, as
 // a queue would delay demand reads. It raises the limit while loads take as
 // long as they do alone, and lowers it when they take longer.
+//
+// Each round times the first loads to begin and waits for them all. The first
+// to end would hide a slow path behind the fast ones.
 type Depth struct {
 	extra    int // the limit less one
 	inFlight int
-	round    int  // loads that began under another limit say nothing about this one
-	pressed  bool // the limit held a load back in this round
+	timing   int  // loads of this round in flight
+	samples  int  // and those that have ended
+	length   int  // of this round, in loads
+	pressed  bool // the limit was reached in this round
 	wary     bool // it has overshot before
 	rest     int  // rounds until the next try at a higher limit
 	patience int  // the rest after the next overshoot
-	sizes    [4]struct {
-		alone   time.Duration
-		samples []time.Duration
-	}
+
+	// Only loads of like size compare: up to 32, 64 and 128 KiB, and more.
+	sizes [4]struct{ alone, total, count time.Duration }
 }
 
 // Limit is the number of loads that may be in flight.
@@ -43,31 +46,58 @@ func (d *Depth) Admits(bulk bool, c Conditions) bool {
 }
 
 // Begin counts a load. Its result is for End.
-func (d *Depth) Begin() (round int) {
+func (d *Depth) Begin() (timed bool) {
 	d.inFlight++
 	d.pressed = d.pressed || d.inFlight >= d.Limit()
-	return d.round
+	if timed = d.timing+d.samples < max(d.length, minSamples); timed {
+		d.timing++
+	}
+	return timed
 }
 
 // End takes the outcome of a load.
-func (d *Depth) End(round int, o Outcome, c Conditions) {
+func (d *Depth) End(timed bool, o Outcome, c Conditions) {
 	d.inFlight--
-	if o.FromDisk == 0 || round != d.round {
+	if !timed {
 		return
 	}
-	// Only loads of like size compare: up to 32, 64 and 128 KiB, and more.
+	d.timing--
+	if o.FromDisk == 0 {
+		return
+	}
 	size := &d.sizes[min(bits.Len64(uint64(o.FromDisk-1)>>15), len(d.sizes)-1)]
-	size.samples = append(size.samples, o.Took)
-	if len(size.samples) < min(max(d.Limit(), minSamples), maxSamples) {
-		return
+	size.total += o.Took
+	size.count++
+	if d.samples++; d.samples == max(d.length, minSamples) {
+		d.adjust(d.endRound(c), c)
 	}
-	slices.Sort(size.samples)
-	median := max(size.samples[len(size.samples)/2], 1)
-	size.samples = size.samples[:0]
-	if size.alone == 0 || median < size.alone || d.Limit() == 1 {
-		size.alone = median
+}
+
+// endRound returns the round's time as a multiple of what is tolerable.
+func (d *Depth) endRound(c Conditions) (excess float64) {
+	var took, alone time.Duration
+	for i := range d.sizes {
+		size := &d.sizes[i]
+		if size.count == 0 {
+			continue
+		}
+		mean := max(size.total/size.count, 1)
+		if size.alone == 0 {
+			// Under load, another size is a better guess than this size's own time.
+			size.alone = mean
+			for _, other := range d.sizes {
+				size.alone = min(size.alone, cmp.Or(other.alone, mean))
+			}
+		}
+		if mean < size.alone && size.count >= minSamples || d.Limit() == 1 {
+			size.alone = mean
+		}
+		took, alone = took+size.total, alone+size.alone*size.count
+		size.total, size.count = 0, 0
 	}
-	d.adjust(float64(median)/(float64(size.alone)*d.tolerance(c)+float64(jitter)), c)
+	excess = float64(took) / (float64(alone)*d.tolerance(c) + float64(jitter)*float64(d.samples))
+	d.samples = 0
+	return excess
 }
 
 // tolerance is the slowdown that the present limit is worth. Alone, it is one
@@ -77,14 +107,18 @@ func (d *Depth) tolerance(c Conditions) float64 {
 	if c.Contended {
 		return 1.2
 	}
-	return min(math.Pow(float64(d.Limit()), 0.45), 1.5+0.5*float64(c.paths()))
+	exponent := 0.45
+	if c.paths() > 2 {
+		exponent = 0.55
+	}
+	return min(math.Pow(float64(d.Limit()), exponent), 1+float64(c.paths()))
 }
 
 func (d *Depth) adjust(excess float64, c Conditions) {
 	limit := d.Limit()
 	switch {
 	case excess > 1:
-		limit = max(int(float64(limit)/excess), 1)
+		limit = max(int(float64(limit)/excess), limit/2, 1)
 		d.wary, d.rest = true, d.patience
 		d.patience = min(2*d.patience+1, maxPatience)
 	case d.rest > 0:
@@ -99,12 +133,8 @@ func (d *Depth) adjust(excess float64, c Conditions) {
 			limit *= 4
 		}
 	}
-	d.pressed = false
-	if limit = min(limit, depthPerPath*c.paths(), maxDepth); limit != d.Limit() {
-		d.extra = limit - 1
-		d.round++
-		for i := range d.sizes {
-			d.sizes[i].samples = d.sizes[i].samples[:0]
-		}
+	d.extra, d.pressed = min(limit, depthPerPath*c.paths(), maxDepth)-1, false
+	if d.length = d.Limit(); d.wary && limit > 1 {
+		d.length = max(d.length, minSamples*c.paths())
 	}
 }

@@ -65,7 +65,7 @@ type Job struct {
 	hints  *hints // its source, if it has one
 	number int64
 	guess  bool // read-around
-	round  int
+	timed  bool
 }
 
 // Outcome is what came of a Job.
@@ -139,7 +139,7 @@ func (p *Planner) Next(c Conditions) (Job, bool) {
 	if j.Move == DiskToLocal {
 		p.direct++
 	}
-	j.round = p.depth.Begin()
+	j.timed = p.depth.Begin()
 	return j, true
 }
 
@@ -182,8 +182,8 @@ func (p *Planner) nextOfStreams(c Conditions) (Job, bool) {
 func (p *Planner) nextOf(h *hints, c Conditions) (Job, bool) {
 	// This node's path takes only its share, even of urgent loads: if it is the
 	// bottleneck, all are urgent, and the peers' paths would stay idle.
-	if share := max(p.depth.Limit()/c.paths(), 1); p.direct < share {
-		if i, ok := h.forestall(onDisk, p.diskTime, p.depth.Limit(), c); ok {
+	if limit := p.depth.Limit(); c.Providers == 0 || limit == 1 || p.direct < limit/(2*c.paths()) {
+		if i, ok := h.forestall(onDisk, p.diskTime, limit, c); ok {
 			return h.send(i, DiskToLocal, c), true
 		}
 	}
@@ -202,7 +202,7 @@ func (p *Planner) Done(j Job, o Outcome, c Conditions) {
 	if j.Move == PeerToLocal {
 		p.fromPeers--
 	} else {
-		p.depth.End(j.round, o, c)
+		p.depth.End(j.timed, o, c)
 	}
 	if j.Move == DiskToLocal {
 		p.direct--

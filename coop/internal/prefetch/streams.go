@@ -1,7 +1,5 @@
 package prefetch
 
-import "math/bits"
-
 const (
 	maxStreams  = 32
 	maxWindow   = 16 << 20 // bytes ahead of one stream
@@ -13,7 +11,7 @@ const (
 
 // How far a stream is read ahead.
 const (
-	confidence  = 0.7     // that the stream gets that far
+	confidence  = 0.6     // that the stream gets that far
 	ramp        = 2       // at most this many times its length so far
 	wasteShare  = 12      // streams earn one byte to waste for this many loaded
 	risk        = 4       // and one of them stakes this fraction of that
@@ -40,41 +38,34 @@ type stream struct {
 func (s *stream) strided() bool { return s.reads > 1 && s.direction == 0 }
 
 // lengths learns how long a volume's streams last: element i counts those that
-// reached 2^i reads. That decides how far ahead it pays to read, so a volume
+// reached i reads. That decides how far ahead it pays to read, so a volume
 // whose runs are short or absent stops paying for wrong guesses.
-type lengths [16]float32
+type lengths [33]float32
 
 func (l *lengths) reach(reads int64) {
-	i := bits.Len64(uint64(reads)) - 1
-	if reads&(reads-1) != 0 || i >= len(l) {
+	if reads >= int64(len(l)) {
 		return
 	}
-	if l[i]++; l[i] > 64 {
-		for j := range l {
-			l[j] *= 0.75
+	// Lone misses are many, and must not make it forget the streams too soon.
+	if l[reads]++; l[1] > 1024 || l[2] > 64 {
+		for i := range l {
+			l[i] *= 0.75
 		}
 	}
 }
 
 // expect returns how many more reads a stream is likely to make.
 func (l *lengths) expect(reads int64) int64 {
-	i := min(bits.Len64(uint64(reads))-1, len(l)-1)
 	var benefit float32 // of the doubt, which a lone miss does not get
-	if i > 0 {
+	if reads > 1 {
 		benefit = 2
 	}
-	j := i
-	for j+1 < len(l) && l[j+1]+benefit >= confidence*(l[i]+2) {
-		j++
+	for end := reads + 1; end < int64(len(l)) && end <= (1+ramp)*reads; end++ {
+		if l[end]+benefit < confidence*(l[reads]+2) {
+			return end - 1 - reads
+		}
 	}
-	if j == len(l)-1 {
-		return ramp * reads
-	}
-	likely := reads<<(j-i) - reads
-	if i > 0 {
-		likely = max(likely, reads/2)
-	}
-	return min(likely, ramp*reads)
+	return ramp * reads
 }
 
 // streams detects sequential, reverse and strided reads, interleaved.
