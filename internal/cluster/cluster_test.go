@@ -162,7 +162,7 @@ func TestNodeThatLostItsDataRejoinsAsAnother(t *testing.T) {
 	nodes := form(t, 3)
 	for i := range 4 {
 		must(t, nodes[1].Update(patient(t), func(tx *catalog.Tx) error {
-			tx.PutBlob(fmt.Sprint("large", i), bytes.Repeat([]byte{byte(i)}, 1<<20))
+			tx.PutBlob(fmt.Sprint("large", i), bytes.Repeat([]byte{byte(i)}, raftPart/4))
 			return increment(tx)
 		}))
 	}

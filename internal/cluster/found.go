@@ -39,7 +39,7 @@ func (c *Cluster) whyNotFound() ([]Member, error) {
 		return nil, fmt.Errorf("waiting for the cluster to form: no answer yet from %v", missing)
 	}
 	// An existing cluster gets time to find this node, or to be found.
-	if (len(alive) == 1 || len(missing) > 0) && Now()-c.started < c.timing.settle {
+	if (c.config.Expect <= 1 || len(missing) > 0) && Now()-c.started < c.timing.settle {
 		return nil, errors.New("looking for an existing cluster")
 	}
 	return alive, nil

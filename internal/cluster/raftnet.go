@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	raftPart       = 4 << 20
+	raftPart       = 256 << 10
 	maxRaftMessage = 1 << 30
 )
 

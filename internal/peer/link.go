@@ -133,7 +133,7 @@ func (l *link) writeBatch(wait bool) bool {
 			}
 		}
 		if err != nil {
-			l.fail(err)
+			_ = l.fail(err)
 		}
 		if err != nil || l.encrypted == len(l.batch.data) {
 			l.batch.release()
