@@ -55,9 +55,7 @@ type sgIOHeader struct {
 	dataLength             uint32
 	data, command, _       unsafe.Pointer
 	timeout                uint32
-	_                      [7]uint32
-	_                      int32
-	_                      uint32
+	_                      [9]uint32 // flags to duration
 	info                   uint32
 }
 

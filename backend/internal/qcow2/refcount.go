@@ -7,6 +7,10 @@ import (
 	"github.com/cardd/cardd/backend/internal/disk"
 )
 
+// maxCountedPastEnd allows for clusters that a crashed QEMU counted and never
+// wrote, and keeps a hostile table from making the search for space endless.
+const maxCountedPastEnd = 1 << 30
+
 // refcounts is one or more refcount blocks. A count of a byte or more is
 // big-endian; smaller ones fill each byte from its lowest bit.
 type refcounts struct {
@@ -100,6 +104,8 @@ func (a *allocator) findFree(n int64, contiguous bool) (found []int64, err error
 				if found = append(found, cluster); int64(len(found)) == n {
 					return found, nil
 				}
+			} else if cluster<<a.image.clusterBits > a.image.file.Size()+maxCountedPastEnd {
+				return nil, corrupt("it counts clusters far past the end of the file")
 			} else if contiguous {
 				found = found[:0]
 			}

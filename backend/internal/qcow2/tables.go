@@ -298,6 +298,9 @@ func (q *Image) ensureTable(off int64) error {
 	if t.offset.Load() != 0 {
 		return nil
 	}
+	if err := q.broken.Load(); err != nil {
+		return *err // it is not known which L1 table counts
+	}
 	fresh, err := q.space.take(1)
 	if err != nil {
 		return err

@@ -1,0 +1,183 @@
+package file
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"unsafe"
+
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/backend/internal/disktest"
+)
+
+func TestFailedFlushIsNeverForgotten(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "disk.img")
+	disktest.Must(t, Create(path, 4096, nil))
+	f, err := Open(path, Options{Logger: zap.NewNop()})
+	disktest.Must(t, err)
+	defer f.Close()
+	fdatasync = func(int) error { return unix.EIO }
+	first := f.Flush()
+	fdatasync = unix.Fdatasync
+	for _, err := range []error{first, f.Flush(), f.Check()} {
+		if !errors.Is(err, unix.EIO) {
+			t.Errorf("got %v, want EIO", err)
+		}
+	}
+}
+
+func TestErrorsAreClassified(t *testing.T) {
+	for errno, want := range map[unix.Errno]error{
+		unix.ENOSPC: disk.ErrNoSpace, unix.EDQUOT: disk.ErrNoSpace, unix.EROFS: disk.ErrReadOnly,
+		unix.ESTALE: disk.ErrUnavailable, unix.ENOLINK: disk.ErrUnavailable, unix.EBADE: disk.ErrFenced, unix.EIO: nil,
+	} {
+		err := (&File{path: "x"}).fail("write", errno)
+		for _, kind := range []error{disk.ErrNoSpace, disk.ErrReadOnly, disk.ErrUnavailable, disk.ErrFenced} {
+			if errors.Is(err, kind) != errors.Is(want, kind) || !errors.Is(err, errno) {
+				t.Errorf("%v became %v", errno, err)
+			}
+		}
+	}
+}
+
+// unit is a device's reservation state, and host one initiator's way to it.
+type unit struct {
+	keys       map[*host]uint64
+	reserved   *host
+	unreadable bool
+}
+
+type host struct{ *unit }
+
+func (h *host) register(key uint64) error {
+	h.keys[h] = key
+	return nil
+}
+
+func (h *host) unregister(key uint64) error {
+	if h.keys[h] != key {
+		return errConflict
+	}
+	if delete(h.keys, h); h.reserved == h {
+		h.reserved = nil
+	}
+	return nil
+}
+
+func (h *host) reserve(key uint64) error {
+	if h.keys[h] != key || h.reserved != nil && h.reserved != h {
+		return errConflict
+	}
+	h.reserved = h
+	return nil
+}
+
+func (h *host) preempt(key, victim uint64) error {
+	if h.keys[h] != key || h.keys[h.reserved] != victim {
+		return errConflict
+	}
+	delete(h.keys, h.reserved)
+	h.reserved = h
+	return nil
+}
+
+func (h *host) holder() (uint64, error) {
+	if h.unreadable {
+		return 0, unix.EPERM
+	}
+	return h.keys[h.reserved], nil
+}
+
+func TestReservationPassesOnlyWithinACluster(t *testing.T) {
+	const ours, theirs = 7 << 32, 8 << 32
+	u := &unit{keys: map[*host]uint64{}}
+	a, b, stranger := &host{u}, &host{u}, &host{u}
+	expect := func(holder *host, registered int) {
+		t.Helper()
+		if u.reserved != holder || len(u.keys) != registered {
+			t.Fatalf("the holder is wrong, or %d keys are not %d", len(u.keys), registered)
+		}
+	}
+	first, err := reserve(a, ours|1)
+	disktest.Must(t, err)
+
+	if _, err = reserve(stranger, theirs|1); !errors.Is(err, disk.ErrFenced) {
+		t.Fatalf("another cluster got %v", err)
+	}
+	expect(a, 1)
+
+	u.unreadable = true
+	if _, err = reserve(b, ours|2); !errors.Is(err, disk.ErrFenced) {
+		t.Fatalf("with an unknown holder, got %v", err)
+	}
+	expect(a, 1)
+
+	u.unreadable = false
+	second, err := reserve(b, ours|2)
+	disktest.Must(t, err)
+	disktest.Must(t, first.release())
+	expect(b, 1)
+	disktest.Must(t, second.release())
+	expect(nil, 0)
+}
+
+func TestStatusOfReservationCommands(t *testing.T) {
+	for status, want := range map[uintptr]error{0: nil, 0x18: errConflict, 0x4083: errConflict, 0x10000: disk.ErrUnavailable} {
+		if err := outcome(status, nil); !errors.Is(err, want) {
+			t.Errorf("status %#x became %v", status, err)
+		}
+	}
+}
+
+func TestNVMeReportNamesTheHolder(t *testing.T) {
+	plain, extended := make([]byte, 4096), make([]byte, 4096)
+	plain[5], plain[24+16], plain[48+2], plain[48+16] = 2, 5, 1, 9
+	extended[5], extended[64+8], extended[128+2], extended[128+8] = 2, 5, 1, 9
+	if a, b := parseNVMeReport(plain, false), parseNVMeReport(extended, true); a != 9 || b != 9 {
+		t.Errorf("got keys %d and %d", a, b)
+	}
+}
+
+func TestIoctlsMatchTheKernelHeaders(t *testing.T) {
+	var source strings.Builder
+	for _, header := range []string{"stddef.h", "sys/ioctl.h", "linux/pr.h", "linux/nvme_ioctl.h", "scsi/sg.h"} {
+		fmt.Fprintf(&source, "#include <%s>\n", header)
+	}
+	source.WriteString("#ifndef IOC_PR_READ_RESERVATION\n#define IOC_PR_READ_RESERVATION _IOR('p', 207, __u64[2])\n#endif\n")
+	for expression, ours := range map[string]uintptr{
+		"IOC_PR_REGISTER": iocPRRegister, "IOC_PR_RESERVE": iocPRReserve, "IOC_PR_PREEMPT": iocPRPreempt,
+		"IOC_PR_PREEMPT_ABORT": iocPRPreemptAbort, "IOC_PR_READ_RESERVATION": iocPRReadReservation,
+		"SG_IO": iocSGIO, "NVME_IOCTL_ID": iocNVMeID, "NVME_IOCTL_IO_CMD": iocNVMeIO,
+		"PR_FL_IGNORE_KEY": prIgnoreKey, "PR_WRITE_EXCLUSIVE_REG_ONLY": prWriteExclusiveRegOnly,
+
+		"sizeof(struct pr_registration)":                 unsafe.Sizeof(prRegistration{}),
+		"offsetof(struct pr_registration, new_key)":      unsafe.Offsetof(prRegistration{}.newKey),
+		"offsetof(struct pr_registration, flags)":        unsafe.Offsetof(prRegistration{}.flags),
+		"sizeof(struct pr_reservation)":                  unsafe.Sizeof(prReservation{}),
+		"offsetof(struct pr_reservation, type)":          unsafe.Offsetof(prReservation{}.kind),
+		"sizeof(struct pr_preempt)":                      unsafe.Sizeof(prPreempt{}),
+		"offsetof(struct pr_preempt, new_key)":           unsafe.Offsetof(prPreempt{}.newKey),
+		"offsetof(struct pr_preempt, type)":              unsafe.Offsetof(prPreempt{}.kind),
+		"sizeof(sg_io_hdr_t)":                            unsafe.Sizeof(sgIOHeader{}),
+		"offsetof(sg_io_hdr_t, dxfer_len)":               unsafe.Offsetof(sgIOHeader{}.dataLength),
+		"offsetof(sg_io_hdr_t, cmdp)":                    unsafe.Offsetof(sgIOHeader{}.command),
+		"offsetof(sg_io_hdr_t, timeout)":                 unsafe.Offsetof(sgIOHeader{}.timeout),
+		"offsetof(sg_io_hdr_t, info)":                    unsafe.Offsetof(sgIOHeader{}.info),
+		"sizeof(struct nvme_passthru_cmd)":               unsafe.Sizeof(nvmeCommand{}),
+		"offsetof(struct nvme_passthru_cmd, addr)":       unsafe.Offsetof(nvmeCommand{}.data),
+		"offsetof(struct nvme_passthru_cmd, data_len)":   unsafe.Offsetof(nvmeCommand{}.dataLength),
+		"offsetof(struct nvme_passthru_cmd, cdw11)":      unsafe.Offsetof(nvmeCommand{}.cdw11),
+		"offsetof(struct nvme_passthru_cmd, timeout_ms)": unsafe.Offsetof(nvmeCommand{}.timeout),
+	} {
+		fmt.Fprintf(&source, "_Static_assert(%s == %d, %q);\n", expression, ours, expression)
+	}
+	path := filepath.Join(t.TempDir(), "check.c")
+	disktest.Must(t, os.WriteFile(path, []byte(source.String()), 0o600))
+	disktest.Run(t, "gcc", "-fsyntax-only", path)
+}
