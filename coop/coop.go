@@ -83,6 +83,10 @@ func (c *Cache) TryServe(from string, request, reply []byte) ([]byte, bool) {
 // Advert is a short text that says what this node offers. It changes seldom.
 func (c *Cache) Advert() string { return c.engine.Advert() }
 
+// ReadAdvert returns the role ("provider" or "consumer") and the size of the
+// RAM tier in another node's Advert, or zero values if it is malformed.
+func ReadAdvert(advert string) (role string, memory int64) { return engine.ReadAdvert(advert) }
+
 // SetPeers gives the adverts of all live nodes by name, this one included.
 func (c *Cache) SetPeers(adverts map[string]string) { c.engine.SetPeers(adverts) }
 

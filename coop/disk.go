@@ -50,12 +50,12 @@ func (d *Disk) Handover() []byte { return d.engine.Handover() }
 func (d *Disk) Seal() { d.engine.Seal() }
 
 // load prefetches into this node's RAM. The blocks are expected to be read after due.
-func (d *Disk) load(ctx context.Context, off, length int64, due time.Duration) error {
+func (d *Disk) load(ctx context.Context, off, length int64, due time.Duration) (fromDisk int64, err error) {
 	return d.engine.Load(ctx, off, length, due)
 }
 
 // loadRemote prefetches into the pool, through the disk path of the node that will hold the blocks.
-func (d *Disk) loadRemote(ctx context.Context, off, length int64, due time.Duration) error {
+func (d *Disk) loadRemote(ctx context.Context, off, length int64, due time.Duration) (fromDisk int64, err error) {
 	return d.engine.LoadRemote(ctx, off, length, due)
 }
 

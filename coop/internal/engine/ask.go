@@ -1,0 +1,282 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
+)
+
+const (
+	// A home that answers pings may be waiting in a long queue at the disk,
+	// where a second read would only make it longer. It gets this much time,
+	// and is then not asked to read the disk for loadPause.
+	minLoadTimeout, maxLoadTimeout = 8 * time.Second, 20 * time.Second
+	loadPause                      = 30 * time.Second
+	// previousCredit is the blocks in a row for which the last owner may be asked in vain.
+	previousCredit = 8192
+)
+
+// chooseHome decides whether a miss on a sealed layer goes through another node.
+func (f *fetch) chooseHome() {
+	if f.purpose == forPeer || f.layer.term != 0 || !f.cooperative() {
+		return
+	}
+	now, place := f.c.now(), f.place(0)
+	if f.c.readers.note(f.layer.id, self, now) {
+		f.layer.share(now)
+	}
+	if place == f.place(len(f.blocks)-1) && (f.purpose == forRemote || f.layer.open(now)) {
+		if home := f.tag.policy().Lookup(&f.view.Cluster, place, policy.Nobody); f.usable(home) {
+			f.home = home
+		}
+	}
+}
+
+// usable reports whether a peer is worth asking.
+func (f *fetch) usable(id policy.ID) bool {
+	if !f.view.Peer(id) || id == f.asker {
+		return false
+	}
+	margin := tierMargin
+	if f.layer.term == 0 && f.layer.shared(f.c.now()) {
+		margin = sharedMargin
+	}
+	return f.view.peers[id].keepsUp(&f.layer.reads, margin)
+}
+
+// askHinted asks the nodes that are thought to have the blocks.
+func (f *fetch) askHinted() {
+	if !f.cooperative() || f.request&relayed != 0 {
+		return
+	}
+	f.ask(0, func(i int) policy.ID {
+		b := &f.blocks[i]
+		hint, recent := f.c.hints.Get(f.from.hint(f.first+int64(i)), true)
+		if b.hint = hint; hint == policy.Nobody && recent {
+			b.flags |= store.Reused // the pool could have had it
+		}
+		if !f.view.Peer(hint) || f.from.term == 0 && hint == f.home {
+			return policy.Nobody
+		}
+		return f.tag.policy().Lookup(&f.view.Cluster, f.place(i), hint)
+	})
+}
+
+// askDefaults asks where blocks would be if there is no hint.
+func (f *fetch) askDefaults() {
+	l := f.layer
+	if f.purpose == forPeer || !f.cooperative() {
+		return
+	}
+	if l.term == 0 {
+		if f.home != policy.Nobody {
+			f.ask(mayLoad, func(int) policy.ID { return f.home })
+		}
+		return
+	}
+	// Only the owner moves an open layer's blocks, so a hint is the whole truth.
+	unknown := func(i int) bool { return f.blocks[i].hint == policy.Nobody || !f.view.Peer(f.blocks[i].hint) }
+	if previous := f.view.ids[l.previous]; l.previousCredit.Load() > 0 && f.view.Peer(previous) {
+		asked, found := f.ask(0, func(i int) policy.ID {
+			if !unknown(i) {
+				return policy.Nobody
+			}
+			return previous
+		})
+		if l.previousCredit.Add(-int64(asked)); found > 0 {
+			l.previousCredit.Store(previousCredit)
+		}
+	}
+	// Hints get lost. On a fast disk that is too rare to pay for a round trip.
+	if l.fast() && (l.previous == "" || l.credit.Load() == 0) {
+		return
+	}
+	var last policy.Block
+	var keeper policy.ID
+	f.ask(0, func(i int) policy.ID {
+		if place := f.place(i); place != last {
+			last, keeper = place, f.tag.policy().Lookup(&f.view.Cluster, place, policy.Nobody)
+		}
+		if !unknown(i) || f.blocks[i].asked == keeper {
+			return policy.Nobody
+		}
+		return keeper
+	})
+}
+
+// call is one request: some blocks of one extent, from one peer.
+type call struct {
+	peer policy.ID
+	run
+	chosen uint64 // bit n is block from+n
+}
+
+func (c *call) has(i int) bool { return c.chosen>>(i-c.from)&1 != 0 }
+
+// ask sends each pending block's request to the peer that target names.
+func (f *fetch) ask(flags requestFlags, target func(i int) policy.ID) (asked, found int) {
+	extent := policy.ExtentBlocks(f.c.store.Geometry)
+	var calls []call
+	start := 0 // of this extent's calls
+	for i := range f.blocks {
+		if (f.first+int64(i))%extent == 0 {
+			start = len(calls)
+		}
+		if !f.blocks[i].cacheable() {
+			continue
+		}
+		id, n := target(i), start
+		for n < len(calls) && calls[n].peer != id {
+			n++
+		}
+		if n == len(calls) {
+			if !f.usable(id) {
+				continue
+			}
+			calls = append(calls, call{peer: id, run: run{from: i}})
+		}
+		calls[n].to = i + 1
+		calls[n].chosen |= 1 << (i - calls[n].from)
+		f.blocks[i].asked = id
+		asked++
+	}
+	if asked == 0 {
+		return 0, 0
+	}
+	_ = together(len(calls), func(n int) error {
+		f.call(&calls[n], flags)
+		return nil
+	})
+	for _, c := range calls {
+		for i := c.from; i < c.to; i++ {
+			if c.has(i) && f.blocks[i].done() {
+				found++
+			}
+		}
+	}
+	return asked, found
+}
+
+// call makes one request. Whatever goes wrong leaves its blocks pending.
+func (f *fetch) call(c *call, flags requestFlags) {
+	p := f.view.peers[c.peer]
+	if f.purpose == forPeer {
+		flags |= relayed
+	}
+	if f.c.now() < time.Duration(p.noLoadsUntil.Load()) {
+		flags &^= mayLoad
+	}
+	if flags&mayLoad == 0 {
+		if f.race(p.context(), &p.latency, c.run, c.has, func(ctx context.Context) { f.exchange(ctx, p, c, flags) }) {
+			f.c.check(p)
+		}
+		return
+	}
+	ctx, cancel := context.WithTimeout(p.context(), min(max(4*f.layer.reads.mean(), minLoadTimeout), maxLoadTimeout))
+	defer cancel()
+	if f.ctx.Done() != nil {
+		defer context.AfterFunc(f.ctx, cancel)()
+	}
+	f.exchange(ctx, p, c, flags)
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		p.noLoadsUntil.Store(int64(f.c.now() + loadPause))
+	}
+}
+
+func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFlags) {
+	g, count := f.c.store.Geometry, c.to-c.from
+	if f.purpose == forLoad || f.purpose == forRemote {
+		flags |= ahead
+	}
+	q := request{flags: flags, tag: f.tag, layerKey: f.from, first: f.first + int64(c.from), stamp: f.stamp, due: f.due, count: count}
+	for i := c.from; i < c.to; i++ {
+		if b := &f.blocks[i]; c.has(i) {
+			q.want[i-c.from], q.minVersion[i-c.from] = b.want&^b.have, b.minVersion
+		}
+	}
+	size := int(g.Offset(int64(count)))
+	room := size
+	if flags&noData != 0 {
+		room = 0
+	}
+	buffer := borrow(2*maxHeader + room)
+	defer giveBack(buffer)
+	message := q.append((*buffer)[:0], g)
+	start := f.c.now()
+	raw, err := f.c.callPeer(ctx, p, message, (*buffer)[maxHeader:maxHeader])
+	took := f.c.now() - start
+	var a answer
+	if err == nil {
+		if err = a.parse(raw, message, &q, g); err != nil {
+			f.c.suspect(p, err)
+		}
+	}
+	if err != nil {
+		if flags&mayLoad == 0 && f.ctx.Err() == nil {
+			p.latency.add(took, tierWindow) // it would have taken at least this
+		}
+		return
+	}
+	f.c.heard(p, a.status)
+	p.latency.add(perUnit(took-min(a.waited, took), room), tierWindow)
+	f.c.latency[fromPeer].add(took-min(a.waited, took), tierWindow)
+	if a.diskTime > 0 {
+		f.c.noteDiskRead(f.layer, a.diskTime, size)
+	}
+	if a.shared {
+		f.layer.share(start + took)
+	}
+	f.take(c, &a, flags)
+}
+
+// take merges an answer into the fetch.
+func (f *fetch) take(c *call, a *answer, flags requestFlags) {
+	g, data := f.c.store.Geometry, a.data
+	for i := c.from; i < c.to; i++ {
+		valid, how := a.valid[i-c.from], a.how[i-c.from]
+		if valid == 0 {
+			continue
+		}
+		b := &f.blocks[i]
+		if flags&noData == 0 {
+			g.Copy(f.span(i, i+1), data, 0, valid&^b.have)
+			data = data[g.BlockSize():]
+		}
+		b.have |= valid
+		b.source = fromPeer
+		if how&wasRead != 0 {
+			b.source = fromDisk
+		}
+		if how&wasReused != 0 {
+			b.flags |= store.Reused
+		}
+		if how&yielded == 0 && f.from.term == 0 {
+			b.flags |= store.Duplicate
+		}
+		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.hint || f.from.term != 0) {
+			f.c.hints.Set(f.from.hint(f.first+int64(i)), c.peer)
+		}
+	}
+}
+
+// tellHomes lets the homes of sealed blocks that came some other way know
+// where they are, so that the next node to want them need not read the disk.
+func (f *fetch) tellHomes() {
+	if f.layer.term != 0 || f.home != policy.Nobody {
+		return
+	}
+	var space [4]run
+	extent := policy.ExtentBlocks(f.c.store.Geometry)
+	for _, r := range f.runs(space[:0], func(i int) bool { return f.blocks[i].claimed && f.blocks[i].source != fromRAM }) {
+		for i := r.from; i < r.to; {
+			n := min(r.to-i, int(extent-(f.first+int64(i))%extent))
+			if home := f.view.Home(f.place(i)); f.view.Peer(home) {
+				f.c.post(f.view.peers[home], recordHeld, &store.Entry{Key: f.key(i), Valid: store.Mask(n)}, nil)
+			}
+			i += n
+		}
+	}
+}

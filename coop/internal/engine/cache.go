@@ -1,0 +1,253 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/cardd/cardd/coop/internal/disktier"
+	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/versions"
+	"github.com/cardd/cardd/internal/hostmem"
+)
+
+const (
+	defaultMemory = 1 << 30
+	// Bounds on the bytes in flight for peers' misses, for their prefetches, and for this node's.
+	servedLimit, servedAheadLimit, aheadLimit = 8 << 20, 4 << 20, 8 << 20
+)
+
+// Cache is one node's part of the cooperative cache.
+//
+// Locks are taken in this order: a layer's, a set's in the store, then any
+// one of the others.
+type Cache struct {
+	config Config
+	log    *zap.Logger
+	start  time.Time
+	store  *store.Store
+	hints  *policy.Hints
+	ssd    *disktier.Tier // may be nil
+	budget *versions.Budget
+	// clock counts writes. One clock for all layers lets an eviction date a
+	// block without asking the block's layer.
+	clock atomic.Uint64
+
+	layers struct {
+		sync.RWMutex
+		byKey map[layerKey]*layer
+		// sealed has the layers that this node sealed, oldest first. They no longer change.
+		sealed []*layer
+	}
+	members members
+	outbox  outbox
+	readers readers
+	role    role
+
+	served, servedAhead, ahead *semaphore.Weighted
+
+	counters counters
+	latency  [sourceCount]gauge
+
+	ctx       context.Context // ends on Close
+	stop      context.CancelFunc
+	spawning  sync.RWMutex
+	running   sync.WaitGroup
+	closeOnce sync.Once
+}
+
+type counters struct {
+	bytes                                       [sourceCount]atomic.Uint64
+	blockHits, blockMisses, reads, readMisses   atomic.Uint64
+	prefetched, prefetchLate, prefetchDiskBytes atomic.Uint64
+	servedBytes, forwarded, forwardsDropped     atomic.Uint64
+	peerErrors, races, writes                   atomic.Uint64
+}
+
+// source is where a block came from.
+type source uint8
+
+const (
+	fromRAM source = iota
+	fromSSD
+	fromPeer
+	fromSpill
+	fromDisk
+	sourceCount
+)
+
+// New reserves the memory and opens the disk tier.
+func New(config Config) (*Cache, error) { return newCache(config, hostmem.Read) }
+
+func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache, error) {
+	config.Memory = cmp.Or(config.Memory, defaultMemory)
+	c := &Cache{
+		config:      config,
+		log:         cmp.Or(config.Logger, zap.NewNop()),
+		start:       time.Now(),
+		budget:      versions.NewBudget(6<<20 + config.Memory/256 + config.DiskSize/8192),
+		served:      semaphore.NewWeighted(servedLimit),
+		servedAhead: semaphore.NewWeighted(servedAheadLimit),
+		ahead:       semaphore.NewWeighted(aheadLimit),
+	}
+	c.layers.byKey = map[layerKey]*layer{}
+	if err := c.openTiers(); err != nil {
+		return nil, err
+	}
+	c.ctx, c.stop = context.WithCancel(context.Background())
+	c.initMembers()
+	c.role.hostMemory = hostMemory
+	c.review()
+	c.every(reviewInterval, c.review)
+	if config.Network != nil {
+		c.every(watchInterval, c.watchPeers)
+	}
+	return c, nil
+}
+
+func (c *Cache) openTiers() (err error) {
+	config := &c.config
+	c.store, err = store.New(store.Config{
+		Memory: config.Memory, BlockSize: config.BlockSize, Associativity: config.Associativity,
+		Consecutive: config.Consecutive, Replacement: config.Replacement, Evicted: c.evicted,
+	})
+	if err != nil {
+		return err
+	}
+	c.hints, err = policy.NewHints(c.store.Capacity())
+	if err == nil && config.DiskPath != "" {
+		c.ssd, err = disktier.Open(disktier.Config{
+			Path: config.DiskPath, Size: config.DiskSize, BlockSize: c.store.BlockSize(),
+			Associativity: config.Associativity, Consecutive: config.Consecutive, Logger: c.log,
+		})
+	}
+	if err != nil {
+		c.hints.Close()
+		c.store.Close()
+	}
+	return err
+}
+
+// Close stops the background work and frees the tiers.
+func (c *Cache) Close() (err error) {
+	c.closeOnce.Do(func() {
+		c.spawning.Lock()
+		c.stop()
+		c.spawning.Unlock()
+		c.running.Wait()
+		c.store.Close()
+		c.hints.Close()
+		if c.ssd != nil {
+			err = c.ssd.Close()
+		}
+	})
+	return err
+}
+
+// spawn runs work in the background, unless the cache is closed.
+func (c *Cache) spawn(work func()) {
+	c.spawning.RLock()
+	defer c.spawning.RUnlock()
+	if c.ctx.Err() == nil {
+		c.running.Go(work)
+	}
+}
+
+func (c *Cache) every(interval time.Duration, work func()) {
+	c.spawn(func() {
+		ticker := time.NewTicker(interval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				work()
+			case <-c.ctx.Done():
+				return
+			}
+		}
+	})
+}
+
+// now is monotonic, and far enough from zero that zero means long ago.
+func (c *Cache) now() time.Duration { return time.Since(c.start) + time.Hour }
+
+func storeTime(t time.Duration) store.Time { return store.Time(t.Milliseconds()) }
+
+// Drop removes a layer from this node's tiers.
+func (c *Cache) Drop(id [16]byte) {
+	c.drop(func(other [16]byte) bool { return other == id })
+	if c.ssd != nil {
+		c.ssd.Drop(id)
+	}
+}
+
+// DropAll empties this node's tiers.
+func (c *Cache) DropAll() {
+	c.drop(func([16]byte) bool { return true })
+	if c.ssd != nil {
+		c.ssd.DropAll()
+	}
+}
+
+func (c *Cache) drop(match func([16]byte) bool) {
+	c.layers.Lock()
+	c.layers.sealed = slices.DeleteFunc(c.layers.sealed, func(l *layer) bool {
+		if match(l.id) {
+			l.versions.Release()
+			return true
+		}
+		return false
+	})
+	var live []*layer
+	for _, l := range c.layers.byKey {
+		if match(l.id) {
+			live = append(live, l)
+		}
+	}
+	c.layers.Unlock()
+	for _, l := range live {
+		l.distrust()
+	}
+	c.store.Revise(func(e *store.Entry) bool { return !match(e.Layer) })
+	c.refreshLoad()
+}
+
+// Stats returns the present figures.
+func (c *Cache) Stats() Stats {
+	n, usage := &c.counters, c.store.Usage()
+	s := Stats{
+		RAMBytes: n.bytes[fromRAM].Load(), SSDBytes: n.bytes[fromSSD].Load(), PeerBytes: n.bytes[fromPeer].Load(),
+		VolunteerBytes: n.bytes[fromSpill].Load(), DiskBytes: n.bytes[fromDisk].Load(),
+		BlockHits: n.blockHits.Load(), BlockMisses: n.blockMisses.Load(),
+		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(),
+		SSDLatency: c.latency[fromSSD].mean(), PeerLatency: c.latency[fromPeer].mean(),
+		VolunteerLatency: c.latency[fromSpill].mean(), DiskLatency: c.latency[fromDisk].mean(),
+		Memory: c.config.Memory, MemoryUsed: c.store.Offset(int64(usage.Used)), MemoryGuests: c.store.Offset(int64(usage.Guests)),
+		Prefetched: n.prefetched.Load(), PrefetchUsed: usage.PrefetchUsed, PrefetchLate: n.prefetchLate.Load(),
+		PrefetchWasted: usage.PrefetchWasted, PrefetchDiskBytes: n.prefetchDiskBytes.Load(),
+		ServedBytes: n.servedBytes.Load(), Forwarded: n.forwarded.Load(), ForwardsDropped: n.forwardsDropped.Load(),
+		PeerErrors: n.peerErrors.Load(), Races: n.races.Load(),
+	}
+	s.Role, _ = ReadAdvert(c.Advert())
+	if c.ssd != nil {
+		tier := c.ssd.Stats()
+		s.Disk, s.DiskUsed = tier.Capacity, tier.Used
+	}
+	return s
+}
+
+// Conditions returns what a prefetcher plans with.
+func (c *Cache) Conditions() Conditions {
+	v := c.view()
+	return Conditions{
+		BlockSize: c.store.BlockSize(), Memory: c.config.Memory, PeerMemory: v.peerMemory, Providers: v.providers,
+		DiskLatency: c.latency[fromDisk].mean(), PeerLatency: c.latency[fromPeer].mean(),
+	}
+}

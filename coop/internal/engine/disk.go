@@ -1,0 +1,258 @@
+package engine
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/coop/internal/policy"
+)
+
+// maxFetch bounds the buffer of one fetch. A longer read goes piece by piece.
+const maxFetch = 4 << 20
+
+// Disk is a handle on a layer.
+type Disk struct {
+	c     *Cache
+	layer *layer
+	disk  backend.Disk
+	// ownerTerm is the term given to Open.
+	ownerTerm uint64
+	options   atomic.Uint32 // a tag
+	caches    atomic.Bool
+	closed    atomic.Bool
+}
+
+// Sealed returns a handle on a layer that never changes.
+func (c *Cache) Sealed(id [16]byte, disk backend.Disk, o Options) *Disk {
+	d := &Disk{c: c, layer: c.acquire(layerKey{id: id}), disk: disk}
+	d.SetOptions(o)
+	return d
+}
+
+// SetOptions applies to the requests that start from now on.
+func (d *Disk) SetOptions(o Options) {
+	t := tagOf(o)
+	d.options.Store(uint32(t))
+	d.layer.tag.Store(uint32(t))
+	d.caches.Store(t.reach() != policy.Nowhere)
+}
+
+func (d *Disk) tag() tag { return tag(d.options.Load()) }
+
+// Caches reports whether reads are cached at all.
+func (d *Disk) Caches() bool { return d.caches.Load() && !d.closed.Load() && d.c.ctx.Err() == nil }
+
+// Cooperates reports whether the policy uses peers, and there are some.
+func (d *Disk) Cooperates() bool {
+	return d.Caches() && d.tag().reach() == policy.Everywhere && d.c.view().hasPeers
+}
+
+// usesHomes reports whether misses now go through the blocks' homes.
+func (d *Disk) usesHomes() bool {
+	return d.layer.term == 0 && d.Cooperates() && d.layer.open(d.c.now())
+}
+
+// Size is that of the wrapped disk.
+func (d *Disk) Size() int64 { return d.disk.Size() }
+
+// Flush has nothing of its own to write.
+func (d *Disk) Flush() error { return d.disk.Flush() }
+
+// Mapped asks the wrapped disk.
+func (d *Disk) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	if m, ok := d.disk.(backend.Mapper); ok {
+		return m.Mapped(off, length)
+	}
+	return length, true, nil
+}
+
+// within is false for an empty or bad range, which the wrapped disk gets to answer.
+func (d *Disk) within(off, length int64) bool {
+	return off >= 0 && length > 0 && off <= d.disk.Size()-length
+}
+
+// ReadCached is the hit path.
+func (d *Disk) ReadCached(p []byte, off int64) bool {
+	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.term, p, off) {
+		return false
+	}
+	d.c.countHit(off, int64(len(p)))
+	return true
+}
+
+func (c *Cache) countHit(off, length int64) {
+	first, end := c.store.Blocks(off, length)
+	c.counters.reads.Add(1)
+	c.counters.blockHits.Add(uint64(end - first))
+	c.counters.bytes[fromRAM].Add(uint64(length))
+}
+
+// Resident reports whether ReadCached would succeed.
+func (d *Disk) Resident(off, length int64) bool {
+	return d.caches.Load() && d.within(off, length) && d.c.store.Resident(d.layer.id, d.layer.term, off, length)
+}
+
+// Read fills p from the nearest tier that has it.
+func (d *Disk) Read(p []byte, off int64) error {
+	if d.ReadCached(p, off) {
+		return nil
+	}
+	if !d.within(off, int64(len(p))) {
+		return d.disk.Read(p, off)
+	}
+	d.c.counters.reads.Add(1)
+	if !d.Caches() {
+		return d.readThrough(p, off)
+	}
+	var missed atomic.Bool
+	err := d.inPieces(off, int64(len(p)), d.usesHomes(), func(at, length int64) error {
+		diskBytes, err := d.readPiece(p[at-off:][:length], at)
+		if diskBytes > 0 {
+			missed.Store(true)
+		}
+		return err
+	})
+	if missed.Load() {
+		d.c.counters.readMisses.Add(1)
+	}
+	return err
+}
+
+func (d *Disk) readThrough(p []byte, off int64) error {
+	first, end := d.c.store.Blocks(off, int64(len(p)))
+	d.c.counters.readMisses.Add(1)
+	d.c.counters.blockMisses.Add(uint64(end - first))
+	d.c.counters.bytes[fromDisk].Add(uint64(len(p)))
+	return d.c.timedRead(d.layer, d.disk, p, off)
+}
+
+// inPieces cuts a range into fetches. With byExtent each has a single home,
+// and they run side by side.
+func (d *Disk) inPieces(off, length int64, byExtent bool, do func(off, length int64) error) error {
+	extent := d.c.store.Offset(policy.ExtentBlocks(d.c.store.Geometry))
+	for end := off + length; off < end; off += maxFetch {
+		stop := min(end, off+maxFetch)
+		var err error
+		if first, count := off/extent, (stop-1)/extent-off/extent+1; byExtent && count > 1 {
+			start := off
+			err = together(int(count), func(i int) error {
+				from := max(start, (first+int64(i))*extent)
+				return do(from, min(stop, (first+int64(i)+1)*extent)-from)
+			})
+		} else {
+			err = do(off, stop-off)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// together runs n jobs at once, the first on this goroutine, and returns one of their errors.
+func together(n int, job func(i int) error) error {
+	if n == 1 {
+		return job(0)
+	}
+	var wg sync.WaitGroup
+	errs := make([]error, n)
+	for i := 1; i < n; i++ {
+		wg.Go(func() { errs[i] = job(i) })
+	}
+	errs[0] = job(0)
+	wg.Wait()
+	for _, err := range errs {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, err error) {
+	g, length := d.c.store.Geometry, int64(len(p))
+	f := d.newFetch(context.Background(), forRead, off, length)
+	defer f.free()
+	inPlace := off == g.Offset(f.first) && off+length == g.Offset(f.end())
+	if inPlace {
+		f.data = p
+	} else {
+		f.borrowData()
+	}
+	if err := f.run(); err != nil {
+		return 0, err
+	}
+	if !inPlace {
+		copy(p, f.data[off-g.Offset(f.first):])
+	}
+	var bytes [sourceCount]uint64
+	var misses uint64
+	for i := range f.blocks {
+		from, to := g.Clip(f.first+int64(i), off, length)
+		bytes[f.blocks[i].source] += uint64(to - from)
+		if f.blocks[i].source == fromDisk {
+			misses++
+		}
+	}
+	n := &d.c.counters
+	for source, count := range bytes {
+		if count > 0 {
+			n.bytes[source].Add(count)
+		}
+	}
+	n.blockMisses.Add(misses)
+	n.blockHits.Add(uint64(len(f.blocks)) - misses)
+	return int64(bytes[fromDisk]), nil
+}
+
+// Write goes through to the wrapped disk.
+func (d *Disk) Write(p []byte, off int64) error {
+	l, length := d.layer, int64(len(p))
+	if l.term == 0 {
+		return backend.ErrReadOnly
+	}
+	caches := d.Caches()
+	d.c.throttle()
+	if !d.within(off, length) || !d.c.beginWrite(l, off, length, caches) {
+		return d.disk.Write(p, off)
+	}
+	d.c.counters.writes.Add(1)
+	start := d.c.now()
+	err := d.disk.Write(p, off)
+	if err == nil {
+		l.gate.writes.add(perUnit(d.c.now()-start, len(p)), diskWindow)
+	}
+	if err != nil || !caches {
+		p = nil
+	}
+	d.c.endWrite(l, p, off, length, d.tag())
+	return err
+}
+
+// Trim goes through to the wrapped disk, and leaves the range uncached.
+func (d *Disk) Trim(off, length int64) error {
+	if d.layer.term == 0 {
+		return backend.ErrReadOnly
+	}
+	if d.within(off, length) && d.c.beginWrite(d.layer, off, length, false) {
+		defer d.c.endWrite(d.layer, nil, off, length, 0)
+	}
+	return d.disk.Trim(off, length)
+}
+
+func (c *Cache) timedRead(l *layer, disk backend.Disk, p []byte, off int64) error {
+	start := c.now()
+	err := disk.Read(p, off)
+	if err == nil {
+		c.noteDiskRead(l, c.now()-start, len(p))
+	}
+	return err
+}
+
+func (c *Cache) noteDiskRead(l *layer, took time.Duration, bytes int) {
+	l.reads.add(perUnit(took, bytes), diskWindow)
+	c.latency[fromDisk].add(took, diskWindow)
+}

@@ -1,0 +1,394 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
+)
+
+// purpose is why blocks are fetched.
+type purpose uint8
+
+const (
+	forRead   purpose = iota // a read on this node
+	forLoad                  // a prefetch into this node's RAM
+	forRemote                // a prefetch into another node's
+	forPeer                  // a peer's request
+)
+
+// maxWaits bounds the times that a fetch waits for others before it goes alone.
+const maxWaits = 3
+
+// fetch gets a run of blocks from wherever they are. While it has claimed some
+// of them it is in flight, and other fetches of those blocks wait for it.
+type fetch struct {
+	c       *Cache
+	layer   *layer
+	ctx     context.Context
+	view    *view
+	purpose purpose
+	tag     tag
+	disk    backend.Disk // nil until it is needed, for a peer
+	size    int64        // of disk
+	due     time.Duration
+
+	// from names the copies being looked for. It is the layer's own key, except
+	// while looking for those made before the layer was sealed.
+	from   layerKey
+	first  int64
+	blocks []block
+	data   []byte // whole blocks
+	buffer *[]byte
+	// stamp is the owner's clock before the fetch began.
+	stamp uint64
+	// home merges the cluster's misses on these blocks. It is Nobody unless
+	// the layer is sealed and this fetch will wait for that other node.
+	home policy.ID
+	// For a peer: what it asked, and the time that the disk took.
+	request  requestFlags
+	asker    policy.ID
+	diskTime time.Duration
+
+	landed chan struct{} // under layer.mu; made by the first to wait
+}
+
+// block is a fetch's state for one block.
+type block struct {
+	want, have store.Mask
+	minVersion uint64
+	source     source
+	flags      store.Flags // to be stored with
+	hint       policy.ID
+	asked      policy.ID
+	diskOnly   bool // a write to it is in flight
+	joined     bool // another fetch is bringing it
+	// Under layer.mu. The fetch's own goroutines may read claimed without it.
+	claimed, spoiled, late bool
+}
+
+func (b *block) done() bool { return b.have.Covers(b.want) }
+
+// pending reports whether this fetch still has to get the block.
+func (b *block) pending() bool { return b.claimed && !b.done() }
+
+// cacheable reports whether it is pending, and may come from a cache.
+func (b *block) cacheable() bool { return b.pending() && !b.diskOnly }
+
+var fetches = sync.Pool{New: func() any { return new(fetch) }}
+
+func (c *Cache) newFetch(ctx context.Context, l *layer, why purpose, t tag, first int64, count int) *fetch {
+	f := fetches.Get().(*fetch)
+	blocks := slices.Grow(f.blocks[:0], count)[:count]
+	clear(blocks)
+	*f = fetch{c: c, layer: l, ctx: ctx, view: c.view(), purpose: why, tag: t, from: l.layerKey, first: first, blocks: blocks, due: never}
+	return f
+}
+
+func (d *Disk) newFetch(ctx context.Context, why purpose, off, length int64) *fetch {
+	g := d.c.store.Geometry
+	first, end := g.Blocks(off, length)
+	f := d.c.newFetch(ctx, d.layer, why, d.tag(), first, int(end-first))
+	f.disk, f.size = d.disk, d.disk.Size()
+	for i := range f.blocks {
+		f.blocks[i].want = g.Touched(first+int64(i), off, length)
+	}
+	return f
+}
+
+func (f *fetch) borrowData() {
+	f.buffer = borrow(int(f.c.store.Offset(int64(len(f.blocks)))))
+	f.data = *f.buffer
+}
+
+func (f *fetch) free() {
+	if f.buffer != nil {
+		giveBack(f.buffer)
+	}
+	*f = fetch{blocks: f.blocks}
+	fetches.Put(f)
+}
+
+func (f *fetch) end() int64          { return f.first + int64(len(f.blocks)) }
+func (f *fetch) key(i int) store.Key { return f.layer.key(f.first + int64(i)) }
+
+// span is the data of the blocks from i up to j.
+func (f *fetch) span(i, j int) []byte {
+	return f.data[f.c.store.Offset(int64(i)):f.c.store.Offset(int64(j))]
+}
+
+func (f *fetch) place(i int) policy.Block {
+	return policy.BlockOf(f.c.store.Geometry, f.key(i), f.from.term)
+}
+
+func (f *fetch) any(test func(*block) bool) bool {
+	for i := range f.blocks {
+		if test(&f.blocks[i]) {
+			return true
+		}
+	}
+	return false
+}
+
+// cooperative reports whether the policy uses peers, and there are some.
+func (f *fetch) cooperative() bool { return f.view.hasPeers && f.tag.reach() == policy.Everywhere }
+
+// run gets every block. Only a fetch for a peer or into one can end without error and leave some out.
+func (f *fetch) run() error {
+	f.chooseHome()
+	for waits := 0; f.useRAM(); waits++ {
+		others, claimed := f.claim(waits < maxWaits)
+		if claimed {
+			err := f.gather()
+			f.land(err == nil)
+			if err != nil {
+				return err
+			}
+		}
+		if len(others) == 0 || f.purpose == forRemote {
+			break
+		}
+		for _, landed := range others {
+			select {
+			case <-landed:
+			case <-f.ctx.Done():
+				return f.ctx.Err()
+			}
+		}
+	}
+	return nil
+}
+
+// useRAM takes the blocks that need no checking, and reports whether any are still missing.
+func (f *fetch) useRAM() (missing bool) {
+	s, l := f.c.store, f.layer
+	for i := range f.blocks {
+		b := &f.blocks[i]
+		if b.done() {
+			continue
+		}
+		var found bool
+		switch {
+		case f.purpose == forRead:
+			found = s.Use(f.key(i), l.term, b.want, f.span(i, i+1))
+		case f.purpose == forPeer:
+			f.peek(i)
+			found = b.done()
+		case f.purpose == forLoad && f.due < never:
+			found = s.Expect(f.key(i), l.term, b.want, f.dueAt())
+		default:
+			valid, flags := s.Peek(f.key(i), l.term, 0, nil)
+			found = valid.Covers(b.want) && (l.term == 0 || flags&store.Current != 0)
+		}
+		if found {
+			b.have |= b.want
+			b.source = fromRAM
+		}
+		missing = missing || !found
+	}
+	return missing
+}
+
+// peek takes what RAM has of a block, if its version will do.
+func (f *fetch) peek(i int) {
+	b := &f.blocks[i]
+	valid, flags := f.c.store.Peek(f.key(i), f.from.term, b.minVersion, f.span(i, i+1))
+	b.have |= valid
+	b.source = fromRAM
+	if b.done() && flags&store.Expected == 0 {
+		b.flags |= store.Reused
+	}
+}
+
+// claim takes on the missing blocks. With merge it leaves out those that are
+// in flight, and returns what to wait for.
+func (f *fetch) claim(merge bool) (others []chan struct{}, claimed bool) {
+	l := f.layer
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i := range f.blocks {
+		if b := &f.blocks[i]; !b.done() {
+			// Parts found before now may since have been overwritten.
+			*b = block{want: b.want, minVersion: b.minVersion, claimed: true, spoiled: l.ended, diskOnly: l.ended}
+		}
+	}
+	for _, other := range l.flights {
+		if merge && other.first < f.end() && f.first < other.end() && f.join(other) {
+			if other.landed == nil {
+				other.landed = make(chan struct{})
+			}
+			others = append(others, other.landed)
+		}
+	}
+	if !f.any((*block).pending) {
+		return others, false
+	}
+	if l.versions != nil {
+		f.stamp = f.c.clock.Load()
+		for i := range f.blocks {
+			f.blocks[i].minVersion = l.minVersion(f.first + int64(i))
+		}
+	}
+	for _, w := range l.writes {
+		first, end := f.c.store.Blocks(w.off, w.length)
+		for n := max(first, f.first); n < min(end, f.end()); n++ {
+			f.blocks[n-f.first].spoiled, f.blocks[n-f.first].diskOnly = true, true
+		}
+	}
+	l.flights = append(l.flights, f)
+	return others, true
+}
+
+// join gives up the blocks that other will bring, and reports whether there are any.
+func (f *fetch) join(other *fetch) (joined bool) {
+	// Two nodes that each took the other for the home would wait for each other.
+	if f.purpose == forPeer && other.home != policy.Nobody {
+		return false
+	}
+	for n := max(f.first, other.first); n < min(f.end(), other.end()); n++ {
+		mine, theirs := &f.blocks[n-f.first], &other.blocks[n-other.first]
+		if mine.claimed && theirs.claimed && !theirs.spoiled {
+			mine.claimed, mine.joined, joined = false, true, true
+			theirs.late = theirs.late || f.purpose == forRead
+		}
+	}
+	return joined
+}
+
+// gather tries the tiers from the nearest on.
+func (f *fetch) gather() error {
+	if f.purpose == forRemote {
+		f.sendAhead()
+		return nil
+	}
+	if f.layer.term == 0 {
+		f.gatherUnsealed()
+	}
+	f.gatherKnown()
+	f.askDefaults()
+	if !f.any((*block).pending) {
+		return nil
+	}
+	if err := f.ctx.Err(); err != nil {
+		return err
+	}
+	if f.purpose == forPeer {
+		f.readSource()
+		return nil
+	}
+	return f.readDisk()
+}
+
+// gatherKnown tries the places that are known, from memory, to have a block.
+func (f *fetch) gatherKnown() {
+	for i := range f.blocks {
+		if f.blocks[i].cacheable() {
+			f.peek(i)
+		}
+	}
+	f.readSSD()
+	f.askHinted()
+	f.readSpill()
+}
+
+// gatherUnsealed looks for copies from before this node sealed the layer.
+func (f *fetch) gatherUnsealed() {
+	open := f.c.beforeSeal(f.layer.id)
+	if open == nil {
+		return
+	}
+	f.from = open.layerKey
+	for i := range f.blocks {
+		f.blocks[i].minVersion = open.minVersion(f.first + int64(i))
+	}
+	f.gatherKnown()
+	f.from = f.layer.layerKey
+	for i := range f.blocks {
+		f.blocks[i].minVersion, f.blocks[i].asked = 0, policy.Nobody
+	}
+}
+
+// land ends the flight, and with keep stores what it brought.
+func (f *fetch) land(keep bool) {
+	l := f.layer
+	if keep && f.purpose != forRemote {
+		f.c.throttle()
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if keep {
+		f.keep()
+	}
+	for i := range f.blocks {
+		f.blocks[i].claimed = false
+	}
+	i := slices.Index(l.flights, f)
+	l.flights = slices.Delete(l.flights, i, i+1)
+	if f.landed != nil {
+		close(f.landed)
+		f.landed = nil
+	}
+}
+
+// keep stores the blocks that no write has overtaken. It needs layer.mu.
+func (f *fetch) keep() {
+	if f.purpose == forRemote {
+		return
+	}
+	c, l := f.c, f.layer
+	var reused, missed int64
+	for i := range f.blocks {
+		b := &f.blocks[i]
+		if !b.claimed || b.spoiled {
+			continue
+		}
+		if b.flags&store.Reused != 0 {
+			reused++
+		} else {
+			missed++
+		}
+		e := store.Entry{
+			Key: f.key(i), Term: l.term, Version: f.stamp, Valid: b.have & f.lasting(i),
+			At: c.store.Now(), Flags: b.flags, Tag: uint8(f.tag),
+		}
+		if l.versions != nil {
+			e.Flags = e.Flags&^store.Duplicate | store.Current
+		}
+		var used store.Mask
+		switch f.purpose {
+		case forRead:
+			used = b.want
+		case forLoad:
+			f.markAhead(&e, b.late)
+		case forPeer:
+			if b.source == fromRAM || l.term != 0 && b.source != fromDisk {
+				continue
+			}
+			e.Flags, e.Origin = store.Guest, uint16(f.asker)
+			if f.due < never {
+				e.Flags, e.At = store.Guest|store.Expected, f.dueAt()
+			}
+		}
+		c.store.Put(&e, used, f.span(i, i+1), 0)
+		if b.source != fromSSD {
+			c.keepOnSSD(&e, f.span(i, i+1))
+		}
+	}
+	if f.purpose != forPeer && f.cooperative() {
+		l.settle(reused, missed, f.view.pool)
+		f.tellHomes()
+	}
+}
+
+// lasting is the parts of a block that may be kept. Past the end of an open
+// layer they would not stay right if it grew.
+func (f *fetch) lasting(i int) store.Mask {
+	if f.layer.term == 0 {
+		return f.c.store.Full()
+	}
+	return f.c.store.Covered(f.first+int64(i), 0, f.size)
+}

@@ -1,0 +1,222 @@
+package engine
+
+import (
+	"context"
+	"math/bits"
+	"sync"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/coop/internal/disktier"
+	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
+)
+
+const (
+	// A read is cut into at most this many disk requests for each 128 KiB. Past
+	// that, it is quicker to read again the cached blocks between the missing ones.
+	runsPerUnit = 2
+	// A cache's answer is late after a few times its usual time, within these bounds.
+	minPatience, maxPatience = 10 * time.Millisecond, 500 * time.Millisecond
+	// lookupTimeout ends a lookup that no disk read has overtaken.
+	lookupTimeout = 2 * time.Second
+)
+
+// run is the blocks of a fetch from one index up to another.
+type run struct{ from, to int }
+
+// runs appends the runs of the blocks that pass a test.
+func (f *fetch) runs(runs []run, test func(i int) bool) []run {
+	for i := range f.blocks {
+		switch last := len(runs) - 1; {
+		case !test(i):
+		case last >= 0 && runs[last].to == i:
+			runs[last].to++
+		default:
+			runs = append(runs, run{i, i + 1})
+		}
+	}
+	return runs
+}
+
+func (f *fetch) readDisk() error {
+	var space [4]run
+	runs := f.runs(space[:0], func(i int) bool { return f.blocks[i].pending() })
+	all := run{runs[0].from, runs[len(runs)-1].to}
+	if len(runs) == 1 || len(runs) > runsPerUnit*(1+len(f.span(all.from, all.to))>>17) {
+		return f.readRun(all)
+	}
+	apart := append([]run(nil), runs...)
+	return together(len(apart), func(i int) error { return f.readRun(apart[i]) })
+}
+
+func (f *fetch) readRun(r run) error {
+	err := f.c.readBlocks(f.layer, f.disk, f.size, f.span(r.from, r.to), f.first+int64(r.from))
+	for i := r.from; i < r.to && err == nil; i++ {
+		if b := &f.blocks[i]; b.pending() {
+			b.have, b.source = f.c.store.Full(), fromDisk
+		}
+	}
+	return err
+}
+
+// readBlocks reads whole blocks, with zeros past size. The first must start before size.
+func (c *Cache) readBlocks(l *layer, disk backend.Disk, size int64, p []byte, first int64) error {
+	off := c.store.Offset(first)
+	n := min(int64(len(p)), size-off)
+	clear(p[n:])
+	return c.timedRead(l, disk, p[:n], off)
+}
+
+// readSource reads the disk for a peer. If that fails, the peer will try its own path.
+func (f *fetch) readSource() {
+	if f.request&mayLoad == 0 || f.c.config.Source == nil {
+		return
+	}
+	disk, release, err := f.c.config.Source(f.layer.id)
+	if err != nil {
+		return
+	}
+	defer release()
+	f.disk, f.size = disk, disk.Size()
+	if f.c.store.Offset(f.end()-1) >= f.size {
+		return
+	}
+	start := f.c.now()
+	if f.readDisk() == nil {
+		f.diskTime = f.c.now() - start
+	}
+}
+
+func (f *fetch) tierKey(i int) Key { return Key{f.from.id, f.from.term, f.first + int64(i)} }
+
+func (f *fetch) onSSD(i int) bool {
+	return f.c.ssd != nil && f.c.ssd.Has(disktier.Key(f.tierKey(i)), f.blocks[i].minVersion)
+}
+
+func (f *fetch) spilled(i int) bool {
+	return f.c.config.Spill != nil && f.tag.reach() == policy.Everywhere && f.c.config.Spill.Has(f.tierKey(i), f.blocks[i].minVersion)
+}
+
+func (f *fetch) readSSD() {
+	if f.c.ssd == nil {
+		return
+	}
+	f.readTier(fromSSD, f.onSSD, func(_ context.Context, first Key, minVersions []uint64, p []byte) []bool {
+		return f.c.ssd.Get(disktier.Key(first), minVersions, p)
+	})
+}
+
+func (f *fetch) readSpill() {
+	if f.c.config.Spill != nil {
+		f.readTier(fromSpill, f.spilled, f.c.config.Spill.Get)
+	}
+}
+
+// readTier reads from a tier of whole blocks, unless it is slower than the disk.
+func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Context, Key, []uint64, []byte) []bool) {
+	runs := f.runs(nil, func(i int) bool { return f.blocks[i].cacheable() && has(i) })
+	latency := &f.c.latency[tier]
+	if len(runs) == 0 || !latency.worthTrying(&f.layer.reads) {
+		return
+	}
+	_ = together(len(runs), func(n int) error {
+		r := runs[n]
+		minVersions := make([]uint64, r.to-r.from)
+		for i := range minVersions {
+			minVersions[i] = f.blocks[r.from+i].minVersion
+		}
+		read := func(ctx context.Context) {
+			start := f.c.now()
+			found := get(ctx, f.tierKey(r.from), minVersions, f.span(r.from, r.to))
+			latency.add(perUnit(f.c.now()-start, len(f.span(r.from, r.to))), tierWindow)
+			for i := range minVersions {
+				b := &f.blocks[r.from+i]
+				b.have = 0 // a failed read may have left anything
+				if i < len(found) && found[i] {
+					b.have, b.source = f.c.store.Full(), tier
+					b.flags |= store.Reused
+				}
+			}
+		}
+		if tier == fromSSD { // it cannot be interrupted, and has a deadline of its own
+			read(f.ctx)
+		} else {
+			f.race(f.c.ctx, latency, r, func(int) bool { return true }, read)
+		}
+		return nil
+	})
+}
+
+// keepOnSSD writes whole blocks through to the disk tier, so that it is warm after a crash.
+func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
+	if c.ssd != nil && e.Valid == c.store.Full() {
+		c.ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
+	}
+}
+
+// race runs a lookup of the chosen blocks in r. If the lookup is late, the
+// disk is asked too, and the first to answer wins.
+func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i int) bool, lookup func(context.Context)) (diskWon bool) {
+	ctx, cancel := context.WithCancel(parent)
+	defer cancel()
+	if f.ctx.Done() != nil {
+		defer context.AfterFunc(f.ctx, cancel)()
+	}
+	// The disk's read may outlast the fetch, so it uses nothing of it.
+	c, l, disk, size, first := f.c, f.layer, f.disk, f.size, f.first+int64(r.from)
+	length := len(f.span(r.from, r.to))
+	patience := min(max(4*usual.mean(), 2*l.reads.mean(), minPatience)*time.Duration(1+length>>18), maxPatience)
+	if f.purpose != forRead {
+		disk = nil
+	}
+	result := make(chan *[]byte, 1)
+	timer := time.AfterFunc(patience, func() {
+		defer time.AfterFunc(lookupTimeout, cancel).Stop()
+		if disk != nil && ctx.Err() == nil {
+			c.counters.races.Add(1)
+			if buffer := borrow(length); c.readBlocks(l, disk, size, *buffer, first) == nil {
+				result <- buffer
+				cancel()
+			}
+		}
+		<-ctx.Done()
+	})
+	lookup(ctx)
+	timer.Stop()
+	select {
+	case buffer := <-result:
+		for i := r.from; i < r.to; i++ {
+			if b := &f.blocks[i]; chosen(i) && !b.done() {
+				copy(f.span(i, i+1), (*buffer)[c.store.Offset(int64(i-r.from)):])
+				b.have, b.source = c.store.Full(), fromDisk
+			}
+		}
+		giveBack(buffer)
+		return true
+	default:
+		return false
+	}
+}
+
+// buffers has a pool for each power of two from 4 KiB. Each size has two pages
+// more, for a read of that length that is unaligned, or a message's header.
+// Those who borrow are bounded, and the collector empties idle pools.
+var buffers [13]sync.Pool
+
+const bufferSlack = 8192
+
+func bufferClass(n int) int { return bits.Len(uint(max(n-bufferSlack, 1)-1) >> 12) }
+
+// borrow returns n bytes of any content.
+func borrow(n int) *[]byte {
+	class := bufferClass(n)
+	b, _ := buffers[class].Get().(*[]byte)
+	if b == nil {
+		b = new(make([]byte, 4096<<class+bufferSlack))
+	}
+	*b = (*b)[:n]
+	return b
+}
+
+func giveBack(b *[]byte) { buffers[bufferClass(cap(*b))].Put(b) }

@@ -1,0 +1,241 @@
+package store
+
+// Read copies a range into p if all of it is here and current. A miss leaves
+// no trace in the replacement order.
+func (s *Store) Read(layer [16]byte, term uint64, p []byte, off int64) bool {
+	length := int64(len(p))
+	if first, end := s.Blocks(off, length); end-first > 1 && !s.Resident(layer, term, off, length) {
+		return false
+	}
+	return s.scan(layer, term, off, length, p)
+}
+
+// Resident reports whether Read would succeed.
+func (s *Store) Resident(layer [16]byte, term uint64, off, length int64) bool {
+	return s.scan(layer, term, off, length, nil)
+}
+
+// scan takes one lock for each group of consecutive blocks.
+func (s *Store) scan(layer [16]byte, term uint64, off, length int64, p []byte) bool {
+	first, end := s.Blocks(off, length)
+	for key := (Key{layer, first}); key.Block < end; {
+		set, hash := s.lock(key)
+		for stop := min(end, (key.Block/s.consecutive+1)*s.consecutive); key.Block < stop; key.Block++ {
+			want := s.Touched(key.Block, off, length)
+			w, sl := set.find(hash, key)
+			if sl == nil || !sl.readable(term, want) {
+				set.mu.Unlock()
+				return false
+			}
+			if p != nil {
+				from, to := s.Clip(key.Block, off, length)
+				p = p[copy(p, set.data(w)[from:to]):]
+				set.use(w, sl, want)
+			}
+		}
+		set.mu.Unlock()
+	}
+	return true
+}
+
+// Use is Read for some parts of one block, into the same parts of dst.
+func (s *Store) Use(key Key, term uint64, want Mask, dst []byte) bool {
+	set, hash := s.lock(key)
+	defer set.mu.Unlock()
+	w, sl := set.find(hash, key)
+	if sl == nil || !sl.readable(term, want) {
+		return false
+	}
+	if dst != nil {
+		s.Copy(dst, set.data(w), 0, want)
+	}
+	set.use(w, sl, want)
+	return true
+}
+
+// Peek copies whatever is valid of a block into dst, if the copy is of this
+// term and at least this version. It does not count as a use.
+func (s *Store) Peek(key Key, term, minVersion uint64, dst []byte) (Mask, Flags) {
+	set, hash := s.lock(key)
+	defer set.mu.Unlock()
+	w, sl := set.find(hash, key)
+	if sl == nil || sl.Term != term || sl.Version < minVersion && sl.Flags&Current == 0 {
+		return 0, 0
+	}
+	if dst != nil {
+		s.Copy(dst, set.data(w), 0, sl.Valid)
+	}
+	return sl.Valid, sl.Flags
+}
+
+// Lend notes that a peer has read a block. With yield, a guest becomes the
+// first to be evicted, and Lend reports that the peer now has the main copy.
+func (s *Store) Lend(key Key, term uint64, yield bool) (yielded bool) {
+	set, hash := s.lock(key)
+	defer set.mu.Unlock()
+	w, sl := set.find(hash, key)
+	if sl == nil || sl.Term != term || sl.Flags&Guest == 0 {
+		return false
+	}
+	sl.At = s.Now()
+	// A sealed block that is asked for again after it was yielded has several readers.
+	if yield && (term != 0 || sl.queue != redundant) {
+		sl.Flags = sl.Flags&^Expected | Duplicate
+		set.move(w, redundant)
+		return true
+	}
+	if sl.Flags&(Expected|Duplicate) != 0 {
+		sl.Flags &^= Expected | Duplicate
+		set.move(w, set.queueFor(w))
+	}
+	if sl.seen != 0 {
+		set.reuse(w, sl)
+	}
+	sl.seen = sl.Valid
+	return false
+}
+
+// Expect protects a block until the time of its next use, and reports whether
+// the wanted parts are here and current.
+func (s *Store) Expect(key Key, term uint64, want Mask, at Time) bool {
+	set, hash := s.lock(key)
+	defer set.mu.Unlock()
+	w, sl := set.find(hash, key)
+	if sl == nil || !sl.readable(term, want) {
+		return false
+	}
+	if sl.Flags&Expected == 0 {
+		sl.Flags |= Expected
+		sl.At = at
+		set.move(w, expected)
+	}
+	return true
+}
+
+// Put stores the valid parts of a block. data starts skip bytes into the
+// block, and used is the parts that this node is reading or writing now. A
+// copy that is not Current never replaces a better one.
+func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
+	set, hash := s.lock(e.Key)
+	defer set.mu.Unlock()
+	if set.slots == nil || e.Valid == 0 {
+		return
+	}
+	w, sl := set.find(hash, e.Key)
+	switch {
+	case sl == nil:
+		if set.used() >= set.limit {
+			set.evict(set.victim(e.Flags&Guest != 0))
+		}
+		w, sl = set.insert(hash, e)
+		if set.ghosts.take(e.Key) {
+			sl.Flags |= frequent
+		}
+		sl.seen = used
+		set.push(w, set.queueFor(w))
+	case sl.Term == e.Term && (e.Term == 0 || sl.Flags&e.Flags&Current != 0):
+		set.extend(w, sl, e, used)
+	case e.Flags&Current != 0 || sl.yieldsTo(e):
+		sl.Entry, sl.seen, sl.uses = *e, used, 0
+		set.move(w, set.queueFor(w))
+	default:
+		return
+	}
+	if data != nil {
+		s.Copy(set.data(w), data, skip, e.Valid)
+	}
+}
+
+// yieldsTo reports whether other is at least as likely to be current as e.
+func (e *Entry) yieldsTo(other *Entry) bool {
+	if e.Flags&Current != 0 || e.Term == 0 {
+		return false
+	}
+	return e.Term != other.Term || e.Version <= other.Version
+}
+
+// extend adds to a slot whose valid parts are as current as the new ones.
+func (s *set) extend(w way, sl *slot, e *Entry, used Mask) {
+	sl.Valid |= e.Valid
+	sl.Version = max(sl.Version, e.Version)
+	sl.Flags |= e.Flags & (Reused | Written)
+	if e.Flags&Prefetched != 0 && sl.Flags&Guest == 0 {
+		sl.Flags |= Prefetched
+	}
+	if sl.Flags&^e.Flags&Duplicate != 0 { // the main copy has come here
+		sl.Flags &^= Duplicate
+		if sl.queue == redundant || sl.queue == copies {
+			s.move(w, s.queueFor(w))
+		}
+	}
+	if used != 0 {
+		s.use(w, sl, used)
+	}
+}
+
+// Fill stores the parts that lie wholly in a range of bytes. e gives all but the block and its mask.
+func (s *Store) Fill(e Entry, p []byte, off int64) {
+	length := int64(len(p))
+	first, end := s.Blocks(off, length)
+	for e.Block = first; e.Block < end; e.Block++ {
+		from, to := s.Clip(e.Block, off, length)
+		e.Valid = s.Covered(e.Block, off, length)
+		s.Put(&e, e.Valid, p[:to-from], from)
+		p = p[to-from:]
+	}
+}
+
+// Invalidate forgets every part that a range touches. With refill, an emptied
+// block keeps its place in the replacement order for the data that is coming.
+// The time taken is bounded by the store's size, however long the range.
+func (s *Store) Invalidate(layer [16]byte, term uint64, off, length int64, refill bool) {
+	first, end := s.Blocks(off, length)
+	keep := func(e *Entry) bool {
+		if e.Term != term {
+			return true
+		}
+		e.Valid &^= s.Touched(e.Block, off, length)
+		return refill || e.Valid != 0
+	}
+	if end-first > int64(s.Capacity()/4) {
+		s.Revise(func(e *Entry) bool { return e.Block < first || e.Block >= end || e.Layer != layer || keep(e) })
+		return
+	}
+	for key := (Key{layer, first}); key.Block < end; {
+		set, hash := s.lock(key)
+		for stop := min(end, (key.Block/s.consecutive+1)*s.consecutive); key.Block < stop; key.Block++ {
+			if w, sl := set.find(hash, key); sl != nil && !keep(&sl.Entry) {
+				set.remove(w)
+			}
+		}
+		set.mu.Unlock()
+	}
+}
+
+// Discard frees a copy that is older than version.
+func (s *Store) Discard(key Key, term, version uint64) {
+	set, hash := s.lock(key)
+	defer set.mu.Unlock()
+	if w, sl := set.find(hash, key); sl != nil && sl.Term == term && sl.Flags&Current == 0 && sl.Version < version {
+		set.remove(w)
+	}
+}
+
+// Revise shows every entry to keep, which may change all but its key, and
+// removes those for which it reports false. keep runs under a set's lock.
+func (s *Store) Revise(keep func(*Entry) bool) {
+	s.eachSet(func(set *set) {
+		for w := way(1); int(w) <= set.touched; w++ {
+			sl := set.slot(w)
+			if sl.queue == unused {
+				continue
+			}
+			before := sl.Flags
+			if !keep(&sl.Entry) {
+				set.remove(w)
+			} else if (before^sl.Flags)&(Guest|Duplicate|Expected) != 0 {
+				set.move(w, set.queueFor(w))
+			}
+		}
+	})
+}
