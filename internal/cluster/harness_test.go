@@ -20,7 +20,7 @@ import (
 	"github.com/cardd/cardd/internal/testenv"
 )
 
-const testTick = 25 * time.Millisecond
+const testTick = 40 * time.Millisecond
 
 func TestMain(m *testing.M) {
 	if role := os.Getenv(childRole); role != "" {

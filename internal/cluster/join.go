@@ -33,7 +33,7 @@ func (g *gossip) join(ctx context.Context) {
 		wanted := g.wantedAddresses()
 		g.mu.Lock()
 		for address, target := range g.targets {
-			if !target.busy && !slices.Contains(wanted, address) && !slices.Contains(c.config.Join, address) {
+			if !target.busy && Now() >= target.due && !slices.Contains(wanted, address) && !slices.Contains(c.config.Join, address) {
 				delete(g.targets, address)
 			}
 		}
@@ -100,7 +100,7 @@ func (g *gossip) unreached(addresses []string) []string {
 }
 
 func (g *gossip) joinOne(ctx context.Context, address string, target *joinTarget) {
-	c := g.cluster
+	c, began := g.cluster, Now()
 	lookup, cancel := context.WithTimeout(ctx, c.timing.call)
 	candidates, err := resolve(lookup, withPort(address, defaultGossipPort))
 	cancel()
@@ -115,13 +115,15 @@ func (g *gossip) joinOne(ctx context.Context, address string, target *joinTarget
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	target.busy, target.due = false, Now()+c.timing.renew
+	// A slow attempt earns a longer pause, so joins do not add to an overload.
+	earliest := Now() + min(2*(Now()-began), c.timing.call)
+	target.busy, target.due = false, earliest+c.timing.renew
 	if err == nil {
-		target.failures = 0
+		target.failures, target.due = 0, earliest+c.timing.election
 		return
 	}
 	if target.failures++; target.failures < 10 {
-		target.due = Now() + c.timing.tick
+		target.due = earliest + c.timing.tick
 	} else if target.failures == 20 && ctx.Err() == nil {
 		c.log.Warn("cannot reach a node; still trying", zap.String("address", address), zap.Error(err))
 	}

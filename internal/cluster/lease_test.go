@@ -68,6 +68,7 @@ func startStoppedChild(t *testing.T, role string, nodes []*testNode) *child {
 	must(t, err)
 	c := &child{Cmd: exec.Command(os.Args[0])}
 	c.Env = append(os.Environ(), childRole+"="+role, childConfig+"="+string(config))
+	c.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	c.input, err = c.StdinPipe()
 	must(t, err)
 	output, err := c.StdoutPipe()
