@@ -67,7 +67,8 @@ func nearest(word string, choices []string) string {
 	word = strings.ToLower(word)
 	best, bestDistance := "", 2+len(word)/4
 	for _, choice := range choices {
-		if d := editDistance(word, choice); d < bestDistance {
+		d := editDistance(word, choice)
+		if d < bestDistance || d == bestDistance && len(word) > 2 && strings.HasPrefix(choice, word) {
 			best, bestDistance = choice, d
 		}
 	}

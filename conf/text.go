@@ -2,6 +2,7 @@ package conf
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -61,9 +62,24 @@ func toText(data []byte) string {
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))
 }
 
+var jsonString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
+
+// requoteJSON rewrites the escapes that JSON has and the YAML parser lacks:
+// \/ and surrogate pairs. Lines keep their numbers.
+func requoteJSON(text string) string {
+	if !utf8.ValidString(text) || !json.Valid([]byte(text)) {
+		return text
+	}
+	return jsonString.ReplaceAllStringFunc(strings.ReplaceAll(text, "\t", " "), func(quoted string) string {
+		var value string
+		_ = json.Unmarshal([]byte(quoted), &value) // valid, as the whole is
+		return strconv.Quote(value)
+	})
+}
+
 // parseYAML returns the file's one document, or nil if it is empty or bad.
 func (k *checker) parseYAML(data []byte) *yaml.Node {
-	lines := strings.Split(toText(data), "\n")
+	lines := strings.Split(requoteJSON(toText(data)), "\n")
 	for i, line := range lines {
 		content := strings.TrimLeft(line, " \t")
 		first, _ := utf8.DecodeRuneInString(content)

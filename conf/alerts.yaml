@@ -1,0 +1,93 @@
+# Alert rules for Prometheus. CarddDown expects the scrape job to be named "cardd".
+groups:
+  - name: cardd
+    rules:
+      - alert: CarddDown
+        expr: up{job="cardd"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+          description: "Look at `journalctl -u cardd` on that host."
+      - alert: CarddNoQuorum
+        expr: cardd_cluster_quorum == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no quorum, so it serves no writable volume"
+          description: "Bring back a majority of the voters. `cardd doctor` finds closed ports."
+      - alert: CarddVolumeOffline
+        expr: cardd_volumes_offline > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve {{ $value }} volumes"
+          description: "`cardd status` gives the reason for each."
+      - alert: CarddNotReady
+        expr: cardd_ready == 0 and cardd_cluster_quorum == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is not ready"
+          description: "GET /readyz gives the reason."
+      - alert: CarddNodeFailed
+        expr: max without (instance) (cardd_cluster_nodes{state="failed"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} nodes have failed"
+          description: "Start them, or take them out with `cardd node remove`."
+      - alert: CarddRestarting
+        expr: changes(process_start_time_seconds[30m]) > 2 and on (job, instance) cardd_ready
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting"
+          description: "A node that loses its lease while it writes is killed. Check its network and its backends."
+      - alert: CarddWriteBackOff
+        expr: cardd_volumes_fallen_back > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} volumes on {{ $labels.instance }} have fallen back to write-through"
+          description: "Their journals have too few holders. Add nodes or volunteers."
+      - alert: CarddJournalStuck
+        expr: cardd_journal_dirty_bytes > 0 and rate(cardd_journal_destaged_bytes_total[5m]) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Dirty data on {{ $labels.instance }} is not reaching the disk"
+          description: "Check that the backend answers and has room."
+      - alert: CarddSlowDisk
+        expr: cardd_read_latency_seconds{source="disk"} > 0.1 and rate(cardd_read_bytes_total{source="disk"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Reads of the backing disk take over 100 ms on {{ $labels.instance }}"
+          description: "Check the shared storage."
+      - alert: CarddPeerErrors
+        expr: rate(cardd_cache_peer_errors_total[5m]) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} often fails to read from its peers"
+          description: "Run `cardd doctor` there."
+      - alert: CarddLoginFailures
+        expr: rate(cardd_iscsi_login_failures_total[5m]) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing logins"
+          description: "Its log names the initiator and the cause."
+      - alert: CarddReliabilityNotMet
+        expr: cardd_bank_level_met == 0 and on (job, instance) cardd_bank_capacity_bytes > 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "The volunteers cannot meet reliability level {{ $labels.level }}"
+          description: "Add volunteers on more hosts. See `cardd bank status`."
+      - alert: CarddVolunteerWrongReplies
+        expr: increase(cardd_bank_wrong_replies_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A volunteer returned wrong bytes to {{ $labels.instance }}"
+          description: "`cardd bank status` names it."
