@@ -1,12 +1,53 @@
-GOLANGCI_LINT := bin/golangci-lint-v2.15.0
+# Without a tag, the binary takes its version from Go's build information.
+VERSION ?= $(patsubst v%,%,$(shell git describe --tags --dirty 2>/dev/null))
+ARCHES ?= amd64 arm64
+FUZZTIME ?= 30s
 
-.PHONY: test lint
-test:
-	go test -race ./...
+GOLANGCI_LINT := bin/golangci-lint-v2.15.0
+NFPM := bin/nfpm-v2.48.0
+
+TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-block-extra nbdkit \
+	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core
+
+.PHONY: build run test lint bench soak fuzz package clean test-tools
+
+build:
+	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
+
+# A three-node cluster on loopback. See scripts/run.sh for its ports.
+run: build
+	@exec bash scripts/run.sh bin/cardd
+
+test-tools:
+	@bash scripts/apt-install.sh $(TEST_PACKAGES)
+
+test: test-tools
+	CGO_ENABLED=1 go test -race -timeout 20m $$(go list ./... | grep -v '^github.com/cardd/cardd/tests\(/\|$$\)')
+	go test -p 1 -timeout 60m ./tests/...
 
 lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run ./...
 
+bench:
+	@bash scripts/apt-install.sh $(TEST_PACKAGES) tgt
+	go run ./tests/bench $(BENCH)
+
+soak: test-tools
+	go test ./tests/fault -run Soak -timeout 0 -v -args -faults=200
+
+fuzz:
+	@bash scripts/fuzz.sh $(FUZZTIME)
+
+package: $(NFPM)
+	@bash scripts/package.sh $(NFPM) '$(VERSION)' $(ARCHES)
+
+clean:
+	rm -rf bin dist .run
+
 $(GOLANGCI_LINT):
 	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 	mv bin/golangci-lint $@
+
+$(NFPM):
+	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+	mv bin/nfpm $@
