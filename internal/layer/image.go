@@ -45,8 +45,8 @@ func (i *image) holds(off, length int64) (run int64, held bool, err error) {
 }
 
 func (i *image) check() error {
-	if file, ok := i.file.(interface{ Check() error }); ok {
-		return file.Check()
+	if disk, ok := i.view.(backend.Checker); ok {
+		return disk.Check()
 	}
 	return nil
 }
