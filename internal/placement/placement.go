@@ -15,6 +15,9 @@ const (
 	MaxData   = 8
 	MaxShards = 14
 	maxParity = 6
+	// maxWithOneParity binds the balanced order. Nearly all loss comes from
+	// wide stripes that a second crash hits before the first is repaired.
+	maxWithOneParity = 3
 )
 
 // margin is the least gain in survival that is worth any work.
@@ -117,33 +120,41 @@ func (c Code) Rivals(ideal Code) bool {
 	return c.K > 0 && (c.Met && min(c.Parity(), 1) >= min(ideal.Parity(), 1) || !ideal.Met && c.Survival >= ideal.Survival-margin)
 }
 
+// cost ranks a host in an order: the lowest is taken first.
+func (h *Host) cost(order Order, now time.Time) float64 {
+	const openEnded = 24 * 60 * 60
+	remaining := float64(openEnded)
+	if !h.Until.IsZero() {
+		remaining = float64(max(1, min(openEnded, h.Until.Unix()-now.Unix())))
+	}
+	switch order {
+	case Newest:
+		return now.Sub(h.Since).Seconds()
+	case Longest:
+		return -remaining
+	case Reliable:
+		return h.Loss
+	}
+	// The risk per second of a shard's stay. The load spreads shards over
+	// equal hosts, so that no one exit costs much repair.
+	load := 1 - float64(h.Free)/float64(max(1, h.Size))
+	return h.Loss * (1 + load/4) / remaining
+}
+
 // rank lists the hosts' indexes, most preferred first.
 func rank(hosts []Host, order Order, now time.Time) []int {
-	const openEnded = 24 * time.Hour
-	cost := make([]float64, len(hosts))
-	ranked := make([]int, len(hosts))
-	for i, h := range hosts {
-		remaining := openEnded
-		if !h.Until.IsZero() {
-			remaining = max(time.Second, min(openEnded, h.Until.Sub(now)))
-		}
-		switch order {
-		case Balanced:
-			// The risk of a shard per second of its stay, weighted by the
-			// load, so that no one exit costs much repair.
-			load := 1 - float64(h.Free)/float64(max(1, h.Size))
-			cost[i] = h.Loss * (1 + load/4) / remaining.Seconds()
-		case Newest:
-			cost[i] = now.Sub(h.Since).Seconds()
-		case Longest:
-			cost[i] = -remaining.Seconds()
-		case Reliable:
-			cost[i] = h.Loss
-		}
-		ranked[i] = i
+	cost, ranked := make([]float64, len(hosts)), make([]int, len(hosts))
+	for i := range hosts {
+		cost[i], ranked[i] = hosts[i].cost(order, now), i
 	}
 	slices.SortFunc(ranked, func(a, b int) int {
-		return cmp.Or(cmp.Compare(cost[a], cost[b]), cmp.Compare(hosts[b].Free, hosts[a].Free), cmp.Compare(a, b))
+		switch {
+		case cost[a] < cost[b]:
+			return -1
+		case cost[a] > cost[b]:
+			return 1
+		}
+		return cmp.Or(cmp.Compare(hosts[b].Free, hosts[a].Free), a-b)
 	})
 	return ranked
 }
@@ -199,15 +210,32 @@ func Plan(hosts []Host, r Request) Code {
 func planIn(hosts []Host, r Request, order Order) Code {
 	ranked := rank(hosts, order, r.Now)
 	var best Code
-	for k := 1; k <= min(MaxData, r.Units); k++ {
-		picked := pick(hosts, ranked, k+maxParity, r.shardBytes(k), nil)
-		s := survivors{1}
-		for n, i := range picked {
-			s.add(hosts[i].Loss)
-			if n < k && len(picked) > 1 || n+1 < k {
-				continue
+	var picked []int
+	var odds [MaxShards + 1]survivors // for the first n picked
+	for k, roomy := 1, 0; k <= min(MaxData, r.Units); k++ {
+		// Shards shrink as k grows, so more hosts may have room.
+		room, before := r.shardBytes(k), roomy
+		roomy = 0
+		for i := range hosts {
+			if hosts[i].Free >= room {
+				roomy++
 			}
-			c := Code{K: k, Hosts: picked[:n+1], Survival: s.atLeast(k)}
+		}
+		if roomy != before {
+			picked, odds[0] = pick(hosts, ranked, MaxShards, room, nil), survivors{1}
+			for n, i := range picked {
+				odds[n+1] = odds[n]
+				odds[n+1].add(hosts[i].Loss)
+			}
+		}
+		parity := 1
+		if len(picked) == 1 {
+			parity = 0
+		} else if r.Order == Balanced && k > maxWithOneParity {
+			parity = 2
+		}
+		for n := k + parity; n <= min(len(picked), k+maxParity); n++ {
+			c := Code{K: k, Hosts: picked[:n], Survival: odds[n].atLeast(k)}
 			c.Met = c.Survival >= r.Level.Target()
 			if c.beats(best) {
 				best = c
