@@ -94,15 +94,18 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 			return ErrNotCached
 		}
 		if d.resident(off, length) {
+			if job.Hinted() {
+				// This only tells the cache to keep the blocks until they are due.
+				_, _ = d.load(ctx, off, length, job.Due)
+			}
 			return nil
 		}
-		load, remote := d.load, job.Move == prefetch.DiskToPeer && d.engine.Cooperates()
+		load, remote := d.load, job.Move == prefetch.DiskToPeer
 		if remote {
 			load = d.loadRemote
 		}
 		begin := clock()
-		err := load(ctx, off, length, job.Due)
-		fromDisk := length
+		fromDisk, err := load(ctx, off, length, job.Due)
 		if err != nil {
 			return err
 		}

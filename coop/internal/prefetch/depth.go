@@ -89,8 +89,11 @@ func (d *Depth) endRound(c Conditions) (excess float64) {
 				size.alone = min(size.alone, cmp.Or(other.alone, mean))
 			}
 		}
-		if mean < size.alone && size.count >= minSamples || d.Limit() == 1 {
-			size.alone = mean
+		// A rise is believed slowly, or one stall would pass for the disk's own time.
+		if mean < size.alone {
+			size.alone -= (size.alone - mean) * min(size.count, minSamples) / (2 * minSamples)
+		} else if d.Limit() == 1 {
+			size.alone += min(mean-size.alone, size.alone) / 8
 		}
 		took, alone = took+size.total, alone+size.alone*size.count
 		size.total, size.count = 0, 0
@@ -117,7 +120,7 @@ func (d *Depth) tolerance(c Conditions) float64 {
 func (d *Depth) adjust(excess float64, c Conditions) {
 	limit := d.Limit()
 	switch {
-	case excess > 1:
+	case excess > 1 && limit > 1:
 		limit = max(int(float64(limit)/excess), limit/2, 1)
 		d.wary, d.rest = true, d.patience
 		d.patience = min(2*d.patience+1, maxPatience)
@@ -127,14 +130,14 @@ func (d *Depth) adjust(excess float64, c Conditions) {
 		if limit > 1 {
 			d.patience /= 2
 		}
-		if d.wary {
+		if d.wary || c.Contended {
 			limit += (limit + 1) / 2
 		} else {
 			limit *= 4
 		}
 	}
 	d.extra, d.pressed = min(limit, depthPerPath*c.paths(), maxDepth)-1, false
-	if d.length = d.Limit(); d.wary && limit > 1 {
-		d.length = max(d.length, minSamples*c.paths())
+	if d.length = d.Limit(); (d.wary || c.Contended) && limit > 1 {
+		d.length = max(d.length, minSamples*max(c.paths(), 2))
 	}
 }

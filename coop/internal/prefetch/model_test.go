@@ -2,6 +2,7 @@ package prefetch
 
 import (
 	"container/list"
+	"math/rand/v2"
 	"slices"
 	"time"
 )
@@ -16,6 +17,7 @@ type model struct {
 	detect  bool
 	latency time.Duration     // of a request
 	per128K bool              // latency is for each 128 KiB
+	noise   *rand.Rand        // if set, requests take a fifth longer on average
 	think   time.Duration     // between reads
 	paths   [][]time.Duration // when each channel of each node's path is free
 
@@ -74,6 +76,9 @@ func (m *model) disk(path int, bytes int64) (done time.Duration) {
 	cost := m.latency
 	if m.per128K {
 		cost *= time.Duration((bytes + 128<<10 - 1) / (128 << 10))
+	}
+	if m.noise != nil {
+		cost += time.Duration(m.noise.ExpFloat64() * float64(m.latency) / 5)
 	}
 	channels := m.paths[path]
 	i := slices.Index(channels, slices.Min(channels))

@@ -68,6 +68,9 @@ type Job struct {
 	timed  bool
 }
 
+// Hinted reports whether the read was announced rather than guessed.
+func (j Job) Hinted() bool { return j.hints != nil }
+
 // Outcome is what came of a Job.
 type Outcome struct {
 	Took     time.Duration
@@ -125,7 +128,7 @@ func (p *Planner) Next(c Conditions) (Job, bool) {
 	}
 	for _, h := range []*hints{&p.hinted, &p.profile} {
 		h.fill(c)
-		if p.fromPeers < peerDepth && c.Providers > 0 {
+		if p.fromPeers < peerDepth {
 			if i, ok := h.forestall(pooled, p.peerTime, peerDepth, c); ok {
 				p.fromPeers++
 				return h.send(i, PeerToLocal, c), true

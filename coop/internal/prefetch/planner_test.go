@@ -205,13 +205,23 @@ func TestNeighbourKeepsItsSpeed(t *testing.T) {
 		"hints": {random, random, true}, "hints on another node": {random, random, false}, "a stream": {nil, sequential, true},
 	} {
 		rate := func(m *model, hints []Range) float64 {
-			m.beside, m.c.Contended = new(neighbour), c.sameNode
+			m.beside, m.c.Contended, m.noise = new(neighbour), c.sameNode, rand.New(rand.NewPCG(1, 0))
 			m.hint(hints).run(c.reads)
 			return float64(m.beside.reads) / m.c.Now.Seconds()
 		}
-		if before, after := rate(busyDisk(1).plain(), nil), rate(busyDisk(1), c.hints); after < 0.9*before {
+		before, after := rate(busyDisk(1).plain(), nil), rate(busyDisk(1), c.hints)
+		if t.Log(name, after/before); after < 0.9*before {
 			t.Errorf("beside %s: %.0f reads a second, down from %.0f", name, after, before)
 		}
+	}
+}
+
+func TestNoiseIsNotTakenForSaturation(t *testing.T) {
+	reads := uniform(1, 64<<30, 8<<10, 3000)
+	for _, contended := range []bool{false, true} {
+		m := farDisk().plain()
+		m.noise, m.c.Contended = rand.New(rand.NewPCG(1, 0)), contended
+		speedup(t, "on a noisy disk", farDisk().plain().run(reads), m.hint(reads).run(reads), 10)
 	}
 }
 

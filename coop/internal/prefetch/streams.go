@@ -6,6 +6,7 @@ const (
 	maxStrides  = 128      // reads ahead of a strided one
 	established = 4        // reads after which a stream may be read out of order
 	disorder    = 32       // by how many reads
+	pageSize    = 4096
 	largeRead   = 32 << 10
 )
 
@@ -203,7 +204,10 @@ func (t *streams) aim(s *stream, room int64) {
 		window = min(window, room/t.active())
 	}
 	s.issued = max(s.issued, s.position)
-	s.target = s.position + window
+	// Loads that share no block need not wait for each other.
+	if s.target = s.position; window > 0 {
+		s.target = (s.position + window + pageSize - 1) &^ (pageSize - 1)
+	}
 	if s.strided() {
 		s.target = s.position + min(window/s.last.Length, maxStrides)
 	}
