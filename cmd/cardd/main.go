@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -22,9 +23,10 @@ const (
 )
 
 func main() {
-	// The first signal ends the command's context; a second ends the process.
+	// A signal ends the command's context, and a later one ends the process. One
+	// that follows at once is only a script passing the same Ctrl-C on.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop)
+	context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, stop) })
 
 	root, started := rootCommand(), false
 	eachCommand(root, func(cmd *cobra.Command) {

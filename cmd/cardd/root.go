@@ -9,6 +9,27 @@ import (
 
 func rootCommand() *cobra.Command {
 	root := group("cardd", "Serve block volumes over iSCSI from a cache that the cluster shares",
+		serveCommand(),
+		initCommand(),
+		checkCommand(),
+		doctorCommand(),
+		statusCommand(),
+		topCommand(),
+		volumeCommand(),
+		snapshotCommand(),
+		attachCommand(),
+		detachCommand(),
+		warmCommand(),
+		hintCommand(),
+		cacheCommand(),
+		nodeCommand(),
+		keygenCommand(),
+		keyCommand(),
+		tokenCommand(),
+		bankCommand(),
+		volunteerCommand(),
+		replayCommand(),
+		manualCommand(),
 		versionCommand(),
 	)
 	root.Long = root.Short + ".\n\n" +

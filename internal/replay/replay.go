@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"time"
 
@@ -55,6 +56,9 @@ type Plan struct {
 func Prepare(ctx context.Context, path string, o Options) (*Plan, error) {
 	if o.Depth < 0 || o.Depth > MaxDepth {
 		return nil, fmt.Errorf("the depth must be from 1 to %d", MaxDepth)
+	}
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s must be a file, as it is read twice", path)
 	}
 	p := &Plan{path: path, options: o}
 	err := p.each(func(r trace.Request) error {

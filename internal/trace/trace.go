@@ -19,6 +19,9 @@ import (
 // Formats lists the names that Open takes, for help texts.
 const Formats = "auto, cloudphysics, msr or arc"
 
+// ErrFormat is what Open returns for a name that is not among Formats.
+var ErrFormat = errors.New("unknown trace format")
+
 // Bounds on what a trace may hold.
 const (
 	MaxLength = 1 << 30 // bytes in a request
@@ -71,7 +74,7 @@ func newReader(source io.Reader, name, formatName string) (*Reader, error) {
 		}
 	}
 	if r.format == nil && formatName != "" && formatName != "auto" {
-		return nil, fmt.Errorf("unknown trace format %q: use %s", formatName, Formats)
+		return nil, fmt.Errorf("%w %q: use %s", ErrFormat, formatName, Formats)
 	}
 	text, err := r.decompress(bufio.NewReaderSize(source, 64<<10))
 	if err != nil {

@@ -41,8 +41,9 @@ func (s Summary) String() string {
 }
 
 // Run overwrites the volume at urls[0], such as iscsi://127.0.0.1:3260/IQN/0,
-// which should have 64 to 128 MiB. Further URLs are other paths to it, for the
-// multipath tests. Each failure is an error of t, and each skip is logged.
+// which should be new and have 512-byte sectors: one test ignores the transfer
+// limit with larger ones. Further URLs are other paths to it, for the multipath
+// tests. Each failure is an error of t, and each skip is logged.
 func Run(t testing.TB, urls ...string) Summary {
 	t.Helper()
 	testenv.Need(t, program)
@@ -71,28 +72,27 @@ func Run(t testing.TB, urls ...string) Summary {
 		}
 	}
 	var background sync.WaitGroup
-	var alone []string
 	for _, test := range tests {
 		if idle.MatchString(test) {
 			background.Go(func() { run(test) })
 		}
 	}
+	// The order matters: MultipathIO.CompareAndWrite zeroes 256 blocks but uses
+	// 257, and so relies on what the tests listed before it leave behind.
 	for _, test := range tests {
-		if dataOnly.MatchString(test) {
+		if !dataOnly.MatchString(test) {
+			background.Wait()
+		}
+		if !idle.MatchString(test) {
 			run(test)
-		} else if !idle.MatchString(test) {
-			alone = append(alone, test)
 		}
 	}
 	background.Wait()
-	for _, test := range alone {
-		run(test)
-	}
 	t.Log(s)
 	return s
 }
 
-// runOne gives a test its own process, so that none inherits another's state.
+// runOne gives a test its own process, so that a crash or hang costs only that test.
 func runOne(ctx context.Context, test string, urls []string) (skipped string, err error) {
 	if why := defective[test]; why != "" {
 		return "the test is defective: " + why, nil

@@ -3,7 +3,7 @@
 // It needs neither KVM nor root.
 //
 // In the guest, 127.0.0.1 is this machine's loopback address, so the portals
-// that a target advertises work unchanged. Nothing else can be reached.
+// that a target advertises work unchanged. The guest has no other route.
 package guest
 
 import (
@@ -15,6 +15,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strings"
 	"sync"
@@ -42,6 +43,8 @@ var (
 	//go:embed functions.sh
 	functions string
 )
+
+var terminalCodes = regexp.MustCompile(`\r|\x1b\[[0-9;]*m`)
 
 // Options describe one run.
 type Options struct {
@@ -154,7 +157,7 @@ func (vm *VM) run(cmd *exec.Cmd, started chan<- error) {
 	limit := time.AfterFunc(lifetime, func() { _ = cmd.Process.Kill() })
 	result := errors.New("the guest stopped before its script ended")
 	for lines := bufio.NewScanner(console); lines.Scan(); {
-		line := strings.TrimRight(lines.Text(), "\r")
+		line := terminalCodes.ReplaceAllString(lines.Text(), "")
 		if _, status, exited := strings.Cut(line, exitPrefix); exited {
 			if result = nil; status != "0" {
 				result = errors.New(exitPrefix + status)

@@ -48,7 +48,7 @@ func Open(location string, readOnly bool, limits Limits, log *zap.Logger) (*Clie
 		return nil, err
 	}
 	c := &Client{location: location, readOnly: readOnly}
-	first, err := dial(context.Background(), address, name, limits.Reconnect)
+	first, err := dial(context.Background(), address, name, limits.Handshake)
 	if err != nil {
 		return nil, c.fail("open", err)
 	}

@@ -17,13 +17,14 @@ import (
 
 // Limits bound the waits of a client.
 type Limits struct {
+	Handshake time.Duration // for one attempt to connect
 	Reconnect time.Duration // for a connection, by each request
 	Reply     time.Duration // for the reply to one request
 }
 
 // DefaultLimits end a wait for a connection before Linux multipath gives up
 // on a path, and leave time for a large flush.
-var DefaultLimits = Limits{Reconnect: 8 * time.Second, Reply: 30 * time.Second}
+var DefaultLimits = Limits{Handshake: 8 * time.Second, Reconnect: 8 * time.Second, Reply: 30 * time.Second}
 
 func parseLocation(location string) (address, name string, err error) {
 	u, err := url.Parse(location)
@@ -77,7 +78,7 @@ func (l *link) reconnect(ctx context.Context) *conn {
 			return nil
 		case <-time.After(pause):
 		}
-		c, err := dial(ctx, l.address, l.name, l.limits.Reconnect)
+		c, err := dial(ctx, l.address, l.name, l.limits.Handshake)
 		if err == nil {
 			if err = l.accept(c.export); err == nil {
 				l.log.Info("connected to the NBD server again")

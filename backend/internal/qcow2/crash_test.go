@@ -79,20 +79,29 @@ func TestPowerLossKeepsWhatWasFlushed(t *testing.T) {
 			t.Parallel()
 			dir, rng := t.TempDir(), rand.New(rand.NewPCG(uint64(seed), 2))
 			file, base, view := overlay(t, rng, dir, options)
-			for range 5 {
+			for range 3 {
 				w := workload{rng, newHistory(view)}
-				q, survivor := open(t, file, base, false), file.Clone()
-				file.SetHook(func(op memdisk.Op, _, _ int64) error {
-					// Just before a flush, the most is at stake.
-					if op == memdisk.OpFlush && rng.IntN(3) == 0 || op == memdisk.OpWrite && rng.IntN(40) == 0 {
-						survivor = file.Clone()
-						survivor.Crash(rng)
-						w.check(t, contents(t, open(t, survivor, base, true)))
+				q := open(t, file, base, false)
+				var survivor *memdisk.Disk
+				for range 15 {
+					// Power fails at one point of each step, most often just
+					// before a flush, when the most is at stake.
+					var allowed history
+					total := 0
+					pick := func(op memdisk.Op, _, _ int64) error {
+						weight := map[memdisk.Op]int{memdisk.OpWrite: 1, memdisk.OpTrim: 1, memdisk.OpFlush: 4}[op]
+						if weight == 0 {
+							return nil
+						}
+						if total += weight; rng.IntN(total) < weight {
+							survivor, allowed = file.Clone(), w.history
+						}
+						return nil
 					}
-					return nil
-				})
-				for range 20 {
-					must(t, w.step(t, q))
+					file.SetHook(pick)
+					must(t, errors.Join(w.step(t, q), pick(memdisk.OpFlush, 0, 0)))
+					survivor.Crash(rng)
+					allowed.check(t, contents(t, open(t, survivor, base, true)))
 				}
 				file, view = survivor, contents(t, open(t, survivor, base, true))
 				judge(t, dir, file, view, true)

@@ -146,7 +146,7 @@ func (c *Cache) advertise(now time.Duration) {
 		r.epochStart = now
 	}
 	short, draining := now-r.shortAt < roleHold, r.draining.Load()
-	busy := load.Own*float64(c.config.Memory) > 0.875*float64(r.limit) && now-r.activeAt < roleHold
+	busy := load.Own*float64(c.config.Memory) > policy.BusyShare*float64(r.limit) && now-r.activeAt < roleHold
 	a := advert{
 		provider: !short && !draining && !busy, blockSize: c.store.BlockSize(), memory: c.config.Memory,
 		// A busy node stays a home: in a boot storm all are busy, and misses must still be merged.

@@ -5,12 +5,15 @@ package store
 // while its ghost is remembered. So a scan passes through the small queue alone.
 type s3fifo struct{ small, main queueID }
 
-const smallDivisor = 10
+const (
+smallDivisor = 10
+promotionUses = 2
+)
 
 func (r s3fifo) admit(s *set, w way) queueID {
 	sl := s.slot(w)
 	// A guest moves to the node that wants it, so it is never reused in place.
-	if sl.Flags&Guest != 0 && sl.Flags&Reused != 0 {
+	if sl.Flags&Guest != 0 && sl.Flags&Reused != 0 && X&8 == 0 {
 		sl.Flags |= frequent
 	}
 	if sl.Flags&frequent != 0 {
@@ -27,7 +30,7 @@ func (r s3fifo) victim(s *set) way {
 		if main.length == 0 || small.length*smallDivisor > small.length+main.length {
 			w := small.oldest
 			sl := s.slot(w)
-			if sl.uses < Promote {
+			if sl.uses < promotionUses {
 				s.ghosts.add(sl.Key)
 				return w
 			}
@@ -46,7 +49,7 @@ func (r s3fifo) victim(s *set) way {
 	}
 }
 
-var Promote uint8 = 1
+var X int
 
 // ghosts remembers about as many evicted keys as a set has slots. A cell has
 // 16 bits of a key's hash and 16 of the time, counted in additions.

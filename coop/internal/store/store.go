@@ -25,6 +25,7 @@ const (
 
 const (
 	maxBlockSize = 1 << 20
+	maxMemory    = 16 << 40
 	// stripe is the number of a set's slots that lie together in memory.
 	stripe = 32
 	// slotOverhead is what a node's tables cost for each slot, in bytes. With
@@ -58,20 +59,28 @@ type Store struct {
 	prefetchUsed, prefetchWasted atomic.Uint64
 }
 
+// Check reports what New would refuse.
+func (c Config) Check() error {
+	blockSize := cmp.Or(c.BlockSize, DefaultBlockSize)
+	switch r := cmp.Or(c.Replacement, DefaultReplacement); {
+	case blockSize < 512 || blockSize > maxBlockSize || blockSize&(blockSize-1) != 0:
+		return fmt.Errorf("the block size is %d bytes: use a power of two from 512 bytes to 1 MiB", blockSize)
+	case c.Memory < int64(blockSize) || c.Memory > maxMemory:
+		return fmt.Errorf("%d bytes of cache memory: use from one block to 16 TiB", c.Memory)
+	case c.Associativity < 0 || c.Consecutive < 0:
+		return fmt.Errorf("associativity %d and consecutive %d: neither may be negative", c.Associativity, c.Consecutive)
+	case r != "lru" && r != "s3fifo" && r != "pattern":
+		return fmt.Errorf("unknown replacement %q: use lru, s3fifo or pattern", r)
+	}
+	return nil
+}
+
 // New reserves the memory, which is touched only as it fills.
 func New(c Config) (*Store, error) {
-	blockSize := cmp.Or(c.BlockSize, DefaultBlockSize)
-	replacement := cmp.Or(c.Replacement, DefaultReplacement)
-	switch {
-	case blockSize < 512 || blockSize > maxBlockSize || blockSize&(blockSize-1) != 0:
-		return nil, fmt.Errorf("the block size is %d bytes: use a power of two from 512 bytes to 1 MiB", blockSize)
-	case c.Memory < int64(blockSize):
-		return nil, fmt.Errorf("%d bytes of cache memory hold no block: give it at least %d", c.Memory, blockSize)
-	case c.Associativity < 0 || c.Consecutive < 0:
-		return nil, fmt.Errorf("associativity %d and consecutive %d: neither may be negative", c.Associativity, c.Consecutive)
-	case replacement != "lru" && replacement != "s3fifo" && replacement != "pattern":
-		return nil, fmt.Errorf("unknown replacement %q: use lru, s3fifo or pattern", replacement)
+	if err := c.Check(); err != nil {
+		return nil, err
 	}
+	blockSize := cmp.Or(c.BlockSize, DefaultBlockSize)
 	blocks := int(max(1, min(c.Memory/int64(blockSize), (c.Memory+c.Memory/25)/int64(blockSize+slotOverhead))))
 	sets := max(1, blocks/max(stripe, cmp.Or(c.Associativity, DefaultAssociativity)))
 	ways := blocks / sets
@@ -85,7 +94,7 @@ func New(c Config) (*Store, error) {
 		s.data = offheap.Make[byte](&s.arena, (ways+stripe-1)/stripe*stripe*sets*blockSize)
 		_ = unix.Madvise(s.data, unix.MADV_HUGEPAGE) // only faster; the kernel may refuse
 	}
-	if err := s.makeSets(sets, replacement); err != nil {
+	if err := s.makeSets(sets, cmp.Or(c.Replacement, DefaultReplacement)); err != nil {
 		s.arena.Free()
 		return nil, err
 	}

@@ -50,7 +50,7 @@ func (b *buffer) free(a *account) {
 // small one of its own, and borrows a large one while it has replies in it.
 const (
 	ownArenaSize    = 8 << 10
-	sharedArenaSize = 256 << 10
+	sharedArenaSize = 512 << 10
 	sharedArenas    = 16
 )
 

@@ -6,9 +6,12 @@ import (
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
-// flushBytes is how much hit data is sent without waiting for the input to run
-// dry, so that the initiator works on one batch while the next is read.
-const flushBytes = 64 << 10
+// A batch of this many replies or bytes is sent before the input runs dry, so
+// that the initiator works on it while the next is read.
+const (
+	flushReplies = 16
+	flushBytes   = sharedArenaSize
+)
 
 const attributeOrdered = 2
 
@@ -27,7 +30,7 @@ func (c *conn) command(h *header) error {
 	switch {
 	case h.get(atTaskTag) == noTag:
 		return &violation{rejectField, "a command has the reserved task tag"}
-	case inline > 0 && !(h.has(flagWrite) && c.params.immediateData):
+	case inline > 0 && (!h.has(flagWrite) || !c.params.immediateData):
 		return violationf("immediate data where none is allowed")
 	case inline > min(h.transferSize(), c.params.firstBurst):
 		return violationf("%d bytes of immediate data exceed the transfer length or FirstBurstLength", inline)
@@ -62,7 +65,7 @@ func (c *conn) tryHit(h *header) bool {
 	if ok {
 		r.answer(h, &c.probe)
 		c.push(&r)
-		if c.queuedBytes >= flushBytes {
+		if len(c.queue) >= flushReplies || c.queuedBytes >= flushBytes {
 			c.flush()
 		}
 	} else {

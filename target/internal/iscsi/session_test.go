@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"testing"
 
 	"github.com/cardd/cardd/internal/initiator"
@@ -168,7 +167,7 @@ func TestLogoutResponseArrivesBeforeTheClose(t *testing.T) {
 	h, _ := p.expect(opLogoutDone)
 	equal(t, "response", h[2], 0)
 	equal(t, "detached", f.unit.detached.Load(), 1)
-	equal(t, "then", p.in.next(), io.EOF)
+	p.expectClosed()
 }
 
 func TestDropStartsNothingMore(t *testing.T) {

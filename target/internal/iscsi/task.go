@@ -99,9 +99,10 @@ func (c *conn) admit() {
 
 // advance moves a task on, unless it waits for its buffer or for data.
 func (c *conn) advance(t *task) {
-	if t.admitted && !t.open && !(t.h.has(flagWrite) && c.solicit(t)) {
-		c.ready = append(c.ready, t)
+	if !t.admitted || t.open || t.h.has(flagWrite) && c.solicit(t) {
+		return
 	}
+	c.ready = append(c.ready, t)
 }
 
 // dispatch starts the ready tasks and sends the queued replies.

@@ -1,0 +1,39 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon"
+	"github.com/cardd/cardd/internal/setup"
+)
+
+func serveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "serve [CONFIG]", Short: "Run a node", Args: asInUse,
+		Long: "Run a node until SIGTERM or Ctrl-C. SIGHUP reads the config again; a config with a mistake\n" +
+			"is logged and changes nothing.\n\n" +
+			"With no config, run one node on loopback with a sample volume, kept in\n" +
+			"~/.local/state/cardd/sample. Other commands find it unless /etc/cardd/cardd.yaml exists.",
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			path := namedConfig(cmd, args)
+			sample := path == ""
+			if sample {
+				if path, err = setup.WriteSample(); err != nil {
+					return err
+				}
+			}
+			config, err := conf.Load(path)
+			if err != nil {
+				return usageError("%w", err)
+			}
+			return daemon.Run(cmd.Context(), config, buildVersion(), func() {
+				if sample {
+					fmt.Fprint(cmd.OutOrStdout(), setup.SampleGuide(config))
+				}
+			})
+		},
+	}
+}

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"io"
+	"net/http"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/client"
+	"github.com/cardd/cardd/internal/view"
+)
+
+func snapshotCommand() *cobra.Command {
+	return group("snapshot", "Take and delete snapshots", snapshotCreateCommand(), snapshotListCommand(), snapshotDeleteCommand())
+}
+
+func snapshotCreateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "create VOLUME NAME", Short: "Take a crash-consistent snapshot", Args: asInUse,
+		Example: "  cardd snapshot create db monday\n  cardd volume create restored --from db@monday",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			var snapshot api.Snapshot
+			path := client.Path("volumes", args[0], "snapshots")
+			if err := node.Call(cmd.Context(), http.MethodPost, path, api.CreateSnapshot{Name: args[1]}, &snapshot); err != nil {
+				return err
+			}
+			return say(cmd, snapshot, "Snapshot %s@%s is taken.", args[0], snapshot.Name)
+		}),
+	}
+}
+
+func snapshotListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "list [VOLUME]", Short: "List the snapshots of one volume, or of all", Args: asInUse, Aliases: []string{"ls"},
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
+			volumes := make([]api.Volume, 1)
+			if len(args) > 0 {
+				volumes[0], err = getVolume(cmd, node, args[0])
+			} else {
+				volumes, err = client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
+			}
+			if err != nil {
+				return err
+			}
+			snapshots := view.SnapshotsOf(volumes...)
+			return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
+		}),
+	}
+}
+
+func snapshotDeleteCommand() *cobra.Command {
+	return addYesFlag(&cobra.Command{
+		Use: "delete VOLUME NAME", Short: "Delete a snapshot and merge its layer", Args: asInUse, Aliases: []string{"rm"},
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			if err := confirm(cmd, "This destroys snapshot %s@%s.", args[0], args[1]); err != nil {
+				return err
+			}
+			last, err := follow(cmd, node, http.MethodDelete, client.Path("volumes", args[0], "snapshots", args[1]), nil)
+			if err != nil {
+				return err
+			}
+			return say(cmd, last, "Snapshot %s@%s is deleted.", args[0], args[1])
+		}),
+	})
+}
+
+func volumeFlattenCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "flatten NAME", Short: "Make a clone independent of its source", Args: asInUse,
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			last, err := follow(cmd, node, http.MethodPost, client.Path("volumes", args[0], "flatten"), nil)
+			if err != nil {
+				return err
+			}
+			return say(cmd, last, "Volume %s is flattened.", args[0])
+		}),
+	}
+}
+
+func volumeExportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "export VOLUME[@SNAPSHOT] PATH", Short: "Copy a volume or snapshot to a new file", Args: asInUse,
+		Long: "Copy a volume or snapshot to a new file, which the node writes. PATH must lie under the\n" +
+			"pool, or in a directory that holds a backend named in the config.",
+	}
+	format := cmd.Flags().String("format", "", "the file's `FORMAT`: raw or qcow2 (default: qcow2 if PATH ends in .qcow2, else raw)")
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
+		name, snapshot, named := strings.Cut(args[0], "@")
+		if name == "" || named && snapshot == "" {
+			return usageError("%q names nothing; write VOLUME or VOLUME@SNAPSHOT", args[0])
+		}
+		request := api.Export{Snapshot: snapshot, Format: *format}
+		if request.Path, err = absolute(args[1]); err != nil {
+			return err
+		}
+		if request.Format == "" && strings.EqualFold(filepath.Ext(request.Path), ".qcow2") {
+			request.Format = "qcow2"
+		}
+		last, err := follow(cmd, node, http.MethodPost, client.Path("volumes", name, "export"), request)
+		if err != nil {
+			return err
+		}
+		return say(cmd, last, "Exported %s to %s", args[0], request.Path)
+	})
+	return cmd
+}

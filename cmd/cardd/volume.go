@@ -1,0 +1,183 @@
+package main
+
+import (
+	"io"
+	"net/http"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/client"
+	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/view"
+)
+
+func volumeCommand() *cobra.Command {
+	return group("volume", "Create, change and delete volumes",
+		volumeCreateCommand(), volumeListCommand(), volumeShowCommand(), volumeSetCommand(),
+		volumeResizeCommand(), volumeMoveCommand(), volumeDeleteCommand(),
+		volumeFlattenCommand(), volumeExportCommand(), volumeRecoverCommand())
+}
+
+func getVolume(cmd *cobra.Command, node *client.Client, name string) (api.Volume, error) {
+	return client.Get[api.Volume](cmd.Context(), node, client.Path("volumes", name))
+}
+
+func volumeCreateCommand() *cobra.Command {
+	var request api.CreateVolume
+	cmd := &cobra.Command{
+		Use: "create NAME", Short: "Create a volume or a clone", Args: asInUse,
+		Long: "Create a volume on a new sparse file, or on a file, device or NBD export that exists. An\n" +
+			"existing file is never shrunk or overwritten. With --from, create a clone whose top layer\n" +
+			"is a new qcow2 file. A path must lie under the pool, or in a directory that holds a backend\n" +
+			"named in the config.",
+		Example: "  cardd volume create db --size 100GiB\n" +
+			"  cardd volume create debian --backend /mnt/nfs/cardd/debian.qcow2 --format qcow2 --read-only\n" +
+			"  cardd volume create vm1 --from debian",
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&request.Backend, "backend", "", "the `PATH` of a file or device, or nbd://HOST:PORT[/EXPORT] (default: a new file in the pool)")
+	flags.Var(sizeFlag(&request.Size), "size", "the volume's size, such as 100GiB")
+	flags.StringVar(&request.From, "from", "", "clone this `VOLUME[@SNAPSHOT]`")
+	flags.StringVar(&request.Format, "format", "", "the backend's `FORMAT`: raw or qcow2 (default raw; a clone is qcow2)")
+	flags.BoolVar(&request.ReadOnly, "read-only", false, "serve an image that never changes")
+	flags.IntVar(&request.SectorSize, "sector-size", 0, "the logical sector size in `BYTES`: 512 or 4096 (default 512)")
+	flags.StringVar(&request.DiskNode, "disk-node", "", "the only `NODE` that can reach the backend")
+	settings := addSettingFlags(cmd)
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
+		request.Name = args[0]
+		if request.Settings, err = settings.settings(); err != nil {
+			return err
+		}
+		if request.Backend, err = absolute(request.Backend); err != nil {
+			return err
+		}
+		var v api.Volume
+		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes"), request, &v); err != nil {
+			return err
+		}
+		return say(cmd, v, "Volume %s (%s) is LUN 0 of %s", v.Name, text.Bytes(v.Size), v.Target)
+	})
+	return cmd
+}
+
+func volumeListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "list", Short: "List the volumes", Args: asInUse, Aliases: []string{"ls"},
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, _ []string) error {
+			volumes, err := client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
+			if err != nil {
+				return err
+			}
+			return report(cmd, volumes, func(w io.Writer) { view.Volumes(w, volumes) })
+		}),
+	}
+}
+
+func volumeShowCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "show NAME", Short: "Show a volume's settings, layers, snapshots and sessions", Args: asInUse,
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			v, err := getVolume(cmd, node, args[0])
+			if err != nil {
+				return err
+			}
+			return report(cmd, v, func(w io.Writer) { view.Volume(w, v) })
+		}),
+	}
+}
+
+func volumeSetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "set NAME", Short: "Change a volume's settings while it serves", Args: asInUse,
+		Long:    "Change the settings that are given, and keep the others. An empty value restores a default.",
+		Example: "  cardd volume set db --iops 3000 --bandwidth 125MiB\n  cardd volume set db --allow 10.0.0.0/24 --policy ''",
+	}
+	settings := addSettingFlags(cmd)
+	noCHAP := cmd.Flags().Bool("no-chap", false, "remove the CHAP credentials")
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		patch, err := settings.patch(cmd)
+		switch {
+		case err != nil:
+			return err
+		case *noCHAP && patch["chap"] != nil:
+			return usageError("--no-chap contradicts the other CHAP flags; give one or the other")
+		case *noCHAP:
+			patch["chap"] = nil
+		case len(patch) == 0:
+			return usageError("there is nothing to change; `cardd volume set --help` lists the settings")
+		}
+		var v api.Volume
+		if err := node.Call(cmd.Context(), http.MethodPatch, client.Path("volumes", args[0]), patch, &v); err != nil {
+			return err
+		}
+		return report(cmd, v, func(w io.Writer) { view.Volume(w, v) })
+	})
+	return cmd
+}
+
+func volumeResizeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "resize NAME SIZE", Short: "Grow a volume while it serves", Args: asInUse,
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			size, err := conf.ParseSize(args[1])
+			if err != nil {
+				return usageError("%w", err)
+			}
+			var v api.Volume
+			if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "resize"), api.Resize{Size: size}, &v); err != nil {
+				return err
+			}
+			return say(cmd, v, "Volume %s is now %s.", v.Name, text.Bytes(v.Size))
+		}),
+	}
+}
+
+func volumeMoveCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "move NAME NODE", Short: "Hand a volume to another node", Args: asInUse}
+	pin := cmd.Flags().Bool("pin", false, "keep it there, wherever its I/O arrives; a move without --pin ends that")
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		var v api.Volume
+		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "move"), api.Move{Node: args[1], Pin: *pin}, &v); err != nil {
+			return err
+		}
+		return say(cmd, v, "Node %s owns volume %s.", v.Owner, v.Name)
+	})
+	return cmd
+}
+
+func volumeDeleteCommand() *cobra.Command {
+	return addYesFlag(&cobra.Command{
+		Use: "delete NAME", Short: "Delete a volume", Args: asInUse, Aliases: []string{"rm"},
+		Long: "Delete a volume that is not attached, with its snapshots. Only files that cardd created are removed.",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			if err := confirm(cmd, "This destroys volume %s, its snapshots, and the files that cardd created for it.", args[0]); err != nil {
+				return err
+			}
+			if err := node.Call(cmd.Context(), http.MethodDelete, client.Path("volumes", args[0]), nil, nil); err != nil {
+				return err
+			}
+			return say(cmd, nil, "Volume %s is deleted.", args[0])
+		}),
+	})
+}
+
+func volumeRecoverCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "recover NAME", Short: "Bring a volume online although its journal is lost", Args: asInUse,
+		Long: "Replay what is left of a write-back journal, and serve the volume again. Writes that were\n" +
+			"acknowledged may be missing, so check the file system afterwards.",
+	}
+	accept := cmd.Flags().Bool("accept-loss", false, "agree to lose the writes that cannot be rebuilt")
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		if !*accept {
+			return usageError("recovery loses acknowledged writes; bring the journal's holders back, or add --accept-loss")
+		}
+		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "recover"), api.Recover{AcceptLoss: true}, nil); err != nil {
+			return err
+		}
+		return say(cmd, nil, "Volume %s is recovered. Check its file system before you use it.", args[0])
+	})
+	return cmd
+}

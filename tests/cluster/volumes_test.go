@@ -1,0 +1,187 @@
+package cluster
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/tests/rig"
+)
+
+func TestSnapshotsClonesAndMerges(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "qemu-img")
+	c := rig.Start(t, 3)
+	a, b := c.Nodes[0], c.Nodes[1]
+	a.Cardd("volume", "create", "db", "--size", "8MiB")
+	a.Cardd("volume", "create", "db", "--size", "8MiB") // safe to retry
+	a.Refuses("exists", "volume", "create", "db", "--size", "9MiB")
+	s, content, snapshots := b.Login("db"), make([]byte, 8*mib), map[string][]byte{}
+	for i := range 5 {
+		data, off := rig.Random(uint64(i), 2*mib), int64(i)*mib+512
+		rig.Write(t, s, data, off)
+		copy(content[off:], data)
+		rig.Must(t, s.Unmap(t.Context(), int64(i)*mib/2, mib/4))
+		clear(content[i*mib/2:][:mib/4])
+		name := fmt.Sprint("s", i)
+		a.Cardd("snapshot", "create", "db", name)
+		snapshots[name] = bytes.Clone(content)
+	}
+
+	a.Cardd("volume", "create", "restored", "--from", "db@s3")
+	restored := c.Nodes[2].Login("restored")
+	rig.Expect(t, restored, snapshots["s3"], 0)
+	a.Refuses("restored", "snapshot", "delete", "db", "s3", "--yes")
+	for _, name := range []string{"s1", "s2", "s4"} { // two into a sealed layer, one into the top
+		a.Cardd("snapshot", "delete", "db", name, "--yes")
+		rig.Expect(t, s, content, 0)
+		rig.Expect(t, restored, snapshots["s3"], 0)
+	}
+	layers := a.Volume("db").Layers
+	if files, _ := os.ReadDir(c.Pool); len(layers) != 3 || len(files) != 4 {
+		t.Errorf("%d layers and %d files after merging, want 3 and 4", len(layers), len(files))
+	}
+	for source, want := range map[string][]byte{"db": content, "db@s0": snapshots["s0"], "db@s3": snapshots["s3"]} {
+		path := filepath.Join(c.Pool, source+".export")
+		a.Cardd("volume", "export", source, path)
+		if got, _ := os.ReadFile(path); !bytes.Equal(got, want) {
+			t.Errorf("the export of %s differs", source)
+		}
+	}
+	rig.Run(t, "qemu-img", "compare", "-U", "-f", "qcow2", "-F", "raw", layers[0].Backend, filepath.Join(c.Pool, "db.export"))
+
+	a.Refuses("attached", "volume", "delete", "db", "--yes")
+	rig.Must(t, s.Logout(t.Context()))
+	testenv.Eventually(t, func() error {
+		if sessions := a.Volume("db").Sessions; len(sessions) > 0 {
+			return fmt.Errorf("sessions: %v", sessions)
+		}
+		return nil
+	})
+	a.Refuses("restored", "volume", "delete", "db", "--yes")
+	a.Cardd("volume", "flatten", "restored")
+	a.Cardd("volume", "delete", "db", "--yes")
+	a.Cardd("cache", "drop")
+	rig.Expect(t, restored, snapshots["s3"], 0)
+	if left, _ := filepath.Glob(c.Pool + "/db-*"); len(left) > 0 {
+		t.Errorf("files are left: %v", left)
+	}
+}
+
+func TestSnapshotUnderLoadKeepsTheCacheWarm(t *testing.T) {
+	t.Parallel()
+	path, data := rig.Image(t, 1, 16*mib)
+	disk := rig.SharedDisk(t, path, rig.Far)
+	n := rig.Start(t, 2, rig.M{"name": "db", "backend": disk.URL}).Nodes[0]
+	s := n.Login("db")
+	rig.Expect(t, s, data, 0)
+	writer := startLoad(t, s, 0)
+	writer.progress()
+	n.Cardd("snapshot", "create", "db", "now")
+	writer.progress()
+	_, before := disk.Reads()
+	rig.Expect(t, s, data[mib:], mib)
+	if _, after := disk.Reads(); after-before > mib {
+		t.Errorf("%d bytes were read again after the snapshot", after-before)
+	}
+}
+
+func TestResizeIsAnnounced(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 2, db)
+	a := c.Nodes[0]
+	a.Cardd("volume", "move", "db", "a", "--pin")
+	s, data := c.Nodes[1].Login("db"), rig.Random(1, 4096)
+	for i, size := range []int64{32 * mib, 3 << 40} { // a raw top, then a qcow2 one
+		rig.Write(t, s, data, 0)
+		a.Cardd("volume", "resize", "db", fmt.Sprint(size))
+		expectAttention(t, s, 0x2a, 0x09)
+		if got, _, err := s.Capacity(t.Context()); err != nil || got != size {
+			t.Fatalf("capacity %d, %v; want %d", got, err, size)
+		}
+		rig.Write(t, s, data, size-4096)
+		rig.Expect(t, s, append(make([]byte, 4096), data...), size-8192)
+		a.Cardd("snapshot", "create", "db", fmt.Sprint("s", i))
+	}
+	a.Refuses("shrink", "volume", "resize", "db", "1MiB")
+}
+
+func TestDeleteKeepsAUsersFile(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 1)
+	n, path, data := c.Nodes[0], filepath.Join(c.Pool, "mine.img"), rig.Random(1, mib)
+	rig.Must(t, os.WriteFile(path, data, 0o600))
+	for range 2 {
+		n.Cardd("volume", "create", "mine", "--backend", path, "--size", "4096")
+		n.Cardd("volume", "create", "copy", "--from", "mine")
+		n.Refuses("another volume", "volume", "create", "alias", "--backend", path)
+		n.Cardd("volume", "delete", "copy", "--yes")
+		n.Cardd("volume", "delete", "mine", "--yes")
+	}
+	files, _ := os.ReadDir(c.Pool)
+	if got, _ := os.ReadFile(path); !bytes.Equal(got, data) || len(files) != 1 {
+		t.Errorf("the user's file changed, or others are left: %v", files)
+	}
+}
+
+func TestHostileImagesAreRefused(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "qemu-img")
+	c := rig.Start(t, 1)
+	n := c.Nodes[0]
+	outside, _ := rig.Image(t, 1, mib)
+	for name, test := range map[string]struct{ backing, format, want string }{
+		"outside": {outside, "raw", "not allowed"},
+		"key":     {"../cluster.key", "raw", "not allowed"},
+		"loop":    {"loop.qcow2", "qcow2", "loop"},
+		"missing": {"nowhere.qcow2", "qcow2", "does not exist"},
+	} {
+		path := filepath.Join(c.Pool, name+".qcow2")
+		rig.Run(t, "qemu-img", "create", "-f", "qcow2", path, "1M")
+		rig.Run(t, "qemu-img", "rebase", "-u", "-b", test.backing, "-F", test.format, path)
+		n.Refuses(test.want, "volume", "create", name, "--backend", path, "--format", "qcow2")
+	}
+	n.Refuses("not allowed", "volume", "create", "direct", "--backend", outside)
+	n.Cardd("volume", "create", "raw", "--backend", filepath.Join(c.Pool, "loop.qcow2"), "--read-only")
+	awaitLog(t, n, "`format: qcow2`")
+}
+
+func TestChangedBaseTakesItsClonesOffline(t *testing.T) {
+	t.Parallel()
+	path, _ := rig.Image(t, 1, mib)
+	n := rig.Start(t, 1, image(path)).Nodes[0]
+	n.Cardd("volume", "create", "vm", "--from", "image")
+	n.Stop()
+	data := rig.Random(2, mib)
+	rig.Must(t, os.WriteFile(path, data, 0o600))
+	n.Launch()
+	awaitLog(t, n, "replaced or modified")
+	rig.Expect(t, n.Login("image"), data, 0)
+	if v := n.Volume("vm"); v.State == "online" {
+		t.Fatalf("the clone is served over a changed base: %+v", v)
+	}
+	n.Cardd("volume", "recover", "vm", "--accept-loss")
+	rig.Expect(t, n.Login("vm"), data, 0)
+}
+
+func TestThrottledVolumeLeavesItsNeighbourAlone(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 1, db, rig.M{"name": "slow", "backend": "pool/slow.img", "size": "16MiB", "bandwidth": "4KiB"})
+	n := c.Nodes[0]
+	slow, results := n.Login("slow"), make(chan error, 32)
+	for range cap(results) { // hours of work at this limit
+		go func() { results <- slow.Read(t.Context(), make([]byte, mib), 0) }()
+	}
+	rig.Must(t, <-results)
+	startLoad(t, n.Login("db"), 0).progress()
+	if len(results) > 0 {
+		t.Fatal("the limit does not hold")
+	}
+	n.Cardd("volume", "set", "slow", "--bandwidth", "0")
+	for range cap(results) - 1 {
+		rig.Must(t, <-results)
+	}
+}
