@@ -2,6 +2,8 @@
 VERSION ?= $(patsubst v%,%,$(shell git describe --tags --dirty 2>/dev/null))
 ARCHES ?= amd64 arm64
 FUZZTIME ?= 30s
+# A regular expression, as in `make bench BENCH=B1`.
+BENCH ?= .
 
 GOLANGCI_LINT := bin/golangci-lint-v2.15.0
 NFPM := bin/nfpm-v2.48.0
@@ -30,7 +32,7 @@ lint: $(GOLANGCI_LINT)
 
 bench:
 	@bash scripts/apt-install.sh $(TEST_PACKAGES) tgt
-	go run ./tests/bench $(BENCH)
+	go test ./tests/bench -run "^$$" -bench "$(BENCH)" -benchtime 1x -timeout 0 -v
 
 soak: test-tools
 	go test ./tests/fault -run Soak -timeout 0 -v -args -faults=200
