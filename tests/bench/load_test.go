@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -123,4 +124,14 @@ func together(b *testing.B, l load, sessions ...*initiator.Session) float64 {
 func whole(data []byte) load {
 	const size = 128 * kib
 	return load{depth: 8, size: size, next: inOrder(size), count: int64(len(data) / size), want: data}
+}
+
+// traceFile is the path that an environment variable names. Without it the benchmark is skipped.
+func traceFile(b *testing.B, variable string) string {
+	b.Helper()
+	path := os.Getenv(variable)
+	if path == "" {
+		b.Skipf("SKIPPED: set %s to the trace's absolute path; docs/benchmarks.md names its source", variable)
+	}
+	return path
 }
