@@ -28,6 +28,7 @@ func rootCommand() *cobra.Command {
 		tokenCommand(),
 		bankCommand(),
 		volunteerCommand(),
+		simulateCommand(),
 		replayCommand(),
 		manualCommand(),
 		versionCommand(),
