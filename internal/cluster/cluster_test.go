@@ -66,6 +66,21 @@ func TestLoneNodeRestartsAndGrows(t *testing.T) {
 	}
 }
 
+func TestLoneNodeKeepsItsLease(t *testing.T) {
+	t.Parallel()
+	n := start(t, Config{Name: "a", DataDir: t.TempDir(), Portal: ":3260", Tick: testTick})
+	settled(t, n)
+	// The ledger has seen this node's lease no later than it sees the other's.
+	must(t, n.Update(patient(t), func(tx *catalog.Tx) error {
+		tx.PutNode(catalog.Node{Name: "gone", Port: 2, Epoch: tx.Revision + 1, Live: true})
+		return nil
+	}))
+	until(t, "a lease runs out", func() bool { return !n.State().Nodes["gone"].Live })
+	if !n.State().Nodes["a"].Live {
+		t.Fatal("the lone node ended its own lease")
+	}
+}
+
 func TestUpdatesAreSerializableThroughLeaderLoss(t *testing.T) {
 	t.Parallel()
 	nodes := form(t, 3)
@@ -234,7 +249,10 @@ func TestLostQuorumAndRecovery(t *testing.T) {
 	t.Parallel()
 	nodes := form(t, 3)
 	survivor := nodes[2]
-	must(t, survivor.Update(patient(t), increment))
+	must(t, survivor.Update(patient(t), func(tx *catalog.Tx) error {
+		tx.PutVolume(catalog.Volume{Name: "db", Term: 5, Clean: true})
+		return increment(tx)
+	}))
 	lapsed := make(chan struct{}, 100)
 	survivor.OnLapse(func() { lapsed <- struct{}{} })
 	crash(nodes[0].Cluster)
@@ -267,6 +285,9 @@ func TestLostQuorumAndRecovery(t *testing.T) {
 	wasLive := survivor.State().Nodes["n0"].Live
 	settled(t, survivor)
 	wantCounter(t, 1, survivor)
+	if db := survivor.State().Volumes["db"]; db.Term != 5+lostTerms || db.Clean {
+		t.Fatalf("terms that the survivor missed can come up again: %+v", db)
+	}
 	until(t, "old leases end", func() bool { return !survivor.State().Nodes["n0"].Live })
 	if waited := Now() - began; wasLive && waited < survivor.timing.expiry() {
 		t.Fatalf("old leases were given only %v", waited)

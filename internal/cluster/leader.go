@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -68,6 +69,9 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 			return err
 		}
 	}
+	if err := r.skipLostTerms(ctx); err != nil {
+		return err
+	}
 	c.reign.Store(r)
 	defer c.reign.Store(nil)
 	c.changed.notify()
@@ -88,6 +92,10 @@ func (r *reign) expireLeases(ctx context.Context) {
 	// The clock is read second: a lease in the state began before it.
 	state := r.State()
 	ended := r.ledger.expire(state, Now())
+	if r.alone() {
+		// Its own lease has no end, and is never renewed.
+		ended = slices.DeleteFunc(ended, func(id leaseID) bool { return id.node == r.config.Name })
+	}
 	if len(ended) == 0 {
 		return
 	}

@@ -43,6 +43,8 @@ type identity struct {
 	// Group names the Raft history that the node shares. It is the ClusterID
 	// until Recover starts a new one.
 	Group string `json:"group,omitempty"`
+	// Recovered is set from Recover until the volumes' terms have been moved on.
+	Recovered bool `json:"recovered,omitempty"`
 }
 
 type store struct {
