@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"time"
 
@@ -69,7 +68,7 @@ func beginEpoch(tx *catalog.Tx, name, instance, portal string) (uint64, error) {
 		}
 		for node.Port = 1; taken[node.Port]; node.Port++ {
 			if node.Port == math.MaxUint16 {
-				return 0, fmt.Errorf("%w: all port numbers are taken; remove nodes that are gone", api.ErrConflict)
+				return 0, api.Errorf(api.ErrConflict, "all port numbers are taken; remove nodes that are gone")
 			}
 		}
 	}

@@ -178,11 +178,11 @@ func rewriteKeyFile(path string, key peer.Key) error {
 // cluster keeps working, and repeating it finishes the job.
 func (c *Cluster) RotateKey(ctx context.Context, key string) error {
 	if c.alone() {
-		return fmt.Errorf("%w: this node runs alone and has no cluster key", api.ErrInvalid)
+		return api.Errorf(api.ErrInvalid, "this node runs alone and has no cluster key")
 	}
 	parsed, err := ParseKey(key)
 	if err != nil {
-		return fmt.Errorf("%w: %w", api.ErrInvalid, err)
+		return api.Errorf(api.ErrInvalid, "%w", err)
 	}
 	return c.insist(ctx, request{Op: opRotate, Key: formatKey(parsed)})
 }

@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
 	"path/filepath"
 
 	"github.com/hashicorp/raft"
@@ -19,7 +18,7 @@ const lostTerms = 1 << 20
 // Recover makes a stopped node the only voter of its cluster, and keeps its
 // catalog. The other nodes can rejoin only with empty data directories.
 func Recover(dataDir, name string) error {
-	nothing := fmt.Errorf("%w: %s holds no catalog; run this on a node that was part of the cluster", api.ErrInvalid, dataDir)
+	nothing := api.Errorf(api.ErrInvalid, "%s holds no catalog; run this on a node that was part of the cluster", dataDir)
 	if !exists(filepath.Join(storeDir(dataDir), "raft.db")) {
 		return nothing
 	}

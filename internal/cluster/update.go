@@ -13,11 +13,11 @@ import (
 
 var (
 	// ErrNoQuorum means that no leader answered before the context ended.
-	ErrNoQuorum = fmt.Errorf("%w: the cluster has no quorum; bring back a majority of its voters", api.ErrUnavailable)
+	ErrNoQuorum = api.Errorf(api.ErrUnavailable, "the cluster has no quorum; bring back a majority of its voters")
 	// ErrUnknownOutcome means that a change was sent, and may yet take effect.
 	ErrUnknownOutcome = errors.New("the change may or may not have been made")
 
-	errClosed = fmt.Errorf("%w: the node is stopping", api.ErrUnavailable)
+	errClosed = api.Errorf(api.ErrUnavailable, "the node is stopping")
 )
 
 // State returns the catalog as this node knows it.
@@ -63,7 +63,7 @@ func (c *Cluster) propose(ctx context.Context, change *catalog.Change) (won bool
 		return false, err
 	}
 	if len(encoded) > maxChange {
-		return false, fmt.Errorf("%w: a catalog change of %d bytes exceeds the limit of %d", api.ErrInvalid, len(encoded), maxChange)
+		return false, api.Errorf(api.ErrInvalid, "a catalog change of %d bytes exceeds the limit of %d", len(encoded), maxChange)
 	}
 	var inDoubt bool
 	for {
@@ -112,7 +112,7 @@ func (c *Cluster) insist(ctx context.Context, r request) error {
 			return c.await(ctx, reply.Revision)
 		}
 		if reason, ok := errors.AsType[refusal](err); ok {
-			return fmt.Errorf("%w: %w", api.ErrConflict, reason)
+			return api.Errorf(api.ErrConflict, "%w", reason)
 		}
 		if err := c.pause(ctx, changed); err != nil {
 			return err
@@ -166,7 +166,7 @@ func (c *Cluster) Remove(ctx context.Context, node string) error {
 		return err
 	}
 	if _, known := c.State().Nodes[node]; !known && c.serverNamed(node).ID == "" {
-		return fmt.Errorf("%w: no node is named %q; `cardd status` lists them", api.ErrNotFound, node)
+		return api.Errorf(api.ErrNotFound, "no node is named %q; `cardd status` lists them", node)
 	}
 	return c.insist(ctx, request{Op: opRemove, Node: node})
 }
