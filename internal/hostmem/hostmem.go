@@ -14,9 +14,12 @@ import (
 type Memory struct{ Total, Available int64 }
 
 // Read returns the tightest of the host's memory and the process's cgroups.
-func Read() (Memory, error) { return read(os.DirFS("/")) }
+func Read() (Memory, error) { return Of("self") }
 
-func read(root fs.FS) (Memory, error) {
+// Of is Read for the process with this name under /proc.
+func Of(process string) (Memory, error) { return read(os.DirFS("/"), process) }
+
+func read(root fs.FS, process string) (Memory, error) {
 	text := func(parts ...string) string {
 		data, _ := fs.ReadFile(root, path.Join(parts...)) // an absent file sets no limit
 		return string(data)
@@ -26,7 +29,7 @@ func read(root fs.FS) (Memory, error) {
 	if m.Total == 0 {
 		return m, errors.New("/proc/meminfo does not give the size of memory")
 	}
-	for line := range strings.Lines(text("proc/self/cgroup")) {
+	for line := range strings.Lines(text("proc", process, "cgroup")) {
 		parts := strings.SplitN(strings.TrimSpace(line), ":", 3)
 		if len(parts) != 3 || parts[1] != "" && parts[1] != "memory" {
 			continue

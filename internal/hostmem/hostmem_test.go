@@ -28,11 +28,11 @@ func TestTheTightestLimitCounts(t *testing.T) {
 		for path, text := range c.files {
 			root[path] = &fstest.MapFile{Data: []byte(text)}
 		}
-		if got, err := read(root); got != c.want || err != nil {
+		if got, err := read(root, "self"); got != c.want || err != nil {
 			t.Errorf("%s: got %+v, %v; want %+v", name, got, err, c.want)
 		}
 	}
-	if _, err := read(fstest.MapFS{}); err == nil {
+	if _, err := read(fstest.MapFS{}, "self"); err == nil {
 		t.Error("no error without /proc")
 	}
 }
