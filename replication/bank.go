@@ -74,8 +74,10 @@ type Config struct {
 	Node, Domain string
 	// BlockSize is that of the cache tier: 4 KiB by default, at most 64 KiB.
 	BlockSize int
-	Network   Network
-	Store     Store
+	// Dir, if set, is a directory where the bank may keep a few empty files.
+	Dir     string
+	Network Network
+	Store   Store
 	// BufferQuota bounds all buffers together (default 1 GiB), and BufferLimit
 	// each one (default 16 MiB).
 	BufferQuota, BufferLimit int64
@@ -135,7 +137,7 @@ func New(c Config) (*Bank, error) {
 	b := &Bank{config: c, order: order}
 	b.SetNodes(nil)
 	b.volunteers = roster.New(c.Node, c.Store, b.addresses, c.Logger)
-	b.journals = journal.NewKeeper(c.Store, holders{b}, c.Domain, c.Logger)
+	b.journals = journal.NewKeeper(c.Store, holders{b}, c.Domain, c.Dir, c.Logger)
 	bandwidth := rate.NewLimiter(rate.Limit(cmp.Or(c.RepairBandwidth, 64<<20)), repairBurst)
 	b.buffers = buffer.New(buffer.Config{Store: c.Store, Volunteers: b.volunteers, Order: order, Limit: c.BufferLimit, Quota: c.BufferQuota})
 	if repair != tier.Immediate {

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sort"
 
@@ -128,5 +129,9 @@ func (x extents) destage(ctx context.Context, d backend.Disk) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return d.Flush()
+	if err := d.Flush(); err != nil {
+		// A file that failed a flush works again only once it is reopened.
+		return fmt.Errorf("%w: %w", err, backend.ErrUnavailable)
+	}
+	return nil
 }

@@ -43,7 +43,9 @@ type Journal struct {
 	changed sync.Cond
 	options Options
 	stopped error
-	session *session
+	// stoppedDirty says that the disk then lacked acknowledged changes.
+	stoppedDirty bool
+	session      *session
 	// fresh lies over destaging, which lies over the disk.
 	fresh, destaging extents
 	// charged is what queued and dirty changes take of the budgets.
@@ -256,7 +258,7 @@ func (j *Journal) stop(why error) {
 	if j.stopped != nil {
 		return
 	}
-	j.stopped = why
+	j.stopped, j.stoppedDirty = why, len(j.fresh)+len(j.destaging) > 0
 	j.overlaid.Store(true) // so that reads fail, and do not find the older disk
 	j.cancel()
 	j.refund(j.charged)

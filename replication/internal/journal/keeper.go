@@ -94,6 +94,7 @@ type Keeper struct {
 	store  records.Store
 	hosts  Hosts
 	domain string
+	dir    string
 	log    *zap.Logger
 	timing timing
 	seed   maphash.Seed
@@ -105,12 +106,15 @@ type Keeper struct {
 	mu sync.Mutex
 	// shunned holders failed, and are passed over until they answer Probe.
 	shunned map[Holder]error
+	// finished logs wait for Tidy.
+	finished []uint64
 }
 
-// NewKeeper returns the keeper for a node in a failure domain.
-func NewKeeper(store records.Store, hosts Hosts, domain string, log *zap.Logger) *Keeper {
+// NewKeeper returns the keeper for a node in a failure domain. Dir, unless it
+// is empty, keeps notes over a restart.
+func NewKeeper(store records.Store, hosts Hosts, domain, dir string, log *zap.Logger) *Keeper {
 	return &Keeper{
-		store: store, hosts: hosts, domain: domain, log: log,
+		store: store, hosts: hosts, domain: domain, dir: dir, finished: finishedIn(dir), log: log,
 		seed: maphash.MakeSeed(), shunned: map[Holder]error{},
 		timing: timing{
 			holder: 2 * time.Second, catalog: 5 * time.Second, start: 2 * time.Second,

@@ -25,7 +25,7 @@ var errSuperseded = fmt.Errorf("a later owner has taken over the journal: %w", b
 // be cut short and repeated at any point: it writes only the log's net effect,
 // and nobody reads the disk before the record is gone.
 func (k *Keeper) replay(ctx context.Context, volume string, term uint64, d backend.Disk) error {
-	if err := k.store.Sync(ctx); err != nil {
+	if err := errors.Join(k.store.Sync(ctx), k.Tidy(ctx)); err != nil {
 		return fmt.Errorf("looking for an unfinished journal: %w", err)
 	}
 	r, err := records.Get[record](k.store, recordPrefix+volume)
@@ -120,7 +120,8 @@ func (k *Keeper) retrieve(ctx context.Context, r *record) (extents, error) {
 		}
 		failed(c.holder, err)
 	}
-	return nil, fmt.Errorf("%w (%s)", ErrLost, strings.Join(reasons, "; "))
+	return nil, fmt.Errorf("%w (%s): bring a holder back, or give up the latest writes with `cardd volume recover NAME --accept-loss`",
+		ErrLost, strings.Join(reasons, "; "))
 }
 
 // readCopy reads one holder's log. It raises proven to last once that batch

@@ -107,7 +107,7 @@ func (j *Journal) run(s *session) {
 	if s.phase == logging {
 		j.work(s)
 	}
-	if mayBeRecorded {
+	if mayBeRecorded && !j.stoppedDirty {
 		j.erase(s)
 	}
 	if j.stopped != nil {
@@ -222,11 +222,12 @@ func (j *Journal) destage(s *session) {
 	j.overlaid.Store(len(j.fresh) > 0)
 }
 
-// erase takes the log out of the catalog.
+// erase takes a finished log out of the catalog, or leaves that to the keeper.
 func (j *Journal) erase(s *session) {
+	j.unlocked(func() { j.keeper.noteFinished(s.Log) })
 	// Before the first attempt, only a later owner can have removed the record.
 	mustExist, superseded := s.lastChange > 0, false
-	j.persist("ending the journal in the catalog", func() error {
+	erased := j.persist("ending the journal in the catalog", func() error {
 		err := j.keeper.update(j.ctx, j.volume, func(r *record) (*record, error) {
 			if r != nil && r.Log == s.Log {
 				mustExist = false
@@ -242,6 +243,11 @@ func (j *Journal) erase(s *session) {
 	})
 	if superseded {
 		j.stop(errSuperseded)
+	}
+	if erased {
+		j.unlocked(func() { j.keeper.forgetFinished(s.Log) })
+	} else {
+		j.keeper.bequeath(s.Log)
 	}
 }
 
