@@ -1,0 +1,28 @@
+package conformance
+
+import (
+	"testing"
+
+	"github.com/cardd/cardd/tests/rig"
+)
+
+var volume = rig.M{"name": "db", "backend": "pool/db.img", "size": "256MiB"}
+
+func TestOneNode(t *testing.T) {
+	t.Parallel()
+	a := rig.Start(t, 1, volume).Nodes[0]
+	if s := Run(t, a.URL("db")); s.Passed < 185 {
+		t.Errorf("%v; want at least 185 to pass", s)
+	}
+}
+
+// The owner is pinned to the second path, so that the tests of one path cross between nodes too.
+func TestTwoNodesAreOneDisk(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 2, volume)
+	a, b := c.Node("a"), c.Node("b")
+	b.Cardd("volume", "move", "db", "b", "--pin")
+	if s := Run(t, a.URL("db"), b.URL("db")); s.Passed < 195 {
+		t.Errorf("%v; want at least 195 to pass", s)
+	}
+}
