@@ -143,7 +143,8 @@ func decodeScalar(text string, to reflect.Value, key string) error {
 		to.SetInt(int64(size))
 		return err
 	case to.Kind() == reflect.Int || to.Kind() == reflect.Int64:
-		number, err := strconv.ParseUint(text, 10, 31)
+		// Programs that write JSON often give whole numbers a point.
+		number, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 31)
 		if err != nil {
 			return fmt.Errorf("%.80q is not a whole number from 0 to 2147483647; write digits only", text)
 		}

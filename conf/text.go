@@ -77,6 +77,8 @@ func requoteJSON(text string) string {
 	})
 }
 
+var spaceAfterKey = regexp.MustCompile(`^[ -]*\w+:?[^\P{Zs} ]`)
+
 // parseYAML returns the file's one document, or nil if it is empty or bad.
 func (k *checker) parseYAML(data []byte) *yaml.Node {
 	lines := strings.Split(requoteJSON(toText(data)), "\n")
@@ -93,6 +95,12 @@ func (k *checker) parseYAML(data []byte) *yaml.Node {
 			return nil
 		case unicode.Is(unicode.Zs, first):
 			k.failLine(i+1, "the line is indented with a special space (%U), as pasted from a web page; use plain spaces", first)
+			return nil
+		case spaceAfterKey.MatchString(line):
+			k.failLine(i+1, "a special space follows the key, as pasted from a web page; use a plain space")
+			return nil
+		case strings.HasPrefix(content, "```"):
+			k.failLine(i+1, "this is a Markdown fence, as pasted from a web page; remove the lines with ```")
 			return nil
 		}
 	}
@@ -126,6 +134,12 @@ func (k *checker) syntaxError(err error, lines []string) {
 	if match := yamlError.FindStringSubmatch(cause); match != nil {
 		line, _ = strconv.Atoi(match[1])
 		line, cause = min(max(line, 1), len(lines)), match[2]
+	}
+	for i, text := range lines[:line] {
+		if content := strings.TrimSpace(text); strings.HasPrefix(content, "// ") || strings.HasPrefix(content, "/* ") {
+			k.failLine(i+1, "a comment starts with #; change or remove this one")
+			return
+		}
 	}
 	fix := "check the indentation, brackets and commas near here, and put quotes around a value that holds \": \" or starts with * [ or {"
 	if strings.HasPrefix(strings.TrimSpace(strings.Join(lines, "")), "{") {
