@@ -38,7 +38,7 @@ func Examine(ctx context.Context, config *conf.Config) []api.Finding {
 	e.files()
 	e.secrets()
 	e.storage(ctx)
-	e.memory("/", nodeProcess(ctx, config.DataDir))
+	e.memory(nodeProcess(ctx, config.DataDir))
 	e.node(ctx)
 	return e.findings
 }

@@ -18,12 +18,12 @@ import (
 
 const (
 	sharedCheck = "shared storage"
-	sharedFix   = "mount the same storage at this path on every node, or set `disk_node` for a disk that only one can reach"
+	sharedFix   = "mount the same storage at this path on every node, with locks on and one user ID for cardd, or set `disk_node` for a disk that only one can reach"
 	markerName  = ".cardd-doctor-"
 )
 
 // CheckShared tests that each backend is the same on every node. A directory is
-// if a new file shows in it everywhere.
+// if a new file shows in it everywhere, and its lock holds everywhere.
 func (s *Service) CheckShared(ctx context.Context) []api.Finding {
 	state := s.cluster.State()
 	if len(state.Nodes) < 2 {
@@ -60,6 +60,10 @@ func (s *Service) compare(ctx context.Context, place, sample string) error {
 		marker := filepath.Join(place, markerName+catalog.NewID())
 		if backend.Create(marker, 0) == nil {
 			defer os.Remove(marker)
+			// A file system that has no locks at all is reported by each node's own checks.
+			if held, err := backend.Open(marker, backend.Options{Fence: true}); err == nil {
+				defer held.Close()
+			}
 			sample = marker
 		}
 	}
@@ -93,5 +97,12 @@ func sharedIdentity(path string) (string, error) {
 	if _, err := os.Stat(path); err != nil {
 		return "", errors.New("a new file there does not show on it")
 	}
-	return "", nil
+	rival, err := backend.Open(path, backend.Options{Fence: true})
+	if err == nil {
+		return "", errors.Join(errors.New("a lock that another node holds there does not stop it"), rival.Close())
+	}
+	if errors.Is(err, backend.ErrFenced) {
+		return "", nil
+	}
+	return "", err
 }
