@@ -14,7 +14,7 @@ TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-bloc
 .PHONY: build run test lint bench soak fuzz package clean test-tools
 
 build:
-	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
 
 # A three-node cluster on loopback. See scripts/run.sh for its ports.
 run: build

@@ -61,9 +61,23 @@ func warmCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if room := cacheRoom(cmd, node); room > 0 && last.Done > room {
+			fmt.Fprintf(cmd.ErrOrStderr(), "warning: the nodes have %s of RAM cache, so not all of it stays there\n", text.Bytes(room))
+		}
 		return say(cmd, last, "Loaded %s of %s into the cache.", text.Bytes(last.Done), args[0])
 	})
 	return cmd
+}
+
+// cacheRoom is the RAM cache of all live nodes, or 0 if that is not known.
+func cacheRoom(cmd *cobra.Command, node *client.Client) (room int64) {
+	status, _ := getStatus(cmd.Context(), node)
+	for _, m := range status.Members {
+		if m.Role == "node" && m.State == "alive" {
+			room += m.Memory
+		}
+	}
+	return room
 }
 
 func hintCommand() *cobra.Command {

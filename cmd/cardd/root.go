@@ -8,31 +8,24 @@ import (
 )
 
 func rootCommand() *cobra.Command {
-	root := group("cardd", "Serve block volumes over iSCSI from a cache that the cluster shares",
-		serveCommand(),
-		initCommand(),
-		checkCommand(),
-		doctorCommand(),
-		statusCommand(),
-		topCommand(),
-		volumeCommand(),
-		snapshotCommand(),
-		attachCommand(),
-		detachCommand(),
-		warmCommand(),
-		hintCommand(),
-		cacheCommand(),
-		nodeCommand(),
-		keygenCommand(),
-		keyCommand(),
-		tokenCommand(),
-		bankCommand(),
-		volunteerCommand(),
-		simulateCommand(),
-		replayCommand(),
-		manualCommand(),
-		versionCommand(),
-	)
+	cobra.EnableCommandSorting = false
+	root := group("cardd", "Serve block volumes over iSCSI from a cache that the cluster shares")
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	section("Set up and run", serveCommand(), initCommand(), checkCommand(), keygenCommand())
+	section("Watch", statusCommand(), topCommand(), doctorCommand())
+	section("Volumes", volumeCommand(), snapshotCommand(), attachCommand(), detachCommand())
+	section("Cache", warmCommand(), hintCommand(), cacheCommand(), simulateCommand(), replayCommand())
+	section("Nodes and volunteers", nodeCommand(), keyCommand(), tokenCommand(), volunteerCommand(), bankCommand())
+	root.AddCommand(completionCommand(), manualCommand(), versionCommand())
+	root.SetHelpCommand(helpCommand())
+	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .HasAvailableSubCommands}}\n  {{.CommandPath}} [command]{{end}}", "", 1))
+	eachCommand(root, completeArguments)
 	root.Long = root.Short + ".\n\n" +
 		"Run `cardd serve` to try one node with a sample volume, or `cardd init` to set up a cluster.\n" +
 		"Exit status: 0 done, 1 failed, 2 wrong usage or config."
@@ -42,6 +35,21 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().StringP("config", "c", "", "the node's config `FILE` (default $CARDD_CONFIG, or /etc/cardd/cardd.yaml)")
 	root.PersistentFlags().Bool("json", false, "print the result as JSON")
 	return root
+}
+
+// helpCommand replaces cobra's, which takes an unknown command for a success.
+func helpCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "help [COMMAND]", Short: "Describe a command",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			topic, rest, err := cmd.Root().Find(args)
+			if err != nil || len(rest) > 0 {
+				return usageError("there is no command %q; `cardd help` lists them", strings.Join(args, " "))
+			}
+			topic.InitDefaultHelpFlag()
+			return topic.Help()
+		},
+	}
 }
 
 // group makes a command that only holds others.

@@ -121,7 +121,11 @@ func (h *handler) audit(r *http.Request, err error) {
 	if r.Method == http.MethodGet || r.Method == http.MethodHead || r.PathValue("key") != "" || strings.HasSuffix(r.URL.Path, "/hints") {
 		return
 	}
-	h.Logger.Info("admin request", zap.String("method", r.Method), zap.String("path", r.URL.Path), zap.String("from", r.RemoteAddr), zap.Error(err))
+	from := r.RemoteAddr
+	if from == "@" || from == "" {
+		from = socketName
+	}
+	h.Logger.Info("admin request", zap.String("method", r.Method), zap.String("path", r.URL.Path), zap.String("from", from), zap.Error(err))
 }
 
 // readBody decodes a JSON body. An empty one stands for an empty object.
@@ -176,7 +180,6 @@ var statusOfKind = []struct {
 	{api.ErrNotFound, http.StatusNotFound},
 	{api.ErrConflict, http.StatusConflict},
 	{api.ErrTooLarge, http.StatusRequestEntityTooLarge},
-	{api.ErrOverQuota, http.StatusInsufficientStorage},
 	{api.ErrUnavailable, http.StatusServiceUnavailable},
 	{context.Canceled, http.StatusServiceUnavailable},
 	{context.DeadlineExceeded, http.StatusServiceUnavailable},

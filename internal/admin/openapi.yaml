@@ -272,7 +272,7 @@ components:
     Failure:
       description: >-
         400 bad request, 401 no or wrong token, 404 no such thing, 409 not in this state,
-        413 too large, 503 try again, 507 over quota
+        413 too large or over quota, 503 try again
       content: {application/json: {schema: {$ref: '#/components/schemas/Failure'}}}
     Progress:
       description: One event a line. The last has finished or error. Closing the connection cancels the work.

@@ -5,10 +5,13 @@ import (
 	"fmt"
 )
 
-// More kinds of failure, for a body over its limit and for a spent quota.
+// Kinds of failure. They decide the HTTP status; test with errors.Is.
 var (
-	ErrTooLarge  = errors.New("too large")
-	ErrOverQuota = errors.New("over quota")
+	ErrInvalid     = errors.New("invalid request")
+	ErrNotFound    = errors.New("not found")
+	ErrConflict    = errors.New("conflict")
+	ErrTooLarge    = errors.New("too large")
+	ErrUnavailable = errors.New("unavailable")
 )
 
 // Errorf formats an error of the given kind, and keeps the kind's own words

@@ -4,19 +4,10 @@ package api
 
 import (
 	"context"
-	"errors"
 	"io"
 	"time"
 
 	"github.com/cardd/cardd/conf"
-)
-
-// Kinds of failure. They decide the HTTP status; test with errors.Is.
-var (
-	ErrInvalid     = errors.New("invalid request")
-	ErrNotFound    = errors.New("not found")
-	ErrConflict    = errors.New("conflict")
-	ErrUnavailable = errors.New("unavailable")
 )
 
 // Progress hears how many bytes of a long operation are done.

@@ -105,8 +105,10 @@ func (d *daemon) reload() {
 		d.log.Error("the config could not be applied", zap.Error(err))
 		return
 	}
-	if next.Log.Format != d.config.Log.Format {
-		d.log.Warn("this change applies at the next start", zap.String("key", "log.format"))
+	for key, same := range map[string]bool{"admin": next.Admin == d.config.Admin, "log.format": next.Log.Format == d.config.Log.Format} {
+		if !same {
+			d.log.Warn("this change applies at the next start", zap.String("key", key))
+		}
 	}
 	d.log.Info("reloaded the config", zap.String("file", next.Path))
 	_ = d.level.UnmarshalText([]byte(next.Log.Level)) // Load checked it
