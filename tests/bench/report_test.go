@@ -19,20 +19,36 @@ const rounds = 3
 // A target bounds a figure from below or from above. The zero value bounds nothing.
 type target struct {
 	words string
-	met   func(float64) bool
+	bound float64
+	// upper says that the figure must not pass the bound.
+	upper bool
 }
 
 var noTarget target
 
-func atLeast(bound float64) target {
-	return target{fmt.Sprint(">= ", bound), func(value float64) bool { return value >= bound }}
+func atLeast(bound float64) target { return target{fmt.Sprint(">= ", bound), bound, false} }
+
+func atMost(bound float64) target { return target{fmt.Sprint("<= ", bound), bound, true} }
+
+// judge also says how many times better than the bound a value is.
+func (t target) judge(value float64) (verdict string, margin float64) {
+	met, margin := value >= t.bound, value/t.bound
+	if t.upper {
+		met, margin = value <= t.bound, t.bound/value
+	}
+	switch {
+	case t == noTarget:
+		return "", 0
+	case met:
+		return "met", margin
+	}
+	return "**missed**", margin
 }
 
-func atMost(bound float64) target {
-	return target{fmt.Sprint("<= ", bound), func(value float64) bool { return value <= bound }}
+type row struct {
+	id, what, text string
+	margin         float64 // 0 without a target
 }
-
-type row struct{ id, text string }
 
 var rows []row
 
@@ -40,17 +56,14 @@ var rows []row
 // other groups; what names the figure and its unit; detail gives the raw numbers.
 func report(b *testing.B, id, what string, value float64, goal target, detail string, args ...any) {
 	b.Helper()
-	verdict := ""
-	if goal.met != nil {
-		verdict = map[bool]string{true: "met", false: "**missed**"}[goal.met(value)]
-	}
+	verdict, margin := goal.judge(value)
 	figure := fmt.Sprintf("%.3g", value)
 	if value >= 100 {
 		figure = fmt.Sprintf("%.0f", value)
 	}
 	text := fmt.Sprintf("| %s | %s | %s | %s | %s | %s |", id, what, goal.words, figure, verdict, fmt.Sprintf(detail, args...))
 	b.Log(text)
-	rows = append(rows, row{id, text})
+	rows = append(rows, row{id, what, text, margin})
 }
 
 // inTurn measures each side once a round, so that noise hits all alike, and
@@ -83,13 +96,21 @@ func TestMain(m *testing.M) {
 			fmt.Println(r.text)
 		}
 	}
+	if path := os.Getenv("PLOT"); path != "" {
+		if err := os.WriteFile(path, plot(rows), 0o644); err != nil {
+			fmt.Println(err)
+			code = 1
+		}
+	}
 	os.Exit(code)
 }
+
+const otherRank = 100
 
 // rank puts B1 to B12 first.
 func rank(id string) int {
 	if number, err := strconv.Atoi(strings.TrimPrefix(id, "B")); err == nil {
 		return number
 	}
-	return 100
+	return otherRank
 }
