@@ -21,8 +21,7 @@ const (
 	rootFile      = "root.qcow2"
 )
 
-// RootSize is the size of the disk in RootImage.
-const RootSize = 256 << 20
+const rootSize = 256 << 20
 
 // recipe names the cache, so that a change to the build starts a new one.
 //
@@ -43,7 +42,7 @@ func cachedSystem(t testing.TB) string {
 	if runtime.GOARCH != "amd64" {
 		testenv.Lacks(t, "the guest is built from this machine's packages, which must be amd64")
 	}
-	testenv.Need(t, "apt-get", "apt-cache", "dpkg-deb", "qemu-img", mke2fs())
+	testenv.Need(t, "apt-get", "apt-cache", "dpkg-deb", "qemu-img", sbin("mke2fs"))
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		cache = os.TempDir()
@@ -61,12 +60,12 @@ func cachedSystem(t testing.TB) string {
 	return dir
 }
 
-// mke2fs is not on the PATH of ordinary users.
-func mke2fs() string {
-	if found, err := exec.LookPath("mke2fs"); err == nil {
+// sbin finds a program that is not on the PATH of ordinary users.
+func sbin(name string) string {
+	if found, err := exec.LookPath(name); err == nil {
 		return found
 	}
-	return "/sbin/mke2fs"
+	return "/sbin/" + name
 }
 
 // buildOnce makes dir appear whole, however many test processes ask at once.
@@ -118,7 +117,7 @@ func build(work, result string) error {
 	); err != nil {
 		return err
 	}
-	if _, err := command(work, nil, mke2fs(), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", RootSize>>10)); err != nil {
+	if _, err := command(work, nil, sbin("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", rootSize>>10)); err != nil {
 		return err
 	}
 	_, err = command(work, nil, "qemu-img", "convert", "-c", "-f", "raw", "-O", "qcow2", "root.raw", filepath.Join(result, rootFile))

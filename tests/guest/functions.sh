@@ -69,3 +69,39 @@ multipath_has() {
 multipath_wait() {
 	retry multipath_has "$1" && retry test -b /dev/mapper/mpatha || { cat /run/multipathd.log; return 1; }
 }
+
+# multipath_prefers PORTAL succeeds if its path alone has ALUA's optimized priority.
+multipath_prefers() {
+	local disk
+	disk=$(multipathd show paths raw format '%d %p %t' | awk '$2 == 50 && $3 == "active" { print $1 }')
+	[ "$(cat /sys/block/"$disk"/device/../../connection*/iscsi_connection/*/persistent_port 2>/dev/null)" = "${1##*:}" ]
+}
+
+# keep_writing syncs one new file after another to /mnt, and lists each in /run/sums.
+keep_writing() {
+	local n=0
+	: >/run/sums
+	trap 'echo $? >/run/writer.status' EXIT
+	until [ -e /run/stop ]; do
+		n=$((n + 1))
+		head -c 20000 /dev/urandom >/run/next
+		dd if=/run/next of=/mnt/$n bs=20000 conv=fsync status=none
+		echo "$(md5sum </run/next | cut -c-32)  /mnt/$n" >>/run/sums
+		sleep 0.1 # so that the volume cannot fill up
+	done
+}
+
+written() { cat /run/sums 2>/dev/null | wc -l; }
+writer_reached() { [ -e /run/writer.status ] || [ "$(written)" -ge "$1" ]; }
+
+# await_writes COUNT waits for that many more files, and fails if the writer has.
+await_writes() {
+	retry writer_reached $(($(written) + $1))
+	[ ! -e /run/writer.status ]
+}
+
+stop_writing() {
+	touch /run/stop
+	retry test -s /run/writer.status
+	[ "$(cat /run/writer.status)" = 0 ]
+}

@@ -1,4 +1,4 @@
-// Package guest runs a shell script in an emulated Debian machine that has the
+// Package guest runs shell commands in an emulated Debian machine that has the
 // real Linux initiator: open-iscsi, multipath-tools, sg3-utils and e2fsprogs.
 // It needs neither KVM nor root.
 //
@@ -9,6 +9,7 @@ package guest
 import (
 	"bufio"
 	_ "embed"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -18,12 +19,12 @@ import (
 	"regexp"
 	"runtime"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/tests/rig"
 )
 
 // Initiator is the guest's iSCSI name, unless ExtraFiles replaces
@@ -32,9 +33,9 @@ const Initiator = "iqn.2026-01.test.cardd:guest"
 
 const (
 	qemu       = "qemu-system-x86_64"
-	exitPrefix = "guest script exited with "
-	// lifetime is long, so that only a hang reaches it on a busy machine.
-	lifetime = 8 * time.Minute
+	exitPrefix = "guest command exited with "
+	// patience is for one command, and long, so that only a hang reaches it on a busy machine.
+	patience = 5 * time.Minute
 )
 
 var (
@@ -48,8 +49,6 @@ var terminalCodes = regexp.MustCompile(`\r|\x1b\[[0-9;]*m`)
 
 // Options describe one run.
 type Options struct {
-	// Script runs under `sh -e`, with the functions of functions.sh.
-	Script string
 	// ExtraFiles maps absolute paths in the guest to their contents.
 	ExtraFiles map[string]string
 	// Drive is a raw disk that QEMU itself opens, such as an iscsi:// URL. The
@@ -58,21 +57,15 @@ type Options struct {
 	// Boot makes Drive, which holds the contents of RootImage, the root file
 	// system. The kernel still comes from outside.
 	Boot bool
-	// Snapshot opens Drive read-only, and discards what the guest writes.
-	Snapshot bool
 }
 
 // VM is a running guest. Its methods belong to the test's goroutine.
 type VM struct {
-	t     testing.TB
-	input io.Writer
-
-	mu      sync.Mutex
-	changed *sync.Cond
-	lines   []string
-	seen    int // lines that WaitFor has passed
-	ended   bool
-	result  error
+	t       testing.TB
+	process *os.Process
+	input   io.Writer
+	console *bufio.Scanner
+	ended   chan struct{}
 }
 
 // Start boots a guest, which is stopped when the test ends. The first call on a
@@ -82,20 +75,28 @@ func Start(t testing.TB, o Options) *VM {
 	testenv.Need(t, qemu)
 	cmd := exec.Command(qemu, arguments(t, o)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	vm := &VM{t: t}
-	vm.changed = sync.NewCond(&vm.mu)
+	input, err := cmd.StdinPipe()
+	rig.Must(t, err)
+	console, screen, err := os.Pipe()
+	rig.Must(t, err)
+	t.Cleanup(func() { _ = console.Close() })
+	cmd.Stdout, cmd.Stderr = screen, screen
+	vm := &VM{t: t, input: input, console: bufio.NewScanner(console), ended: make(chan struct{})}
 	started := make(chan error)
-	go vm.run(cmd, started)
-	if err := <-started; err != nil {
-		t.Fatalf("start QEMU: %v", err)
+	go func() {
+		defer close(vm.ended)
+		// Pdeathsig fires when the thread that started the process ends.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		started <- errors.Join(cmd.Start(), screen.Close())
+		_ = cmd.Wait()
+	}()
+	rig.Must(t, <-started)
+	vm.process = cmd.Process
+	t.Cleanup(vm.Stop)
+	if output, err := vm.await(); err != nil {
+		t.Fatalf("boot the guest: %v\n%s", err, output)
 	}
-	t.Cleanup(func() {
-		_ = cmd.Process.Kill()
-		_ = vm.Wait()
-		if t.Failed() {
-			t.Logf("the guest's console:\n%s", vm.Output())
-		}
-	})
 	return vm
 }
 
@@ -105,7 +106,6 @@ func arguments(t testing.TB, o Options) []string {
 	files := tree{
 		"init":               {mode: 0o755, data: []byte(initScript)},
 		"run.d/functions.sh": {mode: 0o644, data: []byte(functions)},
-		"run.d/script.sh":    {mode: 0o644, data: []byte(o.Script + "\n")},
 		"run.d/files/etc/iscsi/initiatorname.iscsi": {mode: 0o644, data: []byte("InitiatorName=" + Initiator + "\n")},
 	}
 	for path, content := range o.ExtraFiles {
@@ -130,100 +130,50 @@ func arguments(t testing.TB, o Options) []string {
 		"-device", "virtio-rng-pci",
 	}
 	if o.Drive != "" {
-		drive := "if=virtio,format=raw,discard=unmap,file=" + strings.ReplaceAll(o.Drive, ",", ",,")
-		if o.Snapshot {
-			drive += ",snapshot=on"
-		}
-		args = append(args, "-drive", drive)
+		args = append(args, "-drive", "if=virtio,format=raw,cache=none,discard=unmap,file="+strings.ReplaceAll(o.Drive, ",", ",,"))
 	}
 	return args
 }
 
-// run starts QEMU and records its console until the script ends.
-func (vm *VM) run(cmd *exec.Cmd, started chan<- error) {
-	// Pdeathsig fires when the thread that started the process ends.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	input, inputErr := cmd.StdinPipe()
-	console, consoleErr := cmd.StdoutPipe()
-	cmd.Stderr, vm.input = cmd.Stdout, input
-	err := errors.Join(inputErr, consoleErr)
-	if err == nil {
-		err = cmd.Start()
-	}
-	if started <- err; err != nil {
-		return
-	}
-	limit := time.AfterFunc(lifetime, func() { _ = cmd.Process.Kill() })
-	result := errors.New("the guest stopped before its script ended")
-	for lines := bufio.NewScanner(console); lines.Scan(); {
-		line := terminalCodes.ReplaceAllString(lines.Text(), "")
-		if _, status, exited := strings.Cut(line, exitPrefix); exited {
-			if result = nil; status != "0" {
-				result = errors.New(exitPrefix + status)
-			}
-			break
+// Stop pulls the plug. A power-off would wait for any target that the test has stopped.
+func (vm *VM) Stop() {
+	_ = vm.process.Kill()
+	<-vm.ended
+}
+
+// await returns what the guest prints until it is ready for a command.
+func (vm *VM) await() (string, error) {
+	defer time.AfterFunc(patience, vm.Stop).Stop()
+	var output strings.Builder
+	for vm.console.Scan() {
+		line, status, exited := strings.Cut(terminalCodes.ReplaceAllString(vm.console.Text(), ""), exitPrefix)
+		output.WriteString(line + "\n")
+		if exited && status != "0" {
+			return output.String(), errors.New(exitPrefix + status)
+		} else if exited {
+			return strings.TrimSpace(output.String()), nil
 		}
-		vm.update(func() { vm.lines = append(vm.lines, line) })
 	}
-	if !limit.Stop() {
-		result = fmt.Errorf("the guest still ran after %v", lifetime)
-	}
-	// A power-off would wait for any target that the test has stopped.
-	_ = cmd.Process.Kill()
-	_ = cmd.Wait()
-	vm.update(func() { vm.ended, vm.result = true, result })
+	return output.String(), fmt.Errorf("the guest crashed, or was still busy after %v", patience)
 }
 
-func (vm *VM) update(change func()) {
-	vm.mu.Lock()
-	defer vm.mu.Unlock()
-	change()
-	vm.changed.Broadcast()
+// Try runs a script of under 3,000 bytes with `sh -e` and the functions of
+// functions.sh, and returns what it printed.
+func (vm *VM) Try(script string) (string, error) {
+	if _, err := fmt.Fprintln(vm.input, base64.StdEncoding.EncodeToString([]byte(script))); err != nil {
+		return "", err
+	}
+	return vm.await()
 }
 
-// WaitFor returns the next line of output that starts with prefix. It fails the
-// test if the guest ends first.
-func (vm *VM) WaitFor(prefix string) string {
+// Run is Try that ends the test on a failure. Its arguments are those of fmt.Sprintf.
+func (vm *VM) Run(format string, args ...any) string {
 	vm.t.Helper()
-	vm.mu.Lock()
-	defer vm.mu.Unlock()
-	for {
-		for vm.seen < len(vm.lines) {
-			vm.seen++
-			if line := vm.lines[vm.seen-1]; strings.HasPrefix(line, prefix) {
-				return line
-			}
-		}
-		if vm.ended {
-			vm.t.Fatalf("the guest ended without printing %q (error: %v)", prefix, vm.result)
-		}
-		vm.changed.Wait()
+	script := fmt.Sprintf(format, args...)
+	output, err := vm.Try(script)
+	if err != nil {
+		kernel, _ := vm.Try("dmesg | tail -n 40; tail -n 40 /run/*.log")
+		vm.t.Fatalf("%s\n%v:\n%s\nthe guest's logs:\n%s", script, err, output, kernel)
 	}
-}
-
-// Send types a line for the script to `read`. Wait for some output first: a
-// machine that is still booting drops its input.
-func (vm *VM) Send(line string) {
-	vm.t.Helper()
-	if _, err := io.WriteString(vm.input, line+"\n"); err != nil {
-		vm.t.Fatalf("send %q to the guest: %v", line, err)
-	}
-}
-
-// Wait returns when the script has ended, with nil if it succeeded.
-func (vm *VM) Wait() error {
-	vm.mu.Lock()
-	defer vm.mu.Unlock()
-	for !vm.ended {
-		vm.changed.Wait()
-	}
-	return vm.result
-}
-
-// Output is what the guest has printed so far.
-func (vm *VM) Output() string {
-	vm.mu.Lock()
-	defer vm.mu.Unlock()
-	return strings.Join(vm.lines, "\n")
+	return output
 }

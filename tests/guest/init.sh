@@ -3,12 +3,6 @@
 # and again on the drive.
 export PATH=/usr/sbin:/usr/bin
 
-finish() {
-	[ "$1" = 0 ] || dmesg | tail -n 40
-	echo "guest script exited with $1"
-	sleep 600 # the host stops the machine
-}
-
 if [ "$1" != on-drive ]; then
 	/bin/busybox --install -s /usr/bin
 	mount -t proc proc /proc
@@ -19,6 +13,7 @@ if [ "$1" != on-drive ]; then
 	cp -a /run.d /run/guest
 	cp /init /run/guest/init
 	stty -echo
+	hostname guest
 	# A module may refuse to load, such as one for a feature that the CPU lacks.
 	for module in /modules/*; do insmod "$module" 2>/dev/null; done
 
@@ -29,7 +24,7 @@ if [ "$1" != on-drive ]; then
 	ip route add 127.0.0.0/8 via 127.0.0.1
 
 	if [ -n "$ROOT_DRIVE" ]; then
-		mount -t ext4 "$ROOT_DRIVE" /mnt || finish 1
+		mount -t ext4 "$ROOT_DRIVE" /mnt || exit
 		for directory in proc sys dev run; do mount --move /$directory /mnt/$directory; done
 		exec switch_root /mnt /bin/busybox sh /run/guest/init on-drive
 	fi
@@ -38,10 +33,7 @@ else
 fi
 
 cp -R /run/guest/files/. /
-sh -ec '. /run/guest/functions.sh; . /run/guest/script.sh'
-status=$?
-if [ -n "$ROOT_DRIVE" ] && [ $status = 0 ]; then
-	sync
-	mount -o remount,ro / 2>/dev/null
-fi
-finish $status
+# Each line from the console is a script in base64.
+while echo "guest command exited with $?" && read -r line; do
+	sh -ec ". /run/guest/functions.sh; $(echo "$line" | base64 -d)" </dev/null
+done
