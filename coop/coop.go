@@ -55,8 +55,8 @@ func (c *Cache) Sealed(layer [16]byte, d backend.Disk, o Options) *Disk {
 }
 
 // Open wraps a layer that only this handle writes, for a term above zero that
-// no earlier owner had. With the previous owner's Handover the cached copies
-// stay in use; with nil, or a damaged one, the layer starts cold.
+// no earlier owner had. With the Handover of the term just before, the cached
+// copies stay in use; with nil, or any other, the layer starts cold.
 func (c *Cache) Open(layer [16]byte, term uint64, d backend.Disk, o Options, handover []byte) *Disk {
 	return &Disk{engine: c.engine.Open(layer, term, d, o, handover)}
 }

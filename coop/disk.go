@@ -37,7 +37,7 @@ func (d *Disk) Mapped(off, length int64) (run int64, mapped bool, err error) {
 // SetOptions applies at once, also under load.
 func (d *Disk) SetOptions(o Options) { d.engine.SetOptions(o) }
 
-// Close ends the handle. It does not close the wrapped disk.
+// Close ends the handle, which then refuses writes. It does not close the wrapped disk.
 func (d *Disk) Close() error { return d.engine.Close() }
 
 // Handover ends the handle of an open layer, on which no I/O may be running.

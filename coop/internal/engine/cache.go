@@ -22,6 +22,8 @@ const (
 	defaultMemory = 1 << 30
 	// Bounds on the bytes in flight for peers' misses, for their prefetches, and for this node's.
 	servedLimit, servedAheadLimit, aheadLimit = 8 << 20, 4 << 20, 8 << 20
+	// racingLimit bounds the disk reads that race a lookup, as those that lose go on with nobody waiting.
+	racingLimit = 8 << 20
 )
 
 // Cache is one node's part of the cooperative cache.
@@ -51,7 +53,7 @@ type Cache struct {
 	readers readers
 	role    role
 
-	served, servedAhead, ahead *semaphore.Weighted
+	served, servedAhead, ahead, racing *semaphore.Weighted
 
 	counters counters
 	latency  [sourceCount]gauge
@@ -96,6 +98,7 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 		served:      semaphore.NewWeighted(servedLimit),
 		servedAhead: semaphore.NewWeighted(servedAheadLimit),
 		ahead:       semaphore.NewWeighted(aheadLimit),
+		racing:      semaphore.NewWeighted(racingLimit),
 	}
 	c.layers.byKey = map[layerKey]*layer{}
 	if err := c.openTiers(); err != nil {

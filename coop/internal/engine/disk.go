@@ -2,6 +2,8 @@ package engine
 
 import (
 	"context"
+	"fmt"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,6 +14,9 @@ import (
 
 // maxFetch bounds the buffer of one fetch. A longer read goes piece by piece.
 const maxFetch = 4 << 20
+
+// errEnded refuses a write that would get no version, and so leave stale copies in use.
+var errEnded = fmt.Errorf("the cache's handle on this layer has ended: %w", fs.ErrClosed)
 
 // Disk is a handle on a layer.
 type Disk struct {
@@ -73,6 +78,9 @@ func (d *Disk) Mapped(off, length int64) (run int64, mapped bool, err error) {
 func (d *Disk) within(off, length int64) bool {
 	return off >= 0 && length > 0 && off <= d.disk.Size()-length
 }
+
+// inRange ignores the disk's size, which may grow between the check and the write.
+func inRange(off, length int64) bool { return off >= 0 && length > 0 && off <= maxOffset-length }
 
 // ReadCached is the hit path.
 func (d *Disk) ReadCached(p []byte, off int64) bool {
@@ -216,8 +224,11 @@ func (d *Disk) Write(p []byte, off int64) error {
 	}
 	caches := d.Caches()
 	d.c.throttle()
-	if !d.within(off, length) || !d.c.beginWrite(l, off, length, caches) {
+	if !inRange(off, length) {
 		return d.disk.Write(p, off)
+	}
+	if !d.c.beginWrite(l, off, length, caches) {
+		return errEnded
 	}
 	d.c.counters.writes.Add(1)
 	start := d.c.now()
@@ -237,7 +248,10 @@ func (d *Disk) Trim(off, length int64) error {
 	if d.layer.term == 0 {
 		return backend.ErrReadOnly
 	}
-	if d.within(off, length) && d.c.beginWrite(d.layer, off, length, false) {
+	if inRange(off, length) {
+		if !d.c.beginWrite(d.layer, off, length, false) {
+			return errEnded
+		}
 		defer d.c.endWrite(d.layer, nil, off, length, 0)
 	}
 	return d.disk.Trim(off, length)

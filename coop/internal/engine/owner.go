@@ -53,7 +53,7 @@ func (c *Cache) accept(id [16]byte, term uint64, handover []byte) *versions.Hand
 		c.log.Warn("a writable layer starts with a cold cache", zap.Error(err))
 		return nil
 	}
-	if h.Layer != id || h.BlockSize != c.store.BlockSize() || term != h.Term && term != h.Term+1 {
+	if h.Layer != id || h.BlockSize != c.store.BlockSize() || term != h.Term+1 {
 		c.log.Info("a writable layer starts with a cold cache: its handover is for another term, layer or block size",
 			zap.Uint64("term", term), zap.Uint64("handover_term", h.Term))
 		h.Table.Release()

@@ -196,7 +196,7 @@ func (c *Cache) callPeer(ctx context.Context, p *peer, message, reply []byte) ([
 }
 
 func (s status) pack() uint32 {
-	return 1<<24 | uint32(flag(s.refusing))<<16 | uint32(s.Room)<<8 | uint32(s.AgeLog)
+	return 1<<24 | uint32(bit(s.refusing))<<16 | uint32(s.Room)<<8 | uint32(s.AgeLog)
 }
 
 // heard notes a node's status, from a reply or, for this node, from the store.

@@ -52,8 +52,10 @@ func (f *fetch) readDisk() error {
 
 func (f *fetch) readRun(r run) error {
 	err := f.c.readBlocks(f.layer, f.disk, f.size, f.span(r.from, r.to), f.first+int64(r.from))
-	for i := r.from; i < r.to && err == nil; i++ {
-		if b := &f.blocks[i]; b.pending() {
+	for i := r.from; i < r.to; i++ {
+		if b := &f.blocks[i]; err != nil {
+			b.have = 0 // a failed read may have left anything, also over the blocks already found
+		} else if b.pending() {
 			b.have, b.source = f.c.store.Full(), fromDisk
 		}
 	}
@@ -173,12 +175,13 @@ func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i 
 	result := make(chan *[]byte, 1)
 	timer := time.AfterFunc(patience, func() {
 		defer time.AfterFunc(lookupTimeout, cancel).Stop()
-		if disk != nil && ctx.Err() == nil {
+		if disk != nil && ctx.Err() == nil && c.racing.TryAcquire(int64(length)) {
 			c.counters.races.Add(1)
 			if buffer := borrow(length); c.readBlocks(l, disk, size, *buffer, first) == nil {
 				result <- buffer
 				cancel()
 			}
+			c.racing.Release(int64(length))
 		}
 		<-ctx.Done()
 	})

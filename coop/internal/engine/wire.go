@@ -102,7 +102,7 @@ type status struct {
 	policy.Load
 }
 
-func flag(set bool) byte {
+func bit(set bool) byte {
 	if set {
 		return 1
 	}
@@ -110,7 +110,7 @@ func flag(set bool) byte {
 }
 
 func beginReply(b []byte, s status) []byte {
-	return append(b, wireVersion, flag(s.refusing), s.Room, s.AgeLog)
+	return append(b, wireVersion, bit(s.refusing), s.Room, s.AgeLog)
 }
 
 func replySum(reply, message []byte) uint32 {
@@ -196,7 +196,7 @@ func microseconds(d time.Duration) uint32 {
 // append takes the valid parts from data, which has all the blocks asked for.
 func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geometry) []byte {
 	start := len(b)
-	b = append(beginReply(b, a.status), flag(a.shared))
+	b = append(beginReply(b, a.status), bit(a.shared))
 	b = le.AppendUint32(le.AppendUint32(b, microseconds(a.diskTime)), microseconds(a.waited))
 	for i := range q.count {
 		b = append(le.AppendUint32(b, uint32(a.valid[i])), a.how[i])
@@ -253,7 +253,7 @@ type record struct {
 }
 
 func appendRecord(b []byte, kind byte, e *store.Entry, data []byte, g store.Geometry) []byte {
-	flags := flag(e.Flags&store.Reused != 0)*recordReused | flag(e.Flags&store.Written != 0)*recordWritten
+	flags := bit(e.Flags&store.Reused != 0)*recordReused | bit(e.Flags&store.Written != 0)*recordWritten
 	b = le.AppendUint32(append(b, kind, e.Tag, flags, e.Hops), uint32(e.Valid))
 	b = le.AppendUint64(append(b, e.Layer[:]...), e.Term)
 	b = le.AppendUint64(le.AppendUint64(b, uint64(e.Block)), e.Version)

@@ -149,8 +149,7 @@ func (s *set) furthest() way {
 
 func (s *set) evict(w way) {
 	if sl := s.slot(w); sl.Valid != 0 && s.store.evicted != nil {
-		if X&2 != 0 && sl.queue == ownMain { sl.Flags &^= Reused }
- if sl.uses > 0 && X&1 == 0 || sl.Flags&frequent != 0 && X&2 == 0 {
+		if sl.uses > 0 || sl.Flags&frequent != 0 {
 			sl.Flags |= Reused
 		}
 		s.store.evicted(&sl.Entry, s.data(w))

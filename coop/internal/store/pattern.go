@@ -99,10 +99,25 @@ func (p *pattern) visit(key Key) *region {
 func (p *pattern) admit(s *set, w way) queueID {
 	r := p.visit(s.slot(w).Key)
 	p.rhythms[w-1] = rhythm{last: p.clock, within: r.within, between: r.between}
-	if r.within == 0 && bits.OnesCount32(r.seen) > oneOffThreshold {
-		return ownSmall
+	count := bits.OnesCount32(r.seen)
+	if r.within != 0 || count <= oneOffThreshold {
+		return ownMain
 	}
-	return ownMain
+	if count == oneOffThreshold+1 {
+		p.demote(s, w, r.seen)
+	}
+	return ownSmall
+}
+
+// demote makes one-offs of the blocks that came while the region of newest was still unknown.
+func (p *pattern) demote(s *set, newest way, blocks uint32) {
+	key := s.slot(newest).Key
+	for first := key.Block &^ (regionBlocks - 1); blocks != 0; blocks &= blocks - 1 {
+		key.Block = first + int64(bits.TrailingZeros32(blocks))
+		if w, sl := s.find(key.Hash(s.store.consecutive), key); sl != nil && w != newest && sl.queue == ownMain && sl.uses == 0 {
+			s.move(w, ownSmall)
+		}
+	}
 }
 
 func (p *pattern) reuse(s *set, w way) {

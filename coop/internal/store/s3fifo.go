@@ -3,29 +3,24 @@ package store
 // s3fifo is S3-FIFO (Yang et al., SOSP 2023). A new block waits in a small
 // queue, and reaches the main one only by being used again, or by coming back
 // while its ghost is remembered. So a scan passes through the small queue alone.
-type s3fifo struct{ small, main queueID }
+type s3fifo struct{}
 
 const (
-smallDivisor = 10
-promotionUses = 2
+	smallDivisor  = 10
+	promotionUses = 2
 )
 
-func (r s3fifo) admit(s *set, w way) queueID {
-	sl := s.slot(w)
-	// A guest moves to the node that wants it, so it is never reused in place.
-	if sl.Flags&Guest != 0 && sl.Flags&Reused != 0 && X&8 == 0 {
-		sl.Flags |= frequent
+func (s3fifo) admit(s *set, w way) queueID {
+	if s.slot(w).Flags&frequent != 0 {
+		return ownMain
 	}
-	if sl.Flags&frequent != 0 {
-		return r.main
-	}
-	return r.small
+	return ownSmall
 }
 
 func (s3fifo) reuse(*set, way) {}
 
-func (r s3fifo) victim(s *set) way {
-	small, main := &s.queues[r.small], &s.queues[r.main]
+func (s3fifo) victim(s *set) way {
+	small, main := &s.queues[ownSmall], &s.queues[ownMain]
 	for {
 		if main.length == 0 || small.length*smallDivisor > small.length+main.length {
 			w := small.oldest
@@ -36,7 +31,7 @@ func (r s3fifo) victim(s *set) way {
 			}
 			sl.uses = 0
 			sl.Flags |= frequent
-			s.move(w, r.main)
+			s.move(w, ownMain)
 			continue
 		}
 		w := main.oldest
@@ -45,11 +40,9 @@ func (r s3fifo) victim(s *set) way {
 			return w
 		}
 		sl.uses--
-		s.move(w, r.main)
+		s.move(w, ownMain)
 	}
 }
-
-var X int
 
 // ghosts remembers about as many evicted keys as a set has slots. A cell has
 // 16 bits of a key's hash and 16 of the time, counted in additions.

@@ -120,7 +120,7 @@ func (s *Store) makeSets(count int, replacement string) error {
 		s.sets[i] = set{
 			store: s, index: i, limit: s.ways,
 			slots: share(slots, i, count), buckets: share(buckets, i, count), ghosts: ghosts{cells: share(cells, i, count)},
-			own: s3fifo{ownSmall, ownMain}, guests: s3fifo{guestSmall, guestMain},
+			own: s3fifo{}, guests: segmented{},
 		}
 		switch replacement {
 		case "lru":
