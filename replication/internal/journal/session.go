@@ -209,7 +209,7 @@ func (j *Journal) review(s *session) {
 // is flushed before the next begins, which keeps overlapping writes in order.
 // A failed round is written again in full: a failed flush may have lost any of it.
 func (j *Journal) destage(s *session) {
-	round, cost, through := j.fresh, s.freshCost, s.acked
+	round, cost, through, direct := j.fresh, s.freshCost, s.acked, j.direct
 	j.destaging, j.fresh, s.freshCost = round, nil, 0
 	if !j.persist("writing dirty data to the disk", func() error { return round.destage(j.ctx, j.disk) }) {
 		return
@@ -217,7 +217,7 @@ func (j *Journal) destage(s *session) {
 	for _, e := range round {
 		j.keeper.Destaged.Add(uint64(len(e.data)))
 	}
-	j.destaging, s.flushed = nil, through
+	j.destaging, s.flushed, j.directFlushed = nil, through, max(j.directFlushed, direct)
 	j.refund(cost)
 	j.overlaid.Store(len(j.fresh) > 0)
 }

@@ -239,7 +239,7 @@ func (l *Link) runWriter(nodes func() Nodes, stop <-chan struct{}) {
 }
 
 func (l *Link) runReader(report func(Report)) error {
-	for renewAt := time.Duration(0); ; {
+	for renewAt := now(); ; {
 		if t := now(); t >= renewAt {
 			_ = l.conn.SetReadDeadline(time.Now().Add(deadTime)) // a failure shows in the read
 			renewAt = t + Beat
