@@ -125,7 +125,8 @@ func (c collector) collectCache(s scrape) {
 		"volunteer": stats.VolunteerLatency.Seconds(), "disk": stats.DiskLatency.Seconds(),
 	})
 	emit(s, "cache_reads_total", "Reads that reached the cache.", stats.Reads)
-	emit(s, "cache_read_misses_total", "Reads that waited for the backing disk.", stats.ReadMisses)
+	emit(s, "cache_read_misses_total", "Reads that went to the backing disk.", stats.ReadMisses)
+	emit(s, "cache_read_waits_total", "Other reads that waited for a prefetch or a read in flight.", stats.ReadWaits)
 	emit(s, "cache_block_hits_total", "Blocks that reads found in some cache.", stats.BlockHits)
 	emit(s, "cache_block_misses_total", "Blocks that reads found in none.", stats.BlockMisses)
 	emitBy(s, "cache_capacity_bytes", "The size of each tier.", "tier", map[string]int64{"ram": stats.Memory, "ssd": stats.Disk})

@@ -68,6 +68,7 @@ type Cache struct {
 type counters struct {
 	bytes                                       [sourceCount]atomic.Uint64
 	blockHits, blockMisses, reads, readMisses   atomic.Uint64
+	readWaits                                   atomic.Uint64
 	prefetched, prefetchLate, prefetchDiskBytes atomic.Uint64
 	servedBytes, forwarded, forwardsDropped     atomic.Uint64
 	peerErrors, races, writes                   atomic.Uint64
@@ -229,7 +230,7 @@ func (c *Cache) Stats() Stats {
 		RAMBytes: n.bytes[fromRAM].Load(), SSDBytes: n.bytes[fromSSD].Load(), PeerBytes: n.bytes[fromPeer].Load(),
 		VolunteerBytes: n.bytes[fromSpill].Load(), DiskBytes: n.bytes[fromDisk].Load(),
 		BlockHits: n.blockHits.Load(), BlockMisses: n.blockMisses.Load(),
-		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(),
+		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(), ReadWaits: n.readWaits.Load(),
 		SSDLatency: c.latency[fromSSD].mean(), PeerLatency: c.latency[fromPeer].mean(),
 		VolunteerLatency: c.latency[fromSpill].mean(), DiskLatency: c.latency[fromDisk].mean(),
 		Memory: c.config.Memory, MemoryUsed: c.store.Offset(int64(usage.Used)), MemoryGuests: c.store.Offset(int64(usage.Guests)),

@@ -79,8 +79,9 @@ type Stats struct {
 	RAMBytes, SSDBytes, PeerBytes, VolunteerBytes, DiskBytes uint64
 	// Blocks that demand reads found in some cache, and that they did not.
 	BlockHits, BlockMisses uint64
-	// Reads counts demand reads, and ReadMisses those that waited for the disk.
-	Reads, ReadMisses uint64
+	// Reads counts demand reads, ReadMisses those that went to the disk, and
+	// ReadWaits the others that waited for a prefetch or another read in flight.
+	Reads, ReadMisses, ReadWaits uint64
 	// The recent time of one read from each source; zero if there was none.
 	SSDLatency, PeerLatency, VolunteerLatency, DiskLatency time.Duration
 	// Sizes in bytes. MemoryGuests is the part of MemoryUsed that is held for others.

@@ -115,16 +115,20 @@ func (d *Disk) Read(p []byte, off int64) error {
 	if !d.Caches() {
 		return d.readThrough(p, off)
 	}
-	var missed atomic.Bool
+	var missed, waited atomic.Bool
 	err := d.inPieces(off, int64(len(p)), d.usesHomes(), func(at, length int64) error {
-		diskBytes, err := d.readPiece(p[at-off:][:length], at)
+		diskBytes, joined, err := d.readPiece(p[at-off:][:length], at)
 		if diskBytes > 0 {
 			missed.Store(true)
+		} else if joined {
+			waited.Store(true)
 		}
 		return err
 	})
 	if missed.Load() {
 		d.c.counters.readMisses.Add(1)
+	} else if waited.Load() {
+		d.c.counters.readWaits.Add(1)
 	}
 	return err
 }
@@ -180,7 +184,7 @@ func together(n int, job func(i int) error) error {
 	return nil
 }
 
-func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, err error) {
+func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, joined bool, err error) {
 	g, length := d.c.store.Geometry, int64(len(p))
 	f := d.newFetch(context.Background(), forRead, off, length)
 	defer f.free()
@@ -191,7 +195,7 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, err error) {
 		f.borrowData()
 	}
 	if err := f.run(); err != nil {
-		return 0, err
+		return 0, false, err
 	}
 	if !inPlace {
 		copy(p, f.data[off-g.Offset(f.first):])
@@ -213,7 +217,7 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, err error) {
 	}
 	n.blockMisses.Add(misses)
 	n.blockHits.Add(uint64(len(f.blocks)) - misses)
-	return int64(bytes[fromDisk]), nil
+	return int64(bytes[fromDisk]), f.any(func(b *block) bool { return b.joined }), nil
 }
 
 // Write goes through to the wrapped disk.
