@@ -190,6 +190,9 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 // Hint queues ranges for prefetch. One bad range refuses them all.
 func (s *Service) Hint(ctx context.Context, name string, ranges []api.Range) (accepted int, err error) {
 	_, record, err := s.find(ctx, name)
+	if err == nil {
+		err = checkCached(record)
+	}
 	if err != nil {
 		return 0, err
 	}
@@ -210,10 +213,11 @@ func (s *Service) Hint(ctx context.Context, name string, ranges []api.Range) (ac
 // Warm loads a volume into the cluster's cache.
 func (s *Service) Warm(ctx context.Context, name string, what api.Warm, progress api.Progress) error {
 	_, record, err := s.find(ctx, name)
+	if err == nil {
+		err = checkCached(record)
+	}
 	switch {
 	case err != nil:
-	case record.Settings.Policy == "none":
-		err = api.Errorf(api.ErrInvalid, "volume %s has policy none, so nothing of it is cached; set another policy first", name)
 	case what.Range != nil && what.Profile:
 		err = api.Errorf(api.ErrInvalid, "give a range or the profile, not both")
 	case what.Range != nil:
@@ -223,6 +227,13 @@ func (s *Service) Warm(ctx context.Context, name string, what api.Warm, progress
 		_, err = s.atOwner(ctx, call{Op: opWarm, Volume: name, Warm: what}, progress)
 	}
 	return err
+}
+
+func checkCached(record catalog.Volume) error {
+	if record.Settings.Policy == "none" {
+		return api.Errorf(api.ErrInvalid, "volume %s has policy none, so nothing of it is cached; set another policy first", record.Name)
+	}
+	return nil
 }
 
 func checkRange(r api.Range, record catalog.Volume) error {
