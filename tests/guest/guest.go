@@ -66,6 +66,7 @@ type VM struct {
 	input   io.Writer
 	console *bufio.Scanner
 	ended   chan struct{}
+	monitor string
 }
 
 // Start boots a guest, which is stopped when the test ends. The first call on a
@@ -73,7 +74,8 @@ type VM struct {
 func Start(t testing.TB, o Options) *VM {
 	t.Helper()
 	testenv.Need(t, qemu)
-	cmd := exec.Command(qemu, arguments(t, o)...)
+	monitor := rig.FreeAddress(t)
+	cmd := exec.Command(qemu, append(arguments(t, o), "-qmp", "tcp:"+monitor+",server=on,wait=off")...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	input, err := cmd.StdinPipe()
 	rig.Must(t, err)
@@ -81,7 +83,7 @@ func Start(t testing.TB, o Options) *VM {
 	rig.Must(t, err)
 	t.Cleanup(func() { _ = console.Close() })
 	cmd.Stdout, cmd.Stderr = screen, screen
-	vm := &VM{t: t, input: input, console: bufio.NewScanner(console), ended: make(chan struct{})}
+	vm := &VM{t: t, input: input, console: bufio.NewScanner(console), ended: make(chan struct{}), monitor: monitor}
 	started := make(chan error)
 	go func() {
 		defer close(vm.ended)
