@@ -1,0 +1,183 @@
+package fault
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/tests/rig"
+)
+
+// A fault breaks something, and returns when it is time to mend it.
+type fault struct {
+	name   string
+	inject func(w *world, victim *rig.Node)
+}
+
+var kinds = []fault{
+	{"kill, and restart at once", func(w *world, victim *rig.Node) { w.kill(victim) }},
+	{"kill until takeover", func(w *world, victim *rig.Node) {
+		w.kill(victim)
+		w.awaitProgress(victim)
+	}},
+	{"kill the leader", func(w *world, _ *rig.Node) {
+		leader := w.leader()
+		w.kill(leader)
+		w.awaitProgress(leader)
+	}},
+	{"kill a journal's owner and holder", func(w *world, _ *rig.Node) { w.kill(w.ownerAndHolder()...) }},
+	{"kill an owner twice, with dirty data", func(w *world, _ *rig.Node) {
+		owner := w.ownerAndHolder()[0]
+		w.server.fail() // neither destaging nor replay gets far
+		w.wait(0.5, 1)
+		w.kill(owner)
+		owner.Launch()
+		w.wait(1, 3)
+		w.kill(owner)
+	}},
+	{"pause briefly", func(w *world, victim *rig.Node) { w.pause(victim, 0.1, 4) }},
+	{"pause for about the lease", func(w *world, victim *rig.Node) { w.pause(victim, 7, 9) }},
+	{"pause beyond the lease", func(w *world, victim *rig.Node) { w.pause(victim, 10, 12) }},
+	{"cut a node off from the others", func(w *world, victim *rig.Node) { w.isolate(victim) }},
+	{"cut the leader off from all", func(w *world, _ *rig.Node) {
+		leader := w.leader()
+		w.network.dropInitiators(leader)
+		w.isolate(leader)
+	}},
+	{"cut one way", func(w *world, victim *rig.Node) {
+		deaf := w.random.IntN(2) == 0
+		for _, other := range w.others(victim) {
+			if deaf {
+				w.network.drop(other, victim)
+			} else {
+				w.network.drop(victim, other)
+			}
+		}
+		w.wait(3, 12)
+	}},
+	{"cut one link", func(w *world, victim *rig.Node) {
+		w.network.drop(victim, pick(w.random, w.others(victim)))
+		w.wait(2, 16)
+	}},
+	{"split with no majority", func(w *world, victim *rig.Node) {
+		others := w.others(victim)
+		w.network.split([]*rig.Node{victim, others[0]}, others[1:])
+		w.wait(3, 11)
+	}},
+	{"restart cleanly", func(w *world, victim *rig.Node) { w.stopNode(victim) }},
+	{"move every volume", func(w *world, _ *rig.Node) {
+		for _, h := range w.histories {
+			w.cardd(w.random, "volume", "move", h.volume, pick(w.random, w.Nodes).Name)
+		}
+	}},
+	{"fail the backend's requests", func(w *world, _ *rig.Node) {
+		w.server.fail()
+		w.wait(1, 4)
+	}},
+	{"kill the backend", func(w *world, _ *rig.Node) {
+		w.server.Kill()
+		w.wait(0, 10)
+		w.server.start()
+	}},
+}
+
+// TestFaults deals the kinds of fault from a shuffled deck, one after another,
+// while initiators use every volume through every node.
+func TestFaults(t *testing.T) {
+	t.Parallel()
+	counts, random, total := newTally(t, peerReads, snapshotsMade), rand.New(rand.NewPCG(*seed, 0)), cmp.Or(*faults, len(kinds))
+	var deck []int
+	for len(deck) < total {
+		deck = append(deck, random.Perm(len(kinds))...)
+	}
+	for number := range *clusters {
+		t.Run(fmt.Sprint("cluster", number), func(t *testing.T) {
+			t.Parallel()
+			w := newWorld(t, uint64(number+1), counts)
+			w.load(len(w.histories), 150*time.Millisecond)
+			defer w.finish()
+			for i := number; i < total && !t.Failed(); i += *clusters {
+				kind, victim := kinds[deck[i]], pick(w.random, w.Nodes)
+				t.Logf("%s %s (%s)", time.Now().Format("15:04:05.000"), kind.name, victim.Name)
+				w.churnVolunteer()
+				kind.inject(w, victim)
+				w.recover()
+				counts.add("faults", 1)
+				counts.add("faults: "+kind.name, 1)
+			}
+		})
+	}
+}
+
+// wait lets a fault last for a random number of seconds.
+func (w *world) wait(least, most float64) {
+	time.Sleep(time.Duration((least + (most-least)*w.random.Float64()) * float64(time.Second)))
+}
+
+func (w *world) others(n *rig.Node) []*rig.Node {
+	return slices.DeleteFunc(slices.Clone(w.Nodes), func(other *rig.Node) bool { return other == n })
+}
+
+func (w *world) kill(victims ...*rig.Node) {
+	for _, n := range victims {
+		w.countReads(n)
+	}
+	for _, n := range victims {
+		n.Kill()
+	}
+}
+
+func (w *world) stopNode(n *rig.Node) {
+	w.countReads(n)
+	n.Stop()
+}
+
+func (w *world) pause(n *rig.Node, least, most float64) {
+	n.Signal(syscall.SIGSTOP)
+	w.wait(least, most)
+	n.Signal(syscall.SIGCONT)
+}
+
+// isolate returns once the other nodes serve everything without the victim.
+func (w *world) isolate(victim *rig.Node) {
+	w.network.split([]*rig.Node{victim}, w.others(victim))
+	w.awaitProgress(victim)
+}
+
+func (w *world) leader() (leader *rig.Node) {
+	testenv.Eventually(w.t, func() error {
+		status, err := w.Nodes[0].TryStatus()
+		if err != nil || status.Leader == "" {
+			return errors.Join(errors.New("no leader"), err)
+		}
+		leader = w.Node(status.Leader)
+		return nil
+	})
+	return leader
+}
+
+// ownerAndHolder names two nodes that every journal says it can lose.
+func (w *world) ownerAndHolder() (pair []*rig.Node) {
+	testenv.Eventually(w.t, func() error {
+		status, err := w.Nodes[0].TryStatus()
+		for _, v := range status.Volumes {
+			if v.Write != "back" {
+				continue
+			}
+			if v.WriteBack == nil || v.WriteBack.Tolerance < 1 {
+				return fmt.Errorf("the journal of %s is %+v", v.Name, v.WriteBack)
+			}
+			if v.Name == "back-disk" {
+				pair = []*rig.Node{w.Node(v.Owner), w.Node(v.WriteBack.Holders[0])}
+			}
+		}
+		return err
+	})
+	return pair
+}
