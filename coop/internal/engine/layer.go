@@ -158,7 +158,7 @@ func (c *Cache) endWrite(l *layer, p []byte, off, length int64, t tag) {
 		e.Key, e.Flags, e.Valid = l.key(block), store.Current|store.Written, c.store.Covered(block, off, length)
 		if v.hasPeers && !sabotage.NoVersionCheck {
 			holder, recent := c.hints.Get(l.hint(block), true)
-			if recent {
+			if recent || v.Peer(holder) {
 				e.Flags |= store.Reused
 			}
 			if v.Peer(holder) { // only to free the space

@@ -118,7 +118,7 @@ func (cl *cluster) write(n *node, off, length int64) {
 		cl.written[block] = cl.clock
 		e := store.Entry{Key: key, Version: cl.clock, Valid: cl.Covered(block, off, length), Flags: store.Current | store.Written}
 		holder, recent := n.hints.Get(key, true)
-		if recent {
+		if recent || n.Peer(holder) {
 			e.Flags |= store.Reused
 		}
 		if n.Peer(holder) {
