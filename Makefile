@@ -34,8 +34,10 @@ bench:
 	@bash scripts/apt-install.sh $(TEST_PACKAGES) tgt
 	go test ./tests/bench -run "^$$" -bench "$(BENCH)" -benchtime 1x -timeout 0 -v
 
+# 200 faults and, beside them, the 20-minute mixed load. SEED repeats a run's faults.
 soak: test-tools
-	go test ./tests/fault -run Soak -timeout 0 -v -args -faults=200
+	go test ./tests/fault -run 'TestFaults|TestMixedLoad' -count 1 -timeout 0 -v \
+		-args -faults=200 -clusters=3 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
 
 fuzz:
 	@bash scripts/fuzz.sh $(FUZZTIME)

@@ -11,6 +11,7 @@ import (
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
 	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/sabotage"
 	"github.com/cardd/cardd/replication"
 )
 
@@ -85,7 +86,7 @@ func (v *volume) nextStep() func() {
 		return func() { v.open(state, record) }
 	case !exists:
 		return func() { v.discard(s) }
-	case !v.readOnly && (!mine || record.Term != s.term):
+	case !v.readOnly && (!mine || record.Term != s.term) && !sabotage.NoFence:
 		return func() { v.abandon(s) }
 	case s.signature != layer.Signature(state.Chain(record.Top)):
 		return func() { v.reopen(s) }

@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/testenv"
 	"github.com/cardd/cardd/tests/rig"
 )
 
@@ -151,7 +150,7 @@ func (w *world) isolate(victim *rig.Node) {
 }
 
 func (w *world) leader() (leader *rig.Node) {
-	testenv.Eventually(w.t, func() error {
+	w.eventually(func() error {
 		status, err := w.Nodes[0].TryStatus()
 		if err != nil || status.Leader == "" {
 			return errors.Join(errors.New("no leader"), err)
@@ -164,7 +163,7 @@ func (w *world) leader() (leader *rig.Node) {
 
 // ownerAndHolder names two nodes that every journal says it can lose.
 func (w *world) ownerAndHolder() (pair []*rig.Node) {
-	testenv.Eventually(w.t, func() error {
+	w.eventually(func() error {
 		status, err := w.Nodes[0].TryStatus()
 		for _, v := range status.Volumes {
 			if v.Write != "back" {

@@ -144,7 +144,7 @@ func (w *world) stop() {
 func (w *world) awaitProgress(absent ...*rig.Node) {
 	w.t.Helper()
 	since := int64(now())
-	testenv.Eventually(w.t, func() error {
+	w.eventually(func() error {
 		for _, worker := range w.workers {
 			if !slices.Contains(absent, worker.node) && min(worker.lastRead.Load(), worker.lastWrite.Load()) < since {
 				err := fmt.Errorf("volume %s makes no progress through %s", worker.history.volume, worker.node.Name)
@@ -155,13 +155,22 @@ func (w *world) awaitProgress(absent ...*rig.Node) {
 			}
 		}
 		return nil
+	}, absent...)
+}
+
+// eventually keeps all nodes but the absent running while it waits.
+func (w *world) eventually(check func() error, absent ...*rig.Node) {
+	w.t.Helper()
+	testenv.Eventually(w.t, func() error {
+		w.revive(absent...)
+		return check()
 	})
 }
 
-// revive starts the nodes that a test or a kill timer has ended.
-func (w *world) revive() {
+// revive does systemd's part: it starts the nodes that a fault or a kill timer has ended.
+func (w *world) revive(absent ...*rig.Node) {
 	for _, n := range w.Nodes {
-		if !n.Running() {
+		if !n.Running() && !slices.Contains(absent, n) {
 			if code := n.ExitCode(); code > 0 {
 				w.t.Errorf("node %s ended with status %d", n.Name, code)
 			}
@@ -175,8 +184,7 @@ func (w *world) recover() {
 	w.t.Helper()
 	w.network.heal(w.Nodes...)
 	w.server.mend()
-	testenv.Eventually(w.t, func() error {
-		w.revive()
+	w.eventually(func() error {
 		for _, n := range w.Nodes {
 			if _, err := n.Get("/readyz"); err != nil {
 				return err
@@ -199,16 +207,22 @@ func (w *world) countReads(n *rig.Node) {
 // finish reads everything back, through the caches and then without them, and checks the histories.
 func (w *world) finish() {
 	w.t.Helper()
+	defer w.check()
 	w.stop()
+	w.network.heal(w.Nodes...)
 	for _, n := range w.Nodes {
 		w.countReads(n)
 	}
 	for _, n := range w.Nodes[:2] {
 		for _, h := range w.histories {
-			testenv.Eventually(w.t, w.path(n, h).scanAll)
+			p := w.path(n, h)
+			w.eventually(p.scanAll)
 		}
-		testenv.Eventually(w.t, func() error { _, err := n.Try("cache", "drop"); return err })
+		w.eventually(func() error { _, err := n.Try("cache", "drop"); return err })
 	}
+}
+
+func (w *world) check() {
 	for _, h := range w.histories {
 		for _, o := range h.operations {
 			if w.tally.add("operations: "+string(o.verb), 1); o.unknown() {
