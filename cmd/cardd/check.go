@@ -15,12 +15,9 @@ func checkCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "check [CONFIG]", Short: "Validate a config and change nothing", Args: asInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			config, err := conf.Load(findConfig(cmd, args))
-			if err == nil {
-				err = doctor.Credentials(config)
-			}
+			config, err := loadConfig(findConfig(cmd, args))
 			if err != nil {
-				return usageError("%w", err)
+				return err
 			}
 			summary := view.Summarize(config)
 			return report(cmd, summary, func(w io.Writer) {
@@ -29,4 +26,16 @@ func checkCommand() *cobra.Command {
 			})
 		},
 	}
+}
+
+// loadConfig also checks the files that the config names.
+func loadConfig(path string) (*conf.Config, error) {
+	config, err := conf.Load(path)
+	if err == nil {
+		err = doctor.Credentials(config)
+	}
+	if err != nil {
+		return nil, usageError("%w", err)
+	}
+	return config, nil
 }

@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon"
 	"github.com/cardd/cardd/internal/setup"
 )
@@ -25,9 +24,9 @@ func serveCommand() *cobra.Command {
 					return err
 				}
 			}
-			config, err := conf.Load(path)
+			config, err := loadConfig(path)
 			if err != nil {
-				return usageError("%w", err)
+				return err
 			}
 			return daemon.Run(cmd.Context(), config, buildVersion(), func() {
 				if sample {
