@@ -90,7 +90,7 @@ func (p *Prefetcher) eachLayer(r prefetch.Range, visit func(d *Disk, off, length
 func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Outcome, err error) {
 	moved := &p.cache.prefetch.moved
 	err = p.eachLayer(job.Range, func(d *Disk, off, length int64) error {
-		if !d.engine.Caches() {
+		if !d.engine.Caches() || !job.Hinted() && d.engine.Thrifty() {
 			return ErrNotCached
 		}
 		if d.resident(off, length) {

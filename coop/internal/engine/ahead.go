@@ -44,6 +44,9 @@ func (d *Disk) prefetch(ctx context.Context, why purpose, off, length int64, due
 		}
 		return err
 	})
+	if due < never { // the hit that follows is no reuse
+		d.book(0, total.Load()/int64(d.c.store.BlockSize())*(1+reuseGain))
+	}
 	d.c.counters.prefetchDiskBytes.Add(uint64(total.Load()))
 	return total.Load(), err
 }

@@ -31,13 +31,14 @@ const (
 // Locks are taken in this order: a layer's, a set's in the store, then any
 // one of the others.
 type Cache struct {
-	config Config
-	log    *zap.Logger
-	start  time.Time
-	store  *store.Store
-	hints  *policy.Hints
-	ssd    *disktier.Tier // may be nil
-	budget *versions.Budget
+	config   Config
+	log      *zap.Logger
+	start    time.Time
+	store    *store.Store
+	hints    *policy.Hints
+	ssd      *disktier.Tier // may be nil
+	ssdBytes int64
+	budget   *versions.Budget
 	// clock counts writes. One clock for all layers lets an eviction date a
 	// block without asking the block's layer.
 	clock atomic.Uint64
@@ -135,6 +136,8 @@ func (c *Cache) openTiers() (err error) {
 	if err != nil {
 		c.hints.Close()
 		c.store.Close()
+	} else if c.ssd != nil {
+		c.ssdBytes = c.ssd.Stats().Capacity
 	}
 	return err
 }
@@ -218,6 +221,7 @@ func (c *Cache) drop(match func([16]byte) bool) {
 	c.layers.Unlock()
 	for _, l := range live {
 		l.distrust()
+		l.debt.Store(0)
 	}
 	c.store.Revise(func(e *store.Entry) bool { return !match(e.Layer) })
 	c.refreshLoad()

@@ -87,15 +87,16 @@ func (d *Disk) ReadCached(p []byte, off int64) bool {
 	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.term, p, off) {
 		return false
 	}
-	d.c.countHit(off, int64(len(p)))
+	d.book(d.c.countHit(off, int64(len(p))), 0)
 	return true
 }
 
-func (c *Cache) countHit(off, length int64) {
+func (c *Cache) countHit(off, length int64) (blocks int64) {
 	first, end := c.store.Blocks(off, length)
 	c.counters.reads.Add(1)
 	c.counters.blockHits.Add(uint64(end - first))
 	c.counters.bytes[fromRAM].Add(uint64(length))
+	return end - first
 }
 
 // Resident reports whether ReadCached would succeed.
@@ -112,7 +113,7 @@ func (d *Disk) Read(p []byte, off int64) error {
 		return d.disk.Read(p, off)
 	}
 	d.c.counters.reads.Add(1)
-	if !d.Caches() {
+	if !d.Caches() || d.passesBy(off, int64(len(p))) {
 		return d.readThrough(p, off)
 	}
 	var missed, waited atomic.Bool
@@ -215,6 +216,7 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, joined bool, err
 			n.bytes[source].Add(count)
 		}
 	}
+	d.book(int64(len(f.blocks))-int64(misses), int64(misses))
 	n.blockMisses.Add(misses)
 	n.blockHits.Add(uint64(len(f.blocks)) - misses)
 	return int64(bytes[fromDisk]), f.any(func(b *block) bool { return b.joined }), nil

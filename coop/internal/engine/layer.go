@@ -38,7 +38,9 @@ type layer struct {
 	layerKey
 	refs int // under Cache.layers
 	gate
-	tag atomic.Uint32 // of the latest SetOptions
+	// debt is the blocks that missed, less those that hits have paid for.
+	debt atomic.Int64
+	tag  atomic.Uint32 // of the latest SetOptions
 	// previous is the last owner, which knows where the copies from its time are.
 	previous       string
 	previousCredit atomic.Int64

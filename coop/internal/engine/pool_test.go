@@ -224,6 +224,41 @@ func TestOnAFastDiskOnlyReusePaysForTraffic(t *testing.T) {
 	}
 }
 
+func TestOnAVeryFastDiskAScanStopsFillingAndReuseResumesIt(t *testing.T) {
+	t.Parallel()
+	const piece = 64 * kib
+	r := newRig(t, 1, 4*mib, piece)
+	r.must(r.image.Grow(2 * minTrial))
+	d, p := r.nodes[0].Sealed(layerID, r.image, Options{}), make([]byte, piece)
+	kept := func(off int64) bool {
+		for range 64 { // the disk is very fast, however busy the machine is
+			d.layer.reads.add(time.Microsecond, diskWindow)
+		}
+		r.must(d.Read(p, off))
+		return d.Resident(off, piece)
+	}
+	for off := int64(0); off < minTrial+mib; off += piece {
+		if !kept(off) && off < minTrial {
+			t.Fatalf("the read at %d was not kept", off)
+		}
+	}
+	fresh := int64(minTrial + mib)
+	for kept(fresh) { // one hint in 500 is false
+		if fresh += piece; fresh > minTrial+2*mib {
+			t.Fatal("the scan still fills the cache")
+		}
+	}
+	if !kept(fresh) {
+		t.Fatal("a second miss was not kept")
+	}
+	for range 64 {
+		kept(fresh)
+	}
+	if !kept(fresh + piece) {
+		t.Error("after many hits, a first miss was not kept")
+	}
+}
+
 func TestTheDiskTierServesWhatRAMLostAndOutlivesARestart(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "cache")

@@ -73,11 +73,27 @@ func (h *Hints) find(key store.Key) (bucket []uint32, at int, tag uint32) {
 func (h *Hints) Set(key store.Key, node ID) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	h.set(key, node, 1)
+}
+
+// Miss reports whether a block is on a node or was dropped recently. If not,
+// it notes a run of blocks from there on as dropped, by the first of them.
+func (h *Hints) Miss(key store.Key, blocks int) (known bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if node, recent := h.get(key, false); node != Nobody || recent {
+		return true
+	}
+	h.set(key, Nobody, blocks)
+	return false
+}
+
+func (h *Hints) set(key store.Key, node ID, blocks int) {
 	bucket, at, tag := h.find(key)
 	if bucket == nil {
 		return
 	}
-	if h.count++; h.count >= h.epochSize {
+	if h.count += blocks; h.count >= h.epochSize {
 		h.count = 0
 		h.epoch++
 	}
@@ -101,6 +117,10 @@ func (h *Hints) Set(key store.Key, node ID) {
 func (h *Hints) Get(key store.Key, take bool) (node ID, recent bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	return h.get(key, take)
+}
+
+func (h *Hints) get(key store.Key, take bool) (node ID, recent bool) {
 	bucket, at, _ := h.find(key)
 	if at < 0 {
 		return Nobody, false

@@ -1,0 +1,52 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/cardd/cardd/coop/internal/disktier"
+)
+
+// On a very fast disk, keeping a block costs a good part of reading it. So a
+// layer that has filled the cache once in vain becomes thrifty: it keeps only
+// what misses a second time, until hits pay for the misses again.
+const (
+	// A disk is very fast if its best time for 128 KiB or less, and its mean under load, are below these.
+	quickDiskFloor, quickDiskMean = 250 * time.Microsecond, 3 * time.Millisecond
+	// minTrial is the least that a layer may fill in vain, in bytes.
+	minTrial = 64 << 20
+)
+
+// trial is the blocks that a layer may fill in vain.
+func (c *Cache) trial() int64 {
+	return max(c.config.Memory+c.ssdBytes, minTrial) / int64(c.store.BlockSize())
+}
+
+// book notes the blocks that a read found and missed. Racing calls may lose a few, which is harmless.
+func (d *Disk) book(hits, misses int64) {
+	debt := d.layer.debt.Load()
+	if debt > 0 || misses > 0 {
+		d.layer.debt.Store(min(max(debt+misses-hits*reuseGain, 0), 2*d.c.trial()))
+	}
+}
+
+// Thrifty reports whether blocks are now kept only on their second miss, so that guessing ahead is a waste too.
+func (d *Disk) Thrifty() bool {
+	l := d.layer
+	floor := l.reads.floor()
+	return floor > 0 && floor < quickDiskFloor && l.reads.mean() < quickDiskMean &&
+		l.debt.Load() >= d.c.trial() && !l.shared(d.c.role.reviewed())
+}
+
+// passesBy decides whether a miss goes straight to the disk and is not kept.
+func (d *Disk) passesBy(off, length int64) bool {
+	if !d.Thrifty() {
+		return false
+	}
+	c, l := d.c, d.layer
+	first, end := c.store.Blocks(off, length)
+	if c.hints.Miss(l.hint(first), int(end-first)) || c.ssd != nil && c.ssd.Has(disktier.Key{Layer: l.id, Term: l.term, Block: first}, 0) {
+		return false
+	}
+	d.book(0, end-first)
+	return true
+}
