@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"regexp"
 	"slices"
 	"syscall"
 	"time"
@@ -13,6 +14,8 @@ import (
 
 // choreLimit is how long a command may keep failing. It outlasts any one fault.
 const choreLimit = 2 * time.Minute
+
+var notFound = regexp.MustCompile(`no (volume|snapshot)`)
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
 
@@ -67,10 +70,15 @@ func (w *world) insist(random *rand.Rand, try func(*rig.Node) error) bool {
 	}
 }
 
-// cardd insists on a command. Every command is safe to repeat.
+// cardd insists on a command. A deletion that seemed to fail may have been done.
 func (w *world) cardd(random *rand.Rand, args ...string) bool {
+	repeated := false
 	return w.insist(random, func(n *rig.Node) error {
 		_, err := n.Try(args...)
+		if err != nil && repeated && args[1] == "delete" && notFound.MatchString(err.Error()) {
+			return nil
+		}
+		repeated = true
 		return err
 	})
 }

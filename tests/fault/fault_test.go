@@ -102,7 +102,7 @@ func TestFaults(t *testing.T) {
 			w.load(len(w.histories), 150*time.Millisecond)
 			defer w.finish()
 			for i := number; i < total && !t.Failed(); i += *clusters {
-				kind, victim := kinds[deck[i]], pick(w.random, w.Nodes)
+				kind, victim := kinds[deck[i]], w.victim()
 				t.Logf("%s %s (%s)", time.Now().Format("15:04:05.000"), kind.name, victim.Name)
 				w.churnVolunteer()
 				kind.inject(w, victim)
@@ -147,6 +147,18 @@ func (w *world) pause(n *rig.Node, least, most float64) {
 func (w *world) isolate(victim *rig.Node) {
 	w.network.split([]*rig.Node{victim}, w.others(victim))
 	w.awaitProgress(victim)
+}
+
+// victim is mostly an owner, since faults drive the volumes to few nodes.
+func (w *world) victim() *rig.Node {
+	anyNode, volume, wantOwner := pick(w.random, w.Nodes), pick(w.random, w.histories).volume, w.random.IntN(4) > 0
+	status, _ := anyNode.TryStatus()
+	for _, v := range status.Volumes {
+		if wantOwner && v.Name == volume && v.Owner != "" {
+			return w.Node(v.Owner)
+		}
+	}
+	return anyNode
 }
 
 func (w *world) leader() (leader *rig.Node) {
