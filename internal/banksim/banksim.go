@@ -25,7 +25,7 @@ type Experiment struct {
 
 // Paper has the paper's sizes.
 func Paper() Experiment {
-	return Experiment{Depositors: 30, Slices: 10000, Writes: 9475, RepairDelay: 100, Seeds: 20, FirstSeed: 1}
+	return Experiment{Depositors: 30, Slices: 10000, Writes: 9475, RepairDelay: 100, Seeds: 10, FirstSeed: 1}
 }
 
 // Validate bounds the work of one run.

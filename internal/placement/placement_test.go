@@ -122,7 +122,8 @@ func TestTheCodesThatTheDocsGive(t *testing.T) {
 		{2, newcomer, High, "1+1 false"}, {3, newcomer, High, "1+2 true"}, {5, newcomer, High, "2+3 true"}, {10, newcomer, High, "5+5 true"},
 		{2, newcomer, Medium, "1+1 true"}, {5, newcomer, Medium, "3+2 true"}, {10, newcomer, Medium, "6+3 true"},
 		{2, 0.05, High, "1+1 true"}, {5, 0.05, High, "2+1 true"}, {10, 0.05, High, "7+2 true"},
-		{1, newcomer, Low, "1+0 true"},
+		{10, 0.05, Medium, "8+2 true"}, {10, 0.05, Low, "8+2 true"},
+		{1, newcomer, Low, "1+0 true"}, {5, newcomer, Low, "3+1 true"}, {10, newcomer, Low, "8+2 true"},
 	} {
 		code := Plan(alike(c.hosts, c.loss), Request{Level: c.level, Now: now, Bytes: 840, Units: 840})
 		if got := fmt.Sprintf("%d+%d %v", code.K, code.Parity(), code.Met); got != c.want {
