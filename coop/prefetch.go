@@ -103,6 +103,17 @@ func (p *Prefetcher) Hint(off, length int64) (accepted bool) {
 	return true
 }
 
+// Unread returns the offset and length of up to limit hints that no read has
+// reached. It works after Close, so that the volume's next Prefetcher can take them.
+func (p *Prefetcher) Unread(limit int) (ranges [][2]int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, r := range p.plan().Unread(limit, clock()) {
+		ranges = append(ranges, [2]int64{r.Off, r.Length})
+	}
+	return ranges
+}
+
 // Close cancels the loads in flight and waits for them, and for Wait and Warm.
 func (p *Prefetcher) Close() {
 	p.mu.Lock()

@@ -13,7 +13,10 @@ import (
 	"github.com/cardd/cardd/internal/layer"
 )
 
-const handoverFormat = 1
+const (
+	handoverFormat  = 1
+	maxCarriedHints = 1 << 15
+)
 
 // handover is what a term that closed in order leaves for the next: sent to
 // the next owner, or kept in the data directory over a restart. Losing one
@@ -33,6 +36,8 @@ type handover struct {
 	Tenure       tenure            `json:"tenure"`
 	WatchesPorts bool              `json:"watches_ports,omitempty"`
 	PortsChanged bool              `json:"ports_changed,omitempty"`
+	// Hints are the offset and length of each, at most maxCarriedHints.
+	Hints [][2]int64 `json:"hints,omitempty"`
 }
 
 func (h *handover) encode() []byte {

@@ -105,6 +105,9 @@ func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *ha
 		s.abandon()
 		return nil, err
 	}
+	for _, hint := range from.Hints {
+		s.medium.prefetcher.Hint(hint[0], hint[1])
+	}
 	if from.PortsChanged {
 		s.unit.PortsChanged()
 	}
@@ -201,9 +204,10 @@ func (v *volume) persist(term uint64, reservations []byte) error {
 }
 
 // startProfile plays the boot profile of base, or records one if there is none.
+// A short one may be only a host's probe of a new disk, so a boot can replace it.
 func (v *volume) startProfile(prefetcher *coop.Prefetcher, base string) {
 	key := catalog.ProfileKey(base)
-	if profile := v.m.cluster.State().Blobs[key]; profile != nil && prefetcher.Play(profile) == nil {
+	if profile := v.m.cluster.State().Blobs[key]; profile != nil && prefetcher.Play(profile) == nil && coversABoot(profile) {
 		return
 	}
 	prefetcher.Record(func(profile []byte) {

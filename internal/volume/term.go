@@ -93,7 +93,7 @@ func (v *volume) describe(s *stack, next succession) *handover {
 	h := &handover{
 		Format: handoverFormat, Term: s.term + 1, Top: s.layers[0].ID, Fingerprint: fileFingerprint(s.layers[0]),
 		Unit: s.unit.Export(), Senders: s.senders.export(), Tenure: s.follower.staying(cluster.Now()),
-		WatchesPorts: v.watchesPorts.Load(),
+		WatchesPorts: v.watchesPorts.Load(), Hints: s.medium.prefetcher.Unread(maxCarriedHints),
 	}
 	h.Senders[v.m.name], _ = v.m.cluster.Lease()
 	if next.dwell > 0 {

@@ -103,3 +103,17 @@ func (m *Manager) DropCache(ctx context.Context, name string) {
 		m.bank.Drop(catalog.IDBytes(record.ID))
 	}
 }
+
+// coversABoot tells a profile of a boot from one of a look at the partition table.
+func coversABoot(profile []byte) bool {
+	const smallestBoot = 8 << 20
+	ranges, err := coop.ProfileRanges(profile)
+	if err != nil {
+		return false
+	}
+	var total int64
+	for _, length := range ranges {
+		total += length
+	}
+	return total >= smallestBoot
+}

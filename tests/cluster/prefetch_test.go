@@ -254,6 +254,23 @@ func TestHintsNeverBringBackOverwrittenData(t *testing.T) {
 	}
 }
 
+func TestHintsFollowAVolumeThatMoves(t *testing.T) {
+	t.Parallel()
+	path, data := rig.Image(t, 7, 4*mib)
+	disk := rig.SharedDisk(t, path, rig.Far)
+	c := rig.Start(t, 2, rig.M{"name": "db", "backend": disk.URL, "prefetch": "off", "policy": "local"})
+	a, b := c.Nodes[0], c.Nodes[1]
+	a.Cardd("volume", "move", "db", "a")
+	pages := scatteredPages(6, len(data), 50)
+	b.Cardd("hint", "db", hintFile(t, pages))
+	b.Cardd("volume", "move", "db", "b")
+	awaitAtLeast(t, b, prefetchedBlocks, 100)
+	expectPages(t, b.Login("db"), data, pages)
+	if misses := b.Metric(readMisses); misses != 0 {
+		t.Errorf("%v hinted reads missed at the new owner", misses)
+	}
+}
+
 func TestBootProfileServesLaterClones(t *testing.T) {
 	t.Parallel()
 	c, disk, data := slowImage(t, 2, 32*mib)
@@ -261,14 +278,20 @@ func TestBootProfileServesLaterClones(t *testing.T) {
 	boot := scatteredPages(5, len(data), 100)
 	a.Cardd("volume", "create", "first", "--from", "image")
 	a.Refuses("no boot profile", "warm", "first", "--profile")
-	expectPages(t, a.Login("first"), data, boot)
-	testenv.Eventually(t, func() error {
-		answer, err := b.Try("warm", "image", "--profile", "--json")
-		if err == nil && !strings.Contains(answer, fmt.Sprint(len(boot)*page)) {
-			err = fmt.Errorf("the profile is not whole yet: %s", answer)
-		}
-		return err
-	})
+	record := func(clone string, pages []int64) {
+		expectPages(t, a.Login(clone), data, pages)
+		testenv.Eventually(t, func() error {
+			answer, err := b.Try("warm", "image", "--profile", "--json")
+			if err == nil && !strings.Contains(answer, fmt.Sprint(len(pages)*page)) {
+				err = fmt.Errorf("the profile is not whole yet: %s", answer)
+			}
+			return err
+		})
+	}
+	// A clone that is only probed must not keep the profile from the first that boots.
+	a.Cardd("volume", "create", "probed", "--from", "image")
+	record("probed", boot[:2])
+	record("first", boot)
 
 	// After one read, the rest of the boot leaves the disk unasked.
 	bootClone := func(name string) {

@@ -68,6 +68,14 @@ func (h *hints) add(r Range, now time.Duration) bool {
 	return true
 }
 
+// unread lists the first ranges that no read has passed, at most limit of them.
+func (h *hints) unread(limit int) (ranges []Range) {
+	for _, p := range h.window[:min(len(h.window), limit)] {
+		ranges = append(ranges, p.Range)
+	}
+	return append(ranges, h.waiting[:min(len(h.waiting), limit-len(ranges))]...)
+}
+
 // footprint is the memory that the piece's blocks take.
 func (p *piece) footprint(c Conditions) int64 {
 	return (p.End()+c.BlockSize-1)/c.BlockSize*c.BlockSize - p.Off/c.BlockSize*c.BlockSize

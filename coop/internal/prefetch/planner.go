@@ -96,6 +96,14 @@ type Planner struct {
 // Hint queues a range, and reports false if MaxHints are waiting.
 func (p *Planner) Hint(r Range, now time.Duration) bool { return p.hinted.add(r, now) }
 
+// Unread lists the first hints that are still to be read, unless they are stale.
+func (p *Planner) Unread(limit int, now time.Duration) []Range {
+	if now-p.hinted.active > staleAfter {
+		return nil
+	}
+	return p.hinted.unread(limit)
+}
+
 // Play replaces the boot profile being followed. It has a queue of its own, so
 // a boot that takes another course holds up no hints.
 func (p *Planner) Play(ranges []Range, now time.Duration) {
