@@ -30,7 +30,7 @@ type Host struct {
 
 // ThisHost is the machine that the program runs on.
 func ThisHost(warn func(string)) Host {
-	return Host{root: "/", warn: warn, deviceWait: 30 * time.Second, multipathWait: 5 * time.Second}
+	return Host{root: "/", warn: warn, deviceWait: 30 * time.Second, multipathWait: 30 * time.Second}
 }
 
 // Device is an attached volume.
@@ -62,16 +62,43 @@ func (h Host) Attach(ctx context.Context, p Plan) (Device, error) {
 	for _, err := range failures {
 		h.warn("a path is missing: " + err.Error())
 	}
-	d := h.await(ctx, p.Target, h.deviceWait, func(d Device) bool { return len(d.Paths) >= paths })
+	d := h.await(ctx, p.Target, h.deviceWait, func(d Device) bool { return len(d.Paths) >= paths && opens(d.Paths...) })
 	if d.Path == "" {
 		return d, errors.New("the login worked, but no device appeared; look at `dmesg` and `cardd status`")
 	}
 	if len(d.Paths) > 1 {
-		if d = h.await(ctx, p.Target, h.multipathWait, func(d Device) bool { return d.mapName != "" }); d.mapName == "" {
-			h.warn(fmt.Sprintf("multipathd has not joined %s, so nothing fails over; use only one of them, or install multipath-tools with cardd's stanza", strings.Join(d.Paths, ", ")))
+		if d = h.join(ctx, p.Target, d); d.mapName == "" {
+			h.warn(fmt.Sprintf("multipathd has not joined %s, so nothing fails over; use only one of them, or install multipath-tools, start multipathd and attach again", strings.Join(d.Paths, ", ")))
 		}
 	}
 	return d, ctx.Err()
+}
+
+// join has multipathd, if it runs, make one device of the paths. With its default
+// of `find_multipaths strict` it must be told to, once udev has named the disk.
+func (h Host) join(ctx context.Context, target string, d Device) Device {
+	works := func(args ...string) bool { return run(ctx, []step{{args: args}}, 0) == nil }
+	if d.mapName == "" && !works("multipathd", "show", "daemon") {
+		return d
+	}
+	return h.await(ctx, target, h.multipathWait, func(d Device) bool {
+		if d.mapName == "" && d.Path != "" && works("multipath", "-a", d.Path) {
+			works("multipath", d.Path)
+		}
+		return d.mapName != "" && opens(d.Path)
+	})
+}
+
+// opens tells whether devices can be used yet: sysfs lists them a little earlier.
+func opens(paths ...string) bool {
+	for _, path := range paths {
+		f, err := os.Open(path)
+		if err != nil {
+			return false
+		}
+		f.Close()
+	}
+	return true
 }
 
 func (h Host) await(ctx context.Context, target string, limit time.Duration, done func(Device) bool) Device {

@@ -54,7 +54,7 @@ iscsi_logout() { iscsiadm -m node -T "$1" --logout; }
 # multipath_start runs udev and multipathd. Call it before iscsi_login, and pass
 # any device stanza in ExtraFiles as /etc/multipath/conf.d/NAME.conf.
 multipath_start() {
-	[ -e /etc/multipath.conf ] || printf 'defaults {\n find_multipaths no\n user_friendly_names yes\n}\n' >/etc/multipath.conf
+	printf 'defaults {\n find_multipaths strict\n user_friendly_names yes\n}\n' >/etc/multipath.conf
 	/usr/lib/systemd/systemd-udevd --daemon --resolve-names=never
 	multipathd -d >/run/multipathd.log 2>&1 &
 	retry multipathd show daemon >/dev/null 2>&1

@@ -140,9 +140,8 @@ func TestMultipathOutlivesTheOwner(t *testing.T) {
 	a.Cardd("volume", "move", "db", "a", "--pin")
 	vm := Start(t, Options{ExtraFiles: withCardd(t, b)})
 	vm.Run("iscsid; multipath_start")
-	// Emulation can outlast the wait for multipathd. A second attach finds its device.
 	vm.Run("cardd attach db; multipath_wait 3")
-	vm.prints("/dev/mapper/mpatha", "cardd attach db")
+	vm.prints("/dev/mapper/mpatha", "cardd attach db") // safe to repeat
 	// Node c is left to give the quorum.
 	vm.Run("iscsiadm -m node -T %s -p %s --logout; multipath_wait 2", rig.Target("db"), c.Node("c").Portal)
 	vm.Run("retry multipath_prefers %s", a.Portal)
@@ -168,6 +167,6 @@ func TestMultipathOutlivesTheOwner(t *testing.T) {
 		umount /mnt`)
 	// The dead path reports errors of its own, which must not reach the map.
 	vm.prints("", `dmesg | grep -iE 'error.*dm-0|dm-0.*error|EXT4-fs (error|warning)' || true`)
-	vm.Run("cardd detach db; test ! -e /dev/mapper/mpatha")
+	vm.Run("cardd detach db; retry test ! -e /dev/mapper/mpatha")
 	vm.refuses("", "iscsi_disks "+rig.Target("db"))
 }
