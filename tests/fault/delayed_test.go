@@ -89,6 +89,7 @@ func (s *stage) delayWrite(stall func(send func())) {
 	s.write(second, 0)
 
 	s.network.heal(s.a, s.b, s.c)
+	s.network.awaitDelivery(s.a)
 	s.a.Signal(syscall.SIGCONT)
 	if err := <-answered; err != nil && !errors.Is(err, initiator.ErrClosed) {
 		s.t.Fatalf("the first write: %v", err)

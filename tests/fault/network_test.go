@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -24,7 +25,7 @@ type network struct {
 
 func newNetwork(t *testing.T) *network {
 	t.Helper()
-	testenv.Need(t, "ip", "nft")
+	testenv.Need(t, "ip", "ss", "nft")
 	if unconfined != nil {
 		testenv.Lacks(t, "cannot make a network namespace: "+unconfined.Error())
 	}
@@ -84,4 +85,17 @@ func (w *network) heal(nodes ...*rig.Node) {
 	for _, n := range nodes {
 		w.nft(n, "flush chain ip fault input")
 	}
+}
+
+// awaitDelivery waits until a node's kernel has nothing left to resend to peers.
+func (w *network) awaitDelivery(n *rig.Node) {
+	testenv.Eventually(w.t, func() error {
+		sockets := rig.Run(w.t, slices.Concat(n.Prefix, []string{"ss", "-Htn", "state", "established", "dport", "7947"})...)
+		for socket := range strings.Lines(sockets) {
+			if strings.Fields(socket)[1] != "0" {
+				return fmt.Errorf("still sending: %s", socket)
+			}
+		}
+		return nil
+	})
 }

@@ -169,6 +169,9 @@ func (w *world) eventually(check func() error, absent ...*rig.Node) {
 
 // revive does systemd's part: it starts the nodes that a fault or a kill timer has ended.
 func (w *world) revive(absent ...*rig.Node) {
+	if !w.server.Running() { // nbdkit can abort when a client dies in mid-request
+		w.server.start()
+	}
 	for _, n := range w.Nodes {
 		if !n.Running() && !slices.Contains(absent, n) {
 			if code := n.ExitCode(); code > 0 {
