@@ -90,8 +90,12 @@ func (p *Prefetcher) eachLayer(r prefetch.Range, visit func(d *Disk, off, length
 func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Outcome, err error) {
 	moved := &p.cache.prefetch.moved
 	err = p.eachLayer(job.Range, func(d *Disk, off, length int64) error {
-		if !d.engine.Caches() || !job.Hinted() && d.engine.Thrifty() {
+		if !d.engine.Caches() {
 			return ErrNotCached
+		}
+		if job.Guessed() && d.engine.Thrifty() {
+			o.Declined = true
+			return nil
 		}
 		if d.resident(off, length) {
 			if job.Hinted() {

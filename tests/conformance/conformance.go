@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -102,7 +103,10 @@ func runOne(ctx context.Context, test string, urls []string) (skipped string, er
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	output, err := exec.CommandContext(ctx, program, append([]string{"--dataloss", "--test", test}, urls...)...).CombinedOutput()
+	cmd := exec.CommandContext(ctx, program, append([]string{"--dataloss", "--test", test}, urls...)...)
+	// Left behind, it would log in again for ever.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	output, err := cmd.CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("%w:\n%s", err, output)
 	}

@@ -64,12 +64,16 @@ type Job struct {
 
 	hints  *hints // its source, if it has one
 	number int64
-	guess  bool // read-around
+	stream bool
+	around bool
 	timed  bool
 }
 
-// Hinted reports whether the read was announced rather than guessed.
+// Hinted reports whether the read comes from a hint or a profile.
 func (j Job) Hinted() bool { return j.hints != nil }
+
+// Guessed reports whether nobody asked for the load, by a hint or otherwise.
+func (j Job) Guessed() bool { return j.stream || j.around }
 
 // Outcome is what came of a Job.
 type Outcome struct {
@@ -78,6 +82,7 @@ type Outcome struct {
 	FromDisk int64 // of those, the bytes that the disk had to read
 	Pooled   bool  // they are now in a peer's RAM and not in this node's
 	Failed   bool  // or the layer is not cached at all
+	Declined bool  // the disk is too fast for guesses to pay
 }
 
 // Planner plans for one volume. The zero value is ready.
@@ -90,6 +95,7 @@ type Planner struct {
 	direct, fromPeers  int // loads in flight: DiskToLocal, PeerToLocal
 	diskTime, peerTime time.Duration
 	pausedUntil        time.Duration
+	noGuessesUntil     time.Duration
 	turn               int
 }
 
@@ -117,7 +123,7 @@ func (p *Planner) Observe(r Range, hit, detect bool, c Conditions) (hinted bool)
 	for _, h := range []*hints{&p.hinted, &p.profile} {
 		hinted = !h.empty() && h.observe(r, hit, c.Now) || hinted
 	}
-	if hinted || !detect {
+	if hinted || !detect || c.Now < p.noGuessesUntil {
 		return hinted
 	}
 	if !hit {
@@ -157,10 +163,10 @@ func (p *Planner) Next(c Conditions) (Job, bool) {
 // nextFromDisk lets hints, the profile and streams take turns. Guesses get
 // what depth is left.
 func (p *Planner) nextFromDisk(c Conditions) (j Job, ok bool) {
-	admitted := p.depth.Admits(false, c)
+	admitted, guessing := p.depth.Admits(false, c), p.depth.Admits(true, c) && c.Now >= p.noGuessesUntil
 	for range 3 {
 		switch p.turn = (p.turn + 1) % 3; {
-		case p.turn == 0 && p.depth.Admits(true, c):
+		case p.turn == 0 && guessing:
 			j, ok = p.nextOfStreams(c)
 		case p.turn == 1 && admitted:
 			j, ok = p.nextOf(&p.hinted, c)
@@ -171,11 +177,11 @@ func (p *Planner) nextFromDisk(c Conditions) (j Job, ok bool) {
 			return j, true
 		}
 	}
-	if !p.depth.Admits(true, c) {
+	if !guessing {
 		return Job{}, false
 	}
 	r, ok := p.around.next()
-	return Job{Range: r, Due: time.Second, guess: true}, ok
+	return Job{Range: r, Due: time.Second, around: true}, ok
 }
 
 func (p *Planner) nextOfStreams(c Conditions) (Job, bool) {
@@ -185,7 +191,7 @@ func (p *Planner) nextOfStreams(c Conditions) (Job, bool) {
 			return Job{}, false
 		}
 		if n := r.overlap(Range{0, c.Size}); n > 0 {
-			return Job{Range: Range{max(r.Off, 0), n}, Due: time.Duration(reads+1) * readTime}, true
+			return Job{Range: Range{max(r.Off, 0), n}, Due: time.Duration(reads+1) * readTime, stream: true}, true
 		}
 	}
 }
@@ -221,6 +227,8 @@ func (p *Planner) Done(j Job, o Outcome, c Conditions) {
 	switch {
 	case o.Failed:
 		p.pausedUntil = c.Now + setback
+	case o.Declined:
+		p.noGuessesUntil = c.Now + setback
 	case o.FromDisk > 0:
 		p.diskTime = average(p.diskTime, o.Took)
 	case j.Move == PeerToLocal && o.Fetched > 0:
@@ -229,7 +237,7 @@ func (p *Planner) Done(j Job, o Outcome, c Conditions) {
 	switch {
 	case j.hints != nil:
 		j.hints.arrive(j, o)
-	case j.guess:
+	case j.around:
 		p.around.credit -= o.Fetched
 	default:
 		p.around.earn(o.FromDisk)

@@ -293,3 +293,23 @@ func TestBookkeepingHoldsUnderAnyUse(t *testing.T) {
 		}
 	})
 }
+
+func TestADeclinedGuessHoldsUpNoHint(t *testing.T) {
+	m := farDisk()
+	for i := range int64(3) {
+		m.Observe(Range{i * block, block}, false, true, m.c)
+	}
+	guess, ok := m.Next(m.c)
+	if !ok || !guess.Guessed() {
+		t.Fatalf("a stream gave %+v, %v", guess, ok)
+	}
+	m.Done(guess, Outcome{Declined: true}, m.c)
+	m.Observe(Range{3 * block, 64 * block}, false, true, m.c)
+	if j, ok := m.Next(m.c); ok {
+		t.Errorf("it guessed again at once: %+v", j)
+	}
+	m.Hint(Range{1 << 30, block}, m.c.Now)
+	if j, ok := m.Next(m.c); !ok || j.Guessed() {
+		t.Errorf("the hint gave %+v, %v", j, ok)
+	}
+}
