@@ -37,7 +37,7 @@ bench:
 # 200 faults and, beside them, the 20-minute mixed load. SEED repeats a run's faults.
 soak: test-tools
 	go test ./tests/fault -run 'TestFaults|TestMixedLoad' -count 1 -timeout 0 -v \
-		-args -faults=200 -clusters=3 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
+		-args -faults=200 -clusters=4 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
 
 fuzz:
 	@bash scripts/fuzz.sh $(FUZZTIME)

@@ -72,7 +72,11 @@ var kinds = []fault{
 	{"restart cleanly", func(w *world, victim *rig.Node) { w.stopNode(victim) }},
 	{"move every volume", func(w *world, _ *rig.Node) {
 		for _, h := range w.histories {
-			w.cardd(w.random, "volume", "move", h.volume, pick(w.random, w.Nodes).Name)
+			to := pick(w.random, w.Nodes)
+			w.eventually(func() error {
+				_, err := to.Try("volume", "move", h.volume, to.Name)
+				return err
+			})
 		}
 	}},
 	{"fail the backend's requests", func(w *world, _ *rig.Node) {
@@ -99,7 +103,7 @@ func TestFaults(t *testing.T) {
 		t.Run(fmt.Sprint("cluster", number), func(t *testing.T) {
 			t.Parallel()
 			w := newWorld(t, uint64(number+1), counts)
-			w.load(len(w.histories), 150*time.Millisecond)
+			w.load(len(w.histories), time.Duration(*clusters)*80*time.Millisecond) // the same load in all
 			defer w.finish()
 			for i := number; i < total && !t.Failed(); i += *clusters {
 				kind, victim := kinds[deck[i]], w.victim()

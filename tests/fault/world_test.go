@@ -2,12 +2,14 @@ package fault
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -211,8 +213,19 @@ func (w *world) countReads(n *rig.Node) {
 func (w *world) finish() {
 	w.t.Helper()
 	defer w.check()
-	w.stop()
 	w.network.heal(w.Nodes...)
+	w.end()
+	var idle atomic.Bool
+	go func() {
+		w.tasks.Wait()
+		idle.Store(true)
+	}()
+	w.eventually(func() error { // a chore may need every node to end
+		if !idle.Load() {
+			return errors.New("a worker or a chore does not end")
+		}
+		return nil
+	})
 	for _, n := range w.Nodes {
 		w.countReads(n)
 	}
