@@ -109,7 +109,7 @@ func warnings(status api.Status) []string {
 	}
 	for _, member := range status.Members {
 		if member.Role == "node" && member.State != cluster.StateAlive {
-			list = append(list, fmt.Sprintf("node %s has %s", member.Name, member.State))
+			list = append(list, fmt.Sprintf("node %s has %s; start it, or take it out with `cardd node remove`", member.Name, member.State))
 		}
 	}
 	var volumes []string
@@ -126,7 +126,7 @@ func warnings(status api.Status) []string {
 	list = append(list, volumes...)
 	for _, level := range status.Bank.Levels {
 		if !level.Met && status.Bank.Capacity > 0 {
-			list = append(list, fmt.Sprintf("the volunteers cannot meet reliability level %s", level.Level))
+			list = append(list, fmt.Sprintf("the volunteers cannot meet reliability level %s; add volunteers on more hosts", level.Level))
 		}
 	}
 	if degraded := status.Bank.DegradedStripes; degraded > 0 {

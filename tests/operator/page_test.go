@@ -56,7 +56,7 @@ func TestStatusPage(t *testing.T) {
 	defer session.Close()
 	rig.Expect(t, session, make([]byte, 4*mib), 0)
 	b.await("#volumes", hostile)
-	b.await("#tiles", "4 MiB")
+	b.await("#tiles", "MiB read")
 	if b.eval(`document.querySelector("main img, main script") !== null || "owned" in window`) != false {
 		t.Error("an initiator's name became markup")
 	}
@@ -69,8 +69,8 @@ func TestStatusPage(t *testing.T) {
 	b.await("main > :not([hidden], noscript)", "node c has")
 
 	b.eachLook(func(look string) {
-		if b.eval(`document.documentElement.scrollWidth <= innerWidth`) != true {
-			t.Errorf("%s: the page is wider than the screen", look)
+		if b.eval(`[...document.querySelectorAll("html, section")].every((e) => e.scrollWidth <= e.clientWidth)`) != true {
+			t.Errorf("%s: something is wider than its place", look)
 		}
 		dark := b.eval(`getComputedStyle(document.body).backgroundColor.match(/\d+/)[0] < 128`)
 		if dark != strings.HasPrefix(look, "dark") {

@@ -106,7 +106,7 @@ function drawTiles() {
   const alive = (list) => list.filter((m) => m.state === "alive").length;
   const tile = (label, value, detail) => element("div", "", element("dt", "", label), element("dd", "", value, note(detail)));
   replace("tiles",
-    tile("Reads from cache", percent(total - reads.disk, total), `of ${bytes(total)} read here`),
+    tile("Reads from cache", percent(total - reads.disk, total), `of ${bytes(total)} read`),
     tile("Nodes alive", `${alive(nodes)} of ${nodes.length}`, count(alive(members) - alive(nodes), "volunteer")),
     tile("Volumes online", `${volumes.filter((v) => v.state === "online").length} of ${volumes.length}`,
       count(sum(volumes.map((v) => v.sessions.length)), "session")),
@@ -120,7 +120,7 @@ function writes(volume) {
   if (volume.read_only) return "read-only";
   if (!journal) return "write-through";
   if (!journal.active) return ["write-through for now", note(journal.reason)];
-  return ["write-back", note(`${bytes(journal.dirty_bytes)} dirty; may lose owner + ${journal.tolerance}`)];
+  return ["write-back", note(`${bytes(journal.dirty_bytes)} dirty`), note(`survives the owner and ${count(journal.tolerance, "holder")}`)];
 }
 
 function sessions(volume) {
@@ -145,7 +145,7 @@ function drawVolumes() {
     Sessions: sessions,
   });
   let remark = "";
-  if (!found.length) remark = filter ? "No volume matches." : "None yet. Make one with: cardd volume create NAME --backend PATH --size SIZE";
+  if (!found.length) remark = filter ? "No volume matches." : "None yet. Make one with: cardd volume create NAME --size SIZE";
   if (found.length > MAX_VOLUMES) remark = `The first ${MAX_VOLUMES} of ${found.length}. Filter to find the others.`;
   replace("volumes-note", remark);
 }
