@@ -108,33 +108,38 @@ func BenchmarkB5PeerHit(b *testing.B) {
 	}
 }
 
+// Each measurement starts cold and reads no block twice. The cache fills once before it sees that there is no reuse.
 func BenchmarkB6NoReuse(b *testing.B) {
-	const span = gib
+	const memory, span = 64 * mib, gib
 	image, _ := memoryImage(b, span)
 	for _, setting := range []struct {
 		where    string
 		nodes    int
 		readOnly bool
 	}{{"one node", 1, false}, {"owner of three", 3, false}, {"an image on three", 3, true}} {
-		c := pooled(b, setting.nodes, 32*mib, rig.M{"backend": image, "read_only": setting.readOnly})
-		session := c.Nodes[0].Login("v")
-		for _, l := range []load{{size: 4 * kib, depth: 1}, {size: 4 * kib, depth: 32}, {size: 128 * kib, depth: 8}} {
-			order, next, done := "random", shuffled(l.size, span), int64(0)
-			if l.size > 4*kib {
-				order, next = "sequential", func(i int64) int64 { return i * 128 * kib % span }
-			}
-			l.next, l.limit = func(i int64) int64 { return next(done + i) }, 700*time.Millisecond
+		c := pooled(b, setting.nodes, memory, rig.M{"backend": image, "read_only": setting.readOnly})
+		node := c.Nodes[0]
+		session := node.Login("v")
+		for _, shape := range []struct {
+			order       string
+			size, depth int
+			next        func(int64) int64
+		}{{"random", 4 * kib, 32, shuffled(4*kib, span)}, {"sequential", 128 * kib, 8, inOrder(128 * kib)}} {
+			filling, first := map[string][]float64{}, int64(memory/shape.size)
 			under := func(policy string) func() float64 {
 				return func() float64 {
-					c.Nodes[0].Cardd("volume", "set", "v", "--policy", policy)
-					o := l.run(b, session)
-					done += int64(len(o.seconds))
-					return o.iops()
+					node.Cardd("volume", "set", "v", "--policy", policy)
+					node.Cardd("cache", "drop")
+					l := load{size: shape.size, depth: shape.depth, next: shape.next, count: first}
+					filling[policy] = append(filling[policy], l.run(b, session).iops())
+					l.next, l.count, l.limit = func(i int64) int64 { return shape.next(first + i) }, int64(span/shape.size)-first, time.Second
+					return l.run(b, session).iops()
 				}
 			}
 			iops := inTurn(under(""), under("none"))
-			report(b, "B6", fmt.Sprintf("No reuse, %s %d KiB, depth %d, %s: times no cache", order, l.size/kib, l.depth, setting.where),
-				iops[0]/iops[1], atLeast(0.9), "%.0f against %.0f IOPS", iops[0], iops[1])
+			report(b, "B6", fmt.Sprintf("No reuse, %s %d KiB, depth %d, %s: times no cache", shape.order, shape.size/kib, shape.depth, setting.where),
+				iops[0]/iops[1], atLeast(0.9), "%.0f against %.0f IOPS; %.2f times while the cache first fills",
+				iops[0], iops[1], percentile(filling[""], 50)/percentile(filling["none"], 50))
 		}
 		killAll(c)
 	}

@@ -106,7 +106,8 @@ func writeFilesOverCHAP(vm *VM, n *rig.Node) {
 		iscsi_login %[1]s
 		e2fsck -fn $(iscsi_disks %[1]s)
 		mount $(iscsi_disks %[1]s) /mnt
-		md5sum -c /run/sums`, target)
+		md5sum -c /run/sums
+		sg_seek --pre-fetch --immed --lba=2048 --num-blocks=16 $(iscsi_disks %[1]s)`, target)
 }
 
 func growOnline(vm *VM, n *rig.Node) {

@@ -198,6 +198,7 @@ func (c *Cache) Drop(id [16]byte) {
 // DropAll empties this node's tiers.
 func (c *Cache) DropAll() {
 	c.drop(func([16]byte) bool { return true })
+	c.hints.Clear()
 	if c.ssd != nil {
 		c.ssd.DropAll()
 	}

@@ -183,13 +183,11 @@ func (c *Cache) receive(v *view, sender policy.ID, body []byte) (shared [][16]by
 // noteHeld reports whether other nodes want the layer too.
 func (c *Cache) noteHeld(e *store.Entry, holder policy.ID, now time.Duration) (shared bool) {
 	key := e.Key
-	valid, _ := c.store.Peek(key, 0, 0, nil)
-	other, _ := c.hints.Get(key, false)
 	for range e.Valid {
 		c.hints.Set(key, holder)
 		key.Block++
 	}
-	return e.Hops == 0 && (c.readers.note(key.Layer, holder, now) || valid != 0 || other != policy.Nobody && other != holder)
+	return e.Hops == 0 && c.readers.note(key.Layer, holder, now)
 }
 
 // readers remembers who has lately missed on which sealed layer. Layers that collide forget each other.

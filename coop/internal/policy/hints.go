@@ -45,6 +45,13 @@ func (h *Hints) Close() {
 	h.arena.Free()
 }
 
+// Clear forgets every hint.
+func (h *Hints) Clear() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	clear(h.cells)
+}
+
 // SetPool gives the number of blocks that the cluster can hold.
 func (h *Hints) SetPool(blocks int) {
 	h.mu.Lock()
