@@ -167,7 +167,7 @@ func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i 
 	}
 	// The disk's read may outlast the fetch, so it uses nothing of it.
 	c, l, disk, size, first := f.c, f.layer, f.disk, f.size, f.first+int64(r.from)
-	length := len(f.span(r.from, r.to))
+	length := int(c.store.Offset(int64(r.to - r.from))) // a prefetch into a peer has no data to measure
 	patience := min(max(4*usual.mean(), 2*l.reads.mean(), minPatience)*time.Duration(1+length>>18), maxPatience)
 	if f.purpose != forRead {
 		disk = nil
