@@ -385,9 +385,10 @@ func (f *fetch) keep() {
 }
 
 // lasting is the parts of a block that may be kept. Past the end of an open
-// layer they would not stay right if it grew.
+// layer they would not stay right if it grew. Nor would they past the end of a
+// Source, which may have been opened before the layer grew and was sealed.
 func (f *fetch) lasting(i int) store.Mask {
-	if f.layer.term == 0 {
+	if f.layer.term == 0 && (f.purpose != forPeer || f.blocks[i].source != fromDisk) {
 		return f.c.store.Full()
 	}
 	return f.c.store.Covered(f.first+int64(i), 0, f.size)
