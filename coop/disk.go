@@ -40,9 +40,9 @@ func (d *Disk) SetOptions(o Options) { d.engine.SetOptions(o) }
 // Close ends the handle, which then refuses writes. It does not close the wrapped disk.
 func (d *Disk) Close() error { return d.engine.Close() }
 
-// Handover ends the handle of an open layer, on which no I/O may be running.
-// The result, under 4 MiB, lets the next owner use the copies that exist. It is
-// good for one Open, and only if nothing wrote the layer in between.
+// Handover ends the handle of an open layer, which must be flushed and have no
+// I/O running. The result, under 4 MiB, lets the next owner use the copies that
+// exist. It is good for one Open, and only if nothing wrote the layer in between.
 func (d *Disk) Handover() []byte { return d.engine.Handover() }
 
 // Seal ends the handle of an open layer, on which no I/O may be running. The

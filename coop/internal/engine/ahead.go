@@ -101,6 +101,10 @@ func (f *fetch) sendAhead() {
 			b.have = b.want
 			return policy.Nobody
 		}
+		// The peer's own connection to the disk need not show a write before it is flushed.
+		if f.blocks[i].minVersion > f.layer.flushed.Load() {
+			return policy.Nobody
+		}
 		if hint, _ := f.c.hints.Get(f.from.hint(f.first+int64(i)), false); f.view.Peer(hint) {
 			return hint
 		}

@@ -64,7 +64,14 @@ func (d *Disk) usesHomes() bool {
 func (d *Disk) Size() int64 { return d.disk.Size() }
 
 // Flush has nothing of its own to write.
-func (d *Disk) Flush() error { return d.disk.Flush() }
+func (d *Disk) Flush() error {
+	version := d.c.clock.Load()
+	err := d.disk.Flush()
+	if err == nil {
+		d.layer.flushed.Store(version) // racing calls may lower it, which is safe
+	}
+	return err
+}
 
 // Mapped asks the wrapped disk.
 func (d *Disk) Mapped(off, length int64) (run int64, mapped bool, err error) {

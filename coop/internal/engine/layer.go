@@ -41,6 +41,8 @@ type layer struct {
 	// debt is the blocks that missed, less those that hits have paid for.
 	debt atomic.Int64
 	tag  atomic.Uint32 // of the latest SetOptions
+	// flushed is a version up to which all writes are durable.
+	flushed atomic.Uint64
 	// previous is the last owner, which knows where the copies from its time are.
 	previous       string
 	previousCredit atomic.Int64

@@ -35,6 +35,7 @@ func (c *Cache) Open(id [16]byte, term uint64, disk backend.Disk, o Options, han
 		l.versions = versions.New(c.budget, disk.Size()/int64(c.store.BlockSize()))
 	}
 	l.refs = 1
+	l.flushed.Store(c.clock.Load())
 	c.layers.Lock()
 	c.layers.byKey[l.layerKey] = l
 	c.layers.Unlock()

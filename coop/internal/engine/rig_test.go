@@ -76,7 +76,9 @@ func newRig(t *testing.T, nodes int, memory int64, size int, adjust ...func(*Con
 			change(&config)
 		}
 		var err error
-		n.Cache, err = newCache(config, func() (hostmem.Memory, error) { return hostmem.Memory{Total: 1 << 30, Available: n.available.Load()}, nil })
+		n.Cache, err = newCache(config, func() (hostmem.Memory, error) {
+			return hostmem.Memory{Total: 1 << 30, Available: n.available.Load()}, nil
+		})
 		r.must(err)
 		t.Cleanup(func() { r.must(n.Cache.Close()) })
 		r.nodes = append(r.nodes, n)

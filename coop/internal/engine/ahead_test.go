@@ -1,0 +1,61 @@
+package engine
+
+import (
+	"testing"
+	"time"
+
+	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/internal/memdisk"
+)
+
+func TestAPrefetchIntoAPeerWhoseDiskTimedOutLoadsHere(t *testing.T) {
+	r := newRig(t, 2, mib, 256*kib)
+	a := r.nodes[0]
+	d, v := a.open("", 1, nil), a.view()
+	v.peers[v.ids["b"]].noLoadsUntil.Store(int64(a.now() + time.Hour))
+	_, err := d.LoadRemote(t.Context(), 0, 256*kib, never)
+	if r.must(err); !d.Resident(0, 256*kib) {
+		t.Error("the range was not loaded")
+	}
+}
+
+// An NBD server may show unflushed writes to one connection only, or forget them until the owner repeats them.
+func TestAPeerLoadsOnlyWhatWasFlushed(t *testing.T) {
+	r := newRig(t, 2, mib, 256*kib)
+	a, b, fresh := r.nodes[0], r.nodes[1], random(1, 128*kib)
+	behind := memdisk.New(256 * kib)
+	r.must(behind.Write(r.data, 0))
+	b.Disk = behind
+	d := a.open("", 1, nil)
+	load := func() {
+		a.DropAll()
+		b.DropAll()
+		_, err := d.LoadRemote(t.Context(), 0, 256*kib, never)
+		r.must(err)
+	}
+	r.must(d.Write(fresh, 0))
+	copy(r.data, fresh)
+	load()
+	r.expect(d, r.data, 0)
+
+	r.must(d.Flush())
+	r.must(behind.Write(fresh, 0))
+	if load(); b.Stats().MemoryUsed != 256*kib {
+		t.Errorf("after a flush the peer loaded %d bytes", b.Stats().MemoryUsed)
+	}
+}
+
+// A home that has not heard of a seal may still have the layer open from before it grew.
+func TestAHomeThatSeesAShorterLayerSendsNothingPastItsEnd(t *testing.T) {
+	r := newRig(t, 2, mib, 8*mib)
+	a := r.nodes[0]
+	d, v := a.sealed(""), a.view()
+	var off int64
+	for v.Home(policy.BlockOf(a.store.Geometry, d.layer.key(off/(4*kib)), 0)) == self {
+		off += 256 * kib
+	}
+	shorter := memdisk.New(off + kib)
+	r.must(shorter.Write(r.data[:off+kib], 0))
+	r.nodes[1].Disk = shorter
+	r.expect(d, r.data[off:off+4*kib], off)
+}
