@@ -137,7 +137,7 @@ func New(c Config) (*Bank, error) {
 	b := &Bank{config: c, order: order}
 	b.SetNodes(nil)
 	b.volunteers = roster.New(c.Node, c.Store, b.addresses, c.Logger)
-	b.journals = journal.NewKeeper(c.Store, holders{b}, c.Domain, c.Dir, c.Logger)
+	b.journals = journal.NewKeeper(c.Store, holders{b}, journal.Holder{Name: c.Node, Domain: c.Domain}, c.Dir, c.Logger)
 	bandwidth := rate.NewLimiter(rate.Limit(cmp.Or(c.RepairBandwidth, 64<<20)), repairBurst)
 	b.buffers = buffer.New(buffer.Config{Store: c.Store, Volunteers: b.volunteers, Order: order, Limit: c.BufferLimit, Quota: c.BufferQuota})
 	if repair != tier.Immediate {

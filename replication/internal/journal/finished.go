@@ -60,8 +60,10 @@ func (k *Keeper) bequeath(log uint64) {
 	k.finished = append(k.finished, log)
 }
 
-// Tidy takes the finished logs of stopped journals out of the catalog.
+// Tidy takes the finished logs of stopped journals out of the catalog, and
+// frees the remains of those that were replayed.
 func (k *Keeper) Tidy(ctx context.Context) error {
+	k.freeRemains(ctx)
 	k.mu.Lock()
 	finished := slices.Clone(k.finished)
 	k.mu.Unlock()

@@ -43,9 +43,9 @@ type Journal struct {
 	changed sync.Cond
 	options Options
 	stopped error
-	// stoppedDirty says that the disk then lacked acknowledged changes.
-	stoppedDirty bool
-	session      *session
+	// stranded is the acknowledged changes that the disk then lacked.
+	stranded extents
+	session  *session
 	// fresh lies over destaging, which lies over the disk.
 	fresh, destaging extents
 	// charged is what queued and dirty changes take of the budgets.
@@ -258,7 +258,10 @@ func (j *Journal) stop(why error) {
 	if j.stopped != nil {
 		return
 	}
-	j.stopped, j.stoppedDirty = why, len(j.fresh)+len(j.destaging) > 0
+	j.stopped, j.stranded = why, slices.Clone(j.destaging) // the worker may be reading it
+	for _, e := range j.fresh {
+		j.stranded = j.stranded.with(e)
+	}
 	j.overlaid.Store(true) // so that reads fail, and do not find the older disk
 	j.cancel()
 	j.refund(j.charged)

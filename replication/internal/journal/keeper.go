@@ -67,9 +67,13 @@ type record struct {
 	Log     uint64   `json:"log"`
 	Key     []byte   `json:"key"`
 	Holders []Holder `json:"holders"`
+	// Owner is the node that may have the log's remains.
+	Owner string `json:"owner,omitempty"`
 	// Lost says that a replay failed; Accepted, that an operator then gave up the data.
 	Lost     bool `json:"lost,omitempty"`
 	Accepted bool `json:"accepted,omitempty"`
+
+	isRemains bool
 }
 
 // timing is how long a journal waits for things.
@@ -93,7 +97,7 @@ type timing struct {
 type Keeper struct {
 	store  records.Store
 	hosts  Hosts
-	domain string
+	self   Holder
 	dir    string
 	log    *zap.Logger
 	timing timing
@@ -108,14 +112,16 @@ type Keeper struct {
 	shunned map[Holder]error
 	// finished logs wait for Tidy.
 	finished []uint64
+	// remaining has the volume of each log whose remains are here.
+	remaining map[*record]string
 }
 
-// NewKeeper returns the keeper for a node in a failure domain. Dir, unless it
-// is empty, keeps notes over a restart.
-func NewKeeper(store records.Store, hosts Hosts, domain, dir string, log *zap.Logger) *Keeper {
+// NewKeeper returns the keeper for the node self. Dir, unless it is empty,
+// keeps notes over a restart.
+func NewKeeper(store records.Store, hosts Hosts, self Holder, dir string, log *zap.Logger) *Keeper {
 	return &Keeper{
-		store: store, hosts: hosts, domain: domain, dir: dir, finished: finishedIn(dir), log: log,
-		seed: maphash.MakeSeed(), shunned: map[Holder]error{},
+		store: store, hosts: hosts, self: self, dir: dir, finished: finishedIn(dir), log: log,
+		seed: maphash.MakeSeed(), shunned: map[Holder]error{}, remaining: map[*record]string{},
 		timing: timing{
 			holder: 2 * time.Second, catalog: 5 * time.Second, start: 2 * time.Second,
 			gather: 50 * time.Millisecond, beat: 500 * time.Millisecond, retry: 200 * time.Millisecond,
@@ -140,7 +146,7 @@ func (k *Keeper) choose(volume string) []Holder {
 	defer k.mu.Unlock()
 	var chosen []Holder
 	for _, h := range candidates {
-		taken := h.Domain == k.domain || slices.ContainsFunc(chosen, func(c Holder) bool { return c.Domain == h.Domain })
+		taken := h.Domain == k.self.Domain || slices.ContainsFunc(chosen, func(c Holder) bool { return c.Domain == h.Domain })
 		if len(chosen) < copies && !taken && k.shunned[h] == nil {
 			chosen = append(chosen, h)
 		}
@@ -233,7 +239,7 @@ func (k *Keeper) charge(cost, spare int64) bool {
 // Unfinished reports whether the catalog names a log for the volume.
 func (k *Keeper) Unfinished(volume string) bool { return len(k.store.Get(recordPrefix+volume)) > 0 }
 
-// AddLive adds to ids every log that the catalog names.
+// AddLive adds to ids every log that the catalog names, and its remains.
 func (k *Keeper) AddLive(ids map[uint64]bool) error {
 	for _, key := range k.store.Keys(recordPrefix) {
 		r, err := records.Get[record](k.store, key)
@@ -241,7 +247,7 @@ func (k *Keeper) AddLive(ids map[uint64]bool) error {
 			return err
 		}
 		if r != nil {
-			ids[r.Log] = true
+			ids[r.Log], ids[r.remains().Log] = true, true
 		}
 	}
 	return nil

@@ -36,6 +36,11 @@ func (k *Keeper) replay(ctx context.Context, volume string, term uint64, d backe
 		return errSuperseded
 	}
 	changes, lost := k.retrieve(ctx, r)
+	if lost != nil && r.Owner != "" {
+		if remains, err := k.retrieve(ctx, r.remains()); err == nil {
+			changes, lost = remains, nil
+		}
+	}
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
@@ -142,6 +147,9 @@ func (k *Keeper) readCopy(ctx context.Context, r *record, h Holder, last uint64,
 	tail, err := fetch(last)
 	if err != nil {
 		return nil, err
+	}
+	if r.isRemains && len(tail[0].changes) > 0 {
+		return nil, errPartial
 	}
 	*proven = max(*proven, last)
 	var changes extents

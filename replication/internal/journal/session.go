@@ -70,7 +70,7 @@ func (s *session) present(candidates []Holder) []Holder {
 
 func (j *Journal) begin(holders []Holder) {
 	s := &session{
-		record: record{Term: j.term, Log: records.NewID(), Key: records.NewKey(), Holders: holders},
+		record: record{Term: j.term, Log: records.NewID(), Key: records.NewKey(), Holders: holders, Owner: j.keeper.self.Name},
 		kick:   make(chan struct{}, 1),
 	}
 	s.cipher, _ = records.Cipher(s.Key) // the key's length is right
@@ -107,7 +107,11 @@ func (j *Journal) run(s *session) {
 	if s.phase == logging {
 		j.work(s)
 	}
-	if mayBeRecorded && !j.stoppedDirty {
+	if dirty := j.stranded; len(dirty) > 0 {
+		j.stranded = nil
+		r := s.record
+		j.unlocked(func() { j.keeper.keepRemains(j.volume, &r, dirty) })
+	} else if mayBeRecorded {
 		j.erase(s)
 	}
 	if j.stopped != nil {

@@ -24,6 +24,8 @@ var (
 	errFault = errors.New("injected fault")
 	back     = Options{WriteBack: true}
 	toPeers  = Options{WriteBack: true, FlushToPeers: true}
+	// owner has no machine unless a test starts one, so Abandon stands for a crash.
+	owner = Holder{Name: "owner", Domain: "home"}
 )
 
 type ailment int
@@ -112,11 +114,11 @@ func (w *world) Call(ctx context.Context, h Holder, request []byte) ([]byte, err
 	r, err := shelf.Decode(request)
 	w.mu.Lock()
 	m := w.machines[h.Name]
-	ailment := m.ailment
-	if err != nil || ailment == unreachable || ctx.Err() != nil {
+	if err != nil || m == nil || m.ailment == unreachable || ctx.Err() != nil {
 		w.mu.Unlock()
 		return nil, errFault
 	}
+	ailment := m.ailment
 	reply := m.shelf.Serve(nil, request, nil)
 	if r.Op == shelf.Append && r.A == 1 {
 		m.began[r.ID] = true
@@ -134,7 +136,7 @@ func (w *world) Call(ctx context.Context, h Holder, request []byte) ([]byte, err
 }
 
 // keeper starts the owner's process.
-func (w *world) keeper() *Keeper { return NewKeeper(&w.store, w, "home", w.dir, zap.NewNop()) }
+func (w *world) keeper() *Keeper { return NewKeeper(&w.store, w, owner, w.dir, zap.NewNop()) }
 
 // open begins the next term.
 func (w *world) open(ctx context.Context, k *Keeper, o Options) (*Journal, error) {
