@@ -149,6 +149,16 @@ func (c *Chain) Check() error {
 	return nil
 }
 
+// Unsettled reports whether the open layer's handle holds writes that another
+// handle could not finish, as an NBD client does until a flush.
+func (c *Chain) Unsettled() bool {
+	if c.top == nil {
+		return false
+	}
+	handle, ok := c.top.file.(interface{ Unsettled() bool })
+	return ok && handle.Unsettled()
+}
+
 // Distrust makes the next chain open these sealed layers anew, since a handle
 // that has failed may never work again.
 func (c *Chain) Distrust() {

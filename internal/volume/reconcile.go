@@ -88,7 +88,7 @@ func (v *volume) nextStep() func() {
 		return func() { v.discard(s) }
 	case !v.readOnly && (!mine || record.Term != s.term) && !sabotage.NoFence:
 		return func() { v.abandon(s) }
-	case s.signature != layer.Signature(state.Chain(record.Top)):
+	case s.signature != layer.Signature(state.Chain(record.Top)) && !v.resting():
 		return func() { v.reopen(s) }
 	case *s.tuning.Load() != tuningOf(record):
 		return func() { s.tune(tuningOf(record)) }
@@ -216,7 +216,9 @@ func (v *volume) reopen(s *stack) {
 	} else {
 		err = v.endTerm(s, succession{to: v.m.name})
 	}
-	if err != nil {
+	if err != nil && v.stack.Load() == s {
+		v.fail(err)
+	} else if err != nil {
 		v.log.Warn("cannot reopen the volume in order", zap.Error(err))
 	}
 }
@@ -226,6 +228,7 @@ func (v *volume) examine(s *stack) {
 	defer s.medium.suspect.Store(false)
 	switch {
 	case s.chain.Check() == nil:
+	case s.chain.Unsettled(): // only this handle can repeat its writes, once it has reconnected
 	case v.m.layers.Probe(s.layers) == nil: // only the open handles are bad
 		s.chain.Distrust()
 		v.reopen(s)

@@ -40,6 +40,12 @@ type succession struct {
 
 // endTerm carries out a succession. The caller holds v.control.
 func (v *volume) endTerm(s *stack, next succession) error {
+	// A stack closes even if its last flush fails, so find that out before.
+	if s.chain.Unsettled() {
+		if err := s.chain.Flush(); err != nil {
+			return fmt.Errorf("flush volume %s: %w", v.name, err)
+		}
+	}
 	if err := v.closeStack(s, next.last); err != nil {
 		return err
 	}

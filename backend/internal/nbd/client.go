@@ -296,6 +296,13 @@ func (c *Client) Check() error {
 	return c.fail("reach", err)
 }
 
+// Unsettled reports whether closing now could lose an acknowledged write, or
+// let an unanswered one land on newer data.
+func (c *Client) Unsettled() bool {
+	count, _ := c.unflushed.usage()
+	return count > 0 || c.link.lingering.Load()
+}
+
 // Fingerprint changes if the export is replaced.
 func (c *Client) Fingerprint() (string, error) { return disk.Sample(c) }
 

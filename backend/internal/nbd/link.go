@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -47,6 +48,8 @@ type link struct {
 	accept  func(export) error
 	cancel  context.CancelFunc
 	stopped chan struct{}
+	// lingering is set while the server may still act on a failed connection.
+	lingering atomic.Bool
 
 	mu      sync.Mutex
 	conn    *conn // nil while there is none, and then err says why
@@ -62,11 +65,13 @@ func (l *link) start(first *conn) {
 		defer close(l.stopped)
 		for c := first; c != nil; c = l.reconnect(ctx) {
 			c.watch(ctx, l.limits.Reply)
+			l.lingering.Store(true)
 			l.set(nil, c.failure())
 			if ctx.Err() == nil && !errors.Is(c.failure(), errRenegotiate) {
 				l.log.Warn("lost the NBD server", zap.Error(c.failure()))
 			}
 			c.finish(ctx)
+			l.lingering.Store(false)
 		}
 	}()
 }
