@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// holdLimit is how long a command waits for an owner. It must end before an
+	// holdLimit is how long after its arrival a command may start. It must end before an
 	// initiator gives up on this path and sends the same write down another.
 	holdLimit  = 8 * time.Second
 	retryPause = 50 * time.Millisecond
@@ -29,6 +29,7 @@ const (
 const (
 	testUnitReady   = 0x00
 	prefetch10      = 0x34
+	extendedCopy    = 0x83
 	compareAndWrite = 0x89
 	prefetch16      = 0x90
 	maintenanceIn   = 0xA3
@@ -168,6 +169,9 @@ func (v *volume) Detach(n target.Nexus) {
 // route holds a request until the owner, whichever node that is, has executed it.
 func (v *volume) route(ctx context.Context, o op, c *target.Command) verdict {
 	r := request{op: o, command: c, deadline: cluster.Now() + holdLimit}
+	if !c.Received.IsZero() {
+		r.deadline -= time.Since(c.Received)
+	}
 	if !v.readOnly && !sabotage.NoFence {
 		var leaseEnd time.Duration
 		r.epoch, leaseEnd = v.m.cluster.Lease()
@@ -227,6 +231,9 @@ func (v *volume) execute(ctx context.Context, s *stack, r request, local bool) v
 	case c.CDB[0] == testUnitReady && s.medium.doubt(s.chain.Check()) != nil:
 		c.NotReady(true)
 	default:
+		if c.CDB[0] == extendedCopy { // its writes to other volumes inherit the deadline
+			c.Received = time.Now().Add(r.deadline - cluster.Now() - holdLimit)
+		}
 		c.Admit = admit
 		s.unit.Execute(ctx, c)
 	}

@@ -15,6 +15,8 @@ type transfer struct {
 	// had none yet, or nil if there was no memory for that either.
 	into  []byte
 	early buffer
+	// closedAt is when the last sequence ended.
+	closedAt time.Time
 }
 
 // senseGarbled is ABORTED COMMAND, PROTOCOL SERVICE CRC ERROR.
@@ -97,7 +99,7 @@ func (c *conn) receive(t *task, last bool) (err error) {
 		c.progressed = true
 	}
 	if last {
-		t.open = false
+		t.open, t.closedAt = false, time.Now()
 		c.transfers--
 		c.advance(t)
 	}

@@ -162,7 +162,7 @@ func (c *conn) execute(t *task) {
 		return
 	}
 	if t.h.has(flagWrite) {
-		t.cmd.DataOut = t.buffer.bytes
+		t.cmd.DataOut, t.cmd.Received = t.buffer.bytes, t.closedAt
 	} else {
 		t.cmd.DataIn = t.buffer.bytes
 	}

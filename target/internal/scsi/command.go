@@ -5,6 +5,7 @@ package scsi
 import (
 	"context"
 	"encoding/binary"
+	"time"
 )
 
 var be = binary.BigEndian
@@ -39,6 +40,9 @@ type Command struct {
 	CDB   [16]byte
 	// DataOut is all the data that the initiator sent.
 	DataOut []byte
+	// Received, if not zero, is when the last of DataOut came. The command may
+	// have waited for a buffer or for its turn since.
+	Received time.Time
 	// DataIn has, on entry, the expected transfer length and any contents. The
 	// unit fills it and cuts it to what the command returns.
 	DataIn []byte

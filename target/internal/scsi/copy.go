@@ -137,7 +137,7 @@ func (e *copyEnd) transfer(t *task, opcode byte, lba uint64, p []byte) error {
 	for range len(attentionCodes) + 1 {
 		c := &Command{Nexus: e.nexus, CDB: [16]byte{opcode}, DataIn: p}
 		if opcode == opWrite16 {
-			c.DataIn, c.DataOut = nil, p
+			c.DataIn, c.DataOut, c.Received = nil, p, t.Received
 			c.Admit = func() bool { return t.admit() == nil }
 		}
 		be.PutUint64(c.CDB[2:], lba)
