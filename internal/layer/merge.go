@@ -17,12 +17,14 @@ const copyStep = 4 << 20
 // Absorb copies into the open layer what the depth layers beneath it hold, for
 // a few MiB from off, and returns where to go on. The volume reads the same.
 func (c *Chain) Absorb(off int64, depth int) (next int64, err error) {
-	return absorb(c.top.qcow2, c.view[1:1+depth], off, c.Size())
+	return absorb(c.top.qcow2, c.view[1:1+depth], c.view[1+depth:], off, c.Size())
 }
 
-func absorb(into *backend.Qcow2, from view, off, size int64) (next int64, err error) {
+func absorb(into *backend.Qcow2, from, rest view, off, size int64) (next int64, err error) {
 	layer, run, err := from.resolve(off, size-off)
-	if err != nil || layer == nil {
+	// Past its end, a layer hides what a larger one beneath it holds.
+	hides := len(rest) > 0 && off < rest.Size() && slices.ContainsFunc(from, func(l link) bool { return off >= l.view.Size() })
+	if err != nil || layer == nil && !hides {
 		return off + run, err
 	}
 	run = min(run, copyStep)
@@ -66,9 +68,9 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 		return errors.Join(err, os.Remove(path))
 	}
 	defer func() { err = finishNew(merged, err) }()
-	pair := view{{image: source.image}, {image: source.parent.image}}
+	pair, rest := view{{image: source.image}, {image: source.parent.image}}, view{{image: source.parent.parent.image}}
 	for off := int64(0); off < size; {
-		if off, err = absorb(merged.qcow2, pair, off, size); err != nil {
+		if off, err = absorb(merged.qcow2, pair, rest, off, size); err != nil {
 			return err
 		}
 		if err := step(off, size); err != nil {
@@ -76,62 +78,6 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 		}
 	}
 	return nil
-}
-
-// Readable is a disk that can be exported.
-type Readable interface {
-	backend.Mapper
-	Size() int64
-	Read(p []byte, off int64) error
-}
-
-// WriteCopy writes source to a new, sparse, stand-alone image at path. An error from step ends it.
-func WriteCopy(path, format string, source Readable, step func(done, total int64) error) (err error) {
-	size := source.Size()
-	if format == catalog.Qcow2 {
-		err = CreateOverlay(path, size, catalog.Layer{})
-	} else {
-		err = backend.Create(path, size)
-	}
-	if err != nil {
-		return err
-	}
-	out, err := openNew(path, format, nil)
-	if err != nil {
-		return errors.Join(err, os.Remove(path))
-	}
-	defer func() { err = finishNew(out, err) }()
-	buffer := make([]byte, 1<<20)
-	for off := int64(0); off < size; {
-		run, mapped, err := source.Mapped(off, min(size-off, 1<<30))
-		if err != nil {
-			return err
-		}
-		for end := off + run; off < end; {
-			part := buffer[:min(end-off, int64(len(buffer)))]
-			if !mapped {
-				off = end
-			} else if err := copyPart(out.view, source, part, off); err != nil {
-				return err
-			} else {
-				off += int64(len(part))
-			}
-			if err := step(off, size); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func copyPart(out backend.Disk, source Readable, part []byte, off int64) error {
-	if err := source.Read(part, off); err != nil {
-		return err
-	}
-	if !slices.ContainsFunc(part, func(b byte) bool { return b != 0 }) {
-		return nil
-	}
-	return out.Write(part, off)
 }
 
 func openNew(path, format string, below backend.Disk) (*image, error) {

@@ -74,8 +74,10 @@ func (m *model) absorb(t *rapid.T) {
 		t.Skip("one layer")
 	}
 	depth := rapid.IntRange(1, len(below)).Draw(t, "depth")
-	for off, err := int64(0), error(nil); off < m.chain.Size(); must(t, err) {
-		off, err = m.chain.Absorb(off, depth)
+	for off := int64(0); off < m.chain.Size(); {
+		next, err := m.chain.Absorb(off, depth)
+		must(t, err)
+		off = next
 	}
 	parent := append(below, catalog.Layer{})[depth]
 	must(t, m.chain.Rebase(parent))
