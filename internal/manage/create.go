@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -123,7 +124,7 @@ func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, e
 
 // checkRepeat accepts a request that asks for what already exists.
 func checkRepeat(existing catalog.Volume, request api.CreateVolume) error {
-	sameSource := existing.Source == request.From || existing.Source == request.From+"@"+cloneSnapshot(request.Name)
+	sameSource := existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)
 	sameSize := request.Size == 0 || int64(request.Size) == existing.Size
 	if sameSource && sameSize && existing.ReadOnly == request.ReadOnly && cmp.Or(request.Backend, existing.Origin) == existing.Origin {
 		return nil
@@ -131,12 +132,20 @@ func checkRepeat(existing catalog.Volume, request api.CreateVolume) error {
 	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
 }
 
+const clonePrefix = "clone-"
+
 // cloneSnapshot names the snapshot that is taken to clone a writable volume.
-func cloneSnapshot(clone string) string {
-	if name := "clone-" + clone; conf.ValidateName(name) == nil {
-		return name
+// One that exists may be a user's, and holds the volume as it was then.
+func cloneSnapshot(original catalog.Volume, clone string) string {
+	name := clonePrefix + clone
+	for n := 2; ; n++ {
+		if _, taken := original.Snapshot(name); !taken && conf.ValidateName(name) == nil {
+			return name
+		}
+		if name = fmt.Sprint(clonePrefix, clone, "-", n); conf.ValidateName(name) != nil { // too long
+			name = fmt.Sprint(clonePrefix, n)
+		}
 	}
-	return clone
 }
 
 // planClone points a new volume and its storage at what it is cloned from.
@@ -148,13 +157,7 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 	}
 	record.Source, record.SectorSize = request.From, cmp.Or(request.SectorSize, original.SectorSize)
 	if snapshot == "" && !original.ReadOnly {
-		snapshot = cloneSnapshot(request.Name)
-		// An earlier one holds the volume as it was then, not as it is now.
-		if _, stale := original.Snapshot(snapshot); stale {
-			if err := s.DeleteSnapshot(ctx, name, snapshot, nil); err != nil {
-				return err
-			}
-		}
+		snapshot = cloneSnapshot(original, request.Name)
 		if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
 			return err
 		}

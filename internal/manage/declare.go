@@ -61,13 +61,17 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 	}
 	for batch := range slices.Chunk(c.Volumes, declareBatch) {
 		var ready []declaration
+		var found []catalog.Layer // not in the catalog yet
 		for _, volume := range batch {
 			layers, err := s.examine(ctx, volume)
+			if err == nil && len(layers) > 0 && !layers[0].Created {
+				err = checkAliases(slices.Values(found), layers[0])
+			}
 			if err != nil {
 				failures = append(failures, locate(volume, err))
 				continue
 			}
-			ready = append(ready, declaration{volume, layers})
+			ready, found = append(ready, declaration{volume, layers}), append(found, layers...)
 		}
 		var rejected []error
 		err := s.update(ctx, func(tx *catalog.Tx) error {

@@ -86,7 +86,7 @@ func (s *Service) removeFiles(ctx context.Context, layers []catalog.Layer) {
 			continue
 		}
 		if _, err := s.at(ctx, record.DiskNode, call{Op: opRemoveFile, Path: record.Backend}, nil); err != nil {
-			s.log.Warn("cannot remove a file that is no longer used; remove it by hand", zap.String("path", record.Backend), zap.Error(err))
+			s.log.Warn("a deleted layer's file stays; remove it by hand once nothing uses it", zap.String("path", record.Backend), zap.Error(err))
 		}
 	}
 }

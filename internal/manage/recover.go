@@ -2,6 +2,7 @@ package manage
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/cardd/cardd/internal/catalog"
@@ -44,7 +45,8 @@ func (s *Service) Recover(ctx context.Context, name string) error {
 	return err
 }
 
-// reissue gives a layer a new identity, so that nothing cached of it matches.
+// reissue gives a layer and those above it new identities, so that nothing cached
+// matches: a cached block of a higher layer can hold bytes of this one.
 func reissue(tx *catalog.Tx, id, fingerprint string) {
 	renamed := tx.Layers[id]
 	dropLayer(tx, renamed)
@@ -57,9 +59,10 @@ func reissue(tx *catalog.Tx, id, fingerprint string) {
 		*reference = renamed.ID
 		return true
 	}
-	for _, child := range tx.Layers {
+	for _, child := range slices.Collect(maps.Values(tx.Layers)) {
 		if rename(&child.Parent) {
 			tx.PutLayer(child)
+			reissue(tx, child.ID, child.Fingerprint)
 		}
 	}
 	for _, record := range tx.Volumes {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/layer"
@@ -48,9 +46,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opFingerprint:
 		got.Fingerprint, err = layer.Fingerprint(c.Path)
 	case opRemoveFile:
-		if err = os.Remove(c.Path); errors.Is(err, fs.ErrNotExist) {
-			err = nil
-		}
+		err = removeUnlessAliased(s.cluster.State(), c.Path)
 	case opCompare:
 		got.Fingerprint, err = sharedIdentity(c.Path)
 	case opProgress:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -65,7 +66,7 @@ func (s *source) create() error {
 
 func (s *source) inspectChain(state *catalog.State, next catalog.Layer, log *zap.Logger) (layers []catalog.Layer, err error) {
 	for {
-		if err := checkAliases(state, next); err != nil {
+		if err := checkAliases(maps.Values(state.Layers), next); err != nil {
 			return nil, err
 		}
 		header, err := inspect(&next, log)
@@ -80,7 +81,7 @@ func (s *source) inspectChain(state *catalog.State, next catalog.Layer, log *zap
 		if err != nil {
 			return nil, fmt.Errorf("the backing file of %s: %w", next.Backend, err)
 		}
-		next = catalog.Layer{ID: catalog.NewID(), Backend: location, Format: header.BackingFormat, DiskNode: s.DiskNode, Sealed: true}
+		next = catalog.Layer{ID: catalog.NewID(), Backend: knownName(state, location, s.DiskNode), Format: header.BackingFormat, DiskNode: s.DiskNode, Sealed: true}
 		layers[len(layers)-1].Parent = next.ID
 	}
 }
@@ -97,7 +98,7 @@ func (s *source) backing(layers []catalog.Layer, name string) (string, error) {
 	if err := s.Places.allow(name); err != nil {
 		return "", err
 	}
-	if slices.ContainsFunc(layers, func(l catalog.Layer) bool { return sameFile(l.Backend, name) }) {
+	if slices.ContainsFunc(layers, storedAt(name)) {
 		return "", fmt.Errorf("%s closes a loop of backing files; repair it with `qemu-img rebase -u`", name)
 	}
 	if len(layers) >= catalog.MaxChain {
@@ -146,29 +147,6 @@ func inspect(record *catalog.Layer, log *zap.Logger) (header backend.ImageInfo, 
 	}
 	open, record.Size = image, header.Size
 	return header, nil
-}
-
-// checkAliases refuses a file that the catalog has under any name, unless both uses only read it.
-func checkAliases(state *catalog.State, record catalog.Layer) error {
-	for _, known := range state.Layers {
-		if known.Sealed != record.Sealed && known.DiskNode == record.DiskNode && sameFile(known.Backend, record.Backend) {
-			return errInUse(record)
-		}
-	}
-	return nil
-}
-
-func errInUse(record catalog.Layer) error {
-	return api.Errorf(api.ErrConflict, "%s is a layer of another volume, and one of the two would write it; clone that volume instead", record.Backend)
-}
-
-func sameFile(a, b string) bool {
-	if a == b {
-		return true
-	}
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 // maxSize keeps every offset within what qcow2 and SCSI can address.

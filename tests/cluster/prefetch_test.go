@@ -151,9 +151,9 @@ func TestBadHintsAreRefusedAndHarmNothing(t *testing.T) {
 	loaded := diskBytes(disk, func() {
 		for body, want := range map[string]string{
 			`{"ranges": [{"offset": 0, "length": 4096}, {"offset": 4194304, "length": 1}]}`: "range 2",
-			`{"ranges": [{"offset": -1, "length": 4096}]}`: "no range",
+			`{"ranges": [{"offset": -1, "length": 4096}]}`:                                  "no range",
 			`{"ranges": [{"offset": 1, "length": 9223372036854775807}]}`:                    "no range",
-			`{"ranges": [{"offset": 0, "lenght": 4096}]}`:                                   "lenght",
+			`{"ranges": [{"offset": 0, "extent": 4096}]}`:                                   "extent",
 			`{"ranges": [`: "JSON",
 			`{"ranges": [` + strings.Repeat(`{"length":1},`, 65536) + `{"length":1}]}`: "65536",
 		} {
