@@ -149,7 +149,7 @@ func TestBadRequestsReachNoVolume(t *testing.T) {
 		want        string
 	}{
 		{"POST /v1/volumes", `{"name": "db"`, 400, "bad request body"},
-		{"POST /v1/volumes", `{"nmae": "db"}`, 400, "nmae"},
+		{"POST /v1/volumes", `{"label": "db"}`, 400, "label"},
 		{"POST /v1/volumes", `{} {}`, 400, "more after"},
 		{"POST /v1/volumes", `{"size": "much"}`, 400, "not a size"},
 		{"POST /v1/volumes", `{"name": "` + strings.Repeat("x", maxBody) + `"}`, 413, "8MiB"},

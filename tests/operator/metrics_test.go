@@ -32,7 +32,9 @@ func TestMetrics(t *testing.T) {
 	}
 
 	var alerts struct {
-		Groups []struct{ Rules []struct{ Alert, Expr string } }
+		Groups []struct {
+			Rules []struct{ Alert, Expr string }
+		}
 	}
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }

@@ -116,7 +116,7 @@ func (f *fetch) hasLeads() bool {
 // lend describes the blocks found, and passes on their main copies where the policy says so.
 func (f *fetch) lend(a *answer) {
 	c, sealed := f.c, f.layer.term == 0
-	yield := f.tag.policy().Yield(&f.view.Cluster, f.place(0)) && !(sealed && f.request&relayed != 0)
+	yield := f.tag.policy().Yield(&f.view.Cluster, f.place(0)) && (!sealed || f.request&relayed == 0)
 	var served uint64
 	for i := range f.blocks {
 		b := &f.blocks[i]

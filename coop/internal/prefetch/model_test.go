@@ -194,17 +194,6 @@ func (m *model) fetchAfterObserve(r Range) (time.Duration, Outcome) {
 	return m.fetch(r, 0, true)
 }
 
-func (m *model) write(r Range) {
-	for b := r.Off / block; b*block < r.End(); b++ {
-		if e := m.blocks[b]; e != nil {
-			m.lru.MoveToFront(e)
-		} else {
-			m.insert(b, 0)
-		}
-	}
-	m.advance(m.c.Now + m.latency)
-}
-
 func (m *model) hint(ranges []Range) *model {
 	for _, r := range ranges {
 		m.Hint(r, m.c.Now)
