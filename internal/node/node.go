@@ -189,18 +189,20 @@ func (n *Node) fail(err error) {
 // others, and closes everything.
 func (n *Node) Stop() error {
 	n.stopping.Store(true)
-	n.step("end the sessions", n.server.Shutdown)
+	n.step("end the sessions", stopStep, n.server.Shutdown)
 	err := n.volumes.Stop()
-	if n.cluster.Quorum() {
-		n.step("move other nodes' journals away", n.bank.Leave)
+	patience := stopStep
+	if !n.cluster.Quorum() {
+		patience = 0 // journals cannot move, but the log must say that they are dropped
 	}
+	n.step("move other nodes' journals away", patience, n.bank.Leave)
 	n.end()
 	n.tasks.Wait()
 	return errors.Join(err, n.dismantle())
 }
 
-func (n *Node) step(what string, run func(context.Context) error) {
-	ctx, cancel := context.WithTimeout(context.Background(), stopStep)
+func (n *Node) step(what string, patience time.Duration, run func(context.Context) error) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	if err := run(ctx); err != nil {
 		n.log.Warn("stopping, though it failed to "+what, zap.Error(err))

@@ -214,7 +214,7 @@ func (v *volume) reopen(s *stack) {
 	if v.readOnly {
 		err = v.closeStack(s, nil)
 	} else {
-		err = v.endTerm(s, succession{to: v.m.name})
+		err = v.endTerm(s, succession{to: v.m.name, broken: s.medium.suspect.Load() && !s.chain.Unsettled()})
 	}
 	if err != nil && v.stack.Load() == s {
 		v.fail(err)

@@ -155,6 +155,22 @@ func (s *stack) tune(t tuning) {
 	}
 }
 
+// secure stores what only this stack can. A stack closes even if that fails,
+// so a planned change tries it first, while the volume can still go on.
+func (s *stack) secure(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, holdLimit)
+	defer cancel()
+	if s.journal.Status().DirtyBytes > 0 {
+		if err := s.journal.Drain(ctx); err != nil {
+			return err
+		}
+	}
+	if s.chain.Unsettled() {
+		return s.chain.Flush()
+	}
+	return nil
+}
+
 // close ends the stack in order: commands drained, leases recalled, data
 // durable. Last, if not nil, runs just before the layers close. After an error
 // the stack is closed all the same. Without one, the caller of a writable stack

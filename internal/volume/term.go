@@ -36,13 +36,14 @@ type succession struct {
 	change func(tx *catalog.Tx, record *catalog.Volume) error
 	// seals says that change seals the top layer.
 	seals bool
+	// broken says that the handles cannot flush, and are closed to be opened anew.
+	broken bool
 }
 
 // endTerm carries out a succession. The caller holds v.control.
 func (v *volume) endTerm(s *stack, next succession) error {
-	// A stack closes even if its last flush fails, so find that out before.
-	if s.chain.Unsettled() {
-		if err := s.chain.Flush(); err != nil {
+	if !next.broken {
+		if err := s.secure(v.m.leaseContext()); err != nil {
 			return fmt.Errorf("flush volume %s: %w", v.name, err)
 		}
 	}

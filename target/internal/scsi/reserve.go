@@ -70,6 +70,8 @@ func (u *DiskUnit) persistentOut(t *task) error {
 			return err
 		}
 		if u.options.Persist != nil && u.options.Persist(encodePersistent(&next.reservations)) != nil {
+			// It may have been stored all the same, and must not come true after a crash.
+			_ = u.options.Persist(encodePersistent(&u.persistent))
 			return errInterrupted
 		}
 		commit := u.update
