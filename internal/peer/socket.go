@@ -1,10 +1,13 @@
 package peer
 
 import (
+	"io"
 	"net"
 	"sync"
 	"sync/atomic"
 	"syscall"
+
+	"github.com/cardd/cardd/internal/rawio"
 )
 
 // socket lies beneath TLS. Once corked it collects what TLS writes, so that
@@ -12,6 +15,7 @@ import (
 type socket struct {
 	*net.TCPConn
 	raw     syscall.RawConn
+	source  io.Reader
 	traffic *traffic
 	heard   atomic.Bool
 	// beforeRead runs when the reader has used up all that had arrived.
@@ -32,12 +36,9 @@ func newSocket(conn *net.TCPConn, counters *traffic) (*socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &socket{TCPConn: conn, raw: raw, traffic: counters}
+	s := &socket{TCPConn: conn, raw: raw, source: rawio.NewReader(conn), traffic: counters}
 	s.writeNow = func(fd uintptr) bool {
-		// The blocking write that follows a failure reports it.
-		if n, err := syscall.Write(int(fd), s.sending.data[s.sent:]); err == nil {
-			s.sent += n
-		}
+		s.sent += rawio.TryWrite(fd, s.sending.data[s.sent:])
 		return true
 	}
 	return s, nil
@@ -47,7 +48,7 @@ func (s *socket) Read(p []byte) (int, error) {
 	if s.beforeRead != nil {
 		s.beforeRead()
 	}
-	n, err := s.TCPConn.Read(p)
+	n, err := s.source.Read(p)
 	s.heard.Store(true)
 	s.traffic.received.Add(uint64(n))
 	return n, err

@@ -35,7 +35,9 @@ func tunedTgt(b *testing.B) string {
 	image, _ := memoryImage(b, hotImageSize)
 	portal := rig.FreeAddress(b)
 	_, control, _ := net.SplitHostPort(portal)
-	rig.Spawn(b, filepath.Join(b.TempDir(), "tgtd.log"), "tgtd", "--foreground", "-C", control, "--iscsi", "portal="+portal)
+	// By default its allocator returns each large buffer to the kernel, and pays page faults for the next.
+	rig.Spawn(b, filepath.Join(b.TempDir(), "tgtd.log"), "env", "MALLOC_MMAP_THRESHOLD_=16777216", "MALLOC_TRIM_THRESHOLD_=268435456",
+		"tgtd", "--foreground", "-C", control, "--iscsi", "portal="+portal)
 	testenv.Eventually(b, func() error { return exec.Command("tgtadm", "-C", control, "--mode", "system", "--op", "show").Run() })
 	admin := func(args ...string) {
 		rig.Run(b, append([]string{"tgtadm", "-C", control, "--lld", "iscsi", "--tid", "1"}, args...)...)

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cardd/cardd/internal/rawio"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
@@ -44,6 +45,7 @@ type conn struct {
 	account, early *account
 
 	// Only the reading goroutine uses these.
+	source      io.Reader // of socket
 	in          pduReader
 	betweenPDUs bool
 	hasDeadline bool // a read deadline is set
@@ -67,7 +69,7 @@ type conn struct {
 }
 
 func newConn(s *Server, socket net.Conn) *conn {
-	c := &conn{server: s, socket: socket, left: make(chan struct{}), params: defaultParams}
+	c := &conn{server: s, socket: socket, source: rawio.NewReader(socket), left: make(chan struct{}), params: defaultParams}
 	// Other networks have no IP address, and so match none.
 	c.local, _ = netip.ParseAddrPort(socket.LocalAddr().String())
 	c.peer, _ = netip.ParseAddrPort(socket.RemoteAddr().String())
@@ -129,7 +131,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	n, err = c.socket.Read(p)
+	n, err = c.source.Read(p)
 	if err != nil && !c.betweenPDUs && errors.Is(err, os.ErrDeadlineExceeded) {
 		err = errHalfPDU
 	}
