@@ -20,5 +20,5 @@ func paceHeap() {
 	metrics.Read(samples)
 	needed := int64(samples[0].Value.Uint64() + samples[1].Value.Uint64())
 	debug.SetGCPercent(200)
-	debug.SetMemoryLimit(max(heapTarget, needed+needed/4+16<<20))
+	debug.SetMemoryLimit(max(heapTarget, needed+needed/8+16<<20))
 }

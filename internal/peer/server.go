@@ -12,6 +12,8 @@ const (
 	replyBatch = 128 << 10
 	// maxReplyGuess caps the buffer that a handler is given in advance.
 	maxReplyGuess = 1 << 20
+	// maxGuessed caps those buffers together, for all running calls of a service.
+	maxGuessed = 3 << 20
 	// retiredTicks is how long a connection outlives the key that it was made with.
 	retiredTicks = 30
 )
@@ -88,7 +90,13 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 	s.bytes += size
 	s.workers.Go(func() {
 		defer cancel()
-		scratch := newBuffer(int(s.service.replySize.Load()))
+		guess := s.service.replySize.Load()
+		if s.service.guessed.Add(guess) > maxGuessed {
+			s.service.guessed.Add(-guess)
+			guess = 0
+		}
+		defer s.service.guessed.Add(-guess)
+		scratch := newBuffer(int(guess))
 		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.data)
 
 		// The place is free before the answer can invite another call.

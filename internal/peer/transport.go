@@ -84,6 +84,7 @@ type service struct {
 	traffic  traffic
 	// replySize is the size of the last reply, and the guess for the next.
 	replySize atomic.Int64
+	guessed   atomic.Int64 // bytes of reply buffers that running calls hold
 }
 
 // Refusal is a recent failure to agree with a host on key, cluster or version.

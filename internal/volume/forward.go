@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/cardd/cardd/internal/cluster"
 	"github.com/cardd/cardd/internal/peer"
@@ -15,8 +16,10 @@ import (
 )
 
 const (
-	// maxForwarded keeps a stalled volume from filling the link that others share.
-	maxForwarded = 64
+	// These keep a stalled volume from filling the link that others share, and
+	// bound what a forwarder's commands take of the owner's memory.
+	maxForwarded      = 64
+	maxForwardedBytes = target.MaxTransfer
 	// clockSampleAge bounds the drift between two readings of the owner's clock,
 	// and clockMargin is well above that drift.
 	clockSampleAge = 30 * time.Second
@@ -32,7 +35,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // ownerLink is what a node knows of its way to a volume's owner.
 type ownerLink struct {
-	slots chan struct{}
+	window *semaphore.Weighted
 
 	mu sync.Mutex
 	// The owner of term read its clock before this node read its own at
@@ -79,14 +82,13 @@ func (v *volume) forward(ctx context.Context, r request) verdict {
 	if v.readOnly || record.Owner == v.m.name || !state.Owned(record) {
 		return v.absence()
 	}
-	select {
-	case v.link.slots <- struct{}{}:
-	case <-ctx.Done():
+	weight := int64(min(max(len(r.command.DataIn)+len(r.command.DataOut), maxForwardedBytes/maxForwarded), maxForwardedBytes))
+	if v.link.window.Acquire(ctx, weight) != nil {
 		return deferred
 	}
 	r.term = record.Term
 	result, err := v.call(ctx, record.Owner, r)
-	<-v.link.slots
+	v.link.window.Release(weight)
 	if err == nil {
 		return result
 	}

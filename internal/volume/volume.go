@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
@@ -72,7 +73,7 @@ func newVolume(m *Manager, record catalog.Volume) (*volume, error) {
 		m: m, log: m.log.With(zap.String("volume", record.Name)),
 		name: record.Name, id: catalog.IDBytes(record.ID), readOnly: record.ReadOnly, sectorSize: record.SectorSize,
 		throttle: newThrottle(cluster.Now), maintenance: make(chan struct{}, 1),
-		link: ownerLink{slots: make(chan struct{}, maxForwarded)},
+		link: ownerLink{window: semaphore.NewWeighted(maxForwardedBytes)},
 	}
 	v.leases = &leases{now: cluster.Now, cache: m.cache.NewCopy()}
 	v.update(record)

@@ -46,6 +46,6 @@ var defaultLimits = limits{
 	discoveryIdle: time.Minute,
 	guests:        512,
 	sessions:      2048,
-	taskBytes:     20 << 20,
-	earlyBytes:    8 << 20,
+	taskBytes:     16 << 20,
+	earlyBytes:    4 << 20,
 }
