@@ -5,7 +5,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -175,8 +174,7 @@ func BenchmarkB9NarrowPaths(b *testing.B) {
 type traceCost struct{ misses, late, diskBytes float64 }
 
 func replayWithPrefetch(b *testing.B, plan *replay.Plan, prefetch string) traceCost {
-	path := filepath.Join(b.TempDir(), "scratch.img")
-	rig.Must(b, os.WriteFile(path, nil, 0o600))
+	path, _ := memoryImage(b, 0)
 	defer os.Remove(path)
 	rig.Must(b, os.Truncate(path, (plan.End/mib+1)*mib))
 	disk := rig.SharedDisk(b, path, rig.Fast)

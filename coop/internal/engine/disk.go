@@ -120,6 +120,8 @@ func (d *Disk) Read(p []byte, off int64) error {
 		return d.disk.Read(p, off)
 	}
 	d.c.counters.reads.Add(1)
+	d.layer.beginMiss()
+	defer d.layer.missing.Add(-1)
 	if !d.Caches() || d.passesBy(off, int64(len(p))) {
 		return d.readThrough(p, off)
 	}

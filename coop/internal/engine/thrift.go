@@ -8,10 +8,15 @@ import (
 
 // On a very fast disk, keeping a block costs a good part of reading it. So a
 // layer that has filled the cache once in vain becomes thrifty: it keeps only
-// what misses a second time, until hits pay for the misses again.
+// what misses a second time, until hits pay for the misses again. That is not
+// for a reader that waits for each read: it leaves CPU to spare, and gains from prefetch.
 const (
 	// A disk is very fast if its best time for 128 KiB or less, and its mean under load, are below these.
 	quickDiskFloor, quickDiskMean = 250 * time.Microsecond, 3 * time.Millisecond
+	// A disk below this is memory, where waiting costs nothing to speak of.
+	instantDiskFloor = 30 * time.Microsecond
+	// crowdMemory is the lone misses after which a reader no longer counts as having a queue.
+	crowdMemory = 16
 	// minTrial is the least that a layer may fill in vain, in bytes.
 	minTrial = 64 << 20
 )
@@ -34,7 +39,17 @@ func (d *Disk) Thrifty() bool {
 	l := d.layer
 	floor := l.reads.floor()
 	return floor > 0 && floor < quickDiskFloor && l.reads.mean() < quickDiskMean &&
-		l.debt.Load() >= d.c.trial() && !l.shared(d.c.role.reviewed())
+		l.debt.Load() >= d.c.trial() && !l.shared(d.c.role.reviewed()) &&
+		(floor < instantDiskFloor || l.crowded.Load() > 0)
+}
+
+// beginMiss notes whether misses overlap. The caller must end it by lowering l.missing.
+func (l *layer) beginMiss() {
+	if l.missing.Add(1) > 1 {
+		l.crowded.Store(crowdMemory)
+	} else if left := l.crowded.Load(); left > 0 {
+		l.crowded.Store(left - 1)
+	}
 }
 
 // passesBy decides whether a miss goes straight to the disk and is not kept.
