@@ -253,6 +253,13 @@ func (c *Cache) watchPeers() {
 	}
 }
 
+// pingPatience grows when every peer is slow, as on hosts short of CPU. To
+// give up on one then would only have its blocks read from the disk again.
+func (c *Cache) pingPatience() time.Duration {
+	const timesUsual, longest = 200, 5 * time.Second
+	return min(max(timesUsual*c.latency[fromPeer].mean(), pingTimeout), longest)
+}
+
 // check pings a peer in the background. A ping is answered from memory, so it
 // tells a peer that is waiting for the disk from one that is late itself.
 func (c *Cache) check(p *peer) {
@@ -262,7 +269,7 @@ func (c *Cache) check(p *peer) {
 	c.spawn(func() {
 		defer p.pinging.Store(false)
 		start := c.now()
-		err := c.sendBatch(c.ctx, p, endMessage(beginMessage(nil, kindBatch, c.store.Geometry)), pingTimeout)
+		err := c.sendBatch(c.ctx, p, endMessage(beginMessage(nil, kindBatch, c.store.Geometry)), c.pingPatience())
 		if err == nil {
 			p.latency.add(c.now()-start, tierWindow)
 		} else if c.ctx.Err() == nil && time.Duration(p.silentSince.Load()) < start+watchInterval {
