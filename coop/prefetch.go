@@ -159,7 +159,7 @@ func (p *Prefetcher) measure(now time.Duration) prefetch.Conditions {
 	e := p.cache.engine.Conditions()
 	return prefetch.Conditions{
 		Now: now, Size: p.size(), BlockSize: int64(e.BlockSize), Memory: e.Memory,
-		PeerMemory: e.PeerMemory, Providers: e.Providers, Contended: p.cache.prefetch.contended(p.id, now),
+		PeerMemory: e.PeerMemory, Providers: e.Providers, Contended: e.PeersContend || p.cache.prefetch.contended(p.id, now),
 	}
 }
 

@@ -229,6 +229,9 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	if a.shared {
 		f.layer.share(start + took)
 	}
+	if a.contended {
+		f.c.contention.hear(start + took)
+	}
 	f.take(c, &a, flags)
 }
 

@@ -49,10 +49,11 @@ type Cache struct {
 		// sealed has the layers that this node sealed, oldest first. They no longer change.
 		sealed []*layer
 	}
-	members members
-	outbox  outbox
-	readers readers
-	role    role
+	members    members
+	outbox     outbox
+	readers    readers
+	contention contention
+	role       role
 
 	served, servedAhead, ahead, racing *semaphore.Weighted
 
@@ -258,5 +259,6 @@ func (c *Cache) Conditions() Conditions {
 	return Conditions{
 		BlockSize: c.store.BlockSize(), Memory: c.config.Memory, PeerMemory: v.peerMemory, Providers: v.providers,
 		DiskLatency: c.latency[fromDisk].mean(), PeerLatency: c.latency[fromPeer].mean(),
+		PeersContend: c.contention.atPeers(c.now()),
 	}
 }

@@ -110,4 +110,6 @@ type Conditions struct {
 	Providers int
 	// DiskLatency and PeerLatency are the recent times of one read; zero if there was none.
 	DiskLatency, PeerLatency time.Duration
+	// PeersContend says that peers' own reads of other layers are missing.
+	PeersContend bool
 }

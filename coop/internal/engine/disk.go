@@ -136,6 +136,7 @@ func (d *Disk) Read(p []byte, off int64) error {
 		return err
 	})
 	if missed.Load() {
+		d.c.contention.noteMiss(d.layer.id, d.c.now())
 		d.c.counters.readMisses.Add(1)
 	} else if waited.Load() {
 		d.c.counters.readWaits.Add(1)

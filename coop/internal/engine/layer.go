@@ -42,7 +42,7 @@ type layer struct {
 	debt atomic.Int64
 	// missing is the reads that wait now. crowded is above 0 if they lately overlapped.
 	missing, crowded atomic.Int32
-	tag  atomic.Uint32 // of the latest SetOptions
+	tag              atomic.Uint32 // of the latest SetOptions
 	// flushed is a version up to which all writes are durable.
 	flushed atomic.Uint64
 	// previous is the last owner, which knows where the copies from its time are.

@@ -85,7 +85,7 @@ func (c *Cache) serveGet(ctx context.Context, asker policy.ID, q *request, messa
 	} else if f.useRAM() && f.hasLeads() {
 		return nil, false, nil
 	}
-	a := answer{status: c.status(), diskTime: f.diskTime}
+	a := answer{status: c.status(), diskTime: f.diskTime, contended: c.contention.beside(q.id, start)}
 	if q.term == 0 && q.flags&relayed == 0 {
 		a.shared = c.readers.note(q.id, asker, start)
 	}

@@ -22,7 +22,7 @@ import (
 //
 //	get      1 flags | 1 tag | 1 count | 16 layer | 8 term | 8 first block | 8 stamp | 4 due, ms
 //	         count * (4 parts wanted | 8 least version)
-//	answer   1 shared | 4 time at the disk, us | 4 time waited in all, us
+//	answer   1 shared (1), contended (2) | 4 time at the disk, us | 4 time waited in all, us
 //	         count * (4 valid parts | 1 how)
 //	         a whole block for each that has valid parts, unless the flags say noData
 //
@@ -182,11 +182,11 @@ func (q *request) parse(b []byte, g store.Geometry) error {
 // answer is the reply to a get.
 type answer struct {
 	status
-	shared           bool
-	diskTime, waited time.Duration
-	valid            [maxCount]store.Mask
-	how              [maxCount]uint8
-	data             []byte // set by parse
+	shared, contended bool
+	diskTime, waited  time.Duration
+	valid             [maxCount]store.Mask
+	how               [maxCount]uint8
+	data              []byte // set by parse
 }
 
 func microseconds(d time.Duration) uint32 {
@@ -196,7 +196,7 @@ func microseconds(d time.Duration) uint32 {
 // append takes the valid parts from data, which has all the blocks asked for.
 func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geometry) []byte {
 	start := len(b)
-	b = append(beginReply(b, a.status), bit(a.shared))
+	b = append(beginReply(b, a.status), bit(a.shared)|bit(a.contended)<<1)
 	b = le.AppendUint32(le.AppendUint32(b, microseconds(a.diskTime)), microseconds(a.waited))
 	for i := range q.count {
 		b = append(le.AppendUint32(b, uint32(a.valid[i])), a.how[i])
@@ -227,7 +227,7 @@ func (a *answer) parse(b, message []byte, q *request, g store.Geometry) (err err
 	if len(b) < fixed+5*q.count {
 		return errMalformed
 	}
-	a.shared = b[0] != 0
+	a.shared, a.contended = b[0]&1 != 0, b[0]&2 != 0
 	a.diskTime, a.waited = time.Duration(le.Uint32(b[1:]))*time.Microsecond, time.Duration(le.Uint32(b[5:]))*time.Microsecond
 	blocks := 0
 	for i := range q.count {

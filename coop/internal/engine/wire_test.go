@@ -37,7 +37,7 @@ func TestAGetAndItsAnswerSurviveTheWire(t *testing.T) {
 	if _, body, err := openMessage(message, geometry); err != nil || q.parse(body, geometry) != nil || q != *want {
 		t.Fatalf("got %+v, error %v", q, err)
 	}
-	sent := answer{shared: true, diskTime: time.Millisecond, valid: [maxCount]store.Mask{3, 0, 2}, how: [maxCount]uint8{wasRead, 0, yielded}}
+	sent := answer{shared: true, contended: true, diskTime: time.Millisecond, valid: [maxCount]store.Mask{3, 0, 2}, how: [maxCount]uint8{wasRead, 0, yielded}}
 	reply := sent.append(nil, message, &q, data, geometry)
 	var got answer
 	if err := got.parse(reply, message, &q, geometry); err != nil || got.valid != sent.valid || got.how != sent.how || got.diskTime != sent.diskTime {

@@ -30,7 +30,7 @@ type Conditions struct {
 	Now                                 time.Duration
 	Size, BlockSize, Memory, PeerMemory int64 // Size is the volume's
 	Providers                           int
-	Contended                           bool // other volumes of this node are missing
+	Contended                           bool // other volumes are missing, here or at a peer
 }
 
 // LocalRoom is how much of this node's RAM a volume's unread hints may take.
