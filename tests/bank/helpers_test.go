@@ -8,7 +8,7 @@ import (
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // tap relays connections, and keeps all that passes.

@@ -13,7 +13,7 @@ import (
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // remote is slow enough that a busy machine's volunteers still beat it.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func issue(t *testing.T, n *rig.Node, flags ...string) (token api.Token, file string) {

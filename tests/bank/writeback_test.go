@@ -10,7 +10,7 @@ import (
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // journaled is a cluster with a write-back volume on a disk that can be held up.

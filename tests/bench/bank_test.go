@@ -12,7 +12,7 @@ import (
 
 	"github.com/cardd/cardd/internal/banksim"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func BenchmarkB10WriteBack(b *testing.B) {

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/tests/guest"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/guest"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // startServices is what the guest does with its root file system once that is mounted.
@@ -25,7 +25,7 @@ func BenchmarkBootProfile(b *testing.B) {
 		reads int64
 	)
 	boot := func(clone string, n *rig.Node) float64 {
-		defer kill(c)
+		defer killAll(c)
 		n.Cardd("volume", "create", clone, "--from", "debian")
 		vm := guest.Start(b, guest.Options{Drive: n.URL(clone), Boot: true})
 		vm.Run(startServices)

@@ -10,7 +10,7 @@ import (
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/replay"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // pooled starts nodes with this much RAM each. A writable volume is pinned to the first.

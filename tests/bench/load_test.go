@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func BenchmarkB5Forwarded(b *testing.B) {

@@ -14,7 +14,7 @@ import (
 	"github.com/cardd/cardd/internal/client"
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/replay"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // The set-up of the PGMS paper.
@@ -27,12 +27,6 @@ const (
 
 // narrowPath is the far disk with two requests at a time on each connection, and so for each node.
 var narrowPath = rig.Speed{Filters: []string{"--threads=2", "--filter=delay"}, Parameters: rig.Far.Parameters}
-
-func kill(c *rig.Cluster) {
-	for _, n := range c.Nodes {
-		n.Kill()
-	}
-}
 
 func imageOn(disk *rig.Disk, name, prefetch string) rig.M {
 	return rig.M{"name": name, "backend": disk.URL, "read_only": true, "prefetch": prefetch}
@@ -106,7 +100,7 @@ func newProgram(b *testing.B, speed rig.Speed, pages []int64) *program {
 // run returns the microseconds for each of the first count pages, hints included, on a cold cluster.
 func (p *program) run(b *testing.B, nodes int, prefetch string, hint hinter, count int) float64 {
 	c := rig.New(b, nodes, imageOn(p.disk, "image", prefetch)).Set("cache", rig.M{"memory": pgmsMemory}).Start()
-	defer kill(c)
+	defer killAll(c)
 	n := c.Nodes[0]
 	s := n.Login("image")
 	took := seconds(func() {
@@ -180,7 +174,7 @@ func replayWithPrefetch(b *testing.B, plan *replay.Plan, prefetch string) traceC
 	disk := rig.SharedDisk(b, path, rig.Fast)
 	defer disk.Kill()
 	c := rig.New(b, 4, rig.M{"name": "db", "backend": disk.URL, "prefetch": prefetch}).Set("cache", rig.M{"memory": "128MiB"}).Start()
-	defer kill(c)
+	defer killAll(c)
 	n := c.Nodes[0]
 	_, err := plan.Run(b.Context(), n.Login("db"))
 	rig.Must(b, err)
@@ -209,7 +203,7 @@ func BenchmarkPrefetchSequential(b *testing.B) {
 			return lastNumber(b, `completed in ([0-9.]+) seconds`, output)
 		}, func() float64 {
 			c := rig.Start(b, 1, imageOn(disk, "image", "auto"))
-			defer kill(c)
+			defer killAll(c)
 			l := whole(data)
 			l.depth = 1
 			return l.run(b, c.Nodes[0].Login("image")).took.Seconds()
@@ -228,7 +222,7 @@ func BenchmarkPrefetchWaste(b *testing.B) {
 		load{depth: 4, size: size, next: atRandom(size, int64(len(data))), count: 20000, want: data}.run(b, c.Nodes[0].Login("image"))
 		_, after := disk.Reads()
 		demanded := c.Nodes[0].Metric(`cardd_read_bytes_total{source="disk"}`)
-		kill(c)
+		killAll(c)
 		report(b, "prefetch", fmt.Sprintf("Uniform random %d KiB reads: %% of disk bytes that no read asked for", size/kib),
 			100*(1-demanded/float64(after-before)), atMost(5), "of %d MiB", (after-before)/mib)
 	}
@@ -243,7 +237,7 @@ func BenchmarkPrefetchNeighbour(b *testing.B) {
 			neighbour := imageOn(disk, "neighbour", "auto")
 			neighbour["backend"] = disk.URL + "/neighbour"
 			c := rig.Start(b, 2, imageOn(disk, "image", "auto"), neighbour)
-			defer kill(c)
+			defer killAll(c)
 			pages, n := randomPages(pgmsFile), c.Nodes[0]
 			s, plain := n.Login("image"), c.Nodes[node].Login("neighbour")
 			hint(b, n, s, pages)

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func BenchmarkManyNodes(b *testing.B) {

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 const hotImageSize = 128 * mib

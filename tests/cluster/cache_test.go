@@ -6,7 +6,7 @@ import (
 
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // pooledVolume is a writable volume at node a that is half as large again as one node's RAM.

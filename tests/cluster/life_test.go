@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func awaitVoters(t *testing.T, n *rig.Node, want int) {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // scribbler writes and trims at random, and knows what the volume must hold.

@@ -3,7 +3,7 @@ package conformance
 import (
 	"testing"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 var volume = rig.M{"name": "db", "backend": "pool/db.img", "size": "256MiB"}

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // choreLimit is how long a command may keep failing. It outlasts any one fault.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // stage is three nodes and one volume, for faults that follow a script.

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // server is an NBD server whose requests can be made to fail.

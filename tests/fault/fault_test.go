@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // A fault breaks something, and returns when it is time to mend it.

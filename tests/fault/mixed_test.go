@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 const (

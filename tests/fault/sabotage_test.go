@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // These tests show that the checker can fail, with builds that lack a safety rule.

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // The dirty sectors lie apart, so that a replay needs many requests.

@@ -1,4 +1,5 @@
-package guest
+// Package guest_test uses cardd from a real Linux guest.
+package guest_test
 
 import (
 	"encoding/json"
@@ -7,7 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/guest"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 const (
@@ -46,14 +48,19 @@ func withCardd(t *testing.T, n *rig.Node) map[string]string {
 	}
 }
 
-func (vm *VM) prints(want, format string, args ...any) {
+type machine struct {
+	*guest.VM
+	t *testing.T
+}
+
+func (vm machine) prints(want, format string, args ...any) {
 	vm.t.Helper()
 	if got := vm.Run(format, args...); got != want {
 		vm.t.Fatalf("%s\nprinted %q, want %q", format, got, want)
 	}
 }
 
-func (vm *VM) refuses(want, script string) {
+func (vm machine) refuses(want, script string) {
 	vm.t.Helper()
 	if output, err := vm.Try(script); err == nil || !strings.Contains(output, want) {
 		vm.t.Fatalf("%s\nwant a failure that says %q, got %v:\n%s", script, want, err, output)
@@ -63,10 +70,10 @@ func (vm *VM) refuses(want, script string) {
 // A boot is costly, so this one goes on to use a second volume with open-iscsi.
 func TestLinuxBootsFromACloneAndUsesAVolume(t *testing.T) {
 	t.Parallel()
-	base := rig.M{"name": "debian", "backend": RootImage(t), "format": "qcow2", "read_only": true}
+	base := rig.M{"name": "debian", "backend": guest.RootImage(t), "format": "qcow2", "read_only": true}
 	n := startCluster(t, 1, base, protected).Nodes[0]
 	n.Cardd("volume", "create", "vm", "--from", "debian")
-	vm := Start(t, Options{Drive: n.URL("vm"), Boot: true, ExtraFiles: withCardd(t, n)})
+	vm := machine{guest.Start(t, guest.Options{Drive: n.URL("vm"), Boot: true, ExtraFiles: withCardd(t, n)}), t}
 	vm.prints("/dev/vda ext4", `awk '$2 == "/" { print $1, $3 }' /proc/mounts`)
 
 	writeFilesOverCHAP(vm, n)
@@ -78,15 +85,15 @@ func TestLinuxBootsFromACloneAndUsesAVolume(t *testing.T) {
 	overlay := n.Volume("vm").Layers[0].Backend
 	exported := overlay + ".raw"
 	n.Cardd("volume", "export", "vm", exported)
-	rig.Run(t, sbin("e2fsck"), "-fn", exported)
-	if note := rig.Run(t, sbin("debugfs"), "-R", "cat /note", exported); !strings.Contains(note, "written by the guest") {
+	rig.Run(t, guest.Sbin("e2fsck"), "-fn", exported)
+	if note := rig.Run(t, guest.Sbin("debugfs"), "-R", "cat /note", exported); !strings.Contains(note, "written by the guest") {
 		t.Errorf("the clone lacks the guest's file: %s", note)
 	}
 	n.Stop()
 	rig.Run(t, "qemu-img", "check", overlay)
 }
 
-func writeFilesOverCHAP(vm *VM, n *rig.Node) {
+func writeFilesOverCHAP(vm machine, n *rig.Node) {
 	target := rig.Target("db")
 	if found := vm.Run("iscsi_discover %s", n.Portal); !strings.Contains(found, n.Portal+",1 "+target) {
 		vm.t.Fatalf("discovery found:\n%s", found)
@@ -110,7 +117,7 @@ func writeFilesOverCHAP(vm *VM, n *rig.Node) {
 		sg_seek --pre-fetch --immed --lba=2048 --num-blocks=16 $(iscsi_disks %[1]s)`, target)
 }
 
-func growOnline(vm *VM, n *rig.Node) {
+func growOnline(vm machine, n *rig.Node) {
 	n.Cardd("volume", "resize", "db", "96MiB")
 	// Linux reports the unit attention, and leaves the rescan to udev or the user.
 	vm.Run(`disk=$(iscsi_disks %s)
@@ -122,7 +129,7 @@ func growOnline(vm *VM, n *rig.Node) {
 	vm.prints("100663296", "blockdev --getsize64 $(iscsi_disks %s)", rig.Target("db"))
 }
 
-func attachOnePath(vm *VM) {
+func attachOnePath(vm machine) {
 	vm.refuses("unmount it first", "cardd detach db")
 	vm.Run("umount /mnt; cardd detach db")
 	vm.refuses("", "iscsi_disks "+rig.Target("db"))
@@ -139,7 +146,7 @@ func TestMultipathOutlivesTheOwner(t *testing.T) {
 	c := startCluster(t, 3, protected)
 	a, b := c.Node("a"), c.Node("b")
 	a.Cardd("volume", "move", "db", "a", "--pin")
-	vm := Start(t, Options{ExtraFiles: withCardd(t, b)})
+	vm := machine{guest.Start(t, guest.Options{ExtraFiles: withCardd(t, b)}), t}
 	vm.Run("iscsid; multipath_start")
 	vm.Run("cardd attach db; multipath_wait 3")
 	vm.prints("/dev/mapper/mpatha", "cardd attach db") // safe to repeat

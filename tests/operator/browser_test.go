@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // browser drives one tab of headless Chromium over the DevTools protocol.

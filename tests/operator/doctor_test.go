@@ -17,7 +17,7 @@ import (
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // faults returns the checks that fail, but for a data directory in RAM, where /tmp may lie.

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // buildPackages runs `make package` in a copy of the tree, and returns its dist.

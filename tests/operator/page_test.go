@@ -14,7 +14,7 @@ import (
 
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 var screenshots = flag.String("screenshots", "", "write pictures of the status page to this directory")

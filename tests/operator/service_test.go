@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 func TestNoticesToSystemd(t *testing.T) {

@@ -42,7 +42,7 @@ func cachedSystem(t testing.TB) string {
 	if runtime.GOARCH != "amd64" {
 		testenv.Lacks(t, "the guest is built from this machine's packages, which must be amd64")
 	}
-	testenv.Need(t, "apt-get", "apt-cache", "dpkg-deb", "qemu-img", sbin("mke2fs"))
+	testenv.Need(t, "apt-get", "apt-cache", "dpkg-deb", "qemu-img", Sbin("mke2fs"))
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		cache = os.TempDir()
@@ -60,8 +60,8 @@ func cachedSystem(t testing.TB) string {
 	return dir
 }
 
-// sbin finds a program that is not on the PATH of ordinary users.
-func sbin(name string) string {
+// Sbin finds a program that is not on the PATH of ordinary users.
+func Sbin(name string) string {
 	if found, err := exec.LookPath(name); err == nil {
 		return found
 	}
@@ -117,7 +117,7 @@ func build(work, result string) error {
 	); err != nil {
 		return err
 	}
-	if _, err := command(work, nil, sbin("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", rootSize>>10)); err != nil {
+	if _, err := command(work, nil, Sbin("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", rootSize>>10)); err != nil {
 		return err
 	}
 	_, err = command(work, nil, "qemu-img", "convert", "-c", "-f", "raw", "-O", "qcow2", "root.raw", filepath.Join(result, rootFile))

@@ -16,7 +16,7 @@ var builds sync.Map // flags -> func() (string, error)
 // Root is the directory of the module.
 func Root() string {
 	_, file, _, _ := runtime.Caller(0)
-	return filepath.Dir(filepath.Dir(filepath.Dir(file)))
+	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 
 // Binary builds cardd with the given flags of `go build`, such as "-race" or

@@ -24,7 +24,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/testenv"
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // Initiator is the guest's iSCSI name, unless ExtraFiles replaces

@@ -6,7 +6,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/cardd/cardd/tests/rig"
+	"github.com/cardd/cardd/tests/internal/rig"
 )
 
 // DriveReads counts the guest's reads of Options.Drive, and adds up their times.
