@@ -11,8 +11,8 @@ var volume = rig.M{"name": "db", "backend": "pool/db.img", "size": "256MiB"}
 func TestOneNode(t *testing.T) {
 	t.Parallel()
 	a := rig.Start(t, 1, volume).Nodes[0]
-	if s := Run(t, a.URL("db")); s.Passed < 185 {
-		t.Errorf("%v; want at least 185 to pass", s)
+	if s := Run(t, a.URL("db")); s.Passed < 195 {
+		t.Errorf("%v; want at least 195 to pass", s)
 	}
 }
 
@@ -22,7 +22,7 @@ func TestTwoNodesAreOneDisk(t *testing.T) {
 	c := rig.Start(t, 2, volume)
 	a, b := c.Node("a"), c.Node("b")
 	b.Cardd("volume", "move", "db", "b", "--pin")
-	if s := Run(t, a.URL("db"), b.URL("db")); s.Passed < 195 {
-		t.Errorf("%v; want at least 195 to pass", s)
+	if s := Run(t, a.URL("db"), b.URL("db")); s.Passed < 199 {
+		t.Errorf("%v; want at least 199 to pass", s)
 	}
 }

@@ -22,9 +22,10 @@ const (
 	limit = 2 * time.Minute
 )
 
-// defective has the tests that no target can pass, and why.
+// defective has the tests that no correct target can pass, and why.
 var defective = map[string]string{
 	"ALL.iSCSITMF.LUNResetSimpleAsync": "it asserts on the reset's result before it has sent the reset (libiscsi 1.19)",
+	"ALL.GetLBAStatus.UnmapSingle":     "it asks about block i+1 and wants an answer from the next physical block on, which QEMU takes as an I/O error",
 }
 
 // The idle tests wait seconds for an answer that must not come. They run beside

@@ -3,6 +3,7 @@ package scsi
 import (
 	"encoding/hex"
 	"fmt"
+	"math/bits"
 	"slices"
 )
 
@@ -11,8 +12,8 @@ const (
 	vendor  = "CARDD"
 	product = "VOLUME"
 
-	// alignment is the size to which initiators are asked to align.
-	alignment = 4096
+	// physicalSector is the size to which initiators are asked to align.
+	physicalSector = 4096
 	// optimalTransfer is the size above which a command gains nothing.
 	optimalTransfer = 1 << 20
 	// noUnit is the first byte of INQUIRY data for an absent LUN.
@@ -118,12 +119,12 @@ func (u *DiskUnit) blockLimits() []byte {
 	b := make([]byte, 64)
 	b[4] = 0x01 // WSNZ: WRITE SAME of no blocks is refused
 	b[5] = maxCompareBlocks
-	be.PutUint16(b[6:], uint16(alignment/u.sector))
+	be.PutUint16(b[6:], uint16(physicalSector/u.sector))
 	be.PutUint32(b[8:], uint32(MaxTransfer/u.sector))
 	be.PutUint32(b[12:], uint32(optimalTransfer/u.sector))
 	be.PutUint32(b[20:], uint32(maxUnmap/u.sector))
 	be.PutUint32(b[24:], maxUnmapRanges)
-	be.PutUint32(b[28:], uint32(alignment/u.sector))
+	be.PutUint32(b[28:], uint32(physicalSector/u.sector))
 	b[32] = 0x80 // the unmap alignment, zero, is valid
 	be.PutUint64(b[36:], maxWriteSameBlocks)
 	return b
@@ -182,7 +183,8 @@ func (u *DiskUnit) readCapacity16(t *task) error {
 	b := make([]byte, 32)
 	be.PutUint64(b, u.capacity()-1)
 	be.PutUint32(b[8:], uint32(u.sector))
-	b[14] = 0xC0 // LBPME, LBPRZ
+	b[13] = byte(bits.TrailingZeros64(uint64(physicalSector / u.sector))) // logical blocks in a physical one
+	b[14] = 0xC0                                                          // LBPME, LBPRZ
 	return t.reply(b, t.u32(10))
 }
 
