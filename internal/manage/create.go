@@ -156,18 +156,24 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 		return err
 	}
 	record.Source, record.SectorSize = request.From, cmp.Or(request.SectorSize, original.SectorSize)
-	if snapshot == "" && !original.ReadOnly {
-		snapshot = cloneSnapshot(original, request.Name)
-		if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
-			return err
-		}
-		record.Source = name + "@" + snapshot
+	// Planned before the snapshot too, so that a refused clone leaves none behind.
+	if err := planOver(s.cluster.State(), request, record, from); err != nil || snapshot != "" || original.ReadOnly {
+		return err
 	}
-	state := s.cluster.State()
+	snapshot = cloneSnapshot(original, request.Name)
+	if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
+		return err
+	}
+	record.Source = name + "@" + snapshot
+	return planOver(s.cluster.State(), request, record, from)
+}
+
+// planOver lays a clone over the head of record.Source.
+func planOver(state *catalog.State, request api.CreateVolume, record *catalog.Volume, from *source) (err error) {
 	if record.Base, record.Size, err = headOf(state, record.Source); err != nil {
 		return err
 	}
-	if from.Size != 0 && from.Size < record.Size {
+	if request.Size != 0 && int64(request.Size) < record.Size {
 		return api.Errorf(api.ErrInvalid, "%s has %s; a clone cannot be smaller", request.From, conf.Size(record.Size))
 	}
 	if len(state.Chain(record.Base)) >= catalog.MaxChain {
@@ -176,7 +182,7 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 	if record.ReadOnly {
 		record.Top = record.Base
 	}
-	from.Format, from.Over, from.Size = catalog.Qcow2, state.Layers[record.Base], max(from.Size, record.Size)
+	from.Format, from.Over, from.Size = catalog.Qcow2, state.Layers[record.Base], max(int64(request.Size), record.Size)
 	return checkSize(from.Size, record.SectorSize)
 }
 

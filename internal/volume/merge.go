@@ -80,6 +80,8 @@ func (m *Manager) Merge(ctx context.Context, name string, progress api.Progress)
 			err = v.absorb(ctx, s, 1, progress)
 		case child.Sealed:
 			err = v.rewrite(ctx, state.Chain(child.ID), progress)
+		default:
+			return api.Errorf(api.ErrConflict, "the layers of %s changed during the merge; try again", name)
 		}
 		if err == nil {
 			return errSuperseded // look for the next one

@@ -103,11 +103,7 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot, pool string) err
 		if err := layer.CreateOverlay(top.Backend, top.Size, old); err != nil {
 			return err
 		}
-		// Flushing now leaves little to flush while commands wait.
-		err := s.medium.Flush()
-		if err == nil {
-			err = v.endTerm(s, succession{to: m.name, seals: true, change: sealUnder(top, snapshot)})
-		}
+		err := v.endTerm(s, succession{to: m.name, seals: true, change: sealUnder(top, snapshot)})
 		if err != nil && !errors.Is(err, cluster.ErrUnknownOutcome) && m.cluster.State().Layers[top.ID].ID == "" {
 			_ = os.Remove(top.Backend) // it is empty, and nothing names it
 		}
@@ -117,6 +113,9 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot, pool string) err
 
 func sealUnder(top catalog.Layer, snapshot string) func(*catalog.Tx, *catalog.Volume) error {
 	return func(tx *catalog.Tx, record *catalog.Volume) (err error) {
+		if record.Top != top.Parent {
+			return api.Errorf(api.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
+		}
 		sealed := tx.Layers[record.Top]
 		if sealed.Fingerprint, err = layer.Fingerprint(sealed.Backend); err != nil {
 			return fmt.Errorf("seal %s: %w", sealed.Backend, err)

@@ -228,11 +228,11 @@ func (v *volume) examine(s *stack) {
 	defer s.medium.suspect.Store(false)
 	switch {
 	case s.chain.Check() == nil:
-	case s.chain.Unsettled(): // only this handle can repeat its writes, once it has reconnected
+	case s.chain.Unsettled() && s.chain.Flush() != nil: // only this handle can repeat its writes, once it has reconnected
 	case v.m.layers.Probe(s.layers) == nil: // only the open handles are bad
 		s.chain.Distrust()
 		v.reopen(s)
-	case v.othersMayDoBetter(s.layers):
+	case v.othersMayDoBetter(s.layers) && !s.chain.Unsettled():
 		s.chain.Distrust()
 		v.abandon(s)
 	}

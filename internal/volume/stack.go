@@ -156,19 +156,12 @@ func (s *stack) tune(t tuning) {
 }
 
 // secure stores what only this stack can. A stack closes even if that fails,
-// so a planned change tries it first, while the volume can still go on.
+// so a planned change tries it first, while the volume can still go on. That
+// also leaves little to flush while commands wait.
 func (s *stack) secure(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, holdLimit)
 	defer cancel()
-	if s.journal.Status().DirtyBytes > 0 {
-		if err := s.journal.Drain(ctx); err != nil {
-			return err
-		}
-	}
-	if s.chain.Unsettled() {
-		return s.chain.Flush()
-	}
-	return nil
+	return s.journal.Drain(ctx)
 }
 
 // close ends the stack in order: commands drained, leases recalled, data

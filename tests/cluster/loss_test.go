@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -54,7 +55,7 @@ func TestWriteThatWaitedForABufferIsNotStarted(t *testing.T) {
 		return nil
 	})
 	// By then an initiator has sent the write down another path.
-	time.AfterFunc(10*time.Second, func() { disk.Signal(syscall.SIGCONT) })
+	time.AfterFunc(13*time.Second, func() { disk.Signal(syscall.SIGCONT) })
 	err := s.Write(t.Context(), rig.Random(2, 4096), 0)
 	if status, ok := errors.AsType[*initiator.StatusError](err); !ok || status.Status != initiator.StatusBusy {
 		t.Fatalf("got %v, want BUSY", err)
@@ -123,4 +124,14 @@ func TestCloningKeepsASnapshotOfItsName(t *testing.T) {
 	a.Cardd("volume", "create", "old", "--from", "db@clone-new")
 	rig.Expect(t, a.Login("new"), second, 0)
 	rig.Expect(t, a.Login("old"), first, 0)
+}
+
+func TestRefusedCloneLeavesNoSnapshot(t *testing.T) {
+	t.Parallel()
+	a := rig.Start(t, 1).Nodes[0]
+	a.Cardd("volume", "create", "v", "--size", "8MiB")
+	a.Refuses("cannot be smaller", "volume", "create", "small", "--from", "v", "--size", "4MiB")
+	if list := a.Cardd("snapshot", "list", "v"); strings.Contains(list, "clone-small") {
+		t.Errorf("the refused clone left a snapshot:\n%s", list)
+	}
 }
