@@ -42,7 +42,12 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		if c.Source == nil {
 			return got, errors.New("malformed call")
 		}
-		got.Layers, err = c.Source.prepare(s.cluster.State(), s.log)
+		if c.Source.DiskNode != "" { // the caller's catalog may be ahead of this node's
+			_, err = s.state(ctx)
+		}
+		if err == nil {
+			got.Layers, err = c.Source.prepare(s.cluster.State(), s.log)
+		}
 	case opFingerprint:
 		got.Fingerprint, err = layer.Fingerprint(c.Path)
 	case opRemoveFile:

@@ -17,11 +17,9 @@ import (
 // The operations here run on the node that has the volume open, and fail with
 // ErrNotHere on any other.
 
+// find catches up first, since the node that asks may have just changed the catalog.
 func (m *Manager) find(ctx context.Context, name string) (*volume, error) {
-	v := m.refresh().byName[name]
-	if v == nil || v.stack.Load() == nil {
-		v = m.catchUp(ctx).byName[name]
-	}
+	v := m.catchUp(ctx).byName[name]
 	if v == nil {
 		return nil, ErrNotHere
 	}
@@ -132,6 +130,5 @@ func sealUnder(top catalog.Layer, snapshot string) func(*catalog.Tx, *catalog.Vo
 
 // Settle returns once the volume is served here as the catalog now describes it.
 func (m *Manager) Settle(ctx context.Context, name string) error {
-	m.catchUp(ctx)
 	return m.exclusively(ctx, name, func(*volume, *stack, catalog.Volume) error { return nil })
 }
