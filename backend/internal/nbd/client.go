@@ -227,10 +227,14 @@ func (c *Client) Trim(off, length int64) error {
 }
 
 // Flush makes earlier writes durable. A server that offers no flush is taken
-// to have no volatile cache.
+// to have no volatile cache. Either way it succeeds only on a live connection,
+// which proves that no write of a failed one can still land.
 func (c *Client) Flush() error {
-	if c.readOnly || c.first.flags&exportFlush == 0 {
+	switch {
+	case c.readOnly:
 		return nil
+	case c.first.flags&exportFlush == 0:
+		return c.fail("flush", c.use(func(*conn) error { return nil }))
 	}
 	return c.fail("flush", c.flushes.Do(c.flush))
 }

@@ -156,6 +156,8 @@ func TestWriteThatTimedOutCannotOvertakeALaterOne(t *testing.T) {
 	// On a busy machine the server may give up before it starts the write.
 	if _, err := os.Stat(dir + "/stalled"); err == nil {
 		wantError(t, c.Write([]byte("new"), 0), disk.ErrUnavailable)
+		// This server offers no flush. Success would let the caller close the client and open another.
+		wantError(t, c.Flush(), disk.ErrUnavailable)
 	}
 	must(t, os.WriteFile(dir+"/go", nil, 0o600))
 	testenv.Eventually(t, c.Check)
