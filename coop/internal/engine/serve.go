@@ -39,7 +39,10 @@ func (c *Cache) serve(ctx context.Context, from string, message, reply []byte, w
 		return c.serveGet(ctx, v.ids[from], &q, message, reply, wait)
 	case kindBatch:
 		shared, err := c.receive(v, v.ids[from], body)
-		return appendReceipt(reply, message, c.status(), shared), true, err
+		if err != nil {
+			return nil, false, err
+		}
+		return appendReceipt(reply, message, c.status(), shared), true, nil
 	default:
 		return nil, false, errMalformed
 	}
