@@ -24,7 +24,7 @@ func addSettingFlags(cmd *cobra.Command) *settingFlags {
 	flags.StringVar(&s.values.Reliability, "reliability", "", "the `LEVEL` of copies on volunteers: low, medium or high")
 	flags.Int64Var(&s.values.IOPS, "iops", 0, "allow `N` commands a second; 0 for no limit")
 	flags.Var(sizeFlag(&s.values.Bandwidth), "bandwidth", "allow this many bytes a second; 0 for no limit")
-	flags.StringSliceVar(&s.values.Allow, "allow", nil, "the `LIST` of initiator names and networks that may log in")
+	flags.StringSliceVar(&s.values.Allow, "allow", nil, "the `LIST` of initiator names and networks that may log in; with both kinds, an initiator must match one of each")
 	flags.StringVar(&s.chap.User, "chap-user", "", "the CHAP `USER` of initiators")
 	flags.StringVar(&s.chap.MutualUser, "chap-mutual-user", "", "the CHAP `USER` of the target")
 	addSecretFlags(cmd, &s.chap)

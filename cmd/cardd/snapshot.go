@@ -3,6 +3,7 @@ package main
 import (
 	"io"
 	"net/http"
+	"time"
 	"path/filepath"
 	"strings"
 
@@ -27,7 +28,7 @@ func snapshotCreateCommand() *cobra.Command {
 			if err := node.Call(cmd.Context(), http.MethodPost, path, api.CreateSnapshot{Name: args[1]}, &snapshot); err != nil {
 				return err
 			}
-			return say(cmd, snapshot, "Snapshot %s@%s is taken.", args[0], snapshot.Name)
+			return say(cmd, snapshot, "Snapshot %s@%s was taken at %s.", args[0], snapshot.Name, snapshot.Created.Local().Format(time.DateTime))
 		}),
 	}
 }

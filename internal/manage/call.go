@@ -39,6 +39,7 @@ const (
 	opDrain       = "drain"
 	opReport      = "report"
 	opPrepare     = "prepare"
+	opCheckVacant = "check-vacant"
 	opFingerprint = "fingerprint"
 	opRemoveFile  = "remove-file"
 	opCompare     = "compare"

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -45,6 +46,8 @@ func checkRequest(request api.CreateVolume, places *places) error {
 	case err != nil:
 	case !slices.Contains([]int{0, 512, 4096}, request.SectorSize):
 		err = errors.New("the sector size must be 512 or 4096")
+	case strings.HasSuffix(request.From, "@"):
+		err = errors.New("the source names no snapshot after its @; give one, or leave the @ out")
 	case readsSource && (request.Backend != "" || request.Size != 0):
 		err = errors.New("a read-only clone has no file or size of its own; leave them out")
 	case request.From != "" && request.Format == catalog.Raw:
@@ -75,8 +78,8 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) error {
 	if err != nil {
 		return err
 	}
-	if existing, exists := state.Volumes[request.Name]; exists {
-		return checkRepeat(existing, request)
+	if _, exists := state.Volumes[request.Name]; exists {
+		return checkRepeat(state, request)
 	}
 	record := catalog.Volume{
 		Name: request.Name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512),
@@ -101,8 +104,8 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) error {
 		}
 	}
 	err = s.update(ctx, func(tx *catalog.Tx) error {
-		if existing, exists := tx.Volumes[record.Name]; exists {
-			return checkRepeat(existing, request)
+		if _, exists := tx.Volumes[record.Name]; exists {
+			return checkRepeat(tx.State, request)
 		}
 		if record.Source != "" {
 			if head, _, err := headOf(tx.State, record.Source); err != nil || head != record.Base {
@@ -123,13 +126,27 @@ func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, e
 }
 
 // checkRepeat accepts a request that asks for what already exists.
-func checkRepeat(existing catalog.Volume, request api.CreateVolume) error {
-	sameSource := existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)
-	sameSize := request.Size == 0 || int64(request.Size) == existing.Size
-	if sameSource && sameSize && existing.ReadOnly == request.ReadOnly && cmp.Or(request.Backend, existing.Origin) == existing.Origin {
+func checkRepeat(state *catalog.State, request api.CreateVolume) error {
+	existing := state.Volumes[request.Name]
+	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
+		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format)
+	})
+	if (existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)) &&
+		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
+		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
+		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
+		(sameSettings(request.Settings, conf.Settings{}) || sameSettings(request.Settings, existing.Settings)) {
 		return nil
 	}
 	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
+}
+
+func unsetOr[T comparable](asked, actual T) bool { return cmp.Or(asked, actual) == actual }
+
+func sameSettings(a, b conf.Settings) bool {
+	sameAllow := slices.Equal(a.Allow, b.Allow) // nil and empty are alike
+	a.Allow, b.Allow = nil, nil
+	return sameAllow && reflect.DeepEqual(a, b)
 }
 
 const clonePrefix = "clone-"
@@ -158,6 +175,9 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 	record.Source, record.SectorSize = request.From, cmp.Or(request.SectorSize, original.SectorSize)
 	// Planned before the snapshot too, so that a refused clone leaves none behind.
 	if err := planOver(s.cluster.State(), request, record, from); err != nil || snapshot != "" || original.ReadOnly {
+		return err
+	}
+	if _, err := s.at(ctx, from.DiskNode, call{Op: opCheckVacant, Path: from.Backend}, nil); err != nil {
 		return err
 	}
 	snapshot = cloneSnapshot(original, request.Name)

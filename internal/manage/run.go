@@ -48,6 +48,10 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		if err == nil {
 			got.Layers, err = c.Source.prepare(s.cluster.State(), s.log)
 		}
+	case opCheckVacant:
+		if c.Path != "" {
+			err = checkVacant(c.Path)
+		}
 	case opFingerprint:
 		got.Fingerprint, err = layer.Fingerprint(c.Path)
 	case opRemoveFile:

@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
@@ -44,7 +45,7 @@ func (s *source) prepare(state *catalog.State, log *zap.Logger) ([]catalog.Layer
 		case !errors.Is(err, fs.ErrExist):
 			return nil, api.Errorf(api.ErrInvalid, "cannot create %s: %w", s.Backend, err)
 		case s.Over.ID != "":
-			return nil, api.Errorf(api.ErrConflict, "%s exists already; a clone needs a new file", s.Backend)
+			return nil, errOccupied(s.Backend)
 		}
 	}
 	layers, err := s.inspectChain(state, top, log)
@@ -52,6 +53,21 @@ func (s *source) prepare(state *catalog.State, log *zap.Logger) ([]catalog.Layer
 		err = api.Errorf(api.ErrInvalid, "%w", err)
 	}
 	return layers, err
+}
+
+func errOccupied(path string) error {
+	return api.Errorf(api.ErrConflict, "%s exists already; a clone needs a new file", path)
+}
+
+// checkVacant reports why a clone's file could not be made at path.
+func checkVacant(path string) error {
+	if _, err := os.Lstat(path); err == nil {
+		return errOccupied(path)
+	}
+	if err := unix.Access(filepath.Dir(path), unix.W_OK); err != nil {
+		return api.Errorf(api.ErrInvalid, "cannot create %s: %w", path, err)
+	}
+	return nil
 }
 
 func (s *source) create() error {

@@ -128,8 +128,13 @@ func TestCloningKeepsASnapshotOfItsName(t *testing.T) {
 
 func TestRefusedCloneLeavesNoSnapshot(t *testing.T) {
 	t.Parallel()
-	a := rig.Start(t, 1).Nodes[0]
-	a.Cardd("volume", "create", "v", "--size", "8MiB")
+	c := rig.Start(t, 1)
+	a, taken := c.Nodes[0], filepath.Join(c.Pool, "v.img")
+	a.Cardd("volume", "create", "v", "--size", "8MiB", "--backend", taken)
+	a.Refuses("exists already", "volume", "create", "small", "--from", "v", "--backend", taken)
+	a.Refuses("cannot create", "volume", "create", "small", "--from", "v", "--backend", filepath.Join(c.Pool, "absent", "x"))
+	a.Refuses("zz", "volume", "create", "small", "--from", "v", "--disk-node", "zz")
+	a.Refuses("names no snapshot", "volume", "create", "small", "--from", "v@")
 	a.Refuses("cannot be smaller", "volume", "create", "small", "--from", "v", "--size", "4MiB")
 	if list := a.Cardd("snapshot", "list", "v"); strings.Contains(list, "clone-small") {
 		t.Errorf("the refused clone left a snapshot:\n%s", list)

@@ -18,7 +18,9 @@ func TestSnapshotsClonesAndMerges(t *testing.T) {
 	a, b := c.Nodes[0], c.Nodes[1]
 	a.Cardd("volume", "create", "db", "--size", "8MiB")
 	a.Cardd("volume", "create", "db", "--size", "8MiB") // safe to retry
-	a.Refuses("exists", "volume", "create", "db", "--size", "9MiB")
+	for _, other := range []string{"--size=9MiB", "--sector-size=4096", "--format=qcow2", "--disk-node=a", "--allow=10.0.0.0/8"} {
+		a.Refuses("exists", "volume", "create", "db", "--size", "8MiB", other)
+	}
 	s, content, snapshots := b.Login("db"), make([]byte, 8*mib), map[string][]byte{}
 	for i := range 5 {
 		data, off := rig.Random(uint64(i), 2*mib), int64(i)*mib+512
