@@ -81,14 +81,12 @@ func agree(local, remote hello) error {
 func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) (*link, error) {
 	// Keepalives find dead peers while no call is open.
 	_ = conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 4})
-	socket, err := newSocket(conn, &t.services[service].traffic)
-	if err != nil {
-		return nil, err
-	}
+	socket := newSocket(conn, &t.services[service].traffic)
 	l := &link{socket: socket, workers: &t.workers}
 	l.room.L = &l.mu
 	config := t.keys.Load().tlsConfig(&l.keys)
 	local := hello{Version: protocolVersion, Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load()}
+	var err error
 	if calling {
 		l.tls = tls.Client(socket, config)
 		if err = writeHello(l.tls, local); err == nil {

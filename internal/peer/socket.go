@@ -5,7 +5,6 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/cardd/cardd/internal/rawio"
 )
@@ -14,7 +13,6 @@ import (
 // many records leave in one system call, and that call need not block.
 type socket struct {
 	*net.TCPConn
-	raw     syscall.RawConn
 	source  io.Reader
 	traffic *traffic
 	heard   atomic.Bool
@@ -26,22 +24,13 @@ type socket struct {
 	collected *buffer
 
 	// The rest belongs to whichever goroutine is flushing.
-	sending  *buffer
-	sent     int
-	writeNow func(fd uintptr) bool
+	sending *buffer
+	unsent  [1][]byte // the tail of sending
+	direct  *rawio.Writer
 }
 
-func newSocket(conn *net.TCPConn, counters *traffic) (*socket, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	s := &socket{TCPConn: conn, raw: raw, source: rawio.NewReader(conn), traffic: counters}
-	s.writeNow = func(fd uintptr) bool {
-		s.sent += rawio.TryWrite(fd, s.sending.data[s.sent:])
-		return true
-	}
-	return s, nil
+func newSocket(conn *net.TCPConn, counters *traffic) *socket {
+	return &socket{TCPConn: conn, source: rawio.NewReader(conn), direct: rawio.NewWriter(conn), traffic: counters}
 }
 
 func (s *socket) Read(p []byte) (int, error) {
@@ -80,18 +69,19 @@ func (s *socket) expect(size int) {
 func (s *socket) push(wait bool) (done bool, err error) {
 	if s.sending == nil {
 		s.mu.Lock()
-		s.sending, s.collected, s.sent = s.collected, nil, 0
+		s.sending, s.collected = s.collected, nil
 		s.mu.Unlock()
 		if s.sending == nil {
 			return true, nil
 		}
+		s.unsent[0] = s.sending.data
 	}
 	if wait {
-		_, err = s.TCPConn.Write(s.sending.data[s.sent:])
-	} else if err = s.raw.Write(s.writeNow); err == nil && s.sent < len(s.sending.data) {
+		_, err = s.TCPConn.Write(s.unsent[0])
+	} else if len(s.direct.Try(s.unsent[:])) > 0 {
 		return false, nil
 	}
 	s.sending.release()
-	s.sending = nil
+	s.sending, s.unsent[0] = nil, nil
 	return true, err
 }

@@ -11,17 +11,22 @@ import (
 	"unsafe"
 )
 
+// rawConn is nil unless conn is a plain socket.
+func rawConn(conn net.Conn) syscall.RawConn {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		if raw, err := tcp.SyscallConn(); err == nil {
+			return raw
+		}
+	}
+	return nil
+}
+
 // NewReader returns a reader of conn for one goroutine at a time. It honours conn's deadlines.
 func NewReader(conn net.Conn) io.Reader {
-	tcp, ok := conn.(*net.TCPConn)
-	if !ok {
+	r := &reader{raw: rawConn(conn)}
+	if r.raw == nil {
 		return conn
 	}
-	raw, err := tcp.SyscallConn()
-	if err != nil {
-		return conn
-	}
-	r := &reader{raw: raw}
 	r.attempt = r.readNow
 	return r
 }
@@ -61,12 +66,71 @@ func (r *reader) Read(p []byte) (int, error) {
 	return int(r.count), nil
 }
 
-// TryWrite sends as much of p as the socket takes at once. It leaves any error
-// for the blocking write of the rest to find.
-func TryWrite(fd uintptr, p []byte) (sent int) {
-	count, _, errno := syscall.RawSyscall(syscall.SYS_WRITE, fd, uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)))
-	if errno != 0 {
-		return 0
+// Writer sends without waiting, for one goroutine at a time.
+type Writer struct {
+	raw     syscall.RawConn
+	attempt func(fd uintptr) bool // writeNow, bound once so that Try does not allocate
+	vectors []syscall.Iovec
+	count   int
+}
+
+// NewWriter returns a Writer, which sends nothing unless conn is a plain socket.
+func NewWriter(conn net.Conn) *Writer {
+	w := &Writer{raw: rawConn(conn)}
+	w.attempt = w.writeNow
+	return w
+}
+
+func (w *Writer) writeNow(fd uintptr) (done bool) {
+	count, _, errno := syscall.RawSyscall(syscall.SYS_WRITEV, fd, uintptr(unsafe.Pointer(unsafe.SliceData(w.vectors))), uintptr(len(w.vectors)))
+	if errno == 0 {
+		w.count = int(count)
 	}
-	return int(count)
+	return true
+}
+
+// Try sends what the socket takes at once, and returns the rest in the memory
+// of pieces. It leaves any error for the blocking write of the rest to find.
+func (w *Writer) Try(pieces net.Buffers) (rest net.Buffers) {
+	if w.raw == nil {
+		return pieces
+	}
+	w.vectors, w.count = w.vectors[:0], 0
+	for _, piece := range pieces {
+		vector := syscall.Iovec{Base: unsafe.SliceData(piece)}
+		vector.SetLen(len(piece))
+		w.vectors = append(w.vectors, vector)
+	}
+	_ = w.raw.Write(w.attempt)
+	clear(w.vectors)
+	for sent := w.count; len(pieces) > 0; pieces = pieces[1:] {
+		if sent < len(pieces[0]) {
+			pieces[0] = pieces[0][sent:]
+			break
+		}
+		sent -= len(pieces[0])
+	}
+	return pieces
+}
+
+// Wrap returns conn for one reader and one writer at a time, as TLS uses it.
+func Wrap(conn net.Conn) net.Conn {
+	return &wrapped{Conn: conn, source: NewReader(conn), direct: NewWriter(conn)}
+}
+
+type wrapped struct {
+	net.Conn
+	source io.Reader
+	direct *Writer
+}
+
+func (c *wrapped) Read(p []byte) (int, error) { return c.source.Read(p) }
+
+func (c *wrapped) Write(p []byte) (int, error) {
+	rest := c.direct.Try(net.Buffers{p})
+	if len(rest) == 0 {
+		return len(p), nil
+	}
+	n, err := c.Conn.Write(rest[0])
+	return len(p) - len(rest[0]) + n, err
 }

@@ -1,6 +1,7 @@
 package rawio
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net"
@@ -9,7 +10,7 @@ import (
 	"time"
 )
 
-func TestReaderBehavesAsItsConnection(t *testing.T) {
+func TestReaderAndWriterBehaveAsTheirConnection(t *testing.T) {
 	must := func(err error) {
 		t.Helper()
 		if err != nil {
@@ -30,12 +31,14 @@ func TestReaderBehavesAsItsConnection(t *testing.T) {
 		t.Fatalf("a silent peer: %v", err)
 	}
 	must(near.SetReadDeadline(time.Time{}))
-	raw, err := far.(*net.TCPConn).SyscallConn()
-	must(err)
-	must(raw.Write(func(fd uintptr) bool { return TryWrite(fd, []byte("hello")) == 5 }))
+	tooMuch := make([]byte, 64<<20)
+	rest := NewWriter(far).Try(net.Buffers{[]byte("hel"), nil, []byte("lo"), tooMuch})
 	must(far.Close())
-	if got, err := io.ReadAll(r); err != nil || string(got) != "hello" {
-		t.Fatalf("read %q, %v", got, err)
+	if len(rest) != 1 {
+		t.Fatalf("%d pieces are left, want the last", len(rest))
+	}
+	if got, err := io.ReadAll(r); err != nil || !bytes.HasPrefix(got, []byte("hello")) || len(got)+len(rest[0]) != 5+len(tooMuch) {
+		t.Fatalf("read %d bytes with %d left to send: %v", len(got), len(rest[0]), err)
 	}
 	must(near.Close())
 	if _, err := r.Read(make([]byte, 1)); !errors.Is(err, net.ErrClosed) {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/rawio"
 )
 
 const (
@@ -128,6 +129,7 @@ func (c *conn) do(r *request) error {
 func (c *conn) send() {
 	defer c.markSent(1<<64 - 1)
 	var batch net.Buffers
+	direct := rawio.NewWriter(c.socket)
 	for {
 		select {
 		case <-c.failed:
@@ -138,7 +140,7 @@ func (c *conn) send() {
 		batch, c.queue = c.queue, batch[:0]
 		next := c.cookie
 		c.mu.Unlock()
-		rest := batch
+		rest := direct.Try(batch)
 		if _, err := rest.WriteTo(c.socket); err != nil {
 			c.fail(fmt.Errorf("%w: %w", errLost, err))
 			return
@@ -155,7 +157,7 @@ func (c *conn) markSent(next uint64) {
 }
 
 func (c *conn) receive() {
-	replies := replyReader{in: bufio.NewReaderSize(c.socket, readBuffer), statusID: c.statusID}
+	replies := replyReader{in: bufio.NewReaderSize(rawio.NewReader(c.socket), readBuffer), statusID: c.statusID}
 	replies.find = func(cookie uint64) *request {
 		c.mu.Lock()
 		defer c.mu.Unlock()

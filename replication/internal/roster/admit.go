@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/cardd/cardd/internal/rawio"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/token"
 )
@@ -60,7 +61,7 @@ func (r *Roster) handshake(ctx context.Context, raw net.Conn) (*Volunteer, error
 	if err != nil {
 		return nil, err
 	}
-	conn := tls.Server(raw, config)
+	conn := tls.Server(rawio.Wrap(raw), config)
 	in := bufio.NewReaderSize(conn, 16<<10)
 	if _, err := conn.Write(link.Message(link.KindHandshake, link.Greeting{Version: link.Version, Node: r.node})); err != nil {
 		return nil, err

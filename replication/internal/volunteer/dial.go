@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/peer"
+	"github.com/cardd/cardd/internal/rawio"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/token"
 )
@@ -123,7 +124,7 @@ func (v *Volunteer) connect(ctx context.Context, address string, t *target) erro
 	if _, err := raw.Write([]byte(peer.GuestPreface)); err != nil {
 		return err
 	}
-	conn := tls.Client(raw, v.Token.TLS())
+	conn := tls.Client(rawio.Wrap(raw), v.Token.TLS())
 	s := &session{Volunteer: v, conn: conn, in: bufio.NewReaderSize(conn, 16<<10), news: make(chan struct{}, 1)}
 	var greeting link.Greeting
 	if err := link.Expect(s.in, &greeting); err != nil {

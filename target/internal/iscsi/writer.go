@@ -5,9 +5,9 @@ import (
 	"errors"
 	"net"
 	"os"
-	"syscall"
 	"time"
-	"unsafe"
+
+	"github.com/cardd/cardd/internal/rawio"
 )
 
 // reply is a PDU to send, or all the Data-In PDUs of one command. It gets its
@@ -21,17 +21,15 @@ type reply struct {
 	arena *arena
 }
 
-const (
-	pdusPerWrite = 64
-)
+const pdusPerWrite = 64
 
 var errWouldBlock = errors.New("the socket is full")
 
 // pduWriter sends batches of replies, many PDUs to a system call.
 type pduWriter struct {
-	conn  net.Conn
-	raw   syscall.RawConn // nil if conn is not a plain socket
-	stall time.Duration
+	conn   net.Conn
+	direct *rawio.Writer
+	stall  time.Duration
 
 	params                     params
 	statSN, expCmdSN, maxCmdSN uint32
@@ -41,20 +39,13 @@ type pduWriter struct {
 	offset        int    // bytes of batch[encoded] that are encoded
 	dataSN        uint32 // and its PDUs
 
-	frames  []byte
-	pieces  [][]byte
-	unsent  net.Buffers // the tail of pieces
-	vectors []syscall.Iovec
-	writev  func(fd uintptr) bool
+	frames []byte
+	pieces [][]byte
+	unsent net.Buffers // the tail of pieces
 }
 
 func newWriter(conn net.Conn, stall time.Duration) *pduWriter {
-	w := &pduWriter{conn: conn, stall: stall, params: defaultParams}
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		w.raw, _ = tcp.SyscallConn()
-		w.writev = w.writeSocket
-	}
-	return w
+	return &pduWriter{conn: conn, direct: rawio.NewWriter(conn), stall: stall, params: defaultParams}
 }
 
 func (w *pduWriter) idle() bool { return w.sent == len(w.batch) }
@@ -73,10 +64,7 @@ func (w *pduWriter) write(mayBlock bool) (done []reply, err error) {
 	if len(w.unsent) == 0 {
 		w.encode()
 	}
-	if w.raw != nil {
-		err = w.raw.Write(w.writev)
-	}
-	if err == nil && len(w.unsent) > 0 {
+	if w.unsent = w.direct.Try(w.unsent); len(w.unsent) > 0 {
 		if !mayBlock {
 			return nil, errWouldBlock
 		}
@@ -86,32 +74,8 @@ func (w *pduWriter) write(mayBlock bool) (done []reply, err error) {
 		w.unsent, w.encoded, w.offset, w.dataSN = nil, len(w.batch), 0, 0
 	}
 	clear(w.pieces)
-	clear(w.vectors)
 	done, w.sent = w.batch[w.sent:w.encoded], w.encoded
 	return done, err
-}
-
-// writeSocket sends what the socket takes at once, and leaves errors for
-// writeBlocking to find. It cannot block, so the scheduler need not know of it.
-func (w *pduWriter) writeSocket(fd uintptr) bool {
-	w.vectors = w.vectors[:0]
-	for _, piece := range w.unsent {
-		v := syscall.Iovec{Base: &piece[0]}
-		v.SetLen(len(piece))
-		w.vectors = append(w.vectors, v)
-	}
-	written, _, errno := syscall.RawSyscall(syscall.SYS_WRITEV, fd, uintptr(unsafe.Pointer(&w.vectors[0])), uintptr(len(w.vectors)))
-	if errno != 0 {
-		return true
-	}
-	for n := int(written); n > 0; w.unsent = w.unsent[1:] {
-		if n < len(w.unsent[0]) {
-			w.unsent[0] = w.unsent[0][n:]
-			break
-		}
-		n -= len(w.unsent[0])
-	}
-	return true
 }
 
 func (w *pduWriter) writeBlocking() error {
