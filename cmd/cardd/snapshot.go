@@ -3,9 +3,9 @@ package main
 import (
 	"io"
 	"net/http"
-	"time"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
