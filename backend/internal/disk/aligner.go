@@ -1,6 +1,10 @@
 package disk
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/cardd/cardd/internal/rangelock"
+)
 
 // An Aligner holds at most maxBounces buffers of bounceSize bytes.
 const (
@@ -30,7 +34,7 @@ type Aligner struct {
 	bounces chan struct{}
 	// partial orders writes that share a block. A write of whole blocks needs
 	// no lock: any write that shared one would overlap it, which callers avoid.
-	partial RangeLock
+	partial rangelock.Table
 }
 
 // NewAligner returns an Aligner for m.

@@ -66,31 +66,6 @@ func TestAlignerChangesExactlyTheRange(t *testing.T) {
 	})
 }
 
-func TestRangeLockExcludes(t *testing.T) {
-	var lock RangeLock
-	var cells [10]int
-	var group sync.WaitGroup
-	for start := range int64(len(cells) - 1) {
-		group.Go(func() {
-			for range 200 {
-				claim := lock.Lock(start, start+2)
-				cells[start]++
-				cells[start+1]--
-				claim.Unlock()
-
-				claim, sum := lock.Share(0, int64(len(cells))), 0
-				for _, cell := range cells {
-					sum += cell
-				}
-				if claim.Unlock(); sum != 0 {
-					t.Error("saw half of a change")
-				}
-			}
-		})
-	}
-	group.Wait()
-}
-
 func TestFlushGroupCoversEarlierWrites(t *testing.T) {
 	var flushes FlushGroup
 	var written, durable atomic.Int64

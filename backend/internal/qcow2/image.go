@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/rangelock"
 )
 
 // maxAllocating bounds the writes of one image that hold cluster buffers.
@@ -39,11 +40,11 @@ type Image struct {
 
 	// clusters is shared to use the mapping of guest clusters, and held alone
 	// to change it. Changing backing or closed takes all of it.
-	clusters disk.RangeLock
+	clusters rangelock.Table
 	backing  disk.Disk
 	closed   bool
 
-	slices     disk.RangeLock // by slice number: loading or writing one
+	slices     rangelock.Table // by slice number: loading or writing one
 	updatesMu  sync.Mutex
 	updates    []*update
 	newTableMu sync.Mutex
@@ -114,7 +115,7 @@ func (q *Image) checkWrite(off, length int64) error {
 }
 
 // lock claims the clusters that the range touches.
-func (q *Image) lock(off, length int64, exclusive bool) (*disk.Claim, error) {
+func (q *Image) lock(off, length int64, exclusive bool) (*rangelock.Claim, error) {
 	take := q.clusters.Share
 	if exclusive {
 		take = q.clusters.Lock
@@ -127,7 +128,7 @@ func (q *Image) lock(off, length int64, exclusive bool) (*disk.Claim, error) {
 	return claim, nil
 }
 
-func (q *Image) lockAll() (*disk.Claim, error) { return q.lock(0, math.MaxInt64, true) }
+func (q *Image) lockAll() (*rangelock.Claim, error) { return q.lock(0, math.MaxInt64, true) }
 
 // Flush makes earlier writes durable.
 func (q *Image) Flush() error {

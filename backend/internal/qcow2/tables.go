@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/rangelock"
 )
 
 // entry maps one guest cluster. Zero leaves the cluster to the backing disk.
@@ -150,7 +151,7 @@ func (q *Image) cachedSlice(t *table, off int64) *slice {
 	return s
 }
 
-func (q *Image) lockSlice(off int64) *disk.Claim {
+func (q *Image) lockSlice(off int64) *rangelock.Claim {
 	return q.slices.Lock(off>>q.sliceBits, off>>q.sliceBits+1)
 }
 

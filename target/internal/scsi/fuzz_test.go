@@ -45,7 +45,7 @@ func FuzzCommand(f *testing.F) {
 			t.Errorf("status %d with sense %x", c.Status, c.Sense)
 		case c.Sense != nil && c.Sense[2] == keyMediumError:
 			t.Error("the disk refused what the unit asked of it")
-		case len(r.unit.running)+len(r.unit.writes.claims)+len(r.unit.changing) > 0:
+		case len(r.unit.running)+r.unit.writes.Len()+len(r.unit.changing) > 0:
 			t.Error("the command left a lock behind")
 		}
 		newUnit(t, r.disk, UnitOptions{State: r.unit.Export()})

@@ -208,7 +208,7 @@ func await(t *testing.T, what string, mu *sync.Mutex, holds func() bool) {
 
 func (u *DiskUnit) awaitClaims(t *testing.T, n int) {
 	t.Helper()
-	await(t, "writes to queue", &u.writes.mu, func() bool { return len(u.writes.claims) == n })
+	await(t, "writes to queue", &u.mu, func() bool { return u.writes.Len() == n })
 }
 
 // awaitDrain returns once some command or reset waits for a running one.

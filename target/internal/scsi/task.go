@@ -3,6 +3,8 @@ package scsi
 import (
 	"context"
 	"sync/atomic"
+
+	"github.com/cardd/cardd/internal/rangelock"
 )
 
 // task is a command being executed.
@@ -15,7 +17,7 @@ type task struct {
 	aborted atomic.Bool
 	// ended is made by the first who waits for the task. Guarded by DiskUnit.mu.
 	ended chan struct{}
-	claim claim
+	claim rangelock.Claim
 }
 
 // stopped reports whether the task should start no more work.
@@ -102,8 +104,8 @@ func (u *DiskUnit) drain(ctx context.Context) error {
 // flushes if the change must be durable.
 func (u *DiskUnit) modify(t *task, off, length int64, durable bool, write func() error) error {
 	err := func() error {
-		defer u.writes.release(&t.claim)
-		if !u.writes.acquire(t.ctx, &t.claim, off, off+length) {
+		defer t.claim.Unlock()
+		if !u.writes.LockWith(t.ctx, &t.claim, off, off+length) {
 			return errInterrupted
 		}
 		if err := t.admit(); err != nil {

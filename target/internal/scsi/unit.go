@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/rangelock"
 )
 
 // DiskUnit is a Unit that stores its blocks on a backend.Disk.
@@ -18,7 +19,7 @@ type DiskUnit struct {
 	options    UnitOptions
 	sector     int64
 
-	writes rangeLock
+	writes rangelock.Table
 	// changing is held across a change of reservations or modes, or a reset.
 	// Reads and writes never wait for it.
 	changing chan struct{}
