@@ -37,7 +37,12 @@ func allPublic(volumes []api.Volume) []api.Volume {
 func answerVolume(v api.Volume, err error) (any, error) { return public(v), err }
 
 func (h *handler) listVolumes(r *http.Request) (any, error) {
-	return allPublic(h.Volumes.List(r.Context())), nil
+	volumes := h.Volumes.List(r.Context())
+	// A node that has not joined yet knows of no volume, though there may be many.
+	if err := h.Monitor.Ready(); err != nil && len(volumes) == 0 {
+		return nil, api.Errorf(api.ErrUnavailable, "this node cannot list the volumes yet: %w", err)
+	}
+	return allPublic(volumes), nil
 }
 
 func (h *handler) createVolume(r *http.Request, body api.CreateVolume) (any, error) {

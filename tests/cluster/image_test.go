@@ -176,6 +176,8 @@ func TestWrongKeyIsRefusedOnBothSides(t *testing.T) {
 		if _, err := n.Get("/readyz"); err == nil {
 			t.Errorf("node %s is ready", n.Name)
 		}
+		testenv.Eventually(t, func() error { _, err := n.TryStatus(); return err })
+		n.Refuses("cannot list the volumes yet", "volume", "list")
 	}
 }
 
