@@ -19,6 +19,9 @@ func checkCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := doctor.Formats(config); err != nil {
+				return usageError("%w", err)
+			}
 			summary := view.Summarize(config)
 			return report(cmd, summary, func(w io.Writer) {
 				fmt.Fprint(w, "The config is valid.\n\n")

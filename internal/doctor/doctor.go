@@ -72,7 +72,7 @@ func Credentials(c *conf.Config) error {
 func (e *exam) files() {
 	_, err := conf.Load(e.config.Path)
 	if err == nil {
-		err = Credentials(e.config)
+		err = errors.Join(Credentials(e.config), Formats(e.config))
 	}
 	if err == nil {
 		e.pass("config", "%s and the files that it names are valid", e.config.Path)
