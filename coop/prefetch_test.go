@@ -47,8 +47,9 @@ func (n *prefetchNode) Read(p []byte, off int64) error {
 	return err
 }
 
-func (n *prefetchNode) Call(ctx context.Context, node string, request, reply []byte) ([]byte, error) {
-	return n.rig.nodes[node[0]-'a'].cache.Serve(ctx, n.name, request, reply)
+func (n *prefetchNode) Borrow(ctx context.Context, node string, request []byte) ([]byte, func(), error) {
+	answer, err := n.rig.nodes[node[0]-'a'].cache.Serve(ctx, n.name, request, nil)
+	return answer, func() { clear(answer) }, err
 }
 
 func offsetPattern(off, length int64) []byte {

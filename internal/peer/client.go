@@ -31,16 +31,35 @@ func (t *Transport) Channel(s Service) Channel { return Channel{t, s} }
 // neither buffer after it returns, and never sends twice. Unless the error is
 // ErrNotSent, the handler may have run, or may still be running.
 func (c Channel) Call(ctx context.Context, node string, request, reply []byte) ([]byte, error) {
+	answer, release, err := c.Borrow(ctx, node, request)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	return append(reply, answer...), nil
+}
+
+// Borrow is Call without a copy: the answer is the caller's until it calls release, once.
+func (c Channel) Borrow(ctx context.Context, node string, request []byte) (answer []byte, release func(), err error) {
 	if err := ctx.Err(); err != nil {
-		return nil, notSent(node, err)
+		return nil, nil, notSent(node, err)
 	}
 	if len(request) > MaxMessage {
-		return nil, notSent(node, fmt.Errorf("a request of %d bytes exceeds the limit of %d", len(request), MaxMessage))
+		return nil, nil, notSent(node, fmt.Errorf("a request of %d bytes exceeds the limit of %d", len(request), MaxMessage))
 	}
+	if node == c.transport.name {
+		answer, err := c.callSelf(ctx, request)
+		return answer, func() {}, err
+	}
+	reply, err := c.callOther(ctx, node, request)
+	if err != nil {
+		return nil, nil, err
+	}
+	return reply.data, reply.release, nil
+}
+
+func (c Channel) callOther(ctx context.Context, node string, request []byte) (*buffer, error) {
 	t := c.transport
-	if node == t.name {
-		return c.callSelf(ctx, request, reply)
-	}
 	counters := &t.services[c.service].traffic
 	counters.calls.Add(1)
 	for {
@@ -49,7 +68,7 @@ func (c Channel) Call(ctx context.Context, node string, request, reply []byte) (
 			counters.failures.Add(1)
 			return nil, notSent(node, err)
 		}
-		answer, err := conn.call(ctx, request, reply)
+		answer, err := conn.call(ctx, request)
 		if errors.Is(err, errRetired) {
 			continue
 		}
@@ -66,30 +85,30 @@ func notSent(node string, reason error) error {
 
 var errUnserved = errors.New("the node does not offer this service yet")
 
-func (c Channel) callSelf(ctx context.Context, request, reply []byte) ([]byte, error) {
+func (c Channel) callSelf(ctx context.Context, request []byte) ([]byte, error) {
 	self := c.transport.name
 	h := c.transport.services[c.service].handlers.Load()
 	if h == nil {
 		return nil, notSent(self, errUnserved)
 	}
 	if h.quick != nil {
-		if answer, ok := h.quick(self, request, reply[len(reply):]); ok {
-			return append(reply, answer...), nil
+		if answer, ok := h.quick(self, request, nil); ok {
+			return answer, nil
 		}
 	}
-	answer, err := h.full(ctx, self, request, reply[len(reply):])
+	answer, err := h.full(ctx, self, request, nil)
 	if err != nil && ctx.Err() != nil {
 		return nil, fmt.Errorf("call to node %s: %w", self, ctx.Err())
 	}
 	if err != nil {
 		return nil, &RemoteError{Node: self, Message: err.Error()}
 	}
-	return append(reply, answer...), nil
+	return answer, nil
 }
 
 // waiter is a caller. Whoever takes it out of client.open owes it a signal.
 type waiter struct {
-	reply []byte
+	reply *buffer
 	err   error
 	done  chan struct{}
 }
@@ -119,7 +138,7 @@ type client struct {
 	retired bool
 }
 
-func (c *client) call(ctx context.Context, request, reply []byte) ([]byte, error) {
+func (c *client) call(ctx context.Context, request []byte) (*buffer, error) {
 	// A least weight makes one semaphore bound both count and bytes.
 	weight := int64(max(len(request), maxCallBytes/maxCalls))
 	if !c.window.TryAcquire(weight) {
@@ -138,7 +157,6 @@ func (c *client) call(ctx context.Context, request, reply []byte) ([]byte, error
 		w.reply, w.err = nil, nil
 		waiters.Put(w)
 	}()
-	w.reply = reply
 	for taken := true; taken; _, taken = c.open[c.lastID] {
 		c.lastID++
 	}
@@ -160,7 +178,7 @@ func (c *client) call(ctx context.Context, request, reply []byte) ([]byte, error
 			c.signal(frameCancel, id)
 			return nil, fmt.Errorf("call to node %s: %w", c.remote.Name, ctx.Err())
 		}
-		<-w.done // the reader is copying the answer
+		<-w.done // the reader is delivering the answer
 	}
 	return w.reply, w.err
 }
@@ -180,10 +198,9 @@ func (c *client) read() {
 	frames := frameReader{source: c.tls}
 	f, err := frames.next()
 	for ; err == nil; f, err = frames.next() {
-		if f.kind != framePing {
-			c.deliver(f)
+		if f.kind == framePing || !c.deliver(f) {
+			f.payload.release()
 		}
-		f.payload.release()
 	}
 	err = c.fail(err)
 	c.retire(err)
@@ -195,13 +212,14 @@ func (c *client) read() {
 		c.window.Release(call.weight)
 		if w := call.waiter; w != nil {
 			// Not wrapped: the cause must not pass for the caller's own.
-			w.reply, w.err = nil, errors.New("connection to node "+c.remote.Name+" lost: "+err.Error())
+			w.err = errors.New("connection to node "+c.remote.Name+" lost: "+err.Error())
 			w.done <- struct{}{}
 		}
 	}
 }
 
-func (c *client) deliver(f frame) {
+// deliver reports whether a caller has taken the payload.
+func (c *client) deliver(f frame) (taken bool) {
 	c.callsMu.Lock()
 	call := c.open[f.id]
 	delete(c.open, f.id)
@@ -209,17 +227,18 @@ func (c *client) deliver(f frame) {
 	c.window.Release(call.weight)
 	w := call.waiter
 	if w == nil {
-		return
+		return false
 	}
 	switch f.kind {
 	case frameReply:
-		w.reply = append(w.reply, f.payload.data...)
+		w.reply = f.payload
 	case frameUnserved:
-		w.reply, w.err = nil, notSent(c.remote.Name, errUnserved)
+		w.err = notSent(c.remote.Name, errUnserved)
 	default:
-		w.reply, w.err = nil, &RemoteError{Node: c.remote.Name, Message: string(f.payload.data)}
+		w.err = &RemoteError{Node: c.remote.Name, Message: string(f.payload.data)}
 	}
 	w.done <- struct{}{}
+	return f.kind == frameReply
 }
 
 func (c *client) tick(ring *keyring) {

@@ -68,8 +68,9 @@ func (r *frameReader) next() (frame, error) {
 // A buffer comes from a pool of its size class. Connections hold none while
 // idle, and the garbage collector empties the pools.
 type buffer struct {
-	data  []byte
-	class int
+	data []byte
+	// release returns it to its pool. It is bound once, so that to pass it on allocates nothing.
+	release func()
 }
 
 // Class n holds 4 KiB << n and some slack, so that a block and its headers do
@@ -87,12 +88,20 @@ func newBuffer(size int) *buffer {
 	if b, ok := bufferPools[class].Get().(*buffer); ok {
 		return b
 	}
-	return &buffer{data: make([]byte, 0, smallestBuffer<<class+bufferSlack), class: class}
+	b := &buffer{data: make([]byte, 0, smallestBuffer<<class+bufferSlack)}
+	b.release = func() {
+		b.data = b.data[:0]
+		bufferPools[class].Put(b)
+	}
+	return b
 }
 
-func (b *buffer) release() {
-	b.data = b.data[:0]
-	bufferPools[b.class].Put(b)
+// body is the empty space behind a frame's header.
+func (b *buffer) body() []byte { return b.data[headerSize:headerSize] }
+
+// holds reports whether payload lies where body starts.
+func (b *buffer) holds(payload []byte) bool {
+	return len(payload) > 0 && &payload[0] == &b.body()[:1][0]
 }
 
 // grown returns a buffer with b's content and room for extra more bytes. b may be nil.

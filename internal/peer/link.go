@@ -59,6 +59,18 @@ func (l *link) enqueue(kind frameKind, id uint32, payload []byte) (queued int, e
 	return len(l.queue.data), nil
 }
 
+// adopt makes a buffer that holds a reply the queue, if that is empty.
+func (l *link) adopt(b *buffer, id uint32, length int) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.err != nil || l.queue != nil {
+		return false
+	}
+	b.data = appendHeader(b.data, frameReply, id, length)[:headerSize+length]
+	l.queue = b
+	return true
+}
+
 // signal sends a frame that has no payload.
 func (l *link) signal(kind frameKind, id uint32) {
 	if _, err := l.enqueue(kind, id, nil); err == nil {

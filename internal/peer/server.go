@@ -10,10 +10,12 @@ import (
 const (
 	// replyBatch is how many bytes of quick replies gather before they leave.
 	replyBatch = 128 << 10
+	// largeReply is the size from which a reply is worth sending from where it lies.
+	largeReply = 32 << 10
 	// maxReplyGuess caps the buffer that a handler is given in advance.
 	maxReplyGuess = 1 << 20
 	// maxGuessed caps those buffers together, for all running calls of a service.
-	maxGuessed = 3 << 20
+	maxGuessed = 8 << 20
 	// retiredTicks is how long a connection outlives the key that it was made with.
 	retiredTicks = 30
 )
@@ -69,10 +71,11 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 }
 
 func (s *server) answerQuickly(quick Quick, f frame) bool {
-	scratch := newBuffer(int(s.service.replySize.Load()))
-	defer scratch.release()
-	reply, ok := quick(s.remote.Name, f.payload.data, scratch.data)
-	if ok && s.answer(f.id, reply, nil) >= replyBatch {
+	scratch := newBuffer(headerSize + int(s.service.replySize.Load()))
+	reply, ok := quick(s.remote.Name, f.payload.data, scratch.body())
+	if !ok {
+		scratch.release()
+	} else if s.answer(f.id, scratch, reply, nil) >= replyBatch {
 		s.flush(false)
 	}
 	return ok
@@ -96,8 +99,8 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 			guess = 0
 		}
 		defer s.service.guessed.Add(-guess)
-		scratch := newBuffer(int(guess))
-		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.data)
+		scratch := newBuffer(headerSize + int(guess))
+		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.body())
 
 		// The place is free before the answer can invite another call.
 		s.callsMu.Lock()
@@ -106,16 +109,16 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 		busy := len(s.running) >= busyCalls
 		s.callsMu.Unlock()
 
-		s.answer(f.id, reply, err)
-		scratch.release()
+		s.answer(f.id, scratch, reply, err)
 		f.payload.release()
 		s.flush(busy)
 	})
 	return nil
 }
 
-// answer queues a call's outcome and returns the queue's length.
-func (s *server) answer(id uint32, reply []byte, err error) int {
+// answer queues a call's outcome and returns the queue's length. It takes over
+// scratch, which the handler was given.
+func (s *server) answer(id uint32, scratch *buffer, reply []byte, err error) int {
 	if err == nil && len(reply) > MaxMessage {
 		err = fmt.Errorf("a reply of %d bytes exceeds the limit of %d", len(reply), MaxMessage)
 	}
@@ -127,6 +130,10 @@ func (s *server) answer(id uint32, reply []byte, err error) int {
 	// The guess decays slowly, so that mixed sizes seldom outgrow their buffer.
 	guess := s.service.replySize.Load()
 	s.service.replySize.Store(max(guess-guess/64, int64(min(len(reply), maxReplyGuess))))
+	if len(reply) >= largeReply && scratch.holds(reply) && s.adopt(scratch, id, len(reply)) {
+		return headerSize + len(reply)
+	}
+	defer scratch.release()
 	queued, _ := s.enqueue(kind, id, reply) // on a dead link the caller has failed already
 	return queued
 }

@@ -202,14 +202,15 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	if flags&noData != 0 {
 		room = 0
 	}
-	buffer := borrow(2*maxHeader + room)
+	buffer := borrow(maxHeader)
 	defer giveBack(buffer)
 	message := q.append((*buffer)[:0], g)
 	start := f.c.now()
-	raw, err := f.c.callPeer(ctx, p, message, (*buffer)[maxHeader:maxHeader])
+	raw, release, err := f.c.callPeer(ctx, p, message)
 	took := f.c.now() - start
 	var a answer
 	if err == nil {
+		defer release()
 		if err = a.parse(raw, message, &q, g); err != nil {
 			f.c.suspect(p, err)
 		}

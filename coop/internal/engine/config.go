@@ -11,10 +11,10 @@ import (
 	"github.com/cardd/cardd/backend"
 )
 
-// Network carries a request to another node's Serve, and appends the answer to
-// reply. It returns when ctx ends, and touches neither buffer after it returns.
+// Network carries a request to another node's Serve, and lends the answer until
+// release is called. It returns when ctx ends, and is then done with request.
 type Network interface {
-	Call(ctx context.Context, node string, request, reply []byte) ([]byte, error)
+	Borrow(ctx context.Context, node string, request []byte) (answer []byte, release func(), err error)
 }
 
 // Key names one block of one layer. Term is 0 if the layer is sealed.

@@ -205,10 +205,11 @@ func (c *Cache) sendQueue(p *peer, linger time.Duration) {
 func (c *Cache) sendBatch(ctx context.Context, p *peer, message []byte, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	reply, err := c.callPeer(ctx, p, message, nil)
+	reply, release, err := c.callPeer(ctx, p, message)
 	if err != nil {
 		return err
 	}
+	defer release()
 	status, shared, err := parseReceipt(reply, message)
 	if err != nil {
 		c.suspect(p, err)

@@ -180,19 +180,19 @@ func (c *Cache) addPeer(name string) policy.ID {
 	return id
 }
 
-func (c *Cache) callPeer(ctx context.Context, p *peer, message, reply []byte) ([]byte, error) {
+func (c *Cache) callPeer(ctx context.Context, p *peer, message []byte) (reply []byte, release func(), err error) {
 	if err := ctx.Err(); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if p.calls.Add(1) == 1 {
 		p.silentSince.Store(int64(c.now()))
 	}
 	defer p.calls.Add(-1)
-	reply, err := c.config.Network.Call(ctx, p.name, message, reply)
+	reply, release, err = c.config.Network.Borrow(ctx, p.name, message)
 	if err != nil && ctx.Err() == nil {
 		c.suspect(p, err)
 	}
-	return reply, err
+	return reply, release, err
 }
 
 func (s status) pack() uint32 {

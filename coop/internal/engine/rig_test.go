@@ -168,19 +168,25 @@ func (n *node) Write(p []byte, off int64) error {
 	return err
 }
 
-func (n *node) Call(ctx context.Context, name string, request, reply []byte) ([]byte, error) {
+func (n *node) Borrow(ctx context.Context, name string, request []byte) ([]byte, func(), error) {
 	to := n.rig.nodes[name[0]-'a']
-	to.calls.Add(1)
+	// Every other answer is built in place, over bytes that must not show.
+	var reply []byte
+	if to.calls.Add(1)%2 == 0 {
+		reply = bytes.Repeat([]byte{0xEE}, 64<<10)[:0]
+	}
 	serve := func() ([]byte, error) {
 		if answer, ok := to.TryServe(n.name, request, reply); ok {
 			return answer, nil
 		}
 		return to.Serve(ctx, n.name, request, reply)
 	}
+	call := serve
 	if f := to.fault.Load(); f != nil {
-		return (*f)(ctx, serve)
+		call = func() ([]byte, error) { return (*f)(ctx, serve) }
 	}
-	return serve()
+	answer, err := call()
+	return answer, func() { clear(answer) }, err
 }
 
 func (n *node) sealed(policy string) *Disk { return n.Sealed(layerID, n, Options{Policy: policy}) }

@@ -79,7 +79,9 @@ func (c *Cache) serveGet(ctx context.Context, asker policy.ID, q *request, messa
 		}
 		defer limit.Release(bytes)
 	}
-	f.borrowData()
+	if f.data = answerSpace(reply, q, c.store.Geometry); f.data == nil {
+		f.borrowData()
+	}
 	if wait {
 		if err := f.run(); err != nil {
 			return nil, false, err

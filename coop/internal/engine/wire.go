@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"math"
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/coop/internal/policy"
@@ -193,8 +194,30 @@ func microseconds(d time.Duration) uint32 {
 	return uint32(min((d + time.Microsecond - 1).Microseconds(), math.MaxUint32))
 }
 
-// append takes the valid parts from data, which has all the blocks asked for.
+// answerLayout is where the blocks of a whole answer start, and its size.
+func answerLayout(q *request, g store.Geometry) (head, size int) {
+	head = 4 + 9 + 5*q.count
+	if q.flags&noData != 0 {
+		return head, head + 4
+	}
+	return head, head + q.count*g.BlockSize() + 4
+}
+
+// answerSpace is where the blocks would lie if a whole answer were appended to
+// b, or nil if b has no room. Blocks that are gathered there need no copying.
+func answerSpace(b []byte, q *request, g store.Geometry) []byte {
+	head, size := answerLayout(q, g)
+	if q.flags&noData != 0 || cap(b)-len(b) < size {
+		return nil
+	}
+	return b[len(b)+head : len(b)+size-4]
+}
+
+// append takes the valid parts from data, which has all the blocks asked for,
+// and may be the answerSpace of b.
 func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geometry) []byte {
+	_, size := answerLayout(q, g)
+	b = slices.Grow(b, size)
 	start := len(b)
 	b = append(beginReply(b, a.status), bit(a.shared)|bit(a.contended)<<1)
 	b = le.AppendUint32(le.AppendUint32(b, microseconds(a.diskTime)), microseconds(a.waited))
@@ -211,11 +234,8 @@ func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geom
 
 // appendBlock sends zeros for the parts that are not valid, which may hold another volume's data.
 func appendBlock(b, block []byte, valid store.Mask, g store.Geometry) []byte {
-	if valid == g.Full() {
-		return append(b, block...)
-	}
-	b = append(b, make([]byte, len(block))...)
-	g.Copy(b[len(b)-len(block):], block, 0, valid)
+	b = append(b, block...)
+	g.Clear(b[len(b)-len(block):], g.Full()&^valid)
 	return b
 }
 

@@ -46,6 +46,11 @@ func TestAGetAndItsAnswerSurviveTheWire(t *testing.T) {
 	if !bytes.Equal(got.data, bytes.Join([][]byte{data[:1024], make([]byte, 512), data[2560:]}, nil)) {
 		t.Error("the data is wrong, or a part that is not valid was sent")
 	}
+	room := make([]byte, 0, 2*len(data))
+	space := answerSpace(room, &q, geometry)
+	if copy(space, data); !bytes.Equal(sent.append(room, message, &q, space, geometry), reply) {
+		t.Error("an answer that was built in place differs")
+	}
 	q.minVersion[2]++
 	if got.parse(reply, q.append(nil, geometry), &q, geometry) == nil {
 		t.Error("an answer was accepted for a later version than it was made for")

@@ -63,6 +63,14 @@ func (g Geometry) Copy(dst, src []byte, skip int, m Mask) {
 	}
 }
 
+// Clear zeroes parts of a block.
+func (g Geometry) Clear(block []byte, m Mask) {
+	for ; m != 0; m &= m - 1 {
+		part := bits.TrailingZeros32(uint32(m))
+		clear(block[part<<g.partShift : (part+1)<<g.partShift])
+	}
+}
+
 func parts(from, to int) Mask {
 	if from >= to {
 		return 0
