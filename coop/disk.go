@@ -4,11 +4,12 @@ import (
 	"context"
 	"time"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/engine"
 )
 
-// Disk is a layer seen through the cache. It is a backend.Disk, a
-// backend.CachedReader and a backend.Mapper. Writes go through to the layer.
+// Disk is a layer seen through the cache. It is a backend.Disk, CachedReader,
+// Lender and Mapper. Writes go through to the layer.
 type Disk struct{ engine *engine.Disk }
 
 // Size is the present size of the wrapped disk.
@@ -19,6 +20,9 @@ func (d *Disk) Read(p []byte, off int64) error { return d.engine.Read(p, off) }
 
 // ReadCached fills p from this node's RAM, or reports false. It neither waits nor allocates.
 func (d *Disk) ReadCached(p []byte, off int64) bool { return d.engine.ReadCached(p, off) }
+
+// Lend is ReadCached without the copy.
+func (d *Disk) Lend(l *backend.Loan, off, length int64) bool { return d.engine.Lend(l, off, length) }
 
 // Write stores p in the wrapped disk and then in the cache. A failed write leaves its range uncached.
 func (d *Disk) Write(p []byte, off int64) error { return d.engine.Write(p, off) }

@@ -35,7 +35,7 @@ type JournalStatus struct {
 }
 
 // Journal is a disk with its dirty data on top. It is a backend.Disk,
-// CachedReader and Mapper.
+// CachedReader, Lender and Mapper.
 type Journal struct{ j *journal.Journal }
 
 // Journal must be called by every new owner of a writable volume, whatever its
@@ -58,6 +58,9 @@ func (j *Journal) Read(p []byte, off int64) error { return j.j.Read(p, off) }
 
 // ReadCached is Read, if memory suffices.
 func (j *Journal) ReadCached(p []byte, off int64) bool { return j.j.ReadCached(p, off) }
+
+// Lend is ReadCached without the copy, while nothing is dirty.
+func (j *Journal) Lend(l *backend.Loan, off, length int64) bool { return j.j.Lend(l, off, length) }
 
 // Mapped counts dirty writes as mapped, and dirty trims as holes.
 func (j *Journal) Mapped(off, length int64) (run int64, mapped bool, err error) {

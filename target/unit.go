@@ -48,5 +48,5 @@ const (
 func NAA(id [16]byte) [16]byte { return scsi.NAA(id) }
 
 // NewDiskUnit serves d, which stays the caller's to close. The unit uses
-// backend.CachedReader, Mapper and Prefetcher if d has them.
+// backend.CachedReader, Lender, Mapper and Prefetcher if d has them.
 func NewDiskUnit(d backend.Disk, o UnitOptions) (*DiskUnit, error) { return scsi.NewDiskUnit(d, o) }

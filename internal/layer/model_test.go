@@ -9,6 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/catalog"
 )
@@ -21,6 +22,9 @@ type model struct {
 	term      uint64
 	want      []byte
 	snapshots map[string][]byte
+	// loan is held from one check to the next, and must go on showing lent.
+	loan backend.Loan
+	lent []byte
 }
 
 func (m *model) open(versions []byte) {
@@ -106,6 +110,13 @@ func (m *model) check(t *rapid.T) {
 	if got := make([]byte, len(part)); m.chain.ReadCached(got, off) && !bytes.Equal(got, part) {
 		t.Fatalf("the cache has wrong bytes at %d", off)
 	}
+	if !bytes.Equal(bytes.Join(m.loan.AppendRange(nil, 0, len(m.lent)), nil), m.lent) {
+		t.Fatal("a loan had wrong bytes, or they changed")
+	}
+	m.loan.Return()
+	if m.lent = nil; m.chain.Lend(&m.loan, off, int64(len(part))) {
+		m.lent = bytes.Clone(part)
+	}
 	run, mapped, err := m.chain.Mapped(off, int64(len(part)))
 	must(t, err)
 	if run < 1 || !mapped && !bytes.Equal(part[:run], make([]byte, run)) {
@@ -125,6 +136,7 @@ func TestChainKeepsItsBytesThroughEveryChange(t *testing.T) {
 		m.top, m.want = m.raw()
 		m.open(nil)
 		defer func() {
+			m.loan.Return()
 			must(t, m.chain.Close())
 			m.chain.Forget()
 		}()

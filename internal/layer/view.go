@@ -81,6 +81,26 @@ func (v view) ReadCached(p []byte, off int64) bool {
 	return true
 }
 
+// zeros is lent for holes.
+var zeros [128 << 10]byte
+
+func (v view) Lend(l *backend.Loan, off, length int64) bool {
+	for length > 0 {
+		layer, run, ok := v.resolveCached(off, length)
+		if !ok {
+			return false
+		}
+		if layer == nil {
+			run = min(run, int64(len(zeros)))
+			l.Add(zeros[:run], nil)
+		} else if !layer.cached.Lend(l, off, run) {
+			return false
+		}
+		off, length = off+run, length-run
+	}
+	return true
+}
+
 func (v view) Mapped(off, length int64) (run int64, mapped bool, err error) {
 	layer, run, err := v.resolve(off, length)
 	if err != nil || layer == nil {

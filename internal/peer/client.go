@@ -212,7 +212,7 @@ func (c *client) read() {
 		c.window.Release(call.weight)
 		if w := call.waiter; w != nil {
 			// Not wrapped: the cause must not pass for the caller's own.
-			w.err = errors.New("connection to node "+c.remote.Name+" lost: "+err.Error())
+			w.err = errors.New("connection to node " + c.remote.Name + " lost: " + err.Error())
 			w.done <- struct{}{}
 		}
 	}

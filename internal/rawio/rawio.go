@@ -66,6 +66,9 @@ func (r *reader) Read(p []byte) (int, error) {
 	return int(r.count), nil
 }
 
+// maxVectors is IOV_MAX, the most pieces that one writev takes.
+const maxVectors = 1024
+
 // Writer sends without waiting, for one goroutine at a time.
 type Writer struct {
 	raw     syscall.RawConn
@@ -96,7 +99,7 @@ func (w *Writer) Try(pieces net.Buffers) (rest net.Buffers) {
 		return pieces
 	}
 	w.vectors, w.count = w.vectors[:0], 0
-	for _, piece := range pieces {
+	for _, piece := range pieces[:min(len(pieces), maxVectors)] {
 		vector := syscall.Iovec{Base: unsafe.SliceData(piece)}
 		vector.SetLen(len(piece))
 		w.vectors = append(w.vectors, vector)

@@ -14,6 +14,7 @@ import (
 type storage interface {
 	backend.Disk
 	backend.CachedReader
+	backend.Lender
 	backend.Mapper
 }
 
@@ -38,6 +39,15 @@ func (m *medium) ReadCached(p []byte, off int64) bool {
 		return false
 	}
 	m.prefetcher.Observe(off, int64(len(p)), true)
+	return true
+}
+
+func (m *medium) Lend(l *backend.Loan, off, length int64) bool {
+	m.firstRead.Do(m.onFirstRead)
+	if !m.storage.Lend(l, off, length) {
+		return false
+	}
+	m.prefetcher.Observe(off, length, true)
 	return true
 }
 

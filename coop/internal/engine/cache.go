@@ -35,6 +35,7 @@ type Cache struct {
 	log      *zap.Logger
 	start    time.Time
 	store    *store.Store
+	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
 	hints    *policy.Hints
 	ssd      *disktier.Tier // may be nil
 	ssdBytes int64
@@ -107,6 +108,7 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 	if err := c.openTiers(); err != nil {
 		return nil, err
 	}
+	c.unpin = c.store.Unpin
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.initMembers()
 	c.role.hostMemory = hostMemory

@@ -98,6 +98,16 @@ func (d *Disk) ReadCached(p []byte, off int64) bool {
 	return true
 }
 
+// Lend is ReadCached without the copy.
+func (d *Disk) Lend(l *backend.Loan, off, length int64) bool {
+	if !d.caches.Load() || !d.within(off, length) ||
+		!d.c.store.Pin(d.layer.id, d.layer.term, off, length, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
+		return false
+	}
+	d.book(d.c.countHit(off, length), 0)
+	return true
+}
+
 func (c *Cache) countHit(off, length int64) (blocks int64) {
 	first, end := c.store.Blocks(off, length)
 	c.counters.reads.Add(1)

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/internal/memdisk"
@@ -20,8 +21,10 @@ func TestAHitDoesNotAllocate(t *testing.T) {
 	r := newRig(t, 1, mib, 256*kib)
 	d, p := r.nodes[0].open("", 1, nil), make([]byte, 20*kib)
 	r.expect(d, r.data, 0)
+	var loan backend.Loan
 	if n := testing.AllocsPerRun(1000, func() {
-		if !d.ReadCached(p, 120*kib+512) {
+		defer loan.Return()
+		if !d.ReadCached(p, 120*kib+512) || !d.Lend(&loan, 512, 200*kib) {
 			t.Fatal("a miss")
 		}
 	}); n != 0 {

@@ -7,7 +7,12 @@ func (s *Store) Read(layer [16]byte, term uint64, p []byte, off int64) bool {
 	if first, end := s.Blocks(off, length); end-first > 1 && !s.Resident(layer, term, off, length) {
 		return false
 	}
-	return s.scan(layer, term, off, length, p)
+	return s.scan(layer, term, off, length, func(set *set, w way, block int64, want Mask) bool {
+		from, to := s.Clip(block, off, length)
+		p = p[copy(p, set.data(w)[from:to]):]
+		set.use(w, set.slot(w), want)
+		return true
+	})
 }
 
 // Resident reports whether Read would succeed.
@@ -15,22 +20,21 @@ func (s *Store) Resident(layer [16]byte, term uint64, off, length int64) bool {
 	return s.scan(layer, term, off, length, nil)
 }
 
-// scan takes one lock for each group of consecutive blocks.
-func (s *Store) scan(layer [16]byte, term uint64, off, length int64, p []byte) bool {
+// scan visits the blocks of a range until one is missing or visit, which may be
+// nil, reports false. It takes one lock for each group of consecutive blocks.
+func (s *Store) scan(layer [16]byte, term uint64, off, length int64, visit func(set *set, w way, block int64, want Mask) bool) bool {
 	first, end := s.Blocks(off, length)
 	for key := (Key{layer, first}); key.Block < end; {
 		set, hash := s.lock(key)
 		for stop := min(end, (key.Block/s.consecutive+1)*s.consecutive); key.Block < stop; key.Block++ {
-			want := s.Touched(key.Block, off, length)
+			want := s.Full()
+			if key.Block == first || key.Block == end-1 {
+				want = s.Touched(key.Block, off, length)
+			}
 			w, sl := set.find(hash, key)
-			if sl == nil || !sl.readable(term, want) {
+			if sl == nil || !sl.readable(term, want) || visit != nil && !visit(set, w, key.Block, want) {
 				set.mu.Unlock()
 				return false
-			}
-			if p != nil {
-				from, to := s.Clip(key.Block, off, length)
-				p = p[copy(p, set.data(w)[from:to]):]
-				set.use(w, sl, want)
 			}
 		}
 		set.mu.Unlock()
@@ -122,10 +126,18 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 		return
 	}
 	w, sl := set.find(hash, e.Key)
+	extends := sl != nil && sl.Term == e.Term && (e.Term == 0 || sl.Flags&e.Flags&Current != 0)
+	if sl != nil && !extends && e.Flags&Current == 0 && !sl.yieldsTo(e) {
+		return
+	}
+	if sl != nil && sl.pins > 0 {
+		set.remove(w)
+		sl = nil
+	}
 	switch {
 	case sl == nil:
-		if set.used() >= set.limit {
-			set.evict(set.victim(e.Flags&Guest != 0))
+		if !set.makeRoom(e.Flags&Guest != 0) {
+			return
 		}
 		w, sl = set.insert(hash, e)
 		if set.ghosts.take(e.Key) {
@@ -133,13 +145,11 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 		}
 		sl.seen = used
 		set.push(w, set.queueFor(w))
-	case sl.Term == e.Term && (e.Term == 0 || sl.Flags&e.Flags&Current != 0):
+	case extends:
 		set.extend(w, sl, e, used)
-	case e.Flags&Current != 0 || sl.yieldsTo(e):
+	default:
 		sl.Entry, sl.seen, sl.uses = *e, used, 0
 		set.move(w, set.queueFor(w))
-	default:
-		return
 	}
 	if data != nil {
 		s.Copy(set.data(w), data, skip, e.Valid)
@@ -227,7 +237,7 @@ func (s *Store) Revise(keep func(*Entry) bool) {
 	s.eachSet(func(set *set) {
 		for w := way(1); int(w) <= set.touched; w++ {
 			sl := set.slot(w)
-			if sl.queue == unused {
+			if sl.queue == unused || sl.queue == retired {
 				continue
 			}
 			before := sl.Flags

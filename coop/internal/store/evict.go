@@ -147,6 +147,20 @@ func (s *set) furthest() way {
 	return best
 }
 
+// makeRoom frees a slot, and reports false if all are pinned.
+func (s *set) makeRoom(forGuest bool) bool {
+	if s.used() >= s.limit {
+		s.evict(s.victim(forGuest))
+	}
+	for s.used()+s.queues[retired].length == len(s.slots) {
+		if s.used() == 0 {
+			return false
+		}
+		s.evict(s.victim(forGuest))
+	}
+	return true
+}
+
 func (s *set) evict(w way) {
 	if sl := s.slot(w); sl.Valid != 0 && s.store.evicted != nil {
 		if sl.uses > 0 || sl.Flags&frequent != 0 {

@@ -10,6 +10,7 @@ type queueID uint8
 
 const (
 	unused     queueID = iota // free slots
+	retired                   // removed, and free once they are unpinned
 	redundant                 // guests that another node has taken over
 	copies                    // own duplicates that were not reused yet
 	expected                  // blocks with a known next use
@@ -27,6 +28,7 @@ type slot struct {
 	// seen is the parts used so far. Only using one again counts as reuse, so
 	// that a scan in small or unaligned pieces still looks like a scan.
 	seen  Mask
+	pins  uint16
 	uses  uint8
 	queue queueID
 }
@@ -46,6 +48,7 @@ type set struct {
 	queues  [queueCount]queue
 	touched int // slots ever used
 	limit   int // slots that may be in use
+	pins    int // of all slots together
 	ghosts  ghosts
 	own     replacement
 	guests  replacement
@@ -53,7 +56,7 @@ type set struct {
 
 func (s *set) slot(w way) *slot { return &s.slots[w-1] }
 
-func (s *set) used() int { return s.touched - s.queues[unused].length }
+func (s *set) used() int { return s.touched - s.queues[unused].length - s.queues[retired].length }
 
 // bucket gives neighbouring blocks neighbouring buckets. hash is that of the key's group.
 func (s *set) bucket(hash uint64, block int64) *way {
@@ -99,7 +102,11 @@ func (s *set) remove(w way) {
 		link = &s.slot(*link).chain
 	}
 	*link = sl.chain
-	s.move(w, unused)
+	if sl.pins > 0 {
+		s.move(w, retired)
+	} else {
+		s.move(w, unused)
+	}
 }
 
 func (s *set) unlink(w way) {

@@ -137,12 +137,16 @@ func share[T any](all []T, i, count int) []T {
 	return all[i*n : (i+1)*n]
 }
 
-// Close gives the memory back. Call it once.
+// Close gives the memory back, unless some is still pinned. Call it once.
 func (s *Store) Close() {
+	pins := 0
 	s.eachSet(func(set *set) {
+		pins += set.pins
 		set.slots, set.queues, set.touched, set.limit = nil, [queueCount]queue{}, 0, 0
 	})
-	s.arena.Free()
+	if pins == 0 {
+		s.arena.Free()
+	}
 }
 
 // Capacity is in blocks.

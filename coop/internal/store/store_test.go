@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"unsafe"
@@ -75,7 +76,7 @@ func audit(t fataler, s *Store) {
 				if length++; sl.queue != queueID(id) || sl.older != older {
 					t.Fatalf("slot %d is linked wrongly in queue %d: %+v", w, id, *sl)
 				}
-				if found, _ := set.find(sl.Hash(s.consecutive), sl.Key); sl.queue != unused && found != w {
+				if found, _ := set.find(sl.Hash(s.consecutive), sl.Key); sl.queue != unused && sl.queue != retired && found != w {
 					t.Fatalf("slot %d holds %v, which is found in slot %d", w, sl.Key, found)
 				}
 			}
@@ -129,6 +130,14 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 				t.Fatalf("%d bytes at %d: hit %v, resident %v, or wrong data", length, off, hit, resident)
 			}
 		}
+		var pinned, promised [][]byte
+		unpin := func(i int) {
+			if !bytes.Equal(pinned[i], promised[i]) {
+				t.Fatalf("a pinned piece of %d bytes changed", len(pinned[i]))
+			}
+			s.Unpin(pinned[i])
+			pinned, promised = slices.Delete(pinned, i, i+1), slices.Delete(promised, i, i+1)
+		}
 		t.Repeat(map[string]func(*rapid.T){
 			"write": func(t *rapid.T) {
 				off, length := span(t)
@@ -144,6 +153,25 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 				flags := rapid.SampledFrom([]Flags{0, Duplicate, Reused, Expected | Prefetched}).Draw(t, "flags")
 				s.Fill(Entry{Term: term, Flags: Current | flags, At: s.Now() + 100}, model[off:off+length], off)
 			},
+			"pin": func(t *rapid.T) {
+				off, length := span(t)
+				if rapid.Bool().Draw(t, "fill first") {
+					s.Fill(Entry{Term: term, Flags: Current}, model[off:off+length], off)
+				}
+				resident, before := s.Resident([16]byte{}, term, off, length), len(pinned)
+				hit := s.Pin([16]byte{}, term, off, length, func(piece []byte) {
+					pinned, promised = append(pinned, piece), append(promised, bytes.Clone(piece))
+				})
+				if hit != resident || hit && !bytes.Equal(bytes.Join(pinned[before:], nil), model[off:off+length]) {
+					t.Fatalf("%d bytes pinned at %d: hit %v, resident %v, or wrong data", length, off, hit, resident)
+				}
+			},
+			"unpin": func(t *rapid.T) {
+				if len(pinned) > 0 {
+					unpin(rapid.IntRange(0, len(pinned)-1).Draw(t, "piece"))
+				}
+			},
+			"revise": func(*rapid.T) { s.Revise(func(e *Entry) bool { return e.Block%2 == 0 }) },
 			"stale guest": func(t *rapid.T) {
 				e := Entry{Key: key(t), Term: term + rapid.Uint64Range(0, 1).Draw(t, "term"), Version: 99, Valid: s.Full(), Flags: Guest}
 				s.Put(&e, 0, bytes.Repeat([]byte{0xee}, blockSize), 0)
@@ -163,7 +191,26 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 		if s.EvictAll(always); s.Usage().Used != 0 {
 			t.Fatalf("%d blocks are left", s.Usage().Used)
 		}
+		for len(pinned) > 0 {
+			unpin(0)
+		}
+		s.eachSet(func(set *set) {
+			if set.pins != 0 || set.queues[unused].length != set.touched {
+				t.Fatalf("%d pins are left, and %d of %d slots are free", set.pins, set.queues[unused].length, set.touched)
+			}
+		})
 	})
+}
+
+func TestAPinOutlastsTheStore(t *testing.T) {
+	s, data := mustNew(t, Config{Memory: 1 << 20}), bytes.Repeat([]byte{7}, 8192)
+	s.Fill(Entry{}, data, 0)
+	var piece []byte
+	s.Pin([16]byte{}, 0, 0, 8192, func(p []byte) { piece = p })
+	if s.Close(); !bytes.Equal(piece, data) {
+		t.Error("the pinned memory changed")
+	}
+	s.Unpin(piece)
 }
 
 func TestCopiesMatchByTermAndVersion(t *testing.T) {

@@ -32,6 +32,7 @@ type Journal struct {
 	term   uint64
 	disk   backend.Disk
 	cached backend.CachedReader
+	lender backend.Lender
 	ctx    context.Context
 	cancel context.CancelFunc
 	worker sync.WaitGroup
@@ -73,6 +74,7 @@ func (k *Keeper) Open(ctx context.Context, volume string, term uint64, d backend
 	// The owner before may have left writes unflushed, hence direct.
 	j := &Journal{keeper: k, volume: volume, term: term, disk: d, options: o, direct: 1}
 	j.cached, _ = d.(backend.CachedReader)
+	j.lender, _ = d.(backend.Lender)
 	j.changed.L = &j.mu
 	j.ctx, j.cancel = context.WithCancel(context.Background())
 	return j, nil
@@ -122,6 +124,11 @@ func (j *Journal) ReadCached(p []byte, off int64) bool {
 		e.paint(p, off)
 	}
 	return true
+}
+
+// Lend passes to the disk, while nothing lies over it.
+func (j *Journal) Lend(l *backend.Loan, off, length int64) bool {
+	return !j.overlaid.Load() && j.lender != nil && j.lender.Lend(l, off, length)
 }
 
 // Mapped counts dirty writes as mapped and dirty trims as holes.

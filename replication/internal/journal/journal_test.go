@@ -115,6 +115,24 @@ func TestDirtyDataShowsInEveryKindOfRead(t *testing.T) {
 	})
 }
 
+type eagerLender struct{ backend.Disk }
+
+func (eagerLender) Lend(*backend.Loan, int64, int64) bool { return true }
+
+func TestTheDiskLendsNothingFromBeneathDirtyData(t *testing.T) {
+	inWorld(t, 1, func(t *testing.T, w *world) {
+		j, err := w.keeper().Open(t.Context(), "v", 1, eagerLender{w.disk}, back)
+		must(t, err)
+		defer j.Abandon()
+		if !j.Lend(new(backend.Loan), 0, 4096) {
+			t.Error("a clean journal refused a loan")
+		}
+		if must(t, j.Write(block, 0)); j.Lend(new(backend.Loan), 0, 4096) {
+			t.Error("the older disk was lent")
+		}
+	})
+}
+
 func TestHoldersAreNodesFirstAndInDomainsOfTheirOwn(t *testing.T) {
 	inWorld(t, 0, func(t *testing.T, w *world) {
 		j := w.mustOpen(toPeers)

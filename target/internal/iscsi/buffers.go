@@ -3,6 +3,8 @@ package iscsi
 import (
 	"math/bits"
 	"sync"
+
+	"github.com/cardd/cardd/backend"
 )
 
 // Buffers come in powers of two from 4 KiB to scsi.MaxTransfer. The allocator
@@ -76,6 +78,19 @@ func (a *arena) release() bool {
 		a.used = 0
 	}
 	return a.replies == 0
+}
+
+// A hit of minLoan bytes or more is sent from the cache's own memory, if the
+// unit lends that. It still takes its room in an arena, which bounds the loans.
+const minLoan = 32 << 10
+
+var loans = sync.Pool{New: func() any { return new(backend.Loan) }}
+
+func returnLoan(l *backend.Loan) {
+	if l != nil {
+		l.Return()
+		loans.Put(l)
+	}
 }
 
 // arenaPool lends the arena that was used last, which is likely in the CPU's cache.

@@ -3,6 +3,7 @@ package iscsi
 import (
 	"math"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
@@ -57,8 +58,12 @@ func (c *conn) tryHit(h *header) bool {
 		ok = r.arena != nil && !c.closed
 	}
 	if ok {
+		// A digest reads the data anyway.
+		if size >= minLoan && !c.params.dataDigest {
+			r.loan = loans.Get().(*backend.Loan)
+		}
 		c.mu.Unlock()
-		c.probe = scsi.Command{Nexus: c.session.Nexus, LUN: h.lun(), CDB: [16]byte(h[atCDB:]), DataIn: r.data}
+		c.probe = scsi.Command{Nexus: c.session.Nexus, LUN: h.lun(), CDB: [16]byte(h[atCDB:]), DataIn: r.data, Loan: r.loan}
 		ok = c.unit.TryExecute(&c.probe)
 		c.mu.Lock()
 	}
@@ -69,6 +74,7 @@ func (c *conn) tryHit(h *header) bool {
 			c.flush()
 		}
 	} else {
+		returnLoan(r.loan)
 		c.releaseArena(r.arena)
 	}
 	c.mu.Unlock()

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,6 +20,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/initiator"
 	"github.com/cardd/cardd/internal/testenv"
 	"github.com/cardd/cardd/target/internal/scsi"
@@ -66,10 +68,11 @@ var diskImage = noise(0, diskSize)
 
 // ramDisk is a disk that is all cached, unless cold is set.
 type ramDisk struct {
-	mu          sync.RWMutex
-	bytes       []byte
-	cold        atomic.Bool
-	beforeWrite atomic.Pointer[func()]
+	mu             sync.RWMutex
+	bytes          []byte
+	cold           atomic.Bool
+	lent, returned atomic.Int64 // pieces
+	beforeWrite    atomic.Pointer[func()]
 }
 
 func (d *ramDisk) Size() int64  { return diskSize }
@@ -80,6 +83,24 @@ func (d *ramDisk) Trim(off, n int64) error { return d.Write(make([]byte, n), off
 
 func (d *ramDisk) ReadCached(p []byte, off int64) bool {
 	return !d.cold.Load() && d.Read(p, off) == nil
+}
+
+// Lend gives copies in pieces of odd sizes, and spoils them on their return.
+// When cold it gives up after the first.
+func (d *ramDisk) Lend(l *backend.Loan, off, length int64) bool {
+	data := make([]byte, length)
+	_ = d.Read(data, off)
+	for piece := range slices.Chunk(data, 333+int(off%9000)) {
+		d.lent.Add(1)
+		l.Add(piece, func(piece []byte) {
+			clear(piece)
+			d.returned.Add(1)
+		})
+		if d.cold.Load() {
+			return false
+		}
+	}
+	return true
 }
 
 func (d *ramDisk) Read(p []byte, off int64) error {
@@ -112,6 +133,9 @@ func newTestUnit(t testing.TB) *testUnit {
 	disk := &ramDisk{bytes: bytes.Clone(diskImage)}
 	unit, err := scsi.NewDiskUnit(disk, scsi.UnitOptions{Name: "disk", ID: [16]byte{1}, SectorSize: 512})
 	check(t, err)
+	t.Cleanup(func() {
+		await(t, "every loan to return", func() bool { return disk.lent.Load() == disk.returned.Load() })
+	})
 	return &testUnit{Unit: unit, disk: disk}
 }
 
@@ -332,7 +356,7 @@ func (p *peer) login(flags byte, keys ...string) (header, map[string]string) {
 
 func frame(h header, data []byte, headerDigest, dataDigest bool) []byte {
 	w := pduWriter{params: params{headerDigest: headerDigest, dataDigest: dataDigest}, expCmdSN: h.get(28), maxCmdSN: h.get(32)}
-	w.encodePDU(&h, data)
+	w.encodePDU(&h, &reply{data: data}, 0, len(data))
 	return bytes.Join(w.pieces, nil)
 }
 

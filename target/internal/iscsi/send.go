@@ -71,6 +71,7 @@ func (c *conn) sent(r *reply) {
 	if r.task != nil {
 		r.task.buffer.free(c.account)
 	}
+	returnLoan(r.loan)
 	c.releaseArena(r.arena)
 	*r = reply{}
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/rawio"
 )
 
@@ -19,6 +20,8 @@ type reply struct {
 	// At most one of these owns data, and is released once it is sent.
 	task  *task
 	arena *arena
+	// loan, unless it is nil or empty, has the bytes in data's place.
+	loan *backend.Loan
 }
 
 const pdusPerWrite = 64
@@ -107,7 +110,7 @@ func (w *pduWriter) encode() {
 		if r.h.opcode() != opR2T {
 			w.statSN++
 		}
-		w.encodePDU(&r.h, r.data)
+		w.encodePDU(&r.h, r, 0, len(r.data))
 		w.encoded++
 	}
 	w.unsent = w.pieces
@@ -133,12 +136,13 @@ func (w *pduWriter) encodeDataIn(r *reply) {
 		}
 		w.offset, w.dataSN = end, w.dataSN+1
 	}
-	w.encodePDU(&h, r.data[start:end])
+	w.encodePDU(&h, r, start, end)
 }
 
-// encodePDU appends to pieces. If frames moves as it grows, earlier pieces
-// keep its old memory, which stays as it is.
-func (w *pduWriter) encodePDU(h *header, data []byte) {
+// encodePDU appends h and a range of r's data to pieces. If frames moves as it
+// grows, earlier pieces keep its old memory, which stays as it is.
+func (w *pduWriter) encodePDU(h *header, r *reply, from, to int) {
+	data := r.data[from:to]
 	h.setDataLength(len(data))
 	h.put(atExpCmdSN, w.expCmdSN)
 	h.put(atMaxCmdSN, w.maxCmdSN)
@@ -151,7 +155,11 @@ func (w *pduWriter) encodePDU(h *header, data []byte) {
 	if len(data) == 0 {
 		return
 	}
-	w.pieces = append(w.pieces, data)
+	if h.opcode() == opDataIn && r.loan != nil && !r.loan.Empty() {
+		w.pieces = r.loan.AppendRange(w.pieces, from, to)
+	} else {
+		w.pieces = append(w.pieces, data)
+	}
 	start = len(w.frames)
 	w.frames = append(w.frames, "\x00\x00\x00"[:padding(len(data))]...)
 	if w.params.dataDigest {

@@ -6,6 +6,8 @@ import (
 	"context"
 	"encoding/binary"
 	"time"
+
+	"github.com/cardd/cardd/backend"
 )
 
 var be = binary.BigEndian
@@ -46,6 +48,9 @@ type Command struct {
 	// DataIn has, on entry, the expected transfer length and any contents. The
 	// unit fills it and cuts it to what the command returns.
 	DataIn []byte
+	// Loan, if set, is empty on entry to TryExecute. If the unit adds to it, it
+	// stands for the bytes of DataIn, which are then not filled. The caller returns it.
+	Loan *backend.Loan
 	// Admit, if set, is called when the command holds its place among
 	// overlapping commands, right before it changes the medium or the unit.
 	// If it reports false, the command ends with a status that invites a retry.

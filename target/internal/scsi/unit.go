@@ -13,7 +13,8 @@ import (
 // DiskUnit is a Unit that stores its blocks on a backend.Disk.
 type DiskUnit struct {
 	disk       backend.Disk
-	cache      backend.CachedReader // nil if the disk is none, like the next two
+	cache      backend.CachedReader // nil if the disk is none, like the next three
+	lender     backend.Lender
 	mapper     backend.Mapper
 	prefetcher backend.Prefetcher
 	options    UnitOptions
@@ -40,7 +41,7 @@ type DiskUnit struct {
 }
 
 // NewDiskUnit serves d, which stays the caller's to close. The unit uses
-// CachedReader, Mapper and Prefetcher if d has them.
+// CachedReader, Lender, Mapper and Prefetcher if d has them.
 func NewDiskUnit(d backend.Disk, o UnitOptions) (*DiskUnit, error) {
 	if o.SectorSize == 0 {
 		o.SectorSize = 512
@@ -56,6 +57,7 @@ func NewDiskUnit(d backend.Disk, o UnitOptions) (*DiskUnit, error) {
 		changing: make(chan struct{}, 1), running: map[*task]struct{}{},
 	}
 	u.cache, _ = d.(backend.CachedReader)
+	u.lender, _ = d.(backend.Lender)
 	u.mapper, _ = d.(backend.Mapper)
 	u.prefetcher, _ = d.(backend.Prefetcher)
 	if err := u.restore(o.State); err != nil {
@@ -89,11 +91,21 @@ func (u *DiskUnit) tryRead(c *Command) bool {
 	n := u.reader(&c.Nexus)
 	// The second look stands in for draining: a read that a new reservation
 	// overtook is not answered here.
-	if n == nil || !u.cache.ReadCached(c.DataIn[:length], int64(lba)*u.sector) || !n.mayRead.Load() {
+	if n == nil || !u.readCached(c, int64(lba)*u.sector, length) || !n.mayRead.Load() {
 		return false
 	}
 	c.Status, c.Sense, c.DataIn, c.Wanted = StatusGood, nil, c.DataIn[:length], int(length)
 	return true
+}
+
+func (u *DiskUnit) readCached(c *Command, off, length int64) bool {
+	if c.Loan != nil && u.lender != nil {
+		if u.lender.Lend(c.Loan, off, length) {
+			return true
+		}
+		c.Loan.Return()
+	}
+	return u.cache.ReadCached(c.DataIn[:length], off)
 }
 
 func (u *DiskUnit) tryPrefetch(c *Command) bool {

@@ -1,0 +1,53 @@
+package store
+
+import "math"
+
+// Pin is Read without a copy. It passes the memory that holds the range to
+// found, piece by piece. Each piece stays as it is until Unpin, also if Pin
+// reports false: a write or an eviction meanwhile retires the slot and takes another.
+func (s *Store) Pin(layer [16]byte, term uint64, off, length int64, found func(piece []byte)) bool {
+	if !s.Resident(layer, term, off, length) {
+		return false
+	}
+	var start, end int // of the next piece, in s.data
+	var owner *set
+	pass := func() {
+		if start < end {
+			found(s.data[start:end])
+		}
+	}
+	defer pass()
+	return s.scan(layer, term, off, length, func(set *set, w way, block int64, want Mask) bool {
+		sl := set.slot(w)
+		if sl.pins == math.MaxUint16 {
+			return false
+		}
+		sl.pins++
+		set.pins++
+		set.use(w, sl, want)
+		from, to := s.Clip(block, off, length)
+		at := set.offset(w)
+		if set != owner || at+from != end {
+			pass()
+			owner, start = set, at+from
+		}
+		end = at + to
+		return true
+	})
+}
+
+// Unpin takes back a piece from Pin, as it was given.
+func (s *Store) Unpin(piece []byte) {
+	first, end := s.Blocks(int64(cap(s.data)-cap(piece)), int64(len(piece)))
+	set := &s.sets[int(first/stripe)%len(s.sets)]
+	set.mu.Lock()
+	defer set.mu.Unlock()
+	for n := int(first); n < int(end) && set.slots != nil; n++ {
+		w := way(n/stripe/len(s.sets)*stripe + n%stripe + 1) // the inverse of set.offset
+		sl := set.slot(w)
+		set.pins--
+		if sl.pins--; sl.pins == 0 && sl.queue == retired {
+			set.move(w, unused)
+		}
+	}
+}
