@@ -194,29 +194,29 @@ func microseconds(d time.Duration) uint32 {
 	return uint32(min((d + time.Microsecond - 1).Microseconds(), math.MaxUint32))
 }
 
-// answerLayout is where the blocks of a whole answer start, and its size.
-func answerLayout(q *request, g store.Geometry) (head, size int) {
-	head = 4 + 9 + 5*q.count
-	if q.flags&noData != 0 {
-		return head, head + 4
-	}
-	return head, head + q.count*g.BlockSize() + 4
-}
+// answerHead is the size of an answer up to its blocks.
+func answerHead(q *request) int { return 4 + 9 + 5*q.count }
 
 // answerSpace is where the blocks would lie if a whole answer were appended to
 // b, or nil if b has no room. Blocks that are gathered there need no copying.
 func answerSpace(b []byte, q *request, g store.Geometry) []byte {
-	head, size := answerLayout(q, g)
-	if q.flags&noData != 0 || cap(b)-len(b) < size {
+	start := len(b) + answerHead(q)
+	end := start + q.count*g.BlockSize()
+	if q.flags&noData != 0 || end+4 > cap(b) {
 		return nil
 	}
-	return b[len(b)+head : len(b)+size-4]
+	return b[start:end]
 }
 
 // append takes the valid parts from data, which has all the blocks asked for,
 // and may be the answerSpace of b.
 func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geometry) []byte {
-	_, size := answerLayout(q, g)
+	size := answerHead(q) + 4
+	for _, valid := range a.valid[:q.count] {
+		if valid != 0 && q.flags&noData == 0 {
+			size += g.BlockSize()
+		}
+	}
 	b = slices.Grow(b, size)
 	start := len(b)
 	b = append(beginReply(b, a.status), bit(a.shared)|bit(a.contended)<<1)

@@ -51,6 +51,9 @@ func TestAGetAndItsAnswerSurviveTheWire(t *testing.T) {
 	if copy(space, data); !bytes.Equal(sent.append(room, message, &q, space, geometry), reply) {
 		t.Error("an answer that was built in place differs")
 	}
+	if miss := new(answer).append(nil, message, &q, data, geometry); cap(miss) >= geometry.BlockSize() {
+		t.Errorf("a miss takes %d bytes of memory", cap(miss))
+	}
 	q.minVersion[2]++
 	if got.parse(reply, q.append(nil, geometry), &q, geometry) == nil {
 		t.Error("an answer was accepted for a later version than it was made for")

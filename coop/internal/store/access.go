@@ -131,8 +131,10 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 		return
 	}
 	if sl != nil && sl.pins > 0 {
-		set.remove(w)
-		sl = nil
+		w, sl = set.relocate(hash, w)
+		if sl == nil {
+			return
+		}
 	}
 	switch {
 	case sl == nil:

@@ -42,7 +42,11 @@ func (s *Store) Unpin(piece []byte) {
 	set := &s.sets[int(first/stripe)%len(s.sets)]
 	set.mu.Lock()
 	defer set.mu.Unlock()
-	for n := int(first); n < int(end) && set.slots != nil; n++ {
+	if set.slots == nil {
+		s.freeAfter(end - first)
+		return
+	}
+	for n := int(first); n < int(end); n++ {
 		w := way(n/stripe/len(s.sets)*stripe + n%stripe + 1) // the inverse of set.offset
 		sl := set.slot(w)
 		set.pins--
@@ -50,4 +54,26 @@ func (s *Store) Unpin(piece []byte) {
 			set.move(w, unused)
 		}
 	}
+}
+
+// freeAfter ends some of the holds on a closed store, and unmaps it with the last.
+func (s *Store) freeAfter(holds int64) {
+	if s.holds.Add(-holds) == 0 {
+		s.arena.Free()
+	}
+}
+
+// relocate moves a pinned block to a slot that may be written. If there is
+// none, the block is lost.
+func (s *set) relocate(hash uint64, pinned way) (way, *slot) {
+	old := *s.slot(pinned)
+	s.remove(pinned)
+	if !s.makeRoom(old.Flags&Guest != 0) {
+		return 0, nil
+	}
+	w, sl := s.insert(hash, &old.Entry)
+	sl.seen, sl.uses = old.seen, old.uses
+	s.push(w, s.queueFor(w))
+	s.store.Copy(s.data(w), s.data(pinned), 0, old.Valid)
+	return w, sl
 }

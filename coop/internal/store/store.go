@@ -54,6 +54,7 @@ type Store struct {
 	data        []byte
 	arena       offheap.Arena
 	evicted     func(*Entry, []byte)
+	holds       atomic.Int64 // the pins that outlast Close, and one while it runs
 
 	now                          atomic.Uint32
 	prefetchUsed, prefetchWasted atomic.Uint64
@@ -137,16 +138,14 @@ func share[T any](all []T, i, count int) []T {
 	return all[i*n : (i+1)*n]
 }
 
-// Close gives the memory back, unless some is still pinned. Call it once.
+// Close gives the memory back, once none is pinned. Call it once.
 func (s *Store) Close() {
-	pins := 0
+	s.holds.Add(1)
 	s.eachSet(func(set *set) {
-		pins += set.pins
+		s.holds.Add(int64(set.pins))
 		set.slots, set.queues, set.touched, set.limit = nil, [queueCount]queue{}, 0, 0
 	})
-	if pins == 0 {
-		s.arena.Free()
-	}
+	s.freeAfter(1)
 }
 
 // Capacity is in blocks.

@@ -210,7 +210,25 @@ func TestAPinOutlastsTheStore(t *testing.T) {
 	if s.Close(); !bytes.Equal(piece, data) {
 		t.Error("the pinned memory changed")
 	}
-	s.Unpin(piece)
+	if s.Unpin(piece); s.holds.Load() != 0 {
+		t.Error("the memory is still held")
+	}
+}
+
+func TestASmallWriteKeepsTheRestOfAPinnedBlock(t *testing.T) {
+	s, old := mustNew(t, Config{Memory: 1 << 20}), bytes.Repeat([]byte{7}, 4096)
+	defer s.Close()
+	current := Entry{Term: 1, Flags: Current}
+	s.Fill(current, old, 0)
+	var piece []byte
+	s.Pin([16]byte{}, 1, 0, 4096, func(p []byte) { piece = p })
+	defer s.Unpin(piece)
+	want, got := slices.Concat(old[:512], make([]byte, 512), old[1024:]), make([]byte, 4096)
+	s.Invalidate([16]byte{}, 1, 512, 512, true)
+	s.Fill(current, want[512:1024], 512)
+	if !s.Read([16]byte{}, 1, got, 0) || !bytes.Equal(got, want) || !bytes.Equal(piece, old) {
+		t.Error("the block is gone or wrong, or the pinned piece changed")
+	}
 }
 
 func TestCopiesMatchByTermAndVersion(t *testing.T) {
