@@ -12,6 +12,7 @@ const (
 	maxDepth     = 128
 	minSamples   = 3
 	maxPatience  = 32
+	shallow      = 4
 	jitter       = 100 * time.Microsecond
 )
 
@@ -122,6 +123,11 @@ func (d *Depth) adjust(excess float64, c Conditions) {
 	switch {
 	case excess > 1 && limit > 1:
 		limit = max(int(float64(limit)/excess), limit/2, 1)
+		// Only lone loads can show that the disk's own time was overrated, as
+		// after a slow start. Others would pay for that error as long as it lasts.
+		if c.Contended && limit < shallow {
+			limit = 1
+		}
 		d.wary, d.rest = true, d.patience
 		d.patience = min(2*d.patience+1, maxPatience)
 	case d.rest > 0:
