@@ -248,7 +248,7 @@ func (d *Disk) Write(p []byte, off int64) error {
 	if l.term == 0 {
 		return backend.ErrReadOnly
 	}
-	caches := d.Caches()
+	caches := d.Caches() && !d.writePassesBy(length)
 	d.c.throttle()
 	if !inRange(off, length) {
 		return d.disk.Write(p, off)

@@ -40,6 +40,8 @@ type layer struct {
 	gate
 	// debt is the blocks that missed, less those that hits have paid for.
 	debt atomic.Int64
+	// unread is the blocks written since the last read.
+	unread atomic.Int64
 	// missing is the reads that wait now. crowded is above 0 if they lately overlapped.
 	missing, crowded atomic.Int32
 	tag              atomic.Uint32 // of the latest SetOptions

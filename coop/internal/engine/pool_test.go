@@ -262,6 +262,31 @@ func TestOnAVeryFastDiskAScanStopsFillingAndReuseResumesIt(t *testing.T) {
 	}
 }
 
+func TestOnAVeryFastDiskABulkLoadStopsFillingAndAReadResumesIt(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1, 4*mib, bulkWrite)
+	d, data := r.nodes[0].Open(layerID, 1, r.image, Options{}, nil), r.data
+	kept := func(length int) bool {
+		for range 128 { // the disk is very fast, however busy the machine is
+			d.layer.gate.writes.add(time.Microsecond, diskWindow)
+		}
+		data[0]++
+		r.must(d.Write(data[:length], 0))
+		return d.Resident(0, int64(length))
+	}
+	for written := 0; written < minTrial; written += bulkWrite {
+		if !kept(bulkWrite) {
+			t.Fatalf("the write after %d bytes was not kept", written)
+		}
+	}
+	if kept(bulkWrite) || !kept(4*kib) || kept(bulkWrite) {
+		t.Fatal("only small writes should be kept now")
+	}
+	if r.expect(d, data, 0); !kept(bulkWrite) {
+		t.Error("after a read, a write was not kept")
+	}
+}
+
 func TestTheDiskTierServesWhatRAMLostAndOutlivesARestart(t *testing.T) {
 	t.Parallel()
 	path := filepath.Join(t.TempDir(), "cache")

@@ -17,6 +17,8 @@ const (
 	instantDiskFloor = 30 * time.Microsecond
 	// crowdMemory is the lone misses after which a reader no longer counts as having a queue.
 	crowdMemory = 16
+	// bulkWrite is the size from which a write costs much to keep.
+	bulkWrite = 64 << 10
 	// minTrial is the least that a layer may fill in vain, in bytes.
 	minTrial = 64 << 20
 )
@@ -28,6 +30,9 @@ func (c *Cache) trial() int64 {
 
 // book notes the blocks that a read found and missed. Racing calls may lose a few, which is harmless.
 func (d *Disk) book(hits, misses int64) {
+	if d.layer.unread.Load() != 0 {
+		d.layer.unread.Store(0)
+	}
 	debt := d.layer.debt.Load()
 	if debt > 0 || misses > 0 {
 		d.layer.debt.Store(min(max(debt+misses-hits*reuseGain, 0), 2*d.c.trial()))
@@ -64,4 +69,13 @@ func (d *Disk) passesBy(off, length int64) bool {
 	}
 	d.book(0, end-first)
 	return true
+}
+
+// writePassesBy decides whether a write is not kept: on a very fast disk, one
+// of a bulk load that has filled the whole pool with no read in between.
+func (d *Disk) writePassesBy(length int64) bool {
+	c, writes := d.c, &d.layer.gate.writes
+	unread := d.layer.unread.Add(length / int64(c.store.BlockSize()))
+	return length >= bulkWrite && unread > max(c.trial(), c.view().pool) &&
+		writes.floor() > 0 && writes.floor() < quickDiskFloor && writes.mean() < quickDiskMean
 }
