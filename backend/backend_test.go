@@ -93,6 +93,7 @@ func TestEveryBackendBehavesAsADisk(t *testing.T) {
 			must(t, d.Write(model[7:], 7))
 			disktest.Exercise(t, d, model, rng, 250)
 			disktest.Interleave(t, d, model, 300)
+			disktest.Race(t, d, model)
 			must(t, d.(backend.Checker).Check())
 			if d.Write([]byte{1, 2}, d.Size()-1) == nil || d.Read(make([]byte, 1), -1) == nil {
 				t.Error("a request outside the disk succeeded")

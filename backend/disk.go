@@ -10,7 +10,7 @@ import "github.com/cardd/cardd/backend/internal/disk"
 type Disk interface {
 	// Size is the length in bytes.
 	Size() int64
-	// Read fills all of p or fails.
+	// Read fills all of p or fails. Beside a write, each sector is wholly old or new.
 	Read(p []byte, off int64) error
 	// Write stores all of p or fails. Once it returns nil, the data outlives
 	// this process; once it returns at all, it no longer uses p.

@@ -32,9 +32,10 @@ type Aligner struct {
 	Alignment
 	medium  Medium
 	bounces chan struct{}
-	// partial orders writes that share a block. A write of whole blocks needs
-	// no lock: any write that shared one would overlap it, which callers avoid.
-	partial rangelock.Table
+	// blocks keeps a change apart from every request that shares a block. Two
+	// partial writes would undo each other, and a page cache, here or at an NBD
+	// server, can give a read half of a sector that is being written.
+	blocks rangelock.Table
 }
 
 // NewAligner returns an Aligner for m.
@@ -42,16 +43,18 @@ func NewAligner(m Medium, a Alignment) *Aligner {
 	return &Aligner{Alignment: a, medium: m, bounces: make(chan struct{}, maxBounces)}
 }
 
-func (a *Aligner) wholeBlocks(p []byte, off int64) bool {
-	return (off|int64(len(p)))&(a.Block-1) == 0
+// around returns the blocks that a request touches.
+func (a *Aligner) around(p []byte, off int64) (start, end int64) {
+	return RoundDown(off, a.Block), RoundUp(off+int64(len(p)), a.Block)
 }
 
 func (a *Aligner) fits(p []byte, off int64) bool {
-	return a.wholeBlocks(p, off) && address(p)&(a.Memory-1) == 0
+	return (off|int64(len(p)))&(a.Block-1) == 0 && address(p)&(a.Memory-1) == 0
 }
 
 // Read fills p.
 func (a *Aligner) Read(p []byte, off int64) error {
+	defer a.blocks.Share(a.around(p, off)).Unlock()
 	if len(p) > 0 && a.fits(p, off) {
 		return a.medium.ReadAligned(p, off)
 	}
@@ -66,11 +69,9 @@ func (a *Aligner) Read(p []byte, off int64) error {
 
 // Write stores p.
 func (a *Aligner) Write(p []byte, off int64) error {
+	defer a.blocks.Lock(a.around(p, off)).Unlock()
 	if len(p) > 0 && a.fits(p, off) {
 		return a.medium.WriteAligned(p, off)
-	}
-	if !a.wholeBlocks(p, off) {
-		defer a.partial.Lock(RoundDown(off, a.Block), RoundUp(off+int64(len(p)), a.Block)).Unlock()
 	}
 	return a.bounce(p, off, a.merge)
 }
@@ -100,7 +101,7 @@ func (a *Aligner) bounce(p []byte, off int64, step func(blocks []byte, start int
 	}
 	a.bounces <- struct{}{}
 	defer func() { <-a.bounces }()
-	start, end := RoundDown(off, a.Block), RoundUp(off+int64(len(p)), a.Block)
+	start, end := a.around(p, off)
 	buffer := GetBuffer(int(min(end-start, bounceSize)))
 	defer buffer.Release()
 	for skip := off - start; start < end; start, skip = start+bounceSize, 0 {
@@ -120,7 +121,9 @@ func (a *Aligner) Trim(off, length int64) error {
 	if start >= end {
 		return WriteZeros(a.Write, off, length)
 	}
+	claim := a.blocks.Lock(start, end)
 	err := a.medium.ZeroAligned(start, end-start)
+	claim.Unlock()
 	if errors.Is(err, errors.ErrUnsupported) {
 		return WriteZeros(a.Write, off, length)
 	}

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"pgregory.net/rapid"
 )
@@ -64,6 +66,56 @@ func TestAlignerChangesExactlyTheRange(t *testing.T) {
 			}
 		}
 	})
+}
+
+// slowMedium is all one page, and pauses in the middle of each request.
+type slowMedium struct {
+	mu   sync.Mutex
+	data [4096]byte
+}
+
+func (m *slowMedium) move(to, from []byte, pause time.Duration) error {
+	for _, half := range []int{0, len(to) / 2} {
+		m.mu.Lock()
+		copy(to[half:][:len(to)/2], from[half:])
+		m.mu.Unlock()
+		time.Sleep(pause)
+	}
+	return nil
+}
+
+func (m *slowMedium) ReadAligned(p []byte, _ int64) error {
+	return m.move(p, m.data[:], time.Second)
+}
+
+func (m *slowMedium) WriteAligned(p []byte, _ int64) error {
+	return m.move(m.data[:], p, time.Second/4)
+}
+
+func (m *slowMedium) ZeroAligned(off, length int64) error {
+	return m.WriteAligned(make([]byte, length), off)
+}
+
+func TestReadIsNeverTornByAChange(t *testing.T) {
+	const page = 4096
+	for name, change := range map[string]func(*Aligner) error{
+		"write":         func(a *Aligner) error { return a.Write(make([]byte, page), 0) },
+		"partial write": func(a *Aligner) error { return a.Write(make([]byte, page-1), 0) },
+		"trim":          func(a *Aligner) error { return a.Trim(0, page) },
+	} {
+		for lead := -3 * time.Second; lead < 5*time.Second; lead += time.Second / 5 {
+			synctest.Test(t, func(t *testing.T) {
+				m := &slowMedium{data: [page]byte(bytes.Repeat([]byte{1}, page))}
+				a, got := NewAligner(m, Alignment{page, 1, page}), make([]byte, page)
+				changed := make(chan error)
+				time.AfterFunc(max(0, -lead), func() { changed <- change(a) })
+				time.Sleep(lead)
+				if err := errors.Join(a.Read(got, 0), <-changed); err != nil || got[0] != got[page-2] {
+					t.Errorf("a read %v after a %s has old and new bytes: %v", lead, name, err)
+				}
+			})
+		}
+	}
 }
 
 func TestFlushGroupCoversEarlierWrites(t *testing.T) {

@@ -127,6 +127,32 @@ func Interleave(t testing.TB, d disk.Disk, model []byte, piece int64) {
 	Expect(t, d, model, 0)
 }
 
+// Race reads the first sector while it is rewritten, and fails if it is ever torn.
+func Race(t testing.TB, d disk.Disk, model []byte) {
+	t.Helper()
+	const sector, rounds = 512, 1000
+	write := func(value byte) error { return d.Write(bytes.Repeat([]byte{value}, sector), 0) }
+	Must(t, write(0))
+	var group sync.WaitGroup
+	group.Go(func() {
+		for round := range rounds {
+			if err := write(byte(round)); err != nil {
+				t.Error(err)
+				return
+			}
+		}
+	})
+	got := make([]byte, sector)
+	for range rounds {
+		if err := d.Read(got, 0); err != nil || !bytes.Equal(got[1:], got[:sector-1]) {
+			t.Errorf("the sector is neither old nor new: %v", err)
+			break
+		}
+	}
+	group.Wait()
+	Must(t, d.Write(model[:sector], 0))
+}
+
 // Run runs a tool that must succeed, and returns its output.
 func Run(t testing.TB, tool string, args ...string) string {
 	t.Helper()
