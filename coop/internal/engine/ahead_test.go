@@ -1,6 +1,9 @@
 package engine
 
 import (
+	"bytes"
+	"context"
+	"errors"
 	"testing"
 	"time"
 
@@ -42,6 +45,29 @@ func TestAPeerLoadsOnlyWhatWasFlushed(t *testing.T) {
 	r.must(behind.Write(fresh, 0))
 	if load(); b.Stats().MemoryUsed != 256*kib {
 		t.Errorf("after a flush the peer loaded %d bytes", b.Stats().MemoryUsed)
+	}
+}
+
+// Nothing orders a peer's own read of the disk against the owner's write.
+func TestAReadBesideAWriteDoesNotTrustWhatAPeerLoaded(t *testing.T) {
+	r := newRig(t, 2, mib, 4*kib)
+	r.delay.Store(int64(20 * slow))
+	a, b, fresh := r.nodes[0], r.nodes[1], random(1, 4*kib)
+	d := a.open("", 1, nil)
+	b.afterRead.Store(new(func(p []byte) error {
+		copy(p, fresh[:100])
+		return nil
+	}))
+	_, err := d.LoadRemote(t.Context(), 0, 4*kib, never)
+	r.must(err)
+	b.fault.Store(new(fault(func(_ context.Context, serve func() ([]byte, error)) ([]byte, error) {
+		b.fault.Store(nil)
+		answer, err := serve()
+		return answer, errors.Join(err, d.Write(fresh, 0))
+	})))
+	got := make([]byte, 4*kib)
+	if r.must(d.Read(got, 0)); !bytes.Equal(got, fresh) && !bytes.Equal(got, r.data) {
+		t.Error("the block is neither old nor new")
 	}
 }
 

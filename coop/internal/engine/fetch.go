@@ -270,6 +270,7 @@ func (f *fetch) gather() error {
 	}
 	f.gatherKnown()
 	f.askDefaults()
+	f.dropOvertaken()
 	if !f.any((*block).pending) {
 		return nil
 	}
@@ -281,6 +282,21 @@ func (f *fetch) gather() error {
 		return nil
 	}
 	return f.readDisk()
+}
+
+// dropOvertaken sends a read to the disk for what came from a peer beside a
+// write. The peer may have loaded it meanwhile, and got half of a sector.
+func (f *fetch) dropOvertaken() {
+	if f.purpose != forRead || f.layer.term == 0 {
+		return
+	}
+	f.layer.mu.Lock()
+	defer f.layer.mu.Unlock()
+	for i := range f.blocks {
+		if b := &f.blocks[i]; b.claimed && b.spoiled && b.source == fromPeer {
+			b.have = 0
+		}
+	}
 }
 
 // gatherKnown tries the places that are known, from memory, to have a block.
