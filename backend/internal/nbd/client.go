@@ -195,12 +195,22 @@ func (c *Client) ZeroAligned(off, length int64) error {
 // Size is the length in bytes.
 func (c *Client) Size() int64 { return c.size.Load() }
 
+// connected runs a request once there is a connection. Waiting first keeps the
+// waits of requests that overlap, and so take turns, from adding up.
+func (c *Client) connected(op string, request func() error) error {
+	err := c.link.use(func(*conn) error { return nil })
+	if err == nil {
+		err = request()
+	}
+	return c.fail(op, err)
+}
+
 // Read fills p.
 func (c *Client) Read(p []byte, off int64) error {
 	if err := disk.CheckRange(c.Size(), off, int64(len(p))); err != nil {
 		return err
 	}
-	return c.fail("read", c.aligner.Read(p, off))
+	return c.connected("read", func() error { return c.aligner.Read(p, off) })
 }
 
 func (c *Client) checkWrite(off, length int64) error {
@@ -215,7 +225,7 @@ func (c *Client) Write(p []byte, off int64) error {
 	if err := c.checkWrite(off, int64(len(p))); err != nil {
 		return err
 	}
-	return c.fail("write", c.aligner.Write(p, off))
+	return c.connected("write", func() error { return c.aligner.Write(p, off) })
 }
 
 // Trim zeroes the range.
@@ -223,7 +233,7 @@ func (c *Client) Trim(off, length int64) error {
 	if err := c.checkWrite(off, length); err != nil {
 		return err
 	}
-	return c.fail("trim", c.aligner.Trim(off, length))
+	return c.connected("trim", func() error { return c.aligner.Trim(off, length) })
 }
 
 // Flush makes earlier writes durable. A server that offers no flush is taken
