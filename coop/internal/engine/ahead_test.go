@@ -69,6 +69,9 @@ func TestAReadBesideAWriteDoesNotTrustWhatAPeerLoaded(t *testing.T) {
 	if r.must(d.Read(got, 0)); !bytes.Equal(got, fresh) && !bytes.Equal(got, r.data) {
 		t.Error("the block is neither old nor new")
 	}
+	if b.fault.Load() != nil {
+		t.Error("the read did not ask the peer")
+	}
 }
 
 // A home that has not heard of a seal may still have the layer open from before it grew.

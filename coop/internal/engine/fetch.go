@@ -284,8 +284,8 @@ func (f *fetch) gather() error {
 	return f.readDisk()
 }
 
-// dropOvertaken sends a read to the disk for what came from a peer beside a
-// write. The peer may have loaded it meanwhile, and got half of a sector.
+// dropOvertaken sends a read to the disk for what it found in a cache beside a
+// write. A peer may have loaded that copy meanwhile, and got half of a sector.
 func (f *fetch) dropOvertaken() {
 	if f.purpose != forRead || f.layer.term == 0 {
 		return
@@ -293,7 +293,7 @@ func (f *fetch) dropOvertaken() {
 	f.layer.mu.Lock()
 	defer f.layer.mu.Unlock()
 	for i := range f.blocks {
-		if b := &f.blocks[i]; b.claimed && b.spoiled && b.source == fromPeer {
+		if b := &f.blocks[i]; b.claimed && b.spoiled {
 			b.have = 0
 		}
 	}
