@@ -138,6 +138,27 @@ func TestAbsentServerIsUnavailable(t *testing.T) {
 	testenv.Eventually(t, c.Check)
 }
 
+// In turn, these writes would wait for a quarter of an hour.
+func TestOverlappingWritesWaitForAnAbsentServerTogether(t *testing.T) {
+	server := disktest.Serve(t, memory...)
+	c := connect(t, server, hasty)
+	server.Kill()
+	wantError(t, c.Read(make([]byte, 1), 0), disk.ErrUnavailable)
+	results := make(chan error, 2000)
+	for range cap(results) {
+		go func() { results <- c.Write(make([]byte, 512), 0) }()
+	}
+	testenv.Eventually(t, func() error {
+		if waiting := cap(results) - len(results); waiting > 0 {
+			return fmt.Errorf("%d writes still wait", waiting)
+		}
+		return nil
+	})
+	for range cap(results) {
+		wantError(t, <-results, disk.ErrUnavailable)
+	}
+}
+
 func TestHungServerIsUnavailable(t *testing.T) {
 	server := disktest.Serve(t, memory...)
 	c := connect(t, server, hasty)
