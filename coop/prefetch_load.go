@@ -14,8 +14,8 @@ const (
 	contentionMemory = time.Second // how long a miss marks its volume as needing the disk
 )
 
-// ErrNotCached is what Warm returns for a volume whose policy is "none".
-var ErrNotCached = errors.New(`the volume's policy is "none", so nothing of it is cached: set another policy first`)
+// errNotCached is what Warm returns for a volume whose policy is "none".
+var errNotCached = errors.New(`the volume's policy is "none", so nothing of it is cached: set another policy first`)
 
 var started = time.Now()
 
@@ -91,7 +91,7 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 	moved := &p.cache.prefetch.moved
 	err = p.eachLayer(job.Range, func(d *Disk, off, length int64) error {
 		if !d.engine.Caches() {
-			return ErrNotCached
+			return errNotCached
 		}
 		if job.Guessed() && d.engine.Thrifty() {
 			o.Declined = true

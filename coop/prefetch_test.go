@@ -298,7 +298,7 @@ func TestPrefetchLoadsNothingUnderPolicyNone(t *testing.T) {
 	v := r.nodes[0].sealed("none")
 	v.Hint(512<<10, 512<<10)
 	v.misses(offsetsFrom(0, 4096, 20), 4096)
-	if err := v.warm(t.Context(), nil); !errors.Is(err, ErrNotCached) || r.image.BytesRead() != 20*4096 {
+	if err := v.warm(t.Context(), nil); !errors.Is(err, errNotCached) || r.image.BytesRead() != 20*4096 {
 		t.Fatal(err, r.image.BytesRead())
 	}
 }
