@@ -12,6 +12,8 @@ import (
 // readers need no lock; slices and pointers in its records are shared.
 type State struct {
 	Revision uint64 `json:"revision"`
+	// Format is what the cluster has agreed to store and send; 0 stands for 1.
+	Format int `json:"format,omitempty"`
 	// ClusterID is random, and set when the cluster first forms.
 	ClusterID string            `json:"cluster_id"`
 	Nodes     map[string]Node   `json:"nodes"`
@@ -22,23 +24,9 @@ type State struct {
 	Blobs map[string][]byte `json:"blobs"`
 }
 
-// Node is a full member of the cluster.
-type Node struct {
-	Name string `json:"name"`
-	// Port is the portal group tag, relative target port and ALUA group. It is
-	// at least 1, and stays with the name.
-	Port uint16 `json:"port"`
-	// Portal is the iSCSI address that discovery reports for this node.
-	Portal string `json:"portal"`
-	// Instance identifies the data directory of the process that began Epoch.
-	Instance string `json:"instance"`
-	// Epoch numbers the node's leases. It rises when a new one begins.
-	Epoch uint64 `json:"epoch"`
-	// Live is false once the lease of Epoch, and its kill timer, have run out.
-	Live bool `json:"live"`
-	// Draining nodes take no volumes and hold no blocks for others.
-	Draining bool `json:"draining,omitempty"`
-}
+// Upgraded reports whether every node reads format 2. Until then no record may
+// use a field that format 1 lacks, since an older node would drop it.
+func (s *State) Upgraded() bool { return s.Format >= 2 }
 
 // Layer is one backing object.
 type Layer struct {
@@ -57,6 +45,10 @@ type Layer struct {
 	// Merging marks a sealed layer whose file is being replaced by one that
 	// reads the same and needs one layer fewer beneath it.
 	Merging bool `json:"merging,omitempty"`
+	// Unsettled marks a former top that a late write of a lost owner may still
+	// reach. It is not cached or shared, and becomes the top again once its
+	// lock is won. Format 2.
+	Unsettled bool `json:"unsettled,omitempty"`
 }
 
 // Snapshot names a sealed layer of a volume.

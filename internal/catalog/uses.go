@@ -59,7 +59,7 @@ func (s *State) Mergeable(volume Volume) (child Layer, found bool) {
 	for _, head := range volume.Heads() {
 		chain := s.Chain(head)
 		for i := 0; i+2 < len(chain) && chain[i].ID != volume.Base; i++ {
-			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && chain[i].Created {
+			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && !parent.Unsettled && chain[i].Created {
 				return chain[i], true
 			}
 		}

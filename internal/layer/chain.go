@@ -59,9 +59,16 @@ func (s *Store) OpenWritable(cache *coop.Cache, layers []catalog.Layer, size int
 }
 
 func (s *Store) openTop(record catalog.Layer, below view, size int64, writer Writer) (*image, error) {
-	file, err := backend.Open(record.Backend, backend.Options{Fence: writer.Fence, FenceKey: writer.FenceKey, Logger: s.log})
+	location, err := s.locate(record)
 	if err != nil {
 		return nil, err
+	}
+	file, err := backend.Open(location, backend.Options{Fence: writer.Fence, FenceKey: writer.FenceKey, Logger: s.log})
+	if err != nil {
+		return nil, err
+	}
+	if _, err := s.verify(record, file); err != nil {
+		return nil, errors.Join(err, file.Close())
 	}
 	top, err := newImage(record, file, below.orNil(), false)
 	if err != nil {

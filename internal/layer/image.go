@@ -3,17 +3,11 @@
 package layer
 
 import (
-	"crypto/sha256"
-	"errors"
 	"fmt"
-	"os"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/catalog"
 )
-
-// ErrReplaced means that a sealed layer is not the one that was recorded.
-var ErrReplaced = errors.New("the image was replaced or modified outside cardd")
 
 // image is one open layer, without the cache.
 type image struct {
@@ -49,37 +43,4 @@ func (i *image) check() error {
 		return disk.Check()
 	}
 	return nil
-}
-
-// Fingerprint identifies what is stored at location now.
-func Fingerprint(location string) (string, error) {
-	file, err := backend.Open(location, backend.Options{ReadOnly: true})
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	return backend.Fingerprint(file)
-}
-
-// IsFile reports whether location is a regular file. Only a file's fingerprint
-// changes with every write; a device's or an export's is a sample.
-func IsFile(location string) bool {
-	info, err := os.Stat(location)
-	return err == nil && info.Mode().IsRegular()
-}
-
-// verify checks file against its record, and returns a hash of its fingerprint.
-func verify(record catalog.Layer, file backend.Disk) (identity uint64, err error) {
-	if !record.Sealed {
-		return 0, nil
-	}
-	found, err := backend.Fingerprint(file)
-	if err != nil {
-		return 0, err
-	}
-	if found != record.Fingerprint && !record.Merging {
-		return 0, fmt.Errorf("%s: %w; put the original back, or accept it with `cardd volume recover --accept-loss`", record.Backend, ErrReplaced)
-	}
-	sum := sha256.Sum256([]byte(found))
-	return be.Uint64(sum[:]), nil
 }

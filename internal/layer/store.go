@@ -23,6 +23,7 @@ type Caller interface {
 
 // Store opens each read-only layer once, for all the volumes and peers that use it.
 type Store struct {
+	whereabouts
 	node  string
 	state func() *catalog.State
 	peers Caller
@@ -113,10 +114,14 @@ func (s *Store) openFile(record catalog.Layer) (file backend.Disk, identity uint
 		file, err = openRemote(s.peers, record)
 		return file, 0, err
 	}
-	if file, err = backend.Open(record.Backend, backend.Options{ReadOnly: true, Logger: s.log}); err != nil {
+	location, err := s.locate(record)
+	if err != nil {
 		return nil, 0, err
 	}
-	if identity, err = verify(record, file); err != nil {
+	if file, err = backend.Open(location, backend.Options{ReadOnly: true, Logger: s.log}); err != nil {
+		return nil, 0, err
+	}
+	if identity, err = s.verify(record, file); err != nil {
 		_ = file.Close()
 		return nil, 0, err
 	}

@@ -69,6 +69,7 @@ type answer struct {
 	Accepted    int                      `json:"accepted,omitempty"`
 	Layers      []catalog.Layer          `json:"layers,omitempty"`
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
+	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`
 	Done        int64                    `json:"done,omitempty"`
 	Total       int64                    `json:"total,omitempty"`

@@ -19,7 +19,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opResize:
 		err = s.volumes.Resize(ctx, c.Volume, c.Size)
 	case opSnapshot:
-		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot, c.Path)
+		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot)
 	case opFlatten:
 		err = s.volumes.Flatten(ctx, c.Volume, progress)
 	case opMerge:
@@ -37,7 +37,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 			err = s.cache.SetDraining(ctx, true)
 		}
 	case opReport:
-		got.Reports = s.volumes.Reports(c.Volume)
+		got.Reports, got.Faults = s.volumes.Reports(c.Volume), s.volumes.Faults()
 	case opPrepare:
 		if c.Source == nil {
 			return got, errors.New("malformed call")

@@ -59,6 +59,7 @@ type Manager struct {
 	claims   claims
 	complete atomic.Bool // the config's volumes are all in the catalog
 	stopping atomic.Bool
+	faults   atomic.Pointer[[]string]
 	life     context.Context
 	end      context.CancelFunc
 	tasks    sync.WaitGroup

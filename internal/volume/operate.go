@@ -3,15 +3,8 @@ package volume
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
-	"time"
 
-	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
-	"github.com/cardd/cardd/internal/cluster"
-	"github.com/cardd/cardd/internal/layer"
 )
 
 // The operations here run on the node that has the volume open, and fail with
@@ -59,73 +52,6 @@ func (m *Manager) Move(ctx context.Context, name, node string, pin bool) error {
 		}
 		return v.handOver(s, next)
 	})
-}
-
-// Resize grows a volume to size.
-func (m *Manager) Resize(ctx context.Context, name string, size int64) error {
-	return m.exclusively(ctx, name, func(v *volume, s *stack, record catalog.Volume) error {
-		if size <= record.Size {
-			return nil
-		}
-		if err := s.chain.Reserve(size); err != nil {
-			return err
-		}
-		return v.amend(m.leaseContext(), s.term, func(tx *catalog.Tx, record *catalog.Volume) error {
-			top := tx.Layers[record.Top]
-			record.Size, top.Size = size, size
-			tx.PutLayer(top)
-			return nil
-		})
-	})
-}
-
-// Snapshot seals a volume's top layer under a name, and opens a new one in the
-// directory pool, or if that is empty beside the old one.
-func (m *Manager) Snapshot(ctx context.Context, name, snapshot, pool string) error {
-	return m.exclusively(ctx, name, func(v *volume, s *stack, record catalog.Volume) error {
-		if _, exists := record.Snapshot(snapshot); exists {
-			return nil
-		}
-		if len(s.layers) >= catalog.MaxChain {
-			return api.Errorf(api.ErrConflict, "volume %s has %d layers, the most allowed; delete snapshots or flatten it", name, len(s.layers))
-		}
-		old := s.layers[0]
-		if layer.IsFile(old.Backend) && (pool == "" || old.DiskNode != "") {
-			pool = filepath.Dir(old.Backend)
-		}
-		if pool == "" {
-			return api.Errorf(api.ErrInvalid, "a snapshot of %s needs a place for a new file; set `pool` in the config", old.Backend)
-		}
-		top := catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Parent: old.ID, Size: record.Size, DiskNode: old.DiskNode, Created: true}
-		top.Backend = layer.NewPath(pool, name, top)
-		if err := layer.CreateOverlay(top.Backend, top.Size, old); err != nil {
-			return err
-		}
-		err := v.endTerm(s, succession{to: m.name, seals: true, change: sealUnder(top, snapshot)})
-		if err != nil && !errors.Is(err, cluster.ErrUnknownOutcome) && m.cluster.State().Layers[top.ID].ID == "" {
-			_ = os.Remove(top.Backend) // it is empty, and nothing names it
-		}
-		return err
-	})
-}
-
-func sealUnder(top catalog.Layer, snapshot string) func(*catalog.Tx, *catalog.Volume) error {
-	return func(tx *catalog.Tx, record *catalog.Volume) (err error) {
-		if record.Top != top.Parent {
-			return api.Errorf(api.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
-		}
-		sealed := tx.Layers[record.Top]
-		if sealed.Fingerprint, err = layer.Fingerprint(sealed.Backend); err != nil {
-			return fmt.Errorf("seal %s: %w", sealed.Backend, err)
-		}
-		sealed.Sealed = true
-		tx.PutLayer(sealed)
-		tx.PutLayer(top)
-		record.Top = top.ID
-		record.Snapshots = append(record.Snapshots[:len(record.Snapshots):len(record.Snapshots)],
-			catalog.Snapshot{Name: snapshot, Layer: sealed.ID, Size: record.Size, Created: time.Now().UTC()})
-		return nil
-	}
 }
 
 // Settle returns once the volume is served here as the catalog now describes it.

@@ -45,6 +45,17 @@ func (m *Manager) Reports(name string) map[string]Report {
 	return reports
 }
 
+// SetFaults says what is wrong with this node itself, for other nodes to show.
+func (m *Manager) SetFaults(faults []string) { m.faults.Store(&faults) }
+
+// Faults returns what SetFaults was last given.
+func (m *Manager) Faults() []string {
+	if faults := m.faults.Load(); faults != nil {
+		return *faults
+	}
+	return nil
+}
+
 // Ready is nil if every volume is open here or has an owner elsewhere.
 func (m *Manager) Ready() error {
 	volumes := m.refresh()

@@ -132,7 +132,10 @@ func (v *volume) openWritable(s *stack, state *catalog.State, record catalog.Vol
 	if !record.Clean && from.Term == 0 && len(state.Nodes) > 1 {
 		time.Sleep(started + readLeaseAtOwner - cluster.Now())
 	}
-	if s.journal, err = v.m.bank.Journal(v.m.leaseContext(), record.ID, record.Term, s.chain, tuned.journal); err != nil {
+	if err = v.opened(s); err == nil {
+		s.journal, err = v.m.bank.Journal(v.m.leaseContext(), record.ID, record.Term, s.chain, tuned.journal)
+	}
+	if err != nil {
 		err = errors.Join(err, s.chain.Close())
 		s.chain.Forget()
 		s.disarm()

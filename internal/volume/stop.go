@@ -3,6 +3,8 @@ package volume
 import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/cardd/cardd/internal/catalog"
 )
 
 // stopWorkers is how many volumes a stopping node hands over at once.
@@ -54,6 +56,13 @@ func (v *volume) stop() error {
 		}
 		h = v.describe(s, succession{})
 		h.Versions = s.chain.EndTerm()
+		if note := v.closed(s); note != nil && v.m.cluster.Quorum() {
+			// Without the note the next term takes the layers as after a crash.
+			_ = v.amend(v.m.leaseContext(), s.term, func(tx *catalog.Tx, record *catalog.Volume) error {
+				note(tx, record)
+				return nil
+			})
+		}
 	}
 	if err := v.save(h); err != nil {
 		v.log.Warn("the cache will start cold", zap.Error(err))

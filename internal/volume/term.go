@@ -50,7 +50,7 @@ func (v *volume) endTerm(s *stack, next succession) error {
 	if err := v.closeStack(s, next.last); err != nil {
 		return err
 	}
-	h := v.describe(s, next)
+	h, note := v.describe(s, next), v.closed(s)
 	if !next.seals {
 		h.Versions = s.chain.EndTerm()
 	}
@@ -68,6 +68,9 @@ func (v *volume) endTerm(s *stack, next succession) error {
 			return fmt.Errorf("node %s is down", next.to)
 		}
 		record.Assign(node, true)
+		if note != nil {
+			note(tx, record)
+		}
 		if next.change == nil {
 			return nil
 		}

@@ -1,0 +1,44 @@
+package stall
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+)
+
+func TestAHungPlaceHoldsFewThreadsAndHeals(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		mend := make(chan struct{})
+		var started, late atomic.Int32
+		var callers sync.WaitGroup
+		for range 10 * maxCalls {
+			callers.Go(func() {
+				_, err := Call("mount", time.Second, func() (int32, error) {
+					started.Add(1)
+					<-mend
+					return 1, nil
+				}, func(n int32) { late.Add(n) })
+				if !errors.Is(err, ErrStalled) || !errors.Is(err, backend.ErrUnavailable) {
+					t.Errorf("a hung call gave %v", err)
+				}
+			})
+		}
+		callers.Wait()
+		if err := Do("another", time.Second, func() error { return nil }); err != nil {
+			t.Errorf("another place: %v", err)
+		}
+		close(mend)
+		synctest.Wait()
+		if started.Load() != maxCalls || late.Load() != maxCalls {
+			t.Errorf("%d calls started and %d results came late, want %d of each", started.Load(), late.Load(), maxCalls)
+		}
+		if err := Do("mount", time.Second, func() error { return nil }); err != nil {
+			t.Errorf("once it answers again: %v", err)
+		}
+	})
+}
