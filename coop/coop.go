@@ -96,5 +96,8 @@ func (c *Cache) SetDraining(ctx context.Context, draining bool) error {
 	return c.engine.SetDraining(ctx, draining)
 }
 
+// Faults lists what is wrong with the cache disk. It does no I/O.
+func (c *Cache) Faults() []error { return c.engine.Faults() }
+
 // Stats returns the present figures.
 func (c *Cache) Stats() Stats { return c.engine.Stats() }

@@ -28,7 +28,7 @@ func TestChangeReproducesTheView(t *testing.T) {
 					func() { tx.PutVolume(Volume{Name: key, Size: n}) }, func() { tx.DeleteVolume(key) },
 					func() { tx.PutLayer(Layer{ID: key, Size: n}) }, func() { tx.DeleteLayer(key) },
 					func() { tx.PutBlob(key, []byte{byte(n)}) }, func() { tx.PutBlob(key, nil) }, func() { tx.DeleteBlob(key) },
-					func() { tx.SetClusterID(key) },
+					func() { tx.SetClusterID(key) }, func() { tx.SetFormat(2) },
 				}
 				edits[rapid.IntRange(0, len(edits)-1).Draw(t, "edit")]()
 			}
@@ -56,10 +56,29 @@ func TestChangeReproducesTheView(t *testing.T) {
 }
 
 func TestNewerFormatIsRefused(t *testing.T) {
-	_, stateErr := DecodeState([]byte("S\x02{}"))
-	_, changeErr := DecodeChange([]byte("C\x02{}"))
+	state, _ := (&State{Format: NewestFormat + 1}).Encode()
+	change, _ := (&Change{Format: NewestFormat + 1}).Encode()
+	_, stateErr := DecodeState(state)
+	_, changeErr := DecodeChange(change)
 	if !errors.Is(stateErr, ErrNewerFormat) || !errors.Is(changeErr, ErrNewerFormat) {
 		t.Fatal(stateErr, changeErr)
+	}
+}
+
+func TestEveryFlippedBitIsDamage(t *testing.T) {
+	tx := Begin(Empty())
+	tx.SetFormat(2)
+	tx.PutLayer(Layer{ID: "top", Parent: "base"})
+	data, err := tx.Change().Encode()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for bit := range 8 * len(data) {
+		flipped := bytes.Clone(data)
+		flipped[bit/8] ^= 1 << (bit % 8)
+		if _, err := DecodeChange(flipped); !errors.Is(err, ErrDamaged) {
+			t.Fatalf("bit %d: %v", bit, err)
+		}
 	}
 }
 

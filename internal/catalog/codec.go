@@ -1,34 +1,44 @@
 package catalog
 
 import (
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 )
 
 // States and changes are stored and sent alike:
 //
-//	0       1         2
-//	+-------+---------+------------------+
-//	| kind  | version | JSON of the record
-//	+-------+---------+------------------+
+//	0       1        2
+//	+-------+--------+--------------------+---------+
+//	| kind  | format | JSON of the record | CRC-32C
+//	+-------+--------+--------------------+---------+
 //
-// The kind is 'S' or 'C'. A release that adds a field raises the version,
-// because an older one would silently drop it.
+// The kind is 'S' or 'C'. The checksum covers all before it, and format 1 has
+// none. A release that adds a field raises the format, because an older one
+// would silently drop it.
 const (
-	formatVersion = 1
-	kindState     = 'S'
-	kindChange    = 'C'
+	// NewestFormat is the last format that this release reads and writes.
+	NewestFormat = 2
+	kindState    = 'S'
+	kindChange   = 'C'
 )
 
-// ErrNewerFormat means that a later release of cardd wrote the data.
-var ErrNewerFormat = errors.New("written by a newer cardd; upgrade this node")
+var (
+	// ErrNewerFormat means that a later release of cardd wrote the data.
+	ErrNewerFormat = errors.New("written by a newer cardd; upgrade this node")
+	// ErrDamaged means that a record is not what was written.
+	ErrDamaged = errors.New("catalog record is damaged")
+
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
 
 // Encode returns the stored form of the state.
-func (s *State) Encode() ([]byte, error) { return encode(kindState, s) }
+func (s *State) Encode() ([]byte, error) { return encode(kindState, s.Format, s) }
 
 // Encode returns the stored form of the change.
-func (c *Change) Encode() ([]byte, error) { return encode(kindChange, c) }
+func (c *Change) Encode() ([]byte, error) { return encode(kindChange, c.Format, c) }
 
 // DecodeState is the inverse of State.Encode.
 func DecodeState(data []byte) (*State, error) { return decode(kindState, data, Empty()) }
@@ -36,23 +46,35 @@ func DecodeState(data []byte) (*State, error) { return decode(kindState, data, E
 // DecodeChange is the inverse of Change.Encode.
 func DecodeChange(data []byte) (*Change, error) { return decode(kindChange, data, &Change{}) }
 
-func encode(kind byte, record any) ([]byte, error) {
+func encode(kind byte, format int, record any) ([]byte, error) {
 	body, err := json.Marshal(record)
 	if err != nil {
 		return nil, fmt.Errorf("encode catalog: %w", err)
 	}
-	return append([]byte{kind, formatVersion}, body...), nil
+	data := append([]byte{kind, byte(max(format, 1))}, body...)
+	if format < 2 {
+		return data, nil
+	}
+	return binary.BigEndian.AppendUint32(data, crc32.Checksum(data, castagnoli)), nil
 }
 
 func decode[T any](kind byte, data []byte, record *T) (*T, error) {
 	if len(data) < 2 || data[0] != kind || data[1] == 0 {
-		return nil, errors.New("catalog record is damaged: bad header")
+		return nil, fmt.Errorf("%w: bad header", ErrDamaged)
 	}
-	if data[1] > formatVersion {
-		return nil, fmt.Errorf("catalog has format %d and this cardd reads up to %d: %w", data[1], formatVersion, ErrNewerFormat)
+	// Every later format ends in this checksum too, so damage cannot pass for one.
+	if data[1] > 1 {
+		end := len(data) - crc32.Size
+		if end < 2 || crc32.Checksum(data[:end], castagnoli) != binary.BigEndian.Uint32(data[end:]) {
+			return nil, fmt.Errorf("%w: wrong checksum", ErrDamaged)
+		}
+		data = data[:end]
+	}
+	if data[1] > NewestFormat {
+		return nil, fmt.Errorf("catalog has format %d and this cardd reads up to %d: %w", data[1], NewestFormat, ErrNewerFormat)
 	}
 	if err := json.Unmarshal(data[2:], record); err != nil {
-		return nil, fmt.Errorf("catalog record is damaged: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	return record, nil
 }

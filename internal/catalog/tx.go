@@ -17,17 +17,21 @@ func Empty() *State {
 type Change struct {
 	Base uint64 `json:"base"`
 	// ID is random, so that a proposer can tell whether its change won.
-	ID        uint64             `json:"id"`
+	ID uint64 `json:"id"`
+	// Format is that of the state after the change; 0 stands for 1.
+	Format    int                `json:"format,omitempty"`
 	ClusterID string             `json:"cluster_id,omitempty"`
 	Nodes     map[string]*Node   `json:"nodes,omitempty"`
 	Volumes   map[string]*Volume `json:"volumes,omitempty"`
 	Layers    map[string]*Layer  `json:"layers,omitempty"`
 	Blobs     map[string]*[]byte `json:"blobs,omitempty"`
+
+	reformats bool
 }
 
 // Empty reports whether the change touches nothing.
 func (c *Change) Empty() bool {
-	return c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs) == 0
+	return !c.reformats && c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs) == 0
 }
 
 // Apply returns the state after c. If c was made against another revision it
@@ -38,6 +42,7 @@ func (s *State) Apply(c *Change) (*State, bool) {
 	}
 	next := *s
 	next.Revision++
+	next.Format = max(s.Format, c.Format)
 	if c.ClusterID != "" {
 		next.ClusterID = c.ClusterID
 	}
@@ -84,7 +89,7 @@ type Tx struct {
 // Begin starts a transaction. It never alters s.
 func Begin(s *State) *Tx {
 	view := *s
-	return &Tx{State: &view, change: Change{Base: s.Revision}}
+	return &Tx{State: &view, change: Change{Base: s.Revision, Format: s.Format}}
 }
 
 // Change returns what the transaction has done.
@@ -105,6 +110,13 @@ func edit[T any](table *map[string]T, edits *map[string]*T, key string, record *
 
 // SetClusterID names the cluster.
 func (t *Tx) SetClusterID(id string) { t.ClusterID, t.change.ClusterID = id, id }
+
+// SetFormat raises the format, from this change on.
+func (t *Tx) SetFormat(format int) {
+	if format > t.Format {
+		t.Format, t.change.Format, t.change.reformats = format, format, true
+	}
+}
 
 // PutNode adds or replaces the node of that name.
 func (t *Tx) PutNode(n Node) { edit(&t.Nodes, &t.change.Nodes, n.Name, &n) }

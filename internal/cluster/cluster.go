@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/peer"
 )
 
@@ -40,6 +41,7 @@ type Cluster struct {
 	founding founding
 	lease    lease
 	changed  signal
+	faults   faults
 	leader   atomic.Pointer[leader]
 	reign    atomic.Pointer[reign]
 	// updating keeps this node's updates from conflicting with each other.
@@ -126,6 +128,7 @@ func (c *Cluster) open(key peer.Key) (err error) {
 		return err
 	}
 	c.peers.SetCluster(c.store.self().Group)
+	c.peers.Require(int32(c.store.self().Version))
 	if c.gossip, err = newGossip(c); err != nil {
 		return err
 	}
@@ -172,7 +175,7 @@ func (c *Cluster) claimStore() error {
 		return err
 	}
 	if c.alone() && len(servers) == 0 {
-		return c.bootstrap([]raft.Server{{ID: raft.ServerID(self.Instance), Address: raft.ServerAddress(c.config.Name)}})
+		return c.bootstrap([]raft.Server{{ID: raft.ServerID(self.Instance), Address: raft.ServerAddress(c.config.Name)}}, catalog.NewestFormat)
 	}
 	return nil
 }
@@ -192,6 +195,7 @@ func (c *Cluster) run(sockets *sockets) {
 	}
 	c.background(c.trackLeader)
 	c.background(c.lead)
+	c.background(c.shutOutOlder)
 
 	ctx, cancel := context.WithCancel(c.ctx)
 	var holder sync.WaitGroup

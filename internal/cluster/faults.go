@@ -1,4 +1,34 @@
 package cluster
 
-// Faults lists what is wrong with this node's data directory. It does no I/O.
-func (c *Cluster) Faults() []error { return nil }
+import (
+	"slices"
+	"sync"
+)
+
+type faultKind int
+
+const (
+	faultFormat faultKind = iota
+	faultKinds
+)
+
+// faults holds the latest finding of each kind.
+type faults struct {
+	mu    sync.Mutex
+	found [faultKinds]error
+}
+
+func (f *faults) set(kind faultKind, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.found[kind] = err
+}
+
+// Faults lists what is wrong with this node's data directory, or with its place
+// in the cluster. It does no I/O.
+func (c *Cluster) Faults() []error {
+	c.faults.mu.Lock()
+	found := c.faults.found
+	c.faults.mu.Unlock()
+	return slices.DeleteFunc(found[:], func(err error) bool { return err == nil })
+}

@@ -2,9 +2,9 @@ package cluster
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -78,11 +78,13 @@ func (c *Cluster) foundWith(ctx context.Context, members []Member) error {
 	ctx, cancel := context.WithTimeout(ctx, c.timing.promise/2)
 	defer cancel()
 	servers := make([]raft.Server, len(members))
+	formats := make([]int, len(members))
 	var asking errgroup.Group
 	for i, m := range members {
 		asking.Go(func() error {
 			reply, err := c.ask(ctx, m.Name, request{Op: opPromise})
 			servers[i] = raft.Server{ID: raft.ServerID(reply.Instance), Address: raft.ServerAddress(m.Name)}
+			formats[i] = reply.Format
 			if i >= maxVoters {
 				servers[i].Suffrage = raft.Nonvoter
 			}
@@ -95,13 +97,13 @@ func (c *Cluster) foundWith(ctx context.Context, members []Member) error {
 	if Now()-began > c.timing.promise/2 {
 		return errors.New("the promises came too late")
 	}
-	return c.bootstrap(servers)
+	return c.bootstrap(servers, slices.Min(formats))
 }
 
 // bootstrap starts a new Raft history. The group is stored with its first
 // configuration, so a crash in between is finished at the next start.
-func (c *Cluster) bootstrap(servers []raft.Server) error {
-	if err := c.store.put(recordFounders, founders{Group: rand.Text(), Servers: servers}); err != nil {
+func (c *Cluster) bootstrap(servers []raft.Server, format int) error {
+	if err := c.store.put(recordFounders, founders{Group: newGroup(format), Servers: servers}); err != nil {
 		return err
 	}
 	return c.finishBootstrap()

@@ -100,6 +100,9 @@ func form(t *testing.T, size int) []*testNode {
 		join = []string{nodes[0].address()}
 	}
 	settled(t, nodes...)
+	if state := nodes[0].State(); !state.Upgraded() || len(state.ClusterID) != 32 {
+		t.Fatalf("a new cluster has format %d and the ID %s", state.Format, state.ClusterID)
+	}
 	return nodes
 }
 

@@ -64,6 +64,7 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 	if c.State().ClusterID == "" {
 		if err := r.update(ctx, func(tx *catalog.Tx) error {
 			tx.SetClusterID(c.store.self().Group)
+			tx.SetFormat(foundingFormat(tx.ClusterID))
 			return nil
 		}); err != nil {
 			return err
@@ -71,6 +72,12 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 	}
 	if err := r.skipLostTerms(ctx); err != nil {
 		return err
+	}
+	// A node by itself waits for nobody, so it switches before its first lease.
+	if len(c.servers()) == 1 {
+		if _, err := r.upgrade(ctx); err != nil {
+			return err
+		}
 	}
 	c.reign.Store(r)
 	defer c.reign.Store(nil)
@@ -81,6 +88,7 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	helpers.Go(func() { r.keepVoters(ctx) })
+	helpers.Go(func() { r.keepUpgrading(ctx) })
 	for c.leads(term) && ctx.Err() == nil {
 		r.expireLeases(ctx)
 		sleep(ctx, c.timing.tick/2)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/peer"
 )
 
@@ -44,6 +45,8 @@ type request struct {
 
 type response struct {
 	Instance string `json:"instance"`
+	// Format is the newest that the node reads; 0 stands for 1.
+	Format int `json:"format,omitempty"`
 	// Refusal says why nothing was done, when asking again will not help.
 	Refusal string `json:"refusal,omitempty"`
 	// NotLeader says that nothing was done, and that another node may do it.
@@ -121,7 +124,7 @@ func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byt
 	default:
 		reply, err = c.serveAsLeader(ctx, from, r)
 	}
-	reply.Instance = c.store.instance
+	reply.Instance, reply.Format = c.store.instance, catalog.NewestFormat
 	if reason, ok := errors.AsType[refusal](err); ok {
 		reply.Refusal = string(reason)
 	} else if reply.NotLeader = errors.Is(err, errNotLeader); err != nil && !reply.NotLeader {

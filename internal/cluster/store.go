@@ -28,7 +28,8 @@ import (
 // The records are JSON. They share a file with Raft's vote, so that a node
 // cannot lose the vote and keep the identity that cast it.
 const (
-	storeVersion = 1
+	// storeVersion is taken on at the switch of formats. Until then it is 1.
+	storeVersion = 2
 
 	recordIdentity = "cardd/identity"
 	recordKeys     = "cardd/keys"
@@ -92,7 +93,7 @@ func openStore(dataDir, name string, log hclog.Logger) (_ *store, err error) {
 		return nil, fmt.Errorf("%s: %w", s.dir, catalog.ErrNewerFormat)
 	}
 	if s.identity.Instance == "" {
-		s.identity = identity{Version: storeVersion, Name: name, Instance: rand.Text()}
+		s.identity = identity{Version: 1, Name: name, Instance: rand.Text()}
 		if err := errors.Join(s.put(recordIdentity, s.identity), syncDir(s.dir), syncDir(dataDir)); err != nil {
 			return nil, err
 		}

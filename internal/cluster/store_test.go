@@ -44,6 +44,9 @@ func TestOpensFormat1(t *testing.T) {
 			t.Fatalf("%+v", state)
 		}
 		settled(t, n)
+		if !n.State().Upgraded() || n.State().ClusterID != state.ClusterID {
+			t.Fatalf("at its first lease: %+v", n.State())
+		}
 	}
 }
 
@@ -51,7 +54,9 @@ func TestUnusableStoreIsRefused(t *testing.T) {
 	t.Parallel()
 	config := fixture(t)
 	path := filepath.Join(storeDir(config.DataDir), mirrorFile)
-	must(t, os.WriteFile(path, frameRecord([]byte("S\x02{}")), 0o600))
+	newer, err := (&catalog.State{Format: catalog.NewestFormat + 1}).Encode()
+	must(t, err)
+	must(t, os.WriteFile(path, frameRecord(newer), 0o600))
 	if _, err := Start(config); !errors.Is(err, catalog.ErrNewerFormat) {
 		t.Fatalf("newer format: %v", err)
 	}

@@ -153,7 +153,7 @@ func (r *reign) makeMove(ctx context.Context, move action, s seat) bool {
 		ctx, cancel := context.WithTimeout(ctx, r.timing.election)
 		defer cancel()
 		reply, err := r.ask(ctx, s.name, request{Op: opTerm})
-		if err != nil || (reply.Instance == s.instance) != (move == actionAdmit) {
+		if err != nil || (reply.Instance == s.instance) != (move == actionAdmit) || reply.Format < r.State().Format {
 			return false
 		}
 	}

@@ -22,8 +22,9 @@ import (
 const (
 	nodePreface = "CARDD-N"
 	// GuestPreface opens a connection that is handed to HandleGuests.
-	GuestPreface    = "CARDD-G\n"
-	protocolVersion = 1
+	GuestPreface = "CARDD-G\n"
+	// This release speaks every protocol version in this range.
+	oldestVersion, newestVersion = 1, 2
 
 	handshakeTimeout = 5 * time.Second
 )
@@ -32,10 +33,12 @@ const (
 var ErrOtherCluster = errors.New("the two nodes belong to different clusters; to move one into the other's cluster, " +
 	"stop it and empty its data directory, which discards its catalog")
 
-var errVersion = errors.New("the two nodes speak different peer protocol versions; run the same cardd release on both")
+var errVersion = errors.New("the two nodes have no peer protocol version in common; upgrade the one with the older cardd release")
 
 type hello struct {
+	// Version is the oldest that the node accepts, and without Newest the only one.
 	Version int     `json:"version"`
+	Newest  int     `json:"newest,omitempty"`
 	Service Service `json:"service"`
 	Name    string  `json:"name"`
 	// Process is random, and lets a node notice that it has dialled itself.
@@ -43,6 +46,8 @@ type hello struct {
 	// Cluster is empty until the node has joined one.
 	Cluster string `json:"cluster,omitempty"`
 }
+
+func (h hello) newest() int { return max(h.Version, h.Newest) }
 
 func writeHello(w io.Writer, h hello) error {
 	body, err := json.Marshal(h)
@@ -67,7 +72,7 @@ func readHello(r io.Reader) (h hello, err error) {
 // agree is run by both sides, so that both can say why they part.
 func agree(local, remote hello) error {
 	switch {
-	case local.Version != remote.Version:
+	case max(local.Version, remote.Version) > min(local.newest(), remote.newest()):
 		return errVersion
 	case local.Service != remote.Service:
 		return errors.New("the connection's preface was altered")
@@ -85,7 +90,10 @@ func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) 
 	l := &link{socket: socket, workers: &t.workers}
 	l.room.L = &l.mu
 	config := t.keys.Load().tlsConfig(&l.keys)
-	local := hello{Version: protocolVersion, Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load()}
+	local := hello{
+		Version: int(t.required.Load()), Newest: newestVersion,
+		Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load(),
+	}
 	var err error
 	if calling {
 		l.tls = tls.Client(socket, config)

@@ -88,7 +88,7 @@ func (r *keyring) tlsConfig(used *[2]publicKey) *tls.Config {
 //	+---------+------+--------------------------------+
 //	| version | salt | AES-256-GCM text and 16-byte tag
 //	+---------+------+--------------------------------+
-const packetHeader = 17
+const packetVersion, packetHeader = 1, 17
 
 var zeroNonce [12]byte
 
@@ -117,14 +117,14 @@ func (t *Transport) SetKeys(keys []Key) error {
 // Seal encrypts a datagram.
 func (t *Transport) Seal(plain []byte) []byte {
 	packet := make([]byte, packetHeader, packetHeader+len(plain)+16)
-	packet[0] = protocolVersion
+	packet[0] = packetVersion
 	rand.Read(packet[1:])
 	return packetCipher(t.keys.Load().keys[0], packet).Seal(packet, zeroNonce[:], plain, nil)
 }
 
 // Unseal decrypts a datagram that came from host, or logs why it cannot.
 func (t *Transport) Unseal(packet []byte, host string) ([]byte, bool) {
-	if len(packet) < packetHeader || packet[0] != protocolVersion {
+	if len(packet) < packetHeader || packet[0] != packetVersion {
 		return nil, false
 	}
 	for _, key := range t.keys.Load().keys {

@@ -302,11 +302,11 @@ func FuzzFrames(f *testing.F) {
 
 func FuzzHello(f *testing.F) {
 	var seed bytes.Buffer
-	must(f, writeHello(&seed, hello{Version: protocolVersion, Service: ServiceCache, Name: "a"}))
+	must(f, writeHello(&seed, hello{Version: oldestVersion, Service: ServiceCache, Name: "a"}))
 	f.Add(seed.Bytes())
 	f.Fuzz(func(t *testing.T, data []byte) {
 		h, err := readHello(bytes.NewReader(data))
-		if err == nil && agree(hello{Version: protocolVersion, Service: h.Service}, h) == nil && h.Version != protocolVersion {
+		if err == nil && agree(hello{Version: 2, Service: h.Service}, h) == nil && (h.Version > 2 || h.newest() < 2) {
 			t.Fatalf("agreed with %+v", h)
 		}
 	})

@@ -107,6 +107,7 @@ type Transport struct {
 	keys       atomic.Pointer[keyring]
 	cluster    atomic.Pointer[string]
 	metCluster atomic.Bool
+	required   atomic.Int32
 	peers      atomic.Pointer[map[string]*remote]
 	guests     atomic.Pointer[func(net.Conn)]
 	streams    atomic.Pointer[func(net.Conn)]
@@ -134,6 +135,7 @@ func New(config Config) (*Transport, error) {
 		return nil, err
 	}
 	t.SetCluster("")
+	t.Require(oldestVersion)
 	t.peers.Store(&map[string]*remote{})
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.workers.Go(func() { t.watchdog(config.Tick) })
@@ -173,6 +175,9 @@ func (t *Transport) HandleStreams(serve func(net.Conn)) { t.streams.Store(&serve
 
 // SetCluster makes the transport refuse nodes of any other cluster.
 func (t *Transport) SetCluster(id string) { t.cluster.Store(&id) }
+
+// Require makes the transport refuse nodes that speak only older protocol versions.
+func (t *Transport) Require(version int32) { t.required.Store(version) }
 
 // MetCluster reports whether any peer so far belonged to a cluster.
 func (t *Transport) MetCluster() bool { return t.metCluster.Load() }

@@ -231,6 +231,9 @@ func (c *Cache) drop(match func([16]byte) bool) {
 	c.refreshLoad()
 }
 
+// Faults lists what is wrong with the disk tier.
+func (c *Cache) Faults() []error { return nil }
+
 // Stats returns the present figures.
 func (c *Cache) Stats() Stats {
 	n, usage := &c.counters, c.store.Usage()
