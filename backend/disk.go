@@ -61,6 +61,14 @@ type Checker interface {
 	Check() error
 }
 
+// Pinger is a Disk that can test its way to the storage. All disks from Open are.
+type Pinger interface {
+	// Ping makes one round trip that no cache on this host answers, and changes
+	// nothing. For a writer it also fails if the fence is lost, or if the path
+	// now leads elsewhere. It can hang as long as the storage does.
+	Ping() error
+}
+
 // Errors that callers tell apart with errors.Is. Any other error from a Disk
 // means that the medium itself failed.
 var (
@@ -73,4 +81,7 @@ var (
 	ErrUnavailable = disk.ErrUnavailable
 	// ErrFenced means that another process or host holds the disk for writing.
 	ErrFenced = disk.ErrFenced
+	// ErrHeldByCluster is the ErrFenced of a file whose holder opened it with a
+	// FenceKey of the same cluster.
+	ErrHeldByCluster = disk.ErrHeldByCluster
 )

@@ -12,7 +12,8 @@ import (
 
 // Options say how Open opens a disk.
 type Options struct {
-	// ReadOnly opens the disk for reading. It takes no lock and no fence.
+	// ReadOnly opens the disk for reading. It takes no fence, and no lock
+	// unless Frozen is set.
 	ReadOnly bool
 	// Fence shuts out other writers until Close, or fails with ErrFenced. Files
 	// and devices get a lock that QEMU honours too. NBD has no fence.
@@ -23,11 +24,17 @@ type Options struct {
 	FenceKey uint64
 	// Logger may be nil.
 	Logger *zap.Logger
+	// FormerKey, if not zero, is a key that the cluster used before. A holder
+	// with its high 32 bits is preempted too.
+	FormerKey uint64
+	// Frozen, with ReadOnly, takes a shared lock on a file that refuses cardd's
+	// and QEMU's writers, or fails with ErrFenced while there is one.
+	Frozen bool
 }
 
 // Open opens a regular file, a block device or nbd://HOST:PORT[/EXPORT] as raw
-// bytes. The Disk is also a Mapper, a Grower and a Checker. If there is no such
-// file or export, the error is fs.ErrNotExist.
+// bytes. The Disk is also a Mapper, a Grower, a Checker and a Pinger. If there
+// is no such file or export, the error is fs.ErrNotExist.
 func Open(location string, o Options) (Disk, error) {
 	if o.Logger == nil {
 		o.Logger = zap.NewNop()

@@ -25,6 +25,9 @@ var (
 	ErrFenced      = errors.New("the backend is held by another writer")
 )
 
+// ErrHeldByCluster is backend.ErrHeldByCluster.
+var ErrHeldByCluster = fmt.Errorf("%w of this cluster", ErrFenced)
+
 // ErrClosed is the answer of a disk after Close.
 var ErrClosed = fmt.Errorf("%w: it was closed", ErrUnavailable)
 

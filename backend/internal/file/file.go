@@ -18,8 +18,11 @@ type File struct {
 	readOnly bool
 	device   bool
 	coherent bool // no page cache stands between this handle and the medium
-	aligner  *disk.Aligner
-	size     atomic.Int64
+	inMemory bool
+	// localLocks is set on a mount whose locks other hosts do not see.
+	localLocks bool
+	aligner    *disk.Aligner
+	size       atomic.Int64
 
 	// use is shared by all I/O, so that Close gives up the fence only when
 	// none is running.
@@ -160,7 +163,10 @@ func (f *File) Flush() error {
 	if f.readOnly {
 		return nil
 	}
-	return f.sync()
+	if err := f.sync(); err != nil {
+		return err
+	}
+	return f.checkLinked()
 }
 
 // fdatasync is a variable so that tests can make it fail.

@@ -104,22 +104,22 @@ func TestReservationPassesOnlyWithinACluster(t *testing.T) {
 			t.Fatalf("the holder is wrong, or %d keys are not %d", len(u.keys), registered)
 		}
 	}
-	first, err := reserve(a, ours|1)
+	first, err := reserve(a, ours|1, 0)
 	disktest.Must(t, err)
 
-	if _, err = reserve(stranger, theirs|1); !errors.Is(err, disk.ErrFenced) {
+	if _, err = reserve(stranger, theirs|1, 0); !errors.Is(err, disk.ErrFenced) {
 		t.Fatalf("another cluster got %v", err)
 	}
 	expect(a, 1)
 
 	u.unreadable = true
-	if _, err = reserve(b, ours|2); !errors.Is(err, disk.ErrFenced) {
+	if _, err = reserve(b, ours|2, 0); !errors.Is(err, disk.ErrFenced) {
 		t.Fatalf("with an unknown holder, got %v", err)
 	}
 	expect(a, 1)
 
 	u.unreadable = false
-	second, err := reserve(b, ours|2)
+	second, err := reserve(b, ours|2, 0)
 	disktest.Must(t, err)
 	disktest.Must(t, first.release())
 	expect(b, 1)

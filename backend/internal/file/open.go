@@ -15,10 +15,12 @@ import (
 
 // Options are those of backend.Open. Logger is not nil.
 type Options struct {
-	ReadOnly bool
-	Fence    bool
-	FenceKey uint64
-	Logger   *zap.Logger
+	ReadOnly  bool
+	Fence     bool
+	FenceKey  uint64
+	Logger    *zap.Logger
+	FormerKey uint64
+	Frozen    bool
 }
 
 // Open opens a regular file or a block device.
@@ -49,6 +51,13 @@ func (f *File) open(o Options) error {
 	if fence && f.device {
 		flags |= unix.O_EXCL
 	}
+	// Asked for at the open, O_DIRECT declines an NFS delegation. The server
+	// would make the next opener wait for a dead host to return it.
+	var fs unix.Statfs_t
+	if !f.device && unix.Statfs(f.path, &fs) == nil && fs.Type == unix.NFS_SUPER_MAGIC {
+		flags |= unix.O_DIRECT
+		f.localLocks = locksStayLocal(named.Dev)
+	}
 	var err error
 	if f.fd, err = openFD(f.path, flags); errors.Is(err, unix.EBUSY) {
 		return fmt.Errorf("%w: %s is mounted, or claimed by another program on this host", disk.ErrFenced, f.path)
@@ -56,9 +65,12 @@ func (f *File) open(o Options) error {
 		return f.fail("open", err)
 	}
 	if fence {
-		if err := f.fence(named.Rdev, o); err != nil {
-			return err
-		}
+		err = f.fence(named.Rdev, o)
+	} else if o.Frozen && o.ReadOnly && !f.device {
+		err = f.freeze()
+	}
+	if err != nil {
+		return err
 	}
 	// The size is read behind the fence, when no other writer can change it.
 	if err := f.Refresh(); err != nil {
@@ -88,7 +100,7 @@ func (f *File) goDirect(log *zap.Logger) disk.Alignment {
 		fs.Type = 0
 	}
 	if fs.Type == unix.TMPFS_MAGIC || fs.Type == unix.RAMFS_MAGIC {
-		f.coherent = true // the page cache is the medium
+		f.coherent, f.inMemory = true, true // the page cache is the medium
 		return disk.Alignment{Block: 1, Memory: 1, Hole: 1}
 	}
 	block, memory := int64(disk.BufferAlign), int64(disk.BufferAlign)

@@ -27,17 +27,18 @@ type reservable interface {
 
 type reservation struct {
 	device reservable
-	key    uint64
+	// former is a key of the cluster from before it had this one, or zero.
+	key, former uint64
 }
 
 // reserve takes the device for key. It takes it away from a holder only if
 // that is of the same cluster: the high 32 bits of the keys match.
-func reserve(device reservable, key uint64) (*reservation, error) {
+func reserve(device reservable, key, former uint64) (*reservation, error) {
+	r := &reservation{device, key, former}
 	// To register is to gain write access, so look first where that is possible.
-	if holder, err := device.holder(); err == nil && holder != 0 && !sameCluster(key, holder) {
+	if holder, err := device.holder(); err == nil && holder != 0 && !r.sameCluster(holder) {
 		return nil, foreignHolder(holder)
 	}
-	r := &reservation{device, key}
 	err := device.register(key)
 	if err == nil {
 		if err = r.take(); err != nil {
@@ -63,7 +64,7 @@ func (r *reservation) take() error {
 		return fmt.Errorf("%w: the device is reserved, and its holder cannot be read (%w); grant cardd CAP_SYS_RAWIO for SCSI or CAP_SYS_ADMIN for NVMe", disk.ErrFenced, err)
 	case holder == 0:
 		return r.device.reserve(r.key)
-	case !sameCluster(r.key, holder):
+	case !r.sameCluster(holder):
 		return foreignHolder(holder)
 	}
 	return r.device.preempt(r.key, holder)
@@ -78,7 +79,23 @@ func (r *reservation) release() error {
 	return nil
 }
 
-func sameCluster(a, b uint64) bool { return a>>32 == b>>32 }
+// check fails if the reservation is known to be lost.
+func (r *reservation) check() error {
+	switch holder, err := r.device.holder(); {
+	case err != nil || holder == r.key:
+		return nil
+	case holder == 0:
+		return fmt.Errorf("%w: the device's reservation was taken away", disk.ErrUnavailable)
+	case r.sameCluster(holder):
+		return fmt.Errorf("%w: another node has taken the device's reservation", disk.ErrUnavailable)
+	default:
+		return foreignHolder(holder)
+	}
+}
+
+func (r *reservation) sameCluster(holder uint64) bool {
+	return holder>>32 == r.key>>32 || r.former != 0 && holder>>32 == r.former>>32
+}
 
 func foreignHolder(key uint64) error {
 	return fmt.Errorf("%w: the device is reserved with key %#x, which is not of this cluster; stop that holder, or clear its reservation", disk.ErrFenced, key)

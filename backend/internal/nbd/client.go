@@ -310,6 +310,20 @@ func (c *Client) Check() error {
 	return c.fail("reach", err)
 }
 
+// Ping asks the server for block status, or else for one block. It does not
+// wait for a connection, and repeats no write.
+func (c *Client) Ping() error {
+	conn, _, err := c.link.current()
+	if length := min(c.Size(), max(c.first.minBlock, 512)); conn != nil && length > 0 {
+		r := request{command: cmdBlockStatus, length: length}
+		if !conn.hasStatus {
+			r.command, r.data = cmdRead, make([]byte, length)
+		}
+		err = conn.do(&r)
+	}
+	return c.fail("reach", err)
+}
+
 // Unsettled reports whether closing now could lose an acknowledged write, or
 // let an unanswered one land on newer data.
 func (c *Client) Unsettled() bool {

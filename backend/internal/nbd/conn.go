@@ -50,6 +50,8 @@ func dial(ctx context.Context, address, name string, limit time.Duration) (*conn
 		return raw.Control(func(fd uintptr) {
 			// Without it a dead host is noticed later, and nothing else changes.
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, deadPeerMillis)
+			// The kernel must not go on sending writes once this process has closed or died.
+			_ = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 		})
 	}}
 	socket, err := dialer.DialContext(ctx, "tcp", address)
@@ -245,6 +247,7 @@ func (c *conn) finish(ctx context.Context) {
 		var goodbye [requestSize]byte
 		be.PutUint32(goodbye[0:], requestMagic)
 		be.PutUint16(goodbye[6:], cmdDisconnect)
+		_ = c.socket.SetLinger(-1)
 		_ = c.socket.SetDeadline(time.Now().Add(time.Second))
 		_, _ = c.socket.Write(goodbye[:])
 	case writes:
