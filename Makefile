@@ -4,6 +4,9 @@ ARCHES ?= amd64 arm64
 FUZZTIME ?= 30s
 # A regular expression, as in `make bench BENCH=B1`.
 BENCH ?= .
+# A regular expression for scenarios, and their storage: `make lab LAB=PowerCut STORAGE=nfs4`.
+LAB ?= .
+STORAGE ?= nfs3,nfs4,lun
 
 GOLANGCI_LINT := bin/golangci-lint-v2.15.0
 NFPM := bin/nfpm-v2.48.0
@@ -11,7 +14,7 @@ NFPM := bin/nfpm-v2.48.0
 TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-block-extra nbdkit \
 	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core systemd
 
-.PHONY: build run test lint bench soak fuzz package clean test-tools
+.PHONY: build run test lint bench soak lab fuzz package clean test-tools
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
@@ -38,6 +41,12 @@ bench:
 soak: test-tools
 	go test ./tests/fault -run 'TestFaults|TestMixedLoad' -count 1 -timeout 0 -v \
 		-args -faults=200 -clusters=4 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
+
+# Real NFS and a real LUN, in emulated guests. Their logs stay in bin/lab.
+lab: test-tools
+	rm -rf bin/lab && mkdir -p bin/lab
+	CI=true go test ./tests/lab -run 'TestLab/($(LAB))' -count 1 -timeout 60m -v -artifacts -outputdir $(CURDIR)/bin/lab \
+		-args -storage=$(STORAGE)
 
 fuzz:
 	@bash scripts/fuzz.sh $(FUZZTIME)

@@ -21,23 +21,27 @@ const (
 	rootFile      = "root.qcow2"
 )
 
-const rootSize = 256 << 20
-
 // recipe names the cache, so that a change to the build starts a new one.
 //
-//go:embed cache.go debian.go system.go tree.go
+//go:embed cache.go debian.go edition.go system.go tree.go
 var recipe embed.FS
 
 // RootImage returns the path of a compressed qcow2 image of an ext4 root file
 // system, for Options.Boot. All tests share the file: copy it to change it.
 func RootImage(t testing.TB) string {
 	t.Helper()
-	return filepath.Join(cachedSystem(t), rootFile)
+	return filepath.Join(cachedSystem(t, client), rootFile)
+}
+
+// LabRootImage is RootImage for a guest on a Network. It has systemd.
+func LabRootImage(t testing.TB) string {
+	t.Helper()
+	return filepath.Join(cachedSystem(t, lab), rootFile)
 }
 
 // cachedSystem returns the directory with the kernel and both file systems,
 // and builds it if need be.
-func cachedSystem(t testing.TB) string {
+func cachedSystem(t testing.TB, e edition) string {
 	t.Helper()
 	if runtime.GOARCH != "amd64" {
 		testenv.Lacks(t, "the guest is built from this machine's packages, which must be amd64")
@@ -53,8 +57,8 @@ func cachedSystem(t testing.TB) string {
 		text, _ := recipe.ReadFile(source.Name())
 		hash.Write(text)
 	}
-	dir := filepath.Join(cache, "cardd", fmt.Sprintf("guest-%x", hash.Sum(nil)[:6]))
-	if err := buildOnce(dir); err != nil {
+	dir := filepath.Join(cache, "cardd", fmt.Sprintf("%s-%x", e.name, hash.Sum(nil)[:6]))
+	if err := buildOnce(dir, e); err != nil {
 		t.Fatalf("build the guest: %v", err)
 	}
 	return dir
@@ -69,7 +73,7 @@ func Sbin(name string) string {
 }
 
 // buildOnce makes dir appear whole, however many test processes ask at once.
-func buildOnce(dir string) error {
+func buildOnce(dir string, e edition) error {
 	if err := os.MkdirAll(filepath.Dir(dir), 0o755); err != nil {
 		return err
 	}
@@ -90,14 +94,14 @@ func buildOnce(dir string) error {
 	if err := errors.Join(os.RemoveAll(work), os.MkdirAll(result, 0o755)); err != nil {
 		return err
 	}
-	if err := build(work, result); err != nil {
+	if err := build(work, result, e); err != nil {
 		return err
 	}
 	return os.Rename(result, dir)
 }
 
-func build(work, result string) error {
-	files, err := download(work)
+func build(work, result string, e edition) error {
+	files, err := download(work, e.packages)
 	if err != nil {
 		return err
 	}
@@ -106,7 +110,7 @@ func build(work, result string) error {
 	if err != nil {
 		return err
 	}
-	initramfs, err := s.initramfs()
+	initramfs, err := s.initramfs(e)
 	if err != nil {
 		return err
 	}
@@ -117,7 +121,7 @@ func build(work, result string) error {
 	); err != nil {
 		return err
 	}
-	if _, err := command(work, nil, Sbin("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", rootSize>>10)); err != nil {
+	if _, err := command(work, nil, Sbin("mke2fs"), "-q", "-t", "ext4", "-b", "4096", "-d", "root", "root.raw", fmt.Sprintf("%dk", e.rootSize>>10)); err != nil {
 		return err
 	}
 	_, err = command(work, nil, "qemu-img", "convert", "-c", "-f", "raw", "-O", "qcow2", "root.raw", filepath.Join(result, rootFile))

@@ -12,13 +12,6 @@ import (
 	"strings"
 )
 
-// packages are unpacked, never installed. The kernel and the libraries, whose
-// names change with each release, are found through their dependencies. The
-// smaller cloud kernel will not do: it has no ALUA handler.
-var packages = []string{
-	"linux-image-amd64", "busybox-static", "open-iscsi", "multipath-tools", "dmsetup", "udev", "sg3-utils", "e2fsprogs",
-}
-
 // command runs a program in dir and returns its output.
 func command(dir string, input []byte, name string, args ...string) ([]byte, error) {
 	var complaint bytes.Buffer
@@ -54,7 +47,7 @@ func withDependencies(names []string) ([]string, error) {
 }
 
 // download fetches the packages into dir and returns their files.
-func download(dir string) (tree, error) {
+func download(dir string, packages []string) (tree, error) {
 	names, err := withDependencies(packages)
 	if err == nil {
 		_, err = command(dir, nil, "apt-get", append([]string{"-o", "Acquire::Retries=3", "download"}, names...)...)

@@ -3,7 +3,8 @@
 // It needs neither KVM nor root.
 //
 // In the guest, 127.0.0.1 is this machine's loopback address, so the portals
-// that a target advertises work unchanged. The guest has no other route.
+// that a target advertises work unchanged. The guest has no other route. A
+// guest on a Network reaches only the others on it.
 package guest
 
 import (
@@ -41,6 +42,8 @@ const (
 var (
 	//go:embed init.sh
 	initScript string
+	//go:embed console.sh
+	consoleScript string
 	//go:embed functions.sh
 	functions string
 )
@@ -54,9 +57,18 @@ type Options struct {
 	// Drive is a raw disk that QEMU itself opens, such as an iscsi:// URL. The
 	// guest sees it as /dev/vda.
 	Drive string
-	// Boot makes Drive, which holds the contents of RootImage, the root file
+	// Boot makes /dev/vda, which holds the contents of RootImage, the root file
 	// system. The kernel still comes from outside.
 	Boot bool
+	// Systemd makes systemd the first process of a guest that boots from LabRootImage.
+	Systemd bool
+	// Disks are files that the guest sees as further virtio disks. They lose
+	// nothing that the guest has sent them, however it ends.
+	Disks []string
+	// Log is a file that gets what the guest writes to /dev/ttyS1.
+	Log string
+	// Host, if it has a Network, puts the guest there, with the NFS and LIO servers installed.
+	Host Host
 }
 
 // VM is a running guest. Its methods belong to the test's goroutine.
@@ -72,6 +84,16 @@ type VM struct {
 // Start boots a guest, which is stopped when the test ends. The first call on a
 // machine downloads its packages.
 func Start(t testing.TB, o Options) *VM {
+	t.Helper()
+	vm := Launch(t, o)
+	if output, err := vm.Await(); err != nil {
+		t.Fatalf("boot the guest: %v\n%s", err, output)
+	}
+	return vm
+}
+
+// Launch is Start that leaves it to the caller to Await the boot.
+func Launch(t testing.TB, o Options) *VM {
 	t.Helper()
 	testenv.Need(t, qemu)
 	monitor := rig.FreeAddress(t)
@@ -96,17 +118,21 @@ func Start(t testing.TB, o Options) *VM {
 	rig.Must(t, <-started)
 	vm.process = cmd.Process
 	t.Cleanup(vm.Stop)
-	if output, err := vm.await(); err != nil {
-		t.Fatalf("boot the guest: %v\n%s", err, output)
-	}
 	return vm
 }
 
 func arguments(t testing.TB, o Options) []string {
 	t.Helper()
-	dir := cachedSystem(t)
+	e, network := client, []string{"-netdev", "user,id=net,ipv6=off,net=127.0.0.0/24,host=127.0.0.1", "-device", "virtio-net-pci,netdev=net,romfile="}
+	kernelLine := "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
+	if o.Host.Network != nil {
+		e, network = lab, o.Host.arguments()
+		kernelLine += fmt.Sprintf(" net.ifnames=0 NAME=%s ADDRESS=%s", o.Host.Name, o.Host.Address)
+	}
+	dir := cachedSystem(t, e)
 	files := tree{
 		"init":               {mode: 0o755, data: []byte(initScript)},
+		"run.d/console.sh":   {mode: 0o644, data: []byte(consoleScript)},
 		"run.d/functions.sh": {mode: 0o644, data: []byte(functions)},
 		"run.d/files/etc/iscsi/initiatorname.iscsi": {mode: 0o644, data: []byte("InitiatorName=" + Initiator + "\n")},
 	}
@@ -121,21 +147,31 @@ func arguments(t testing.TB, o Options) []string {
 	if err := os.WriteFile(initramfs, files.appendCPIO(base), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	kernelLine := "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
+	if o.Systemd {
+		kernelLine += " SYSTEMD=1 systemd.show_status=false"
+	}
 	if o.Boot {
 		kernelLine += " ROOT_DRIVE=/dev/vda"
 	}
 	args := []string{
-		"-accel", "tcg", "-cpu", "max", "-m", "512", "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
+		"-accel", "tcg", "-cpu", "max", "-m", e.memory, "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-kernel", filepath.Join(dir, kernelFile), "-initrd", initramfs, "-append", kernelLine,
-		"-netdev", "user,id=net,ipv6=off,net=127.0.0.0/24,host=127.0.0.1", "-device", "virtio-net-pci,netdev=net,romfile=",
 		"-device", "virtio-rng-pci",
 	}
+	args = append(args, network...)
+	if o.Log != "" {
+		args = append(args, "-chardev", "file,id=log,append=on,path="+quoted(o.Log), "-serial", "chardev:log")
+	}
 	if o.Drive != "" {
-		args = append(args, "-drive", "if=virtio,format=raw,cache=none,discard=unmap,file="+strings.ReplaceAll(o.Drive, ",", ",,"))
+		args = append(args, "-drive", "if=virtio,format=raw,cache=none,discard=unmap,file="+quoted(o.Drive))
+	}
+	for _, disk := range o.Disks {
+		args = append(args, "-drive", "if=virtio,format=raw,cache=unsafe,discard=unmap,file="+quoted(disk))
 	}
 	return args
 }
+
+func quoted(option string) string { return strings.ReplaceAll(option, ",", ",,") }
 
 // Stop pulls the plug. A power-off would wait for any target that the test has stopped.
 func (vm *VM) Stop() {
@@ -143,8 +179,11 @@ func (vm *VM) Stop() {
 	<-vm.ended
 }
 
-// await returns what the guest prints until it is ready for a command.
-func (vm *VM) await() (string, error) {
+// Ended is closed once the guest is off.
+func (vm *VM) Ended() <-chan struct{} { return vm.ended }
+
+// Await returns what the guest prints until it is ready for a command.
+func (vm *VM) Await() (string, error) {
 	defer time.AfterFunc(patience, vm.Stop).Stop()
 	var output strings.Builder
 	for vm.console.Scan() {
@@ -165,7 +204,7 @@ func (vm *VM) Try(script string) (string, error) {
 	if _, err := fmt.Fprintln(vm.input, base64.StdEncoding.EncodeToString([]byte(script))); err != nil {
 		return "", err
 	}
-	return vm.await()
+	return vm.Await()
 }
 
 // Run is Try that ends the test on a failure. Its arguments are those of fmt.Sprintf.

@@ -13,20 +13,6 @@ import (
 	"syscall"
 )
 
-// programs are the file names that the initramfs needs, beside their libraries.
-var programs = []string{
-	"busybox", "iscsid", "iscsiadm", "iscsid.conf", "mke2fs", "mke2fs.conf", "mkfs.ext4", "e2fsck", "fsck.ext4",
-	"multipath", "multipathd", "mpathpersist", "dmsetup", "systemd-udevd", "udevadm", "scsi_id",
-	"libcheck*.so", "libprio*.so", "libgcc_s.so.1", "ld-linux-x86-64.so.2", "sg_*",
-	"*-dm.rules", "*-dm-notify.rules", "*-dm-mpath.rules", "60-persistent-storage.rules",
-}
-
-// modules are loaded in this order. One that is missing is built in.
-var modules = []string{
-	"virtio_pci", "virtio_net", "virtio_blk", "virtio_rng", "crc32c_generic", "crc32c_intel", "ext4",
-	"scsi_dh_alua", "sd_mod", "sg", "iscsi_tcp", "dm_multipath", "dm_service_time", "dm_round_robin",
-}
-
 // system is the unpacked packages, and what has been chosen from them.
 type system struct {
 	all    tree
@@ -73,8 +59,8 @@ func (s *system) kernel() ([]byte, error) {
 	return nil, errors.New("the kernel package has no vmlinuz")
 }
 
-func (s *system) initramfs() (tree, error) {
-	for _, pattern := range programs {
+func (s *system) initramfs(e edition) (tree, error) {
+	for _, pattern := range e.programs {
 		found := false
 		for base, names := range s.byName {
 			if match, _ := path.Match(pattern, base); match {
@@ -86,7 +72,7 @@ func (s *system) initramfs() (tree, error) {
 			return nil, fmt.Errorf("no package has a file named %s", pattern)
 		}
 	}
-	for _, module := range modules {
+	for _, module := range e.modules {
 		if err := s.chooseModule(module); err != nil {
 			return nil, fmt.Errorf("kernel module %s: %w", module, err)
 		}
