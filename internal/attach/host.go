@@ -71,7 +71,7 @@ func (h Host) Attach(ctx context.Context, p Plan) (Device, error) {
 			h.warn(fmt.Sprintf("multipathd has not joined %s, so nothing fails over; use only one of them, or install multipath-tools, start multipathd and attach again", strings.Join(d.Paths, ", ")))
 		}
 	}
-	return d, ctx.Err()
+	return d, errors.Join(run(ctx, p.atBoot(), 0), ctx.Err())
 }
 
 // join has multipathd, if it runs, make one device of the paths. With its default
@@ -145,7 +145,11 @@ func logout(target string, d Device) (steps []step) {
 		// This refuses a map that is in use.
 		steps = append(steps, step{args: []string{"multipath", "-f", d.mapName}})
 	}
-	return append(steps, iscsiadm(target, "--logout"), iscsiadm(target, "-o", "delete"))
+	steps = append(steps, iscsiadm(target, "--logout"), iscsiadm(target, "-o", "delete"))
+	if hasUnit() {
+		steps = append(steps, step{args: []string{"systemctl", "disable", "--now", unit(target)}})
+	}
+	return steps
 }
 
 // DetachCommands gives the shell commands that Detach would run.

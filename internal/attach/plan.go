@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"strings"
 
 	"github.com/cardd/cardd/conf"
@@ -62,10 +63,30 @@ func (p Plan) login(portal string) []step {
 			setSecret("node.session.auth.password_in", c.MutualSecret, c.MutualSecretFile)
 		}
 	}
-	if p.AtBoot {
+	if p.AtBoot && !hasUnit() {
 		set("node.startup", "automatic")
 	}
 	return append(steps, iscsiadm(p.Target, "-p", portal, "--login"))
+}
+
+// atBoot has systemd log in after the node's start, and out before its stop.
+func (p Plan) atBoot() []step {
+	if !p.AtBoot || !hasUnit() {
+		return nil
+	}
+	return []step{{args: []string{"systemctl", "enable", "--now", unit(p.Target)}}}
+}
+
+func unit(target string) string {
+	_, volume, _ := strings.Cut(target, ":")
+	return "cardd-attach@" + volume + ".service"
+}
+
+// hasUnit reports whether systemd runs, and a package has installed cardd's units.
+func hasUnit() bool {
+	_, noSystemd := os.Stat("/run/systemd/system")
+	_, noUnit := os.Stat("/usr/lib/systemd/system/cardd-attach@.service")
+	return noSystemd == nil && noUnit == nil
 }
 
 // Commands gives the plan as shell commands, which show no secret.
@@ -74,6 +95,9 @@ func (p Plan) Commands() (commands []string) {
 		for _, s := range p.login(portal) {
 			commands = append(commands, s.String())
 		}
+	}
+	for _, s := range p.atBoot() {
+		commands = append(commands, s.String())
 	}
 	return commands
 }
