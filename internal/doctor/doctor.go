@@ -16,6 +16,8 @@ import (
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/client"
 	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/fitness"
+	"github.com/cardd/cardd/internal/stall"
 	"github.com/cardd/cardd/internal/text"
 )
 
@@ -37,7 +39,9 @@ func Examine(ctx context.Context, config *conf.Config) []api.Finding {
 	e := &exam{config: config}
 	e.files()
 	e.secrets()
-	e.storage(ctx)
+	if !e.dataDir() {
+		return e.findings // the node's socket and token lie there
+	}
 	e.memory(nodeProcess(ctx, config.DataDir))
 	e.node(ctx)
 	return e.findings
@@ -70,9 +74,14 @@ func Credentials(c *conf.Config) error {
 }
 
 func (e *exam) files() {
-	_, err := conf.Load(e.config.Path)
-	if err == nil {
-		err = errors.Join(Credentials(e.config), Formats(e.config))
+	err := stall.Do("a file that "+e.config.Path+" names", fitness.Limit, func() error {
+		if _, err := conf.Load(e.config.Path); err != nil {
+			return err
+		}
+		return errors.Join(Credentials(e.config), Formats(e.config))
+	})
+	if errors.Is(err, stall.ErrStalled) {
+		err = fmt.Errorf("%w; check the mounts, and the servers behind them", err)
 	}
 	if err == nil {
 		e.pass("config", "%s and the files that it names are valid", e.config.Path)
@@ -97,10 +106,17 @@ func (e *exam) secrets() {
 	}
 	seen := map[string]bool{}
 	for _, path := range paths {
-		if info, err := os.Stat(path); err == nil && info.Mode()&0o006 != 0 && !seen[path] {
-			e.fail("secrets", "run chmod o-rw on it", "%s is open to every user", path)
+		if seen[path] {
+			continue
 		}
 		seen[path] = true
+		info, err := stall.Call(path, lookLimit, func() (os.FileInfo, error) { return os.Stat(path) }, nil)
+		if errors.Is(err, stall.ErrStalled) {
+			return // the check of the config says so
+		}
+		if err == nil && info.Mode()&0o006 != 0 {
+			e.fail("secrets", "run chmod o-rw on it", "%s is open to every user", path)
+		}
 	}
 }
 
@@ -109,6 +125,7 @@ func (e *exam) node(ctx context.Context) {
 	status, err := client.Get[api.Status](ctx, node, client.Path("status"))
 	if errors.Is(err, client.ErrUnreachable) {
 		e.pass("node", "it is not running, so the cluster was not checked")
+		e.storage()
 		e.ports()
 		return
 	}

@@ -1,44 +1,71 @@
 package doctor
 
 import (
-	"context"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/fitness"
+	"github.com/cardd/cardd/internal/stall"
 )
 
-// probeTimeout keeps a hung mount from hanging the doctor.
-const probeTimeout = 15 * time.Second
+// lookLimit is for a mere look at a directory.
+const lookLimit = 3 * time.Second
 
-func (e *exam) storage(ctx context.Context) {
+// storage tests what the config names, with the caller's rights. A running node
+// does so itself, with its own.
+func (e *exam) storage() {
 	c := e.config
-	e.dataDir()
-	probed := map[string]bool{}
-	probeDir := func(check, dir string) {
-		if !probed[dir] {
-			probed[dir] = true
-			e.probe(ctx, check, dir, probeDirectory)
+	shared := c.Cluster != nil && c.Cluster.Expect != 1
+	var checks sync.WaitGroup
+	results := make([][]api.Finding, len(c.Volumes)+1)
+	examined := map[string]bool{"": true}
+	examine := func(slot int, check, location string, use backend.Use) {
+		if examined[location] {
+			return
 		}
+		examined[location] = true
+		checks.Go(func() {
+			results[slot] = fitness.Examine(location, use)
+			for i := range results[slot] {
+				results[slot][i].Check = check
+			}
+		})
 	}
-	if c.Pool != "" {
-		probeDir("pool", c.Pool)
+	hung := map[string]bool{}
+	// nearest is location, or if that is still to be made, the directory that it will be made in.
+	nearest := func(location string) string {
+		dir := filepath.Dir(location)
+		if !filepath.IsAbs(location) {
+			return location
+		}
+		if !hung[dir] {
+			found, err := stall.Call(dir, lookLimit, func() (string, error) { return existing(location), nil }, nil)
+			if hung[dir] = err != nil; err == nil {
+				return found
+			}
+		}
+		return location
 	}
-	for _, v := range c.Volumes {
+	examine(0, "pool", nearest(c.Pool), backend.Use{Writable: true, Shared: shared})
+	for i, v := range c.Volumes {
 		if v.DiskNode != "" && v.DiskNode != c.Node {
 			continue
 		}
-		if _, err := os.Stat(v.Backend); !filepath.IsAbs(v.Backend) || !errors.Is(err, fs.ErrNotExist) {
-			e.probe(ctx, "volume "+v.Name, v.Backend, backend.Probe)
-		} else if v.Size != 0 {
-			probeDir("volume "+v.Name, filepath.Dir(v.Backend))
+		if location := nearest(v.Backend); location == v.Backend || v.Size != 0 {
+			examine(i+1, "volume "+v.Name, location, backend.Use{Writable: !v.ReadOnly, Shared: shared && v.DiskNode == ""})
 		}
 	}
+	checks.Wait()
+	e.findings = append(e.findings, slices.Concat(results...)...)
 }
 
 // existing returns dir, or if that is still to be made, its nearest ancestor.
@@ -51,11 +78,14 @@ func existing(dir string) string {
 	}
 }
 
-func (e *exam) dataDir() {
+func (e *exam) dataDir() (answers bool) {
 	const fix = "set data_dir to a directory on a local disk that the user who runs cardd may write"
 	dir := e.config.DataDir
-	var stat unix.Statfs_t
-	switch err := errors.Join(unix.Access(existing(dir), unix.W_OK), unix.Statfs(existing(dir), &stat)); {
+	stat, err := stall.Call(dir, lookLimit, func() (stat unix.Statfs_t, err error) {
+		err = errors.Join(unix.Access(existing(dir), unix.W_OK), unix.Statfs(existing(dir), &stat))
+		return stat, err
+	}, nil)
+	switch {
 	case err != nil:
 		e.fail("data_dir", fix, "%s: %v", dir, err)
 	case stat.Type == unix.TMPFS_MAGIC:
@@ -63,60 +93,5 @@ func (e *exam) dataDir() {
 	default:
 		e.pass("data_dir", "%s is writable", dir)
 	}
-}
-
-// probeDirectory tests a scratch file, since the volumes' files are not there yet.
-func probeDirectory(dir string) (backend.Capabilities, error) {
-	f, err := os.CreateTemp(existing(dir), ".cardd-doctor-")
-	if err != nil {
-		return backend.Capabilities{}, err
-	}
-	defer os.Remove(f.Name())
-	if err := errors.Join(f.Truncate(1<<20), f.Close()); err != nil {
-		return backend.Capabilities{}, err
-	}
-	return backend.Probe(f.Name())
-}
-
-func (e *exam) probe(ctx context.Context, check, location string, probe func(string) (backend.Capabilities, error)) {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-	defer cancel()
-	var can backend.Capabilities
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		can, err = probe(location)
-		done <- err
-	}()
-	select {
-	case <-ctx.Done():
-		e.fail(check, "check the mount, and the server behind it", "%s did not answer within %v", location, probeTimeout)
-	case err := <-done:
-		if err != nil {
-			e.fail(check, "mount or start the storage, and let the user who runs cardd read and write it", "%v", err)
-		} else {
-			e.judge(check, location, can)
-		}
-	}
-}
-
-func (e *exam) judge(check, location string, can backend.Capabilities) {
-	if !filepath.IsAbs(location) {
-		e.pass(check, "%s answers; NBD has no locks, so keep other writers away from it", location)
-		return
-	}
-	if !can.Direct {
-		e.fail(check, "use a file system that has O_DIRECT, such as ext4, XFS or NFS",
-			"%s has no O_DIRECT, so the page cache can hide what another host wrote", location)
-	}
-	if !can.Locks {
-		e.fail(check, "use NFS version 4 without nolock or local_lock, or another file system whose locks reach every host",
-			"%s has no working locks, so nothing stops a second writer", location)
-	}
-	switch {
-	case can.Direct && can.Locks && can.Reservations:
-		e.pass(check, "%s has O_DIRECT, locks and persistent reservations", location)
-	case can.Direct && can.Locks:
-		e.pass(check, "%s has O_DIRECT and locks", location)
-	}
+	return !errors.Is(err, stall.ErrStalled)
 }

@@ -2,72 +2,166 @@ package manage
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/fitness"
 	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 const (
-	sharedCheck = "shared storage"
-	sharedFix   = "mount the same storage at this path on every node, with locks on and one user ID for cardd, or set `disk_node` for a disk that only one can reach"
-	markerName  = ".cardd-doctor-"
+	storageCheck = "storage"
+	sharedCheck  = "shared storage"
+	sharedFix    = "mount the same storage at this path on every node, with locks on and one user ID for cardd, or set `disk_node` for a disk that only one can reach"
+	// examineQuery begins the path of an opCompare that asks for a site's findings.
+	examineQuery = "examine:"
+	// diagnoseLimit ends the checks before the command line gives up on them.
+	diagnoseLimit = 20 * time.Second
+	maxDiagnoses  = 16
 )
 
-// CheckShared tests that each backend is the same on every node. A directory is
-// if a new file shows in it everywhere, and its lock holds everywhere.
+// site is a backend, or a directory in which layers are written.
+type site struct {
+	Location string
+	Use      backend.Use
+	// Sample is a layer in the directory.
+	Sample   string
+	DiskNode string
+}
+
+// CheckShared has each node test the storage that it may come to use, and
+// tests that this is the same on all of them.
 func (s *Service) CheckShared(ctx context.Context) []api.Finding {
-	state := s.cluster.State()
-	if len(state.Nodes) < 2 {
-		return nil
+	ctx, cancel := context.WithTimeout(ctx, diagnoseLimit)
+	defer cancel()
+	sites := s.sites(s.cluster.State())
+	results := make([][]api.Finding, len(sites))
+	var checks errgroup.Group
+	checks.SetLimit(maxDiagnoses)
+	for i, at := range sites {
+		checks.Go(func() error {
+			if ctx.Err() != nil {
+				results[i] = []api.Finding{{Check: storageCheck, Detail: at.Location + " was not checked in time", Fix: "repair the storage that does not answer"}}
+			} else if results[i] = s.examineEverywhere(ctx, at); at.Use.Shared {
+				results[i] = append(results[i], s.compareEverywhere(ctx, at))
+			}
+			return nil
+		})
 	}
-	// places maps what must be shared to a layer in it.
-	places := map[string]string{}
+	_ = checks.Wait() // none fails
+	return slices.Concat(results...)
+}
+
+func (s *Service) sites(state *catalog.State) []site {
+	several := len(state.Nodes) > 1
+	sites, hung := map[string]site{}, map[string]bool{}
 	if pool := s.places.Load().Pool; pool != "" {
-		places[pool] = pool
+		sites[pool] = site{Location: pool, Sample: pool, Use: backend.Use{Writable: true, Shared: several}}
+	}
+	isFile := func(record catalog.Layer) bool {
+		dir := filepath.Dir(record.Backend)
+		if record.Created || hung[dir] {
+			return true
+		}
+		is, err := stall.Call(dir, 2*time.Second, func() (bool, error) { return layer.IsFile(record.Backend), nil }, nil)
+		hung[dir] = err != nil
+		return is || hung[dir]
 	}
 	for _, record := range state.Layers {
-		if record.DiskNode != "" {
-			continue
+		at := site{
+			Location: record.Backend, Sample: record.Backend, DiskNode: record.DiskNode,
+			Use: backend.Use{Writable: !record.Sealed || record.Created, Shared: several && record.DiskNode == ""},
 		}
-		if layer.IsFile(record.Backend) && (!record.Sealed || record.Created) {
-			places[filepath.Dir(record.Backend)] = record.Backend
-		} else {
-			places[record.Backend] = record.Backend
+		if at.Use.Writable && (at.DiskNode == "" || at.DiskNode == s.name) && isFile(record) {
+			at.Location = filepath.Dir(record.Backend)
+		}
+		if key := at.Location + at.DiskNode; !sites[key].Use.Writable {
+			sites[key] = at
 		}
 	}
-	var findings []api.Finding
-	for _, place := range slices.Sorted(maps.Keys(places)) {
-		finding := api.Finding{Check: sharedCheck, OK: true, Detail: place + " is the same on every node"}
-		if err := s.compare(ctx, place, places[place]); err != nil {
-			finding = api.Finding{Check: sharedCheck, Detail: place + " is not the same on every node: " + err.Error(), Fix: sharedFix}
+	var sorted []site
+	for _, key := range slices.Sorted(maps.Keys(sites)) {
+		sorted = append(sorted, sites[key])
+	}
+	return sorted
+}
+
+// examineEverywhere gives one finding for what several nodes say alike.
+func (s *Service) examineEverywhere(ctx context.Context, at site) (findings []api.Finding) {
+	query, _ := json.Marshal(at) // it has only plain fields
+	c := call{Op: opCompare, Path: examineQuery + string(query)}
+	answers, failures := map[string]answer{}, []error(nil)
+	if at.DiskNode == "" {
+		answers, failures = s.atAll(ctx, c)
+	} else if got, err := s.at(ctx, at.DiskNode, c, nil); err != nil {
+		failures = append(failures, err)
+	} else {
+		answers[at.DiskNode] = got
+	}
+	nodes := map[api.Finding][]string{}
+	for _, node := range slices.Sorted(maps.Keys(answers)) {
+		var own []api.Finding
+		if err := json.Unmarshal([]byte(answers[node].Fingerprint), &own); err != nil {
+			failures = append(failures, fmt.Errorf("node %s: %w", node, err))
 		}
-		findings = append(findings, finding)
+		for _, f := range own {
+			if nodes[f] = append(nodes[f], node); len(nodes[f]) == 1 {
+				findings = append(findings, f)
+			}
+		}
+	}
+	for i, f := range findings {
+		findings[i].Check, findings[i].Detail = storageCheck, "on "+strings.Join(nodes[f], ", ")+": "+f.Detail
+	}
+	for _, err := range failures {
+		findings = append(findings, api.Finding{Check: storageCheck, Detail: at.Location + " was not checked: " + err.Error(), Fix: "start or upgrade that node"})
 	}
 	return findings
 }
 
-func (s *Service) compare(ctx context.Context, place, sample string) error {
-	if info, err := os.Stat(place); err == nil && info.IsDir() {
-		marker := filepath.Join(place, markerName+catalog.NewID())
-		if backend.Create(marker, 0) == nil {
-			defer os.Remove(marker)
-			// A file system that has no locks at all is reported by each node's own checks.
-			if held, err := backend.Open(marker, backend.Options{Fence: true}); err == nil {
-				defer held.Close()
-			}
-			sample = marker
-		}
+// examine tests a site on this node.
+func (at site) examine() []api.Finding {
+	findings := fitness.Examine(at.Location, at.Use)
+	// A user's file may be writable in a directory that is not.
+	if at.Sample != at.Location && strings.Contains(findings[0].Detail, fs.ErrPermission.Error()) {
+		return fitness.Examine(at.Sample, at.Use)
 	}
-	var err error
+	return findings
+}
+
+func (s *Service) compareEverywhere(ctx context.Context, at site) api.Finding {
+	// This goes on after the limit, and so removes its probe whenever the storage answers.
+	if err := stall.Do(at.Location, fitness.Limit, func() error { return s.compare(ctx, at) }); err != nil {
+		return api.Finding{Check: sharedCheck, Detail: at.Location + " is not the same on every node: " + err.Error(), Fix: sharedFix}
+	}
+	return api.Finding{Check: sharedCheck, OK: true, Detail: at.Location + " is the same on every node"}
+}
+
+// compare finds a directory shared if a new file shows in it everywhere, and its lock holds everywhere.
+func (s *Service) compare(ctx context.Context, at site) (err error) {
+	sample := at.Sample
+	if probe, err := fitness.NewProbe(at.Location); err == nil {
+		defer os.Remove(probe)
+		// A file system that has no locks at all is reported by each node's own checks.
+		if held, err := backend.Open(probe, backend.Options{Fence: true}); err == nil {
+			defer held.Close()
+		}
+		sample = probe
+	}
 	// A device that is being written may differ from one look to the next.
 	for range 3 {
 		if err = s.compareOnce(ctx, sample); err == nil {
@@ -78,8 +172,6 @@ func (s *Service) compare(ctx context.Context, place, sample string) error {
 }
 
 func (s *Service) compareOnce(ctx context.Context, path string) error {
-	ctx, cancel := context.WithTimeout(ctx, catalogTimeout)
-	defer cancel()
 	answers, failures := s.atAll(ctx, call{Op: opCompare, Path: path})
 	for _, node := range slices.Sorted(maps.Keys(answers)) {
 		if own, ok := answers[s.name]; ok && answers[node].Fingerprint != own.Fingerprint {
@@ -91,18 +183,32 @@ func (s *Service) compareOnce(ctx context.Context, path string) error {
 
 // sharedIdentity is equal on two nodes that see the same thing at path.
 func sharedIdentity(path string) (string, error) {
-	if !strings.HasPrefix(filepath.Base(path), markerName) {
+	if query, found := strings.CutPrefix(path, examineQuery); found {
+		var at site
+		if err := json.Unmarshal([]byte(query), &at); err != nil {
+			return "", err
+		}
+		findings, err := json.Marshal(at.examine())
+		return string(findings), err
+	}
+	return stall.Call(filepath.Dir(path), fitness.Limit*2/3, func() (string, error) {
+		if strings.HasPrefix(filepath.Base(path), fitness.ProbePrefix) {
+			return "", checkLocked(path)
+		}
 		return layer.Fingerprint(path)
+	}, nil)
+}
+
+func checkLocked(probe string) error {
+	if _, err := os.Stat(probe); err != nil {
+		return errors.New("a new file there does not show on it")
 	}
-	if _, err := os.Stat(path); err != nil {
-		return "", errors.New("a new file there does not show on it")
-	}
-	rival, err := backend.Open(path, backend.Options{Fence: true})
+	rival, err := backend.Open(probe, backend.Options{Fence: true})
 	if err == nil {
-		return "", errors.Join(errors.New("a lock that another node holds there does not stop it"), rival.Close())
+		return errors.Join(errors.New("a lock that another node holds there does not stop it"), rival.Close())
 	}
 	if errors.Is(err, backend.ErrFenced) {
-		return "", nil
+		return nil
 	}
-	return "", err
+	return err
 }
