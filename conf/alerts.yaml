@@ -18,11 +18,31 @@ groups:
           description: "Bring back a majority of the voters. `cardd doctor` finds closed ports."
       - alert: CarddVolumeOffline
         expr: cardd_volumes_offline > 0
-        for: 1m
+        for: 10s
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot serve {{ $value }} volumes"
           description: "`cardd status` gives the reason for each."
+      - alert: CarddVolumeDegraded
+        expr: cardd_volumes_degraded > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Commands to {{ $value }} volumes fail on {{ $labels.instance }}"
+          description: "The storage is full or has bad sectors. `cardd status` gives the error."
+      - alert: CarddStorageFault
+        expr: cardd_faults > 0
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has a fault in its {{ $labels.part }}"
+          description: "`cardd status` gives the cause and the fix."
+      - alert: CarddVolumeUnsettled
+        expr: cardd_volumes_unsettled > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} volumes on {{ $labels.instance }} wait for a former owner's lock"
+          description: "They serve, partly uncached, and take no snapshots. Boot that host; `cardd status` names the volumes."
       - alert: CarddNotReady
         expr: cardd_ready == 0 and cardd_cluster_quorum == 1
         for: 5m

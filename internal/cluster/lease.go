@@ -58,14 +58,23 @@ func (c *Cluster) OnLapse(f func()) {
 // Arm makes the kernel kill this process shortly after its lease ends, unless
 // disarm has been called by then. Hold it while a write may be under way.
 func (c *Cluster) Arm() (disarm func(), err error) {
+	epoch, _ := c.Lease()
+	return c.ArmFor(epoch)
+}
+
+// ArmFor is Arm, and fails unless the lease is still that of epoch.
+func (c *Cluster) ArmFor(epoch uint64) (disarm func(), err error) {
 	l := &c.lease
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	g := l.current.Load()
-	if !g.valid() {
+	if sabotage.NoFence {
+		return func() {}, nil
+	}
+	if !g.valid() || g.epoch != epoch {
 		return nil, ErrNoLease
 	}
-	if g.until == forever || sabotage.NoFence {
+	if g.until == forever {
 		return func() {}, nil
 	}
 	if l.armed == 0 {

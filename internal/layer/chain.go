@@ -16,14 +16,25 @@ type Chain struct {
 	store  *Store
 	sealed *shared // the highest sealed layer, if any
 	top    *link   // the open layer, if any
-	size   atomic.Int64
+	// own is how many of the highest layers are this chain's alone.
+	own      int
+	lowering *lowering // nil unless the layer beneath the top is being reclaimed
+	size     atomic.Int64
+	attended atomic.Bool
 }
 
 // Writer says how to open a chain's top for writing.
 type Writer struct {
-	Term     uint64
-	Fence    bool
-	FenceKey uint64
+	Term  uint64
+	Fence bool
+	// FenceKey and FormerKey are those of backend.Options.
+	FenceKey, FormerKey uint64
+	// Arm, if not nil, starts the kill timer. It is held while a write may be on
+	// its way, or with StaysArmed for as long as the layer is open.
+	Arm        func() (disarm func(), err error)
+	StaysArmed bool
+	// Reclaim also locks the unsettled layer beneath the top, for Lower.
+	Reclaim bool
 	// Versions is what EndTerm returned at the end of the term before, if it is known.
 	Versions []byte
 }
@@ -44,41 +55,32 @@ func (s *Store) OpenSealed(cache *coop.Cache, layers []catalog.Layer, size int64
 
 // OpenWritable opens a chain whose top is an open layer.
 func (s *Store) OpenWritable(cache *coop.Cache, layers []catalog.Layer, size int64, options coop.Options, writer Writer) (*Chain, error) {
-	c, err := s.OpenSealed(cache, layers[1:], size, options)
+	own := 1
+	for own < len(layers) && layers[own].Unsettled {
+		own++
+	}
+	c, err := s.OpenSealed(cache, layers[own:], size, options)
 	if err != nil {
 		return nil, err
+	}
+	for i := own - 1; i > 0; i-- {
+		if err := c.stackUnsettled(cache, layers[i], writer.Reclaim && i == 1, writer); err != nil {
+			// Not wrapped: only the top's lock is a reason for another top.
+			return nil, errors.Join(fmt.Errorf("%w: %s", backend.ErrUnavailable, err.Error()), c.Close())
+		}
 	}
 	top, err := s.openTop(layers[0], c.view, size, writer)
 	if err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
-	cached := cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)
-	c.view = append(view{{top, cached}}, c.view...)
+	c.push(link{top, cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)})
 	c.top = &c.view[0]
 	return c, nil
 }
 
-func (s *Store) openTop(record catalog.Layer, below view, size int64, writer Writer) (*image, error) {
-	location, err := s.locate(record)
-	if err != nil {
-		return nil, err
-	}
-	file, err := backend.Open(location, backend.Options{Fence: writer.Fence, FenceKey: writer.FenceKey, Logger: s.log})
-	if err != nil {
-		return nil, err
-	}
-	if _, err := s.verify(record, file); err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	top, err := newImage(record, file, below.orNil(), false)
-	if err != nil {
-		return nil, err
-	}
-	if found := top.view.Size(); found < size {
-		err := fmt.Errorf("%s has %d bytes but the volume has %d: it was truncated or replaced; put the original back", record.Backend, found, size)
-		return nil, errors.Join(err, top.view.Close())
-	}
-	return top, nil
+func (c *Chain) push(l link) {
+	c.view = append(view{l}, c.view...)
+	c.own++
 }
 
 func (v view) orNil() backend.Disk {
@@ -96,6 +98,9 @@ func (c *Chain) Write(p []byte, off int64) error {
 	if c.top == nil {
 		return backend.ErrReadOnly
 	}
+	if c.lowering != nil {
+		return c.lowering.both(c.top.cached, off, int64(len(p)), func(d backend.Disk) error { return d.Write(p, off) })
+	}
 	return c.top.cached.Write(p, off)
 }
 
@@ -103,6 +108,9 @@ func (c *Chain) Write(p []byte, off int64) error {
 func (c *Chain) Trim(off, length int64) error {
 	if c.top == nil {
 		return backend.ErrReadOnly
+	}
+	if c.lowering != nil {
+		return c.lowering.both(c.top.cached, off, length, func(d backend.Disk) error { return d.Trim(off, length) })
 	}
 	return c.top.cached.Trim(off, length)
 }
@@ -117,14 +125,11 @@ func (c *Chain) Flush() error {
 
 // Reserve makes room for size bytes in the open layer. Size changes with SetSize.
 func (c *Chain) Reserve(size int64) error {
-	if c.top.view.Size() >= size {
-		return nil
+	// The volume returns to its unsettled layers, so they must be able to follow.
+	if c.own > 1 {
+		return fmt.Errorf("%w: it cannot grow until it has returned to %s", backend.ErrFenced, c.view[1].record.Backend)
 	}
-	grower, ok := c.top.view.(backend.Grower)
-	if !ok {
-		return fmt.Errorf("%s cannot grow", c.top.record.Backend)
-	}
-	return grower.Grow(size)
+	return c.top.reserve(size)
 }
 
 // SetSize shows room that Reserve made.
@@ -142,48 +147,23 @@ func (c *Chain) Resolve(off, length int64) (*coop.Disk, int64, error) {
 // SetOptions changes how every layer is cached.
 func (c *Chain) SetOptions(options coop.Options) {
 	for _, layer := range c.view {
-		layer.cached.SetOptions(options)
-	}
-}
-
-// Check reports whether every layer can be reached now.
-func (c *Chain) Check() error {
-	for _, layer := range c.view {
-		if err := layer.check(); err != nil {
-			return err
+		if !layer.record.Unsettled {
+			layer.cached.SetOptions(options)
 		}
-	}
-	return nil
-}
-
-// Unsettled reports whether the open layer's handle holds writes that another
-// handle could not finish, as an NBD client does until a flush.
-func (c *Chain) Unsettled() bool {
-	if c.top == nil {
-		return false
-	}
-	handle, ok := c.top.file.(interface{ Unsettled() bool })
-	return ok && handle.Unsettled()
-}
-
-// Distrust makes the next chain open these sealed layers anew, since a handle
-// that has failed may never work again.
-func (c *Chain) Distrust() {
-	for entry := c.sealed; entry != nil; entry = entry.parent {
-		c.store.retire(entry)
 	}
 }
 
 // Close closes the layers and releases the fence. What is cached of an open
 // layer waits for EndTerm, Seal or Forget.
 func (c *Chain) Close() (err error) {
-	sealed := c.view
-	if c.top != nil {
-		sealed = sealed[1:]
-		err = c.top.view.Close()
-	}
-	for _, layer := range sealed {
-		_ = layer.cached.Close() // nothing was written
+	c.Attend(false)
+	for i, layer := range c.view {
+		if i < c.own {
+			err = errors.Join(err, layer.view.Close())
+		}
+		if i > 0 || c.top == nil {
+			_ = layer.cached.Close() // nothing was written through it
+		}
 	}
 	c.store.release(c.sealed)
 	return err

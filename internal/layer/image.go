@@ -38,9 +38,27 @@ func (i *image) holds(off, length int64) (run int64, held bool, err error) {
 	return i.qcow2.Holds(off, length)
 }
 
-func (i *image) check() error {
+// guard is nil for a layer on another node's disk.
+func (i *image) guard() *guard {
+	g, _ := i.file.(*guard)
+	return g
+}
+
+// trouble is why the layer does not work now, if it does not. It does no I/O.
+func (i *image) trouble() error {
+	if g := i.guard(); g != nil && g.trouble() != nil {
+		return g.trouble()
+	}
 	if disk, ok := i.view.(backend.Checker); ok {
 		return disk.Check()
 	}
 	return nil
+}
+
+// reserve makes room for size bytes.
+func (i *image) reserve(size int64) error {
+	if i.view.Size() >= size {
+		return nil
+	}
+	return i.view.(backend.Grower).Grow(size)
 }

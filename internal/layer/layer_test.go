@@ -173,7 +173,7 @@ func TestSealedLayerIsSharedUntilDistrustedOrIdle(t *testing.T) {
 	if err := first.Write(data[:512], 0); !errors.Is(err, backend.ErrReadOnly) {
 		t.Errorf("a write gave %v", err)
 	}
-	first.Distrust()
+	_ = first.sealed.guard().blame(errors.New("a bad handle"))
 	third := open()
 	if third.sealed == first.sealed {
 		t.Error("a distrusted handle was used again")
@@ -231,8 +231,8 @@ func TestLayerIsReadThroughItsDiskNode(t *testing.T) {
 	// A merge puts another file in the layer's place, and the old tables do not fit that.
 	must(t, os.Chtimes(base.Backend, time.Time{}, time.Unix(1, 0)))
 	f.seal(base)
-	if err := chain.Read(make([]byte, 512), 0); !errors.Is(err, backend.ErrUnavailable) || chain.Check() == nil {
-		t.Errorf("after the merge, a read gave %v and a check %v", err, chain.Check())
+	if err := chain.Read(make([]byte, 512), 0); !errors.Is(err, backend.ErrUnavailable) || chain.Trouble() == nil {
+		t.Errorf("after the merge, a read gave %v and a check %v", err, chain.Trouble())
 	}
 }
 

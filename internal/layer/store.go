@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -31,6 +32,11 @@ type Store struct {
 
 	mu   sync.Mutex
 	open map[string]*shared
+	// guards has every handle that has not closed, and writers those that write, by layer.
+	guards  map[*guard]bool
+	writers map[string][]*guard
+
+	stopping atomic.Bool
 }
 
 // shared is an image with its users counted. It holds its parent open.
@@ -48,7 +54,7 @@ type shared struct {
 
 // NewStore returns the store of the named node.
 func NewStore(node string, state func() *catalog.State, peers Caller, log *zap.Logger) *Store {
-	return &Store{node: node, state: state, peers: peers, log: log, open: map[string]*shared{}}
+	return &Store{node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}}
 }
 
 // Signature changes whenever the layers of a chain must be opened anew.
@@ -70,6 +76,11 @@ func (s *Store) acquire(chain []catalog.Layer) (*shared, error) {
 	key := Signature(chain)
 	s.mu.Lock()
 	entry, found := s.open[key]
+	var stale *shared
+	if found && entry.troubled() {
+		stale, found = entry, false
+		stale.users++
+	}
 	if !found {
 		entry = &shared{key: key, opened: make(chan struct{})}
 		s.open[key] = entry
@@ -77,6 +88,7 @@ func (s *Store) acquire(chain []catalog.Layer) (*shared, error) {
 	entry.users++
 	entry.idle = 0
 	s.mu.Unlock()
+	s.release(stale)
 
 	if !found {
 		if entry.err = s.load(entry, chain); entry.err != nil {
@@ -92,40 +104,26 @@ func (s *Store) acquire(chain []catalog.Layer) (*shared, error) {
 	return entry, nil
 }
 
+// troubled reports whether a handle of the chain fails, and so may never work again.
+func (e *shared) troubled() bool {
+	select {
+	case <-e.opened:
+		return e.err == nil && (e.trouble() != nil || e.parent != nil && e.parent.troubled())
+	default:
+		return false
+	}
+}
+
 func (s *Store) load(entry *shared, chain []catalog.Layer) (err error) {
 	if entry.parent, err = s.acquire(chain[1:]); err != nil {
 		return err
 	}
-	file, identity, err := s.openFile(chain[0])
-	if err != nil {
-		return err
-	}
-	entry.identity = identity
 	var below backend.Disk
 	if entry.parent != nil {
 		below = entry.parent.view
 	}
-	entry.image, err = newImage(chain[0], file, below, true)
+	entry.image, entry.identity, err = s.openReader(chain[0], below)
 	return err
-}
-
-func (s *Store) openFile(record catalog.Layer) (file backend.Disk, identity uint64, err error) {
-	if record.DiskNode != "" && record.DiskNode != s.node {
-		file, err = openRemote(s.peers, record)
-		return file, 0, err
-	}
-	location, err := s.locate(record)
-	if err != nil {
-		return nil, 0, err
-	}
-	if file, err = backend.Open(location, backend.Options{ReadOnly: true, Logger: s.log}); err != nil {
-		return nil, 0, err
-	}
-	if identity, err = s.verify(record, file); err != nil {
-		_ = file.Close()
-		return nil, 0, err
-	}
-	return file, identity, nil
 }
 
 // retire makes the next acquire open the layer anew.
@@ -154,11 +152,13 @@ func (s *Store) release(entry *shared) {
 	s.release(entry.parent)
 }
 
-// Sweep closes the layers that have gone unused for a few calls.
+// Sweep closes the layers that have gone unused for a few calls, and at once
+// those that were deleted, whose locks would be in the way.
 func (s *Store) Sweep() {
+	layers := s.state().Layers
 	s.closeIf(func(entry *shared) bool {
 		entry.idle++
-		return entry.idle > idleSweeps
+		return entry.idle > idleSweeps || layers[entry.record.ID].ID == ""
 	})
 }
 
@@ -179,9 +179,11 @@ func (s *Store) closeIf(expired func(unused *shared) bool) (closedAny bool) {
 		}
 	}
 	s.mu.Unlock()
+	var releasing sync.WaitGroup // each may wait for storage that hangs
 	for _, entry := range closing {
-		s.release(entry)
+		releasing.Go(func() { s.release(entry) })
 	}
+	releasing.Wait()
 	return len(closing) > 0
 }
 
@@ -204,16 +206,4 @@ func (s *Store) acquireID(id [16]byte) (*shared, error) {
 		return nil, fmt.Errorf("%w: only its owner can read %s", backend.ErrUnavailable, top.Backend)
 	}
 	return s.acquire(chain)
-}
-
-// Probe reports whether this node can open every layer of a chain.
-func (s *Store) Probe(chain []catalog.Layer) error {
-	for _, record := range chain {
-		file, _, err := s.openFile(record)
-		if err != nil {
-			return err
-		}
-		_ = file.Close()
-	}
-	return nil
 }

@@ -102,6 +102,10 @@ func (v view) Lend(l *backend.Loan, off, length int64) bool {
 }
 
 func (v view) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	// A late write may fill a hole, so the layer above must record its zeros too.
+	if v[0].record.Unsettled {
+		return length, true, nil
+	}
 	layer, run, err := v.resolve(off, length)
 	if err != nil || layer == nil {
 		return run, false, err

@@ -15,9 +15,10 @@ import (
 const describeTimeout = 500 * time.Millisecond
 
 const (
-	stateOnline  = "online"
-	stateWaiting = "waiting"
-	stateOffline = "offline"
+	stateOnline   = "online"
+	stateDegraded = "degraded"
+	stateWaiting  = "waiting"
+	stateOffline  = "offline"
 )
 
 // clusterReports is each node's report of each volume.
@@ -25,15 +26,19 @@ type clusterReports map[string]map[string]volume.Report
 
 func (s *Service) reports(ctx context.Context, name string) (clusterReports, []error) {
 	answers, failures := s.atAll(ctx, call{Op: opReport, Volume: name})
+	return reportsIn(answers), failures
+}
+
+func reportsIn(answers map[string]answer) clusterReports {
 	reports := clusterReports{}
 	for node, got := range answers {
 		reports[node] = got.Reports
 	}
-	return reports, failures
+	return reports
 }
 
 // survey gathers what can be had quickly: with no quorum, what this node last knew.
-func (s *Service) survey(ctx context.Context, name string) (*catalog.State, clusterReports) {
+func (s *Service) survey(ctx context.Context, name string) (*catalog.State, map[string]answer) {
 	if s.cluster.Quorum() {
 		syncing, cancel := context.WithTimeout(ctx, describeTimeout)
 		defer cancel()
@@ -41,28 +46,38 @@ func (s *Service) survey(ctx context.Context, name string) (*catalog.State, clus
 	}
 	ctx, cancel := context.WithTimeout(ctx, describeTimeout)
 	defer cancel()
-	reports, _ := s.reports(ctx, name)
-	return s.cluster.State(), reports
+	answers, _ := s.atAll(ctx, call{Op: opReport, Volume: name})
+	return s.cluster.State(), answers
 }
 
 // List describes every volume, by name.
 func (s *Service) List(ctx context.Context) []api.Volume {
-	state, reports := s.survey(ctx, "")
-	volumes := []api.Volume{}
+	volumes, _ := s.Survey(ctx)
+	return volumes
+}
+
+// Survey is List, with the faults that each node reports of itself.
+func (s *Service) Survey(ctx context.Context) (volumes []api.Volume, faults map[string][]string) {
+	state, answers := s.survey(ctx, "")
+	reports := reportsIn(answers)
+	volumes, faults = []api.Volume{}, map[string][]string{}
 	for _, name := range slices.Sorted(maps.Keys(state.Volumes)) {
 		volumes = append(volumes, s.describe(state, state.Volumes[name], reports))
 	}
-	return volumes
+	for node, got := range answers {
+		faults[node] = got.Faults
+	}
+	return volumes, faults
 }
 
 // Show describes one volume.
 func (s *Service) Show(ctx context.Context, name string) (api.Volume, error) {
-	state, reports := s.survey(ctx, name)
+	state, answers := s.survey(ctx, name)
 	record, err := volumeIn(state, name)
 	if err != nil {
 		return api.Volume{}, err
 	}
-	return s.describe(state, record, reports), nil
+	return s.describe(state, record, reportsIn(answers)), nil
 }
 
 func (s *Service) describe(state *catalog.State, record catalog.Volume, reports clusterReports) api.Volume {
@@ -96,11 +111,16 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 		}
 		server = described.Owner
 	}
-	described.WriteBack = reports[server][record.Name].WriteBack
+	served := reports[server][record.Name]
+	described.WriteBack = served.WriteBack
 	_, answered := reports[server]
 	switch only := state.Layers[record.Top].DiskNode; {
-	case reports[server][record.Name].Open:
-		described.State = stateOnline
+	case served.Failing != "":
+		described.State, described.Reason = stateOffline, "node "+server+": "+served.Failing
+	case served.Degraded != "":
+		described.State, described.Reason = stateDegraded, "node "+server+": "+served.Degraded
+	case served.Open:
+		described.State, described.Reason = stateOnline, served.Notice
 	case problem != "":
 		described.State, described.Reason = stateOffline, problem
 	case !s.cluster.Quorum():

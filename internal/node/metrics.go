@@ -92,15 +92,24 @@ func (c collector) collectCluster(s scrape) {
 	emitBy(s, "cluster_sent_bytes_total", "Bytes sent to other nodes, by purpose.", "purpose", sent)
 	emitBy(s, "cluster_received_bytes_total", "Bytes received from other nodes, by purpose.", "purpose", received)
 
-	var open, offline, writeThrough int
+	var open, offline, degraded, unsettled, writeThrough int
 	for _, report := range c.volumes.Reports("") {
 		open += oneIf(report.Open)
-		offline += oneIf(!report.Open && report.Problem != "")
+		offline += oneIf(!report.Open && report.Problem != "" || report.Failing != "")
+		degraded += oneIf(report.Degraded != "")
+		unsettled += oneIf(report.Notice != "")
 		writeThrough += oneIf(report.WriteBack != nil && !report.WriteBack.Active)
 	}
 	emit(s, "volumes", "Volumes in the cluster.", len(c.cluster.State().Volumes))
 	emit(s, "volumes_open", "Volumes that are open on this node.", open)
 	emit(s, "volumes_offline", "Volumes that this node should serve and cannot.", offline)
+	emit(s, "volumes_degraded", "Volumes of this node that lately failed a command, as on a bad sector or a full disk.", degraded)
+	emit(s, "volumes_unsettled", "Volumes of this node that wait for a former owner's lock to return to their own layer.", unsettled)
+	faults := map[string]int{}
+	for part, list := range c.faults() {
+		faults[part] = len(list)
+	}
+	emitBy(s, "faults", "Faults of this node's own storage, by part.", "part", faults)
 	emit(s, "volumes_fallen_back", "Write-back volumes of this node that write through for lack of holders.", writeThrough)
 }
 

@@ -27,6 +27,7 @@ type offers struct {
 func (n *Node) share(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
+	n.tasks.Go(func() { n.reportFaults(ctx) })
 	var last offers
 	for {
 		changed := n.cluster.Changed()

@@ -12,17 +12,24 @@ import (
 	"github.com/cardd/cardd/internal/cluster"
 )
 
-// maxVolumeWarnings keeps one outage of many volumes readable.
-const maxVolumeWarnings = 10
+// maxAlike keeps one outage of many volumes readable.
+const maxAlike = 10
+
+func abridge(lines []string, what string) []string {
+	if more := len(lines) - maxAlike; more > 0 {
+		return append(lines[:maxAlike], fmt.Sprintf("and %d more %s", more, what))
+	}
+	return lines
+}
 
 var errNoQuorum = errors.New("the cluster has no quorum: read-only volumes are served, writable ones are stopped")
 
-// Ready is nil once the cluster has formed and this node serves its volumes.
+// Ready is nil once the cluster has formed and this node serves what it can.
 func (n *Node) Ready() error {
 	if n.stopping.Load() {
 		return errStopping
 	}
-	if err := n.undeclared.Load(); err != nil {
+	if err := n.undeclared.Load(); err != nil && !n.volumes.Complete() {
 		return errors.Join(*err, n.cluster.Problem())
 	}
 	if err := n.volumes.Ready(); err != nil {
@@ -43,9 +50,10 @@ func (n *Node) Ready() error {
 // Status is this node's view of the cluster.
 func (n *Node) Status(ctx context.Context) api.Status {
 	cache := n.cache.Stats()
+	volumes, faults := n.manage.Survey(ctx)
 	status := api.Status{
 		Node: n.config.Node, Version: n.version, Leader: n.cluster.Leader(), Quorum: n.cluster.Quorum(),
-		Members: n.members(), Volumes: n.manage.List(ctx), Bank: n.bankStatus(),
+		Members: n.members(), Volumes: volumes, Bank: n.bankStatus(),
 		Reads: api.Reads{RAM: cache.RAMBytes, SSD: cache.SSDBytes, Peer: cache.PeerBytes, Volunteer: cache.VolunteerBytes, Disk: cache.DiskBytes},
 		Latency: api.Latency{
 			SSD: cache.SSDLatency.Seconds(), Peer: cache.PeerLatency.Seconds(),
@@ -54,6 +62,11 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		Cache: api.Cache{Memory: cache.Memory, MemoryUsed: cache.MemoryUsed, Disk: cache.Disk, DiskUsed: cache.DiskUsed},
 	}
 	status.Warnings = warnings(status)
+	for _, node := range slices.Sorted(maps.Keys(faults)) {
+		for _, fault := range faults[node] {
+			status.Warnings = append(status.Warnings, "node "+node+": "+fault)
+		}
+	}
 	if err := n.cluster.Problem(); err != nil {
 		status.Warnings = append(status.Warnings, err.Error())
 	} else if err := n.undeclared.Load(); err != nil {
@@ -120,10 +133,7 @@ func warnings(status api.Status) []string {
 			volumes = append(volumes, fmt.Sprintf("volume %s has fallen back to write-through: %s", v.Name, v.WriteBack.Reason))
 		}
 	}
-	if more := len(volumes) - maxVolumeWarnings; more > 0 {
-		volumes = append(volumes[:maxVolumeWarnings], fmt.Sprintf("and %d more volumes", more))
-	}
-	list = append(list, volumes...)
+	list = append(list, abridge(volumes, "volumes")...)
 	for _, level := range status.Bank.Levels {
 		if !level.Met && status.Bank.Capacity > 0 {
 			list = append(list, fmt.Sprintf("the volunteers cannot meet reliability level %s; add volunteers on more hosts", level.Level))

@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"maps"
 	"slices"
 	"sync/atomic"
@@ -17,13 +18,16 @@ import (
 // claimDelay lets a node that has a use for an ownerless volume take it first.
 const claimDelay = 500 * time.Millisecond
 
+// claimBytes keeps one change well within what the catalog takes.
+const claimBytes = 1 << 20
+
 // claims is the state of this node's bids for ownerless volumes.
 type claims struct {
 	running    atomic.Bool
 	orphanedAt map[*volume]time.Duration
 }
 
-// claim takes, in one change of the catalog, the volumes that have no owner.
+// claim takes the volumes that have no owner.
 func (m *Manager) claim(volumes *index) {
 	if m.stopping.Load() || !m.cluster.LeaseHeld() || m.claims.running.Load() {
 		return
@@ -41,7 +45,7 @@ func (m *Manager) claim(volumes *index) {
 		}
 		orphanedAt[v] = cmp.Or(m.claims.orphanedAt[v], now)
 		delay := claimDelay
-		if v.trouble() != nil {
+		if v.trouble() != nil || v.health.away.Load() != nil {
 			delay = lastRetry
 		} else if attached[v] || record.Term == 0 || record.Owner == m.name {
 			delay = 0
@@ -72,7 +76,23 @@ func (m *Manager) mayClaim(state *catalog.State, record catalog.Volume) bool {
 	return !state.Nodes[m.name].Draining || len(m.successors([16]byte{})) == 0
 }
 
+// take claims in as many changes of the catalog as the records' sizes demand.
 func (m *Manager) take(wanted []*volume) error {
+	for len(wanted) > 0 {
+		count := 0
+		for size := 0; count < len(wanted) && size < claimBytes; count++ {
+			encoded, _ := json.Marshal(wanted[count].record.Load()) // it has no field that can fail
+			size += len(encoded)
+		}
+		if err := m.takeAtOnce(wanted[:count]); err != nil {
+			return err
+		}
+		wanted = wanted[count:]
+	}
+	return nil
+}
+
+func (m *Manager) takeAtOnce(wanted []*volume) error {
 	ctx, cancel := context.WithTimeout(m.leaseContext(), catalogTimeout)
 	defer cancel()
 	return m.cluster.Update(ctx, func(tx *catalog.Tx) error {

@@ -44,14 +44,14 @@ func (m *Manager) Lookup(name string) (target.Target, error) {
 
 // refusal is why initiators should use another node, if they should.
 func (v *volume) refusal() error {
-	state := v.m.cluster.State()
-	record, err := state.Volumes[v.name], v.trouble()
-	switch {
+	switch err := v.trouble(); {
 	case !v.leased():
 		return errNoLease
-	case errors.Is(err, errIsolated), v.readOnly && v.stack.Load() == nil && v.othersMayDoBetter(state.Chain(record.Top)):
+	case v.stack.Load() != nil:
+		return nil
+	case errors.Is(err, errIsolated), errors.Is(err, errOthersReach):
 		return err
-	case v.stack.Load() == nil && record.Owner == v.m.name:
+	case (v.readOnly || v.record.Load().Owner == v.m.name) && !mayPass(err):
 		return err
 	}
 	return nil
@@ -72,6 +72,12 @@ func (v *volume) target() target.Target {
 func (v *volume) dropSessions() {
 	name := TargetName(v.name)
 	v.m.sessions.Drop(func(session target.Session) bool { return session.Target == name })
+}
+
+// dropRevoked ends the sessions whose logins would no longer pass.
+func (v *volume) dropRevoked() {
+	t := v.target()
+	v.m.sessions.Drop(func(session target.Session) bool { return session.Target == t.Name && !t.Honours(session) })
 }
 
 // Targets lists every volume, by name.

@@ -155,7 +155,7 @@ func (v *volume) call(ctx context.Context, owner string, r request) (verdict, er
 
 // absence is the verdict of a node that does not have the volume open.
 func (v *volume) absence() verdict {
-	if v.trouble() != nil {
+	if needsOperator(v.trouble()) {
 		return offline
 	}
 	return deferred

@@ -95,10 +95,14 @@ func (m *Manager) Start(sessions Sessions) {
 	m.cluster.OnLapse(m.lapse)
 	m.cluster.Peers().Handle(peer.ServiceVolume, m.Serve, m.TryServe)
 	m.background(m.run)
+	m.background(m.watch)
 }
 
 // SetComplete says that a target missing from the catalog is not merely late.
 func (m *Manager) SetComplete() { m.complete.Store(true) }
+
+// Complete reports whether SetComplete was called.
+func (m *Manager) Complete() bool { return m.complete.Load() }
 
 // background runs work unless the manager has stopped, and makes Stop wait for it.
 func (m *Manager) background(work func()) (started bool) {
@@ -221,8 +225,8 @@ func (m *Manager) adopt(record catalog.Volume) *volume {
 	return v
 }
 
-// lapse runs when the node's lease has ended. Once it returns other nodes may
-// take over, so it waits for every write; if one is stuck, the kill timer fires.
+// lapse runs when the node's lease has ended. No write starts once it returns.
+// If one is still on its way a second later, the kill timer fires.
 func (m *Manager) lapse() {
 	if sabotage.NoFence {
 		return
@@ -235,20 +239,9 @@ func (m *Manager) lapse() {
 		v := volumes.byTarget(session.Target)
 		return v == nil || !v.readOnly
 	})
-	var closing sync.WaitGroup
-	for _, v := range volumes.all() {
-		if !v.readOnly {
-			closing.Go(func() {
-				v.control.Lock()
-				defer v.control.Unlock()
-				if s := v.stack.Load(); s != nil {
-					v.abandon(s)
-				}
-			})
-		}
-	}
-	closing.Wait()
+	m.layers.CutWriters(errNoLease)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.lease, m.endLease = context.WithCancel(m.life)
+	m.wake()
 }

@@ -3,11 +3,14 @@ package volume
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
+	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/layer"
 )
 
 // storage is a chain, with or without a journal above it.
@@ -22,6 +25,7 @@ type storage interface {
 // its writes recall read leases.
 type medium struct {
 	storage
+	chain      *layer.Chain
 	prefetcher *coop.Prefetcher
 	grants     *grants
 
@@ -29,8 +33,9 @@ type medium struct {
 	onFirstRead func()
 	// changes counts the writes begun, and writing those not yet ended.
 	changes, writing atomic.Int64
-	// suspect is set by an error that may mean this node has lost its way to the backend.
-	suspect atomic.Bool
+	health           *health
+	// passing counts the errors that another try, here or elsewhere, may not meet.
+	passing atomic.Int64
 }
 
 func (m *medium) ReadCached(p []byte, off int64) bool {
@@ -56,56 +61,59 @@ func (m *medium) Read(p []byte, off int64) error {
 		return nil
 	}
 	m.prefetcher.Observe(off, int64(len(p)), false)
-	return m.note(m.storage.Read(p, off))
+	return m.note(m.storage.Read(p, off), false)
 }
 
 func (m *medium) Write(p []byte, off int64) error {
-	defer m.endWrite(m.beginWrite(off, int64(len(p))))
-	return m.note(m.storage.Write(p, off))
+	return m.change(off, int64(len(p)), func() error { return m.storage.Write(p, off) })
 }
 
 func (m *medium) Trim(off, length int64) error {
-	defer m.endWrite(m.beginWrite(off, length))
-	return m.note(m.storage.Trim(off, length))
+	return m.change(off, length, func() error { return m.storage.Trim(off, length) })
 }
 
-func (m *medium) beginWrite(off, length int64) extents {
+func (m *medium) change(off, length int64, apply func() error) error {
 	e := extentsOf(off, length)
 	m.writing.Add(1)
+	defer m.writing.Add(-1)
 	m.changes.Add(1)
 	m.grants.beginWrite(e)
-	return e
+	defer m.grants.endWrite(e)
+	if err := m.chain.BeginWrite(); err != nil {
+		return m.note(err, true)
+	}
+	defer m.chain.EndWrite()
+	return m.note(apply(), true)
 }
 
-func (m *medium) endWrite(e extents) {
-	m.grants.endWrite(e)
-	m.writing.Add(-1)
-}
+// Flush is never tried again in silence after the medium has failed it: the writes may be gone.
+func (m *medium) Flush() error { return m.note(m.storage.Flush(), false) }
 
-// Flush suspects the handle after any failure, since a file whose flush failed
-// never flushes again until it is reopened.
-func (m *medium) Flush() error { return m.doubt(m.storage.Flush()) }
+func (m *medium) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	run, mapped, err = m.storage.Mapped(off, length)
+	return run, mapped, m.note(err, false)
+}
 
 func (m *medium) Prefetch(off, length int64, wait bool) (cached bool) {
 	if !wait {
 		m.prefetcher.Hint(off, length)
 		return false
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), holdLimit)
+	ctx, cancel := context.WithTimeout(context.Background(), startLimit)
 	defer cancel()
 	return m.prefetcher.Wait(ctx, off, length)
 }
 
-func (m *medium) note(err error) error {
-	if errors.Is(err, backend.ErrUnavailable) || errors.Is(err, backend.ErrFenced) {
-		return m.doubt(err)
+func (m *medium) note(err error, writes bool) error {
+	if err == nil {
+		return nil
 	}
-	return err
-}
-
-func (m *medium) doubt(err error) error {
-	if err != nil {
-		m.suspect.Store(true)
+	if !errors.Is(err, backend.ErrUnavailable) && !errors.Is(err, backend.ErrFenced) {
+		if !m.health.failed(cluster.Now(), err, writes) {
+			return err
+		}
+		err = fmt.Errorf("%w: %w", backend.ErrUnavailable, err)
 	}
+	m.passing.Add(1)
 	return err
 }

@@ -43,7 +43,7 @@ func (m *Manager) exclusively(ctx context.Context, name string, work func(v *vol
 // Move hands a volume to node. With pin it stays there whatever its I/O does.
 func (m *Manager) Move(ctx context.Context, name, node string, pin bool) error {
 	return m.exclusively(ctx, name, func(v *volume, s *stack, record catalog.Volume) error {
-		next := succession{to: node, dwell: manualDwell, announce: true, change: func(_ *catalog.Tx, record *catalog.Volume) error {
+		next := succession{to: node, dwell: manualDwell, manual: true, announce: true, change: func(_ *catalog.Tx, record *catalog.Volume) error {
 			record.Pinned = pin
 			return nil
 		}}

@@ -2,7 +2,6 @@ package volume
 
 import (
 	"errors"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -20,14 +19,16 @@ const (
 	firstRetry = 100 * time.Millisecond
 	lastRetry  = 3 * time.Second
 	// problemLife is how long a failure is reported if it does not recur.
-	problemLife = 5 * time.Second
+	// It outlasts an attempt that hangs.
+	problemLife = 15 * time.Second
 )
 
 // problem is the last reason why the volume could not be served here.
 type problem struct {
-	err       error
-	at, pause time.Duration
-	logged    bool
+	err error
+	// since is when the first of this run of failures came, and at the last.
+	since, at, pause time.Duration
+	logged           bool
 }
 
 func (v *volume) recentProblem() *problem {
@@ -45,9 +46,9 @@ func (v *volume) trouble() error {
 }
 
 func (v *volume) fail(err error) {
-	next, last := &problem{err: err, at: cluster.Now(), pause: firstRetry}, v.recentProblem()
+	next, last := &problem{err: err, since: cluster.Now(), at: cluster.Now(), pause: firstRetry}, v.recentProblem()
 	if last != nil {
-		next.pause = min(2*last.pause, lastRetry)
+		next.since, next.pause = last.since, min(2*last.pause, lastRetry)
 	}
 	// Another node may hold the lock for a moment, to check the file.
 	next.logged = last != nil || !errors.Is(err, backend.ErrFenced)
@@ -86,9 +87,9 @@ func (v *volume) nextStep() func() {
 		return func() { v.open(state, record) }
 	case !exists:
 		return func() { v.discard(s) }
-	case !v.readOnly && (!mine || record.Term != s.term) && !sabotage.NoFence:
+	case !v.readOnly && (!mine || record.Term != s.term) && !sabotage.NoFence, s.chain.Lost():
 		return func() { v.abandon(s) }
-	case s.signature != layer.Signature(state.Chain(record.Top)) && !v.resting():
+	case s.outdated(state, record, v.m.name) && !v.resting():
 		return func() { v.reopen(s) }
 	case *s.tuning.Load() != tuningOf(record):
 		return func() { s.tune(tuningOf(record)) }
@@ -97,12 +98,18 @@ func (v *volume) nextStep() func() {
 			s.chain.SetSize(record.Size)
 			s.unit.Resized()
 		}
-	case s.medium.suspect.Load():
-		return func() { v.examine(s) }
-	case v.readOnly:
+	case v.readOnly, s.chain.Trouble() != nil:
 		return nil
 	}
 	return v.nextOwnerStep(state, record, s)
+}
+
+// outdated reports whether the stack must be opened anew to match the catalog.
+func (s *stack) outdated(state *catalog.State, record catalog.Volume, node string) bool {
+	if key, _ := fenceKeys(state, node); s.journal != nil && key != s.fenceKey {
+		return true
+	}
+	return s.signature != layer.Signature(state.Chain(record.Top))
 }
 
 func (v *volume) nextOwnerStep(state *catalog.State, record catalog.Volume, s *stack) func() {
@@ -145,12 +152,6 @@ func diskNode(state *catalog.State, record catalog.Volume) string {
 	return state.Layers[record.Top].DiskNode
 }
 
-// othersMayDoBetter reports whether a backend that this node cannot reach might
-// be within another's reach.
-func (v *volume) othersMayDoBetter(layers []catalog.Layer) bool {
-	return len(v.m.successors(v.id)) > 0 && !slices.ContainsFunc(layers, func(l catalog.Layer) bool { return l.DiskNode != "" })
-}
-
 func (v *volume) open(state *catalog.State, record catalog.Volume) {
 	from := v.inheritance(record.Term)
 	s, err := v.openStack(state, record, from)
@@ -160,30 +161,39 @@ func (v *volume) open(state *catalog.State, record catalog.Volume) {
 		}
 		v.inherited.Store(nil)
 		v.problem.Store(nil)
+		v.health.away.Store(nil)
 		v.stack.Store(s)
 		v.changed.fire()
 		v.log.Info("serving the volume", zap.Uint64("term", record.Term), zap.Int("layers", len(s.layers)))
 		return
 	}
+	if errors.Is(err, backend.ErrHeldByCluster) && v.mayStepOver(state, record) {
+		if err = v.stepOver(state, record); err == nil {
+			return
+		}
+	}
 	v.fail(err)
-	sameEverywhere := errors.Is(err, backend.ErrFenced) || errors.Is(err, replication.ErrJournalLost)
-	switch {
-	case sameEverywhere || !v.othersMayDoBetter(state.Chain(record.Top)):
-	case v.readOnly:
-		v.dropSessions()
-	default:
-		// If this fails the node keeps the volume, and tries again.
-		_ = v.amend(v.m.leaseContext(), record.Term, func(_ *catalog.Tx, record *catalog.Volume) error {
-			record.Assign(catalog.Node{}, false)
-			return nil
-		})
+	if errors.Is(err, backend.ErrFenced) || errors.Is(err, replication.ErrJournalLost) {
+		return // the same on every node
+	}
+	v.health.failedToOpen(cluster.Now(), err)
+	if heir := v.findHeir(state.Chain(record.Top)); heir != "" {
+		v.leaveTo(heir, err)
+		if !v.readOnly {
+			v.renew(record.Term)
+		}
 	}
 }
 
-// renew starts a new term after one that ended here with no successor.
+// renew starts a new term after one that ended here with no handover: at the
+// heir, if there is one.
 func (v *volume) renew(term uint64) {
+	heir := v.health.takeHeir()
 	err := v.amend(v.m.leaseContext(), term, func(tx *catalog.Tx, record *catalog.Volume) error {
-		record.Assign(tx.Nodes[v.m.name], false)
+		if !tx.Nodes[heir].Live {
+			heir = v.m.name
+		}
+		record.Assign(tx.Nodes[heir], false)
 		return nil
 	})
 	if err != nil && !errors.Is(err, ErrNotHere) {
@@ -192,6 +202,9 @@ func (v *volume) renew(term uint64) {
 }
 
 func (v *volume) abandon(s *stack) {
+	if err := s.chain.Trouble(); err != nil && v.trouble() == nil && v.mayServe(s) {
+		v.fail(err)
+	}
 	v.stack.Store(nil)
 	s.abandon()
 	v.log.Warn("stopped serving the volume", zap.Uint64("term", s.term))
@@ -199,7 +212,7 @@ func (v *volume) abandon(s *stack) {
 
 // discard closes a volume that was deleted. Its file may be a user's, which stays.
 func (v *volume) discard(s *stack) {
-	if !v.leased() {
+	if !v.mayServe(s) || s.chain.Trouble() != nil {
 		v.abandon(s)
 	} else if err := v.closeStack(s, nil); err != nil {
 		v.log.Warn("cannot close the deleted volume in order", zap.Error(err))
@@ -214,26 +227,11 @@ func (v *volume) reopen(s *stack) {
 	if v.readOnly {
 		err = v.closeStack(s, nil)
 	} else {
-		err = v.endTerm(s, succession{to: v.m.name, broken: s.medium.suspect.Load() && !s.chain.Unsettled()})
+		err = v.endTerm(s, succession{to: v.m.name})
 	}
 	if err != nil && v.stack.Load() == s {
 		v.fail(err)
 	} else if err != nil {
 		v.log.Warn("cannot reopen the volume in order", zap.Error(err))
-	}
-}
-
-// examine looks into an error that may mean the way to the backend is lost.
-func (v *volume) examine(s *stack) {
-	defer s.medium.suspect.Store(false)
-	switch {
-	case s.chain.Check() == nil:
-	case s.chain.Unsettled() && s.chain.Flush() != nil: // only this handle can repeat its writes, once it has reconnected
-	case v.m.layers.Probe(s.layers) == nil: // only the open handles are bad
-		s.chain.Distrust()
-		v.reopen(s)
-	case v.othersMayDoBetter(s.layers) && !s.chain.Unsettled():
-		s.chain.Distrust()
-		v.abandon(s)
 	}
 }

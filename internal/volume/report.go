@@ -4,12 +4,18 @@ import (
 	"fmt"
 
 	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/cluster"
 )
 
 // Report is what one node knows of a volume beyond the catalog.
 type Report struct {
-	Open      bool           `json:"open,omitempty"`
-	Problem   string         `json:"problem,omitempty"`
+	Open    bool   `json:"open,omitempty"`
+	Problem string `json:"problem,omitempty"`
+	// Failing says why the volume, though open, does no I/O, and Degraded why some fails.
+	Failing  string `json:"failing,omitempty"`
+	Degraded string `json:"degraded,omitempty"`
+	// Notice is for the operator, of a volume that works.
+	Notice    string         `json:"notice,omitempty"`
 	Sessions  []api.Session  `json:"sessions,omitempty"`
 	WriteBack *api.WriteBack `json:"write_back,omitempty"`
 }
@@ -30,6 +36,7 @@ func (m *Manager) Reports(name string) map[string]Report {
 		report := Report{Sessions: sessions[v]}
 		if s := v.stack.Load(); s != nil {
 			report.Open = true
+			report.Failing, report.Degraded, report.Notice = text(s.chain.Trouble()), text(v.health.damage(cluster.Now())), text(s.checkSettled(v.name))
 			if s.journal != nil && s.tuning.Load().journal.WriteBack {
 				status := api.WriteBack(s.journal.Status())
 				report.WriteBack = &status
@@ -45,6 +52,23 @@ func (m *Manager) Reports(name string) map[string]Report {
 	return reports
 }
 
+func text(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
+}
+
+// Unreached lists the volumes that went to other nodes since this one cannot reach their storage.
+func (m *Manager) Unreached() (faults []error) {
+	for _, v := range m.index.Load().byName {
+		if why := v.health.away.Load(); why != nil {
+			faults = append(faults, fmt.Errorf("it cannot reach the storage of volume %s: %w", v.name, *why))
+		}
+	}
+	return faults
+}
+
 // SetFaults says what is wrong with this node itself, for other nodes to show.
 func (m *Manager) SetFaults(faults []string) { m.faults.Store(&faults) }
 
@@ -56,24 +80,20 @@ func (m *Manager) Faults() []string {
 	return nil
 }
 
-// Ready is nil if every volume is open here or has an owner elsewhere.
+// Ready is nil once the node has a lease, and has tried each volume that is its
+// to open. One that it cannot serve is that volume's fault, not the node's.
 func (m *Manager) Ready() error {
 	volumes := m.refresh()
 	for _, v := range volumes.byName {
-		if err := v.refusal(); err != nil {
-			return fmt.Errorf("volume %s: %w", v.name, err)
-		}
 		record := v.record.Load()
-		if v.stack.Load() != nil || !v.readOnly && record.Owner != m.name && volumes.state.Owned(*record) {
-			continue
+		only := diskNode(volumes.state, *record)
+		elsewhere := only != "" && only != m.name || record.Owner != m.name && volumes.state.Owned(*record)
+		switch {
+		case !v.leased():
+			return errNoLease
+		case v.stack.Load() == nil && v.trouble() == nil && (v.readOnly || !elsewhere):
+			return fmt.Errorf("volume %s is not open yet", v.name)
 		}
-		if err := v.trouble(); err != nil {
-			return fmt.Errorf("volume %s: %w", v.name, err)
-		}
-		if only := diskNode(volumes.state, *record); only != "" && only != m.name {
-			return fmt.Errorf("volume %s waits for its disk node %s", v.name, only)
-		}
-		return fmt.Errorf("volume %s is not open yet", v.name)
 	}
 	return nil
 }

@@ -36,7 +36,9 @@ func (m *Manager) Serve(ctx context.Context, from string, message, reply []byte)
 		v.leases.recall(extents{max(0, int64(be.Uint64(body))), max(0, int64(be.Uint64(body[8:])))})
 		return reply, nil
 	case o == opProbe:
-		return reply, v.probe()
+		return reply, v.probe(len(body) > 0)
+	case o == opStuck:
+		return reply, m.layers.Stuck(string(body))
 	case o == opOffer:
 		return reply, v.inherit(body)
 	case o == opCatchUp:
@@ -54,12 +56,12 @@ func (m *Manager) TryServe(from string, message, reply []byte) ([]byte, bool) {
 		return nil, false
 	}
 	v := m.index.Load().byID[[16]byte(message[1:])]
-	if v == nil || v.throttle.limited.Load() || !v.leased() {
+	if v == nil || v.throttle.limited.Load() {
 		return nil, false
 	}
 	r, reply, err := parseRequest(opCommand, message[addressSize:], reply)
 	s := v.stack.Load()
-	if err != nil || s == nil || s.term != r.term || !s.gate.enter() {
+	if err != nil || s == nil || s.term != r.term || !v.mayServe(s) || !s.gate.enter() {
 		return nil, false
 	}
 	defer s.gate.exit()

@@ -14,18 +14,27 @@ import (
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
 	"github.com/cardd/cardd/internal/layer"
-	"github.com/cardd/cardd/internal/sabotage"
 	"github.com/cardd/cardd/replication"
 	"github.com/cardd/cardd/target"
 )
 
+const (
+	// secureLimit is how long a planned change waits for its first flush.
+	secureLimit  = 20 * time.Second
+	abandonLimit = time.Second
+)
+
+var errAbandoned = errors.New("this node no longer serves the volume")
+
 // stack is a volume that is open on this node, for one term if it is writable:
 // unit -> medium -> journal -> chain.
 type stack struct {
-	term      uint64
-	layers    []catalog.Layer
-	signature string
-	tuning    atomic.Pointer[tuning]
+	// epoch is the node lease under which term was opened.
+	term, epoch uint64
+	fenceKey    uint64
+	layers      []catalog.Layer
+	signature   string
+	tuning      atomic.Pointer[tuning]
 
 	gate     *gate
 	unit     *target.DiskUnit
@@ -35,8 +44,8 @@ type stack struct {
 	grants   *grants
 	senders  *senders
 	follower *follower
-	// disarm stops the kill timer, once no write of this stack can land.
-	disarm func()
+	// reclaiming paces the work on an unsettled layer.
+	reclaiming chore
 }
 
 // tuning is the settings that a stack acts on.
@@ -60,7 +69,7 @@ func tuningOf(record catalog.Volume) tuning {
 func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *handover) (*stack, error) {
 	layers, tuned := state.Chain(record.Top), tuningOf(record)
 	s := &stack{
-		term: record.Term, layers: layers, signature: layer.Signature(layers),
+		term: record.Term, epoch: record.OwnerEpoch, layers: layers, signature: layer.Signature(layers),
 		gate: newGate(), grants: &grants{now: cluster.Now, revoke: v.revoke},
 	}
 	s.tuning.Store(&tuned)
@@ -92,7 +101,7 @@ func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *ha
 		return nil, err
 	}
 	s.follower = newFollower(cluster.Now(), from.Tenure)
-	s.medium.grants = s.grants
+	s.medium.chain, s.medium.grants, s.medium.health = s.chain, s.grants, &v.health
 	s.medium.prefetcher = v.m.cache.NewPrefetcher(s.chain.Size, s.chain.Resolve)
 	s.medium.prefetcher.SetAuto(tuned.prefetch)
 	s.medium.onFirstRead = func() {
@@ -111,21 +120,21 @@ func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *ha
 	if from.PortsChanged {
 		s.unit.PortsChanged()
 	}
+	s.chain.Attend(true)
 	return s, nil
 }
 
 func (v *volume) openWritable(s *stack, state *catalog.State, record catalog.Volume, from *handover) (err error) {
 	started, tuned := cluster.Now(), s.tuning.Load()
-	if s.disarm, err = v.m.cluster.Arm(); err != nil {
+	writer := v.writer(state, record)
+	writer.Versions = from.versionsFor(s.layers[0])
+	if id := v.reclaimable.Swap(nil); id != nil && len(s.layers) > 1 {
+		writer.Reclaim = *id == s.layers[1].ID
+	}
+	if s.chain, err = v.m.layers.OpenWritable(v.m.cache, s.layers, record.Size, tuned.cache, writer); err != nil {
 		return err
 	}
-	s.chain, err = v.m.layers.OpenWritable(v.m.cache, s.layers, record.Size, tuned.cache, layer.Writer{
-		Term: record.Term, Fence: !sabotage.NoFence, FenceKey: fenceKey(state, v.m.name), Versions: from.versionsFor(s.layers[0]),
-	})
-	if err != nil {
-		s.disarm()
-		return err
-	}
+	s.fenceKey = writer.FenceKey
 	// From here on the cache may hold blocks of this term.
 	v.spentTerm.Store(record.Term)
 	// The read leases of a term that crashed cannot be recalled.
@@ -138,15 +147,8 @@ func (v *volume) openWritable(s *stack, state *catalog.State, record catalog.Vol
 	if err != nil {
 		err = errors.Join(err, s.chain.Close())
 		s.chain.Forget()
-		s.disarm()
 	}
 	return err
-}
-
-// fenceKey is the node's reservation key on a block device: the cluster, then the node.
-func fenceKey(state *catalog.State, node string) uint64 {
-	id := catalog.IDBytes(state.ClusterID)
-	return uint64(be.Uint32(id[:]))<<32 | uint64(state.Nodes[node].Port)
 }
 
 func (s *stack) tune(t tuning) {
@@ -162,9 +164,19 @@ func (s *stack) tune(t tuning) {
 // so a planned change tries it first, while the volume can still go on. That
 // also leaves little to flush while commands wait.
 func (s *stack) secure(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, holdLimit)
+	if err := s.chain.Trouble(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, secureLimit)
 	defer cancel()
-	return s.journal.Drain(ctx)
+	drained := make(chan error, 1)
+	go func() { drained <- s.journal.Drain(ctx) }() // the stack's end ends it
+	select {
+	case err := <-drained:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // close ends the stack in order: commands drained, leases recalled, data
@@ -172,13 +184,13 @@ func (s *stack) secure(ctx context.Context) error {
 // the stack is closed all the same. Without one, the caller of a writable stack
 // must still end the chain's cache.
 func (s *stack) close(last func() error) error {
+	s.chain.Attend(false)
 	s.gate.shut()
 	<-s.gate.emptied
 	s.medium.prefetcher.Close()
 	if s.journal == nil {
 		return s.chain.Close()
 	}
-	defer s.disarm()
 	s.grants.beginWrite(allExtents)
 	err := s.journal.Close()
 	if err != nil {
@@ -193,19 +205,26 @@ func (s *stack) close(last func() error) error {
 }
 
 // abandon ends the stack without starting another write. Dirty data stays in
-// the journal for the next owner.
+// the journal for the next owner. What is stuck ends in the background.
 func (s *stack) abandon() {
 	s.gate.shut()
 	if s.journal != nil {
-		s.journal.Abandon()
+		s.chain.Cut(errAbandoned, true)
 	}
-	<-s.gate.emptied
-	s.medium.prefetcher.Close()
-	_ = s.chain.Close() // the next term takes this one as crashed
-	if s.journal != nil {
-		s.chain.Forget()
-		s.disarm()
-	}
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		if s.journal != nil {
+			s.journal.Abandon()
+		}
+		<-s.gate.emptied
+		s.medium.prefetcher.Close()
+		_ = s.chain.Close() // the next term takes this one as crashed
+		if s.journal != nil {
+			s.chain.Forget()
+		}
+	}()
+	pause(context.Background(), ended, abandonLimit)
 }
 
 func (v *volume) persist(term uint64, reservations []byte) error {

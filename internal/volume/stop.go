@@ -14,6 +14,7 @@ const stopWorkers = 16
 // starts warm. The node's own sessions have ended before.
 func (m *Manager) Stop() error {
 	m.stopping.Store(true)
+	m.layers.Hurry()
 	var closing errgroup.Group
 	closing.SetLimit(stopWorkers)
 	for _, v := range m.refresh().all() {
@@ -36,7 +37,7 @@ func (v *volume) stop() error {
 	switch {
 	case s == nil:
 		return nil
-	case v.readOnly || !exists || !v.leased():
+	case v.readOnly || !exists || !v.mayServe(s) || s.chain.Trouble() != nil:
 		v.discard(s)
 		return nil
 	case diskNode(state, record) == "" && v.m.cluster.Quorum():

@@ -36,16 +36,14 @@ type succession struct {
 	change func(tx *catalog.Tx, record *catalog.Volume) error
 	// seals says that change seals the top layer.
 	seals bool
-	// broken says that the handles cannot flush, and are closed to be opened anew.
-	broken bool
+	// manual says that an operator asked for it.
+	manual bool
 }
 
 // endTerm carries out a succession. The caller holds v.control.
 func (v *volume) endTerm(s *stack, next succession) error {
-	if !next.broken {
-		if err := s.secure(v.m.leaseContext()); err != nil {
-			return fmt.Errorf("flush volume %s: %w", v.name, err)
-		}
+	if err := s.secure(v.m.leaseContext()); err != nil {
+		return fmt.Errorf("flush volume %s: %w", v.name, err)
 	}
 	if err := v.closeStack(s, next.last); err != nil {
 		return err
@@ -114,7 +112,7 @@ func (v *volume) describe(s *stack, next succession) *handover {
 
 // handOver moves the volume to another node, if that node can open it.
 func (v *volume) handOver(s *stack, next succession) error {
-	if err := v.tell(next.to, opProbe, nil); err != nil {
+	if err := v.askProbe(next.to, next.manual); err != nil {
 		return err
 	}
 	return v.endTerm(s, next)
@@ -131,13 +129,34 @@ func (v *volume) handAway(s *stack) error {
 	return err
 }
 
-// probe is a node's answer to whether it could own the volume.
-func (v *volume) probe() error {
+func (v *volume) askProbe(node string, manual bool) error {
+	if manual {
+		return v.tell(node, opProbe, nil)
+	}
+	return v.tell(node, opProbe, []byte{1})
+}
+
+// probe is a node's answer to whether it could serve the volume. It declines an
+// automatic move for a while after a failure that a probe would not show.
+func (v *volume) probe(automatic bool) error {
 	state := v.m.cluster.State()
-	if v.m.stopping.Load() || !v.m.cluster.LeaseHeld() {
+	if v.m.stopping.Load() || !v.leased() {
 		return errors.New("it is stopping or has no lease")
 	}
-	return v.m.layers.Probe(state.Chain(state.Volumes[v.name].Top))
+	if err := v.health.grudge(cluster.Now()); err != nil && automatic {
+		return err
+	}
+	return v.reach(state.Chain(state.Volumes[v.name].Top))
+}
+
+// reach reports whether this node could open the layers now.
+func (v *volume) reach(layers []catalog.Layer) error {
+	for _, l := range layers {
+		if err := v.m.layers.Stuck(l.ID); err != nil {
+			return err
+		}
+	}
+	return v.m.layers.Probe(layers)
 }
 
 func (v *volume) tell(node string, o op, body []byte) error {

@@ -6,9 +6,9 @@ package volume
 import (
 	"context"
 	"errors"
+	"reflect"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/semaphore"
@@ -19,19 +19,16 @@ import (
 	"github.com/cardd/cardd/target"
 )
 
-const (
-	// holdLimit is how long after its arrival a command may start. It must end before an
-	// initiator gives up on this path and sends the same write down another.
-	holdLimit  = 8 * time.Second
-	retryPause = 50 * time.Millisecond
-)
-
 // SCSI operation codes that routing treats apart.
 const (
 	testUnitReady   = 0x00
 	prefetch10      = 0x34
 	extendedCopy    = 0x83
 	compareAndWrite = 0x89
+	orWrite         = 0x8B
+	writeSame10     = 0x41
+	unmap           = 0x42
+	writeSame16     = 0x93
 	prefetch16      = 0x90
 	maintenanceIn   = 0xA3
 	reportPortGroup = 0x0A // a service action of maintenanceIn
@@ -50,6 +47,8 @@ type volume struct {
 	stack   atomic.Pointer[stack] // nil unless the volume is open here
 	changed signal                // fires when either of those changes
 	problem atomic.Pointer[problem]
+	health  health
+	held    heldWrites
 
 	throttle *throttle
 	// front answers what any node can: identity, and reads under leases.
@@ -63,6 +62,8 @@ type volume struct {
 	control   sync.Mutex
 	spentTerm atomic.Uint64 // the last term opened here, which must never be opened again
 	inherited atomic.Pointer[handover]
+	// reclaimable names the unsettled layer whose lock was found free.
+	reclaimable atomic.Pointer[string]
 
 	// maintenance is held for a merge or a flatten.
 	maintenance chan struct{}
@@ -83,7 +84,10 @@ func newVolume(m *Manager, record catalog.Volume) (*volume, error) {
 }
 
 func (v *volume) update(record catalog.Volume) {
-	v.record.Store(&record)
+	old := v.record.Swap(&record)
+	if old != nil && !reflect.DeepEqual(old.Settings, record.Settings) {
+		v.dropRevoked()
+	}
 	v.throttle.set(record.Settings.IOPS, int64(record.Settings.Bandwidth))
 	v.changed.fire()
 }
@@ -98,17 +102,26 @@ func (v *volume) unitOptions() target.UnitOptions {
 // leased reports whether this node may act for the volume now.
 func (v *volume) leased() bool { return v.readOnly || v.m.cluster.LeaseHeld() || sabotage.NoFence }
 
+// mayServe is leased for the very lease that s was opened under.
+func (v *volume) mayServe(s *stack) bool {
+	if v.readOnly || sabotage.NoFence {
+		return true
+	}
+	epoch, _ := v.m.cluster.Lease()
+	return epoch == s.epoch && v.m.cluster.LeaseHeld()
+}
+
 // TryExecute is the hit path.
 func (v *volume) TryExecute(c *target.Command) bool {
 	kind, _, _ := c.Access(v.sectorSize)
-	if !isTraffic(kind, c) || v.throttle.limited.Load() || !v.leased() {
+	if !isTraffic(kind, c) || v.throttle.limited.Load() {
 		return false
 	}
 	s := v.stack.Load()
 	if s == nil {
-		return kind == target.AccessRead && v.front.TryExecute(c)
+		return kind == target.AccessRead && v.leased() && v.front.TryExecute(c)
 	}
-	if !s.gate.enter() {
+	if !v.mayServe(s) || !s.gate.enter() {
 		return false
 	}
 	done := s.unit.TryExecute(c)
@@ -136,13 +149,13 @@ func (v *volume) Execute(ctx context.Context, c *target.Command) {
 	}
 	switch result := v.route(ctx, opCommand, c); {
 	case result == executed:
-	case result == offline:
+	case result == offline, c.CDB[0] == testUnitReady:
 		c.NotReady(true)
-	case result == unknown && (kind != target.AccessWrite || c.CDB[0] == compareAndWrite):
+	case result == unknown && rewritable(kind, c):
+		c.Cleared()
+	case result == unknown:
 		c.Interrupted()
 	default:
-		// A plain write of unknown outcome is also BUSY: repeating it is
-		// harmless, and QEMU fails the guest's I/O on ABORTED COMMAND.
 		c.Busy()
 	}
 }
@@ -165,80 +178,6 @@ func (v *volume) Detach(n target.Nexus) {
 	if v.route(ctx, opDetach, &target.Command{Nexus: n}) != executed {
 		v.m.background(func() { v.route(v.m.life, opDetach, &target.Command{Nexus: n}) })
 	}
-}
-
-// route holds a request until the owner, whichever node that is, has executed it.
-func (v *volume) route(ctx context.Context, o op, c *target.Command) verdict {
-	r := request{op: o, command: c, deadline: cluster.Now() + holdLimit}
-	if !c.Received.IsZero() {
-		r.deadline -= time.Since(c.Received)
-	}
-	if !v.readOnly && !sabotage.NoFence {
-		var leaseEnd time.Duration
-		r.epoch, leaseEnd = v.m.cluster.Lease()
-		r.deadline = min(r.deadline, leaseEnd)
-	}
-	result := deferred
-	var changed <-chan struct{}
-	for ctx.Err() == nil && cluster.Now() < r.deadline {
-		if s := v.stack.Load(); s != nil {
-			result = v.execute(ctx, s, r, true)
-		} else {
-			result = v.forward(ctx, r)
-		}
-		if result == executed || result == unknown {
-			return result
-		}
-		// The first failure only subscribes, which the usual case never pays for.
-		if changed != nil {
-			pause(ctx, changed, retryPause)
-		}
-		changed = v.changed.wait()
-	}
-	return result
-}
-
-// execute runs a request on the stack that is open here.
-func (v *volume) execute(ctx context.Context, s *stack, r request, local bool) verdict {
-	c := r.command
-	kind, _, length := c.Access(v.sectorSize)
-	if kind == target.AccessRead || kind == target.AccessWrite {
-		held, err := v.throttle.wait(ctx, length)
-		if err != nil {
-			return deferred
-		}
-		r.deadline += held
-	}
-	if !s.gate.enter() {
-		return deferred
-	}
-	defer s.gate.exit()
-	admit := func() bool {
-		return sabotage.NoFence || v.leased() && cluster.Now() < r.deadline && ctx.Err() == nil
-	}
-	if !admit() {
-		return deferred
-	}
-	if local && isTraffic(kind, c) {
-		s.follower.local.Add(1)
-	}
-	switch {
-	case r.op == opDetach:
-		s.unit.Detach(c.Nexus)
-	case r.op == opReset:
-		if s.unit.Reset(ctx, c.Nexus) != nil {
-			return deferred
-		}
-	case c.CDB[0] == testUnitReady && s.medium.doubt(s.chain.Check()) != nil:
-		c.NotReady(true)
-	default:
-		if c.CDB[0] == extendedCopy { // its writes to other volumes inherit the deadline
-			c.Received = time.Now().Add(r.deadline - cluster.Now() - holdLimit)
-		}
-		c.Admit = admit
-		s.unit.Execute(ctx, c)
-	}
-	return executed
 }
 
 func (v *volume) ports() []target.Port {

@@ -20,6 +20,8 @@ import (
 //	    verdict (1) | owner's clock (8) | status (1) | wanted (8) | data length (4) |
 //	    sense length (1) | lease count (1) | data in | sense | a version (8) for each lease
 //	recall: first extent (8) | last extent (8)
+//	probe: empty, or one byte if no operator asked for the move
+//	stuck: a layer's ID, as text
 //	other bodies are JSON.
 type op byte
 
@@ -32,6 +34,7 @@ const (
 	opOffer
 	opCatchUp
 	opSibling
+	opStuck
 )
 
 const (
@@ -47,7 +50,7 @@ const (
 	executed verdict = iota
 	// deferred: nothing was done, and it may be tried again.
 	deferred
-	// offline: nothing was done, because the owner cannot open the volume.
+	// offline: nothing was done, and the volume needs an operator.
 	offline
 	// unknown: the link to the owner broke, before or after it did the work.
 	unknown

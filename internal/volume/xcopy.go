@@ -27,7 +27,7 @@ func (u borrowedUnit) Execute(ctx context.Context, c *target.Command) {
 }
 
 // copyTarget finds the volume that an EXTENDED COPY names. The initiator must
-// be logged in to it, so that its allow list and CHAP secret count.
+// be logged in to it, and the session that asks must itself have the right to.
 func (m *Manager) copyTarget(n target.Nexus, naa [16]byte) (target.Unit, int, error) {
 	for _, v := range m.refresh().byName {
 		if target.NAA(v.id) == naa {
@@ -62,9 +62,11 @@ func (v *volume) serveSibling(body, reply []byte) ([]byte, error) {
 	}
 	sessions := v.m.sessions.Sessions()
 	asker := slices.IndexFunc(sessions, func(s target.Session) bool { return s.Nexus == n })
+	if asker < 0 || !v.target().Honours(sessions[asker]) {
+		return nil, errNotAttached
+	}
 	for _, s := range sessions {
-		// Anyone can claim a name, so the address must match too.
-		if asker >= 0 && s.Target == TargetName(v.name) && s.Initiator == n.Initiator && host(s) == host(sessions[asker]) {
+		if s.Target == TargetName(v.name) && s.Initiator == n.Initiator && host(s) == host(sessions[asker]) {
 			encoded, err := json.Marshal(s.Nexus)
 			return append(reply, encoded...), err
 		}

@@ -3,6 +3,7 @@ package iscsi
 import (
 	"slices"
 	"sync"
+	"time"
 )
 
 const (
@@ -12,23 +13,33 @@ const (
 	// go in turn to sessions that hold nothing, so that a stream of small
 	// requests cannot starve a large one.
 	maxOverdrafts = 2
+	// stallTime is how long a target may give nothing back while others wait.
+	stallTime = 250 * time.Millisecond
 )
 
 // budget shares a number of bytes among sessions. Shares follow what is free:
 // a target may take two thirds of what the others leave, and a session half of
 // that. So whoever is stuck always leaves some for the rest.
+//
+// Many that are stuck would leave too little. So what a stalled target holds is
+// set aside, and it gets no more. The shares shrink as more is set aside, so
+// that this grows only as the root of the number of stalled targets.
 type budget struct {
-	mu         sync.Mutex
-	size, used int
-	overdrafts int
-	targets    map[string]*targetShare
-	waiters    []*account // oldest first; at most one entry a session
+	mu   sync.Mutex
+	size int
+	// used and overdrafts leave out the stalled targets, which hold aside.
+	used, overdrafts, aside int
+	watching                bool // a look for stalled targets is due
+	targets                 map[string]*targetShare
+	waiters                 []*account // oldest first; at most one entry a session
 }
 
 type targetShare struct {
-	name           string
-	used, accounts int
-	overdrawn      bool
+	name               string
+	used, accounts     int
+	overdrawn, stalled bool
+	// idle is set by each look for stalled targets, and cleared by a release.
+	idle bool
 }
 
 // account is one session's part of a budget, guarded by the budget's mutex.
@@ -66,7 +77,7 @@ func (b *budget) open(target string, wake func()) *account {
 func (b *budget) inUse() int {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.used
+	return b.used + b.aside
 }
 
 // close ends an account that holds and wants nothing.
@@ -105,8 +116,42 @@ func (a *account) take(n int) (l lease, ok bool) {
 	if l, ok = a.grant(n); !ok {
 		a.want = n
 		b.waiters = append(b.waiters, a)
+		b.watch()
 	}
 	return l, ok
+}
+
+// watch looks for stalled targets for as long as anybody waits.
+func (b *budget) watch() {
+	if b.watching || len(b.waiters) == 0 {
+		return
+	}
+	b.watching = true
+	time.AfterFunc(stallTime, func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.watching = false
+		for _, share := range b.targets {
+			b.setStalled(share, share.idle && share.used > 0)
+			share.idle = share.used > 0
+		}
+		b.serveWaiters()
+		b.watch()
+	})
+}
+
+func (b *budget) setStalled(share *targetShare, stalled bool) {
+	if share.stalled == stalled {
+		return
+	}
+	sign := -1
+	if share.stalled = stalled; stalled {
+		sign = 1
+	}
+	b.used, b.aside = b.used-sign*share.used, b.aside+sign*share.used
+	if share.overdrawn {
+		b.overdrafts -= sign
+	}
 }
 
 // cancel withdraws the request of a take that failed, if there is one.
@@ -129,6 +174,8 @@ func (a *account) release(l lease) {
 	b := a.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.setStalled(a.target, false)
+	a.target.idle = false
 	a.used -= l.bytes
 	a.target.used -= l.bytes
 	b.used -= l.bytes
@@ -136,6 +183,10 @@ func (a *account) release(l lease) {
 		b.overdrafts--
 		a.target.overdrawn = false
 	}
+	b.serveWaiters()
+}
+
+func (b *budget) serveWaiters() {
 	still := b.waiters[:0]
 	for _, w := range b.waiters {
 		if granted, ok := w.grant(w.want); ok {
@@ -150,7 +201,10 @@ func (a *account) release(l lease) {
 }
 
 func (a *account) fits(n int) bool {
-	room := (2*(a.budget.size-a.budget.used) - a.target.used) / 3
+	b, room := a.budget, 0
+	if !a.target.stalled {
+		room = (2*(b.size/(1+b.aside/(4*b.size+1))-b.used) - a.target.used) / 3
+	}
 	return a.used+n <= max(room, sessionFloor)
 }
 
@@ -158,7 +212,7 @@ func (a *account) grant(n int) (lease, bool) {
 	if a.fits(n) {
 		return a.charge(lease{bytes: n}), true
 	}
-	if a.used > 0 || a.target.overdrawn || a.budget.overdrafts == maxOverdrafts {
+	if a.used > 0 || a.target.overdrawn || a.target.stalled || a.budget.overdrafts >= maxOverdrafts {
 		return lease{}, false
 	}
 	a.budget.overdrafts++
@@ -169,6 +223,10 @@ func (a *account) grant(n int) (lease, bool) {
 func (a *account) charge(l lease) lease {
 	a.used += l.bytes
 	a.target.used += l.bytes
-	a.budget.used += l.bytes
+	if a.target.stalled {
+		a.budget.aside += l.bytes
+	} else {
+		a.budget.used += l.bytes
+	}
 	return l
 }

@@ -43,6 +43,7 @@ type conn struct {
 	tsih, cid      uint16
 	unit           scsi.Unit
 	account, early *account
+	askAwaited     func() time.Time // awaited, bound once
 
 	// Only the reading goroutine uses these.
 	source      io.Reader // of socket
@@ -61,6 +62,7 @@ type conn struct {
 	params             params
 	expCmdSN, maxCmdSN uint32
 	taskSet
+	presence
 	queue                []reply
 	queuedBytes, backlog int
 	sending              bool
@@ -77,7 +79,7 @@ func newConn(s *Server, socket net.Conn) *conn {
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	c.in = pduReader{r: socket, maxData: defaultSegment}
 	c.out = newWriter(socket, s.limits.stall)
-	c.changed.L = &c.mu
+	c.changed.L, c.askAwaited = &c.mu, c.awaited
 	return c
 }
 
@@ -243,6 +245,7 @@ func (c *conn) ping(h *header) error {
 		if !h.immediate() {
 			return violationf("a NOP-Out that wants no answer must be immediate")
 		}
+		c.pong(h.get(atTransferTag))
 		return nil
 	}
 	pong := h.answer(opNopIn)

@@ -2,6 +2,7 @@ package iscsi
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
 	"net"
 	"net/netip"
@@ -46,6 +47,20 @@ func (t Target) Admits(initiator string, addr netip.Addr) bool {
 		}
 	}
 	return anyName == nameMatch && anyNetwork == networkMatch
+}
+
+// Honours reports whether the login that began a session, to whichever target,
+// would pass this target's allow list and CHAP.
+func (t Target) Honours(s Session) bool {
+	from, _ := netip.ParseAddrPort(s.Address) // other networks have no address, and so match none
+	return t.Admits(s.Initiator, from.Addr()) && (t.CHAP == nil || t.CHAP.digest() == s.proved)
+}
+
+func (c *Credentials) digest() (sum [sha256.Size]byte) {
+	if c == nil {
+		return sum
+	}
+	return sha256.Sum256([]byte(c.User + "\x00" + c.Secret))
 }
 
 func parseNetwork(s string) (netip.Prefix, bool) {

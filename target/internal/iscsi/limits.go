@@ -24,6 +24,7 @@ const (
 const (
 	maxLoginPDUs = 32
 	maxText      = 16 << 10 // keys in one login, or in one text request
+	maxTextReply = 1 << 20  // in one PDU; libiscsi cannot follow a reply into a second
 	maxImmediate = 8        // immediate commands; also task management functions
 	maxBacklog   = 32 << 10 // unsent replies that no budget pays for
 	inputSize    = 32 << 10

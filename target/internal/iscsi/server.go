@@ -3,6 +3,7 @@ package iscsi
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"net"
 	"net/netip"
@@ -23,6 +24,8 @@ type Session struct {
 	Target, Initiator string
 	Address           string // the initiator's
 	Nexus             scsi.Nexus
+	// proved is a digest of the CHAP credentials that the login proved, if any.
+	proved [sha256.Size]byte
 }
 
 // Stats are a Server's gauges and counters.

@@ -110,7 +110,7 @@ func (c *conn) establish(l *login, deadline time.Time) *refusal {
 	if asked != 0 {
 		c.tsih = asked
 	}
-	c.session.Target = l.target.Name
+	c.session.Target, c.session.proved = l.target.Name, l.target.CHAP.digest()
 	c.session.Nexus = scsi.Nexus{Initiator: l.initiator, ISID: [6]byte(l.first[8:]), Port: l.tag, Session: be.Uint64(random[:])}
 	if r := c.server.join(c, asked != 0, deadline); r != nil {
 		return r

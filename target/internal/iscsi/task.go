@@ -152,7 +152,7 @@ func (c *conn) work() {
 
 // execute releases c.mu while the unit has the command.
 func (c *conn) execute(t *task) {
-	t.cmd = scsi.Command{Nexus: c.session.Nexus, LUN: t.h.lun(), CDB: [16]byte(t.h[atCDB:])}
+	t.cmd = scsi.Command{Nexus: c.session.Nexus, LUN: t.h.lun(), CDB: [16]byte(t.h[atCDB:]), Awaited: c.askAwaited}
 	if t.garbled {
 		t.cmd.Status, t.cmd.Sense = scsi.StatusCheckCondition, senseGarbled
 		return

@@ -40,7 +40,7 @@ func (c *conn) textRequest(h *header) error {
 
 	response := h.answer(opTextDone)
 	response.put(atTransferTag, noTag)
-	text, more := x.next(min(c.params.maxSend, maxBacklog))
+	text, more := x.next(min(c.params.maxSend, maxTextReply))
 	if x.open = more || h.has(flagContinue) || !h.has(flagFinal); x.open {
 		response.put(atTransferTag, x.transferTag)
 		if response[1] = 0; more {

@@ -107,7 +107,7 @@ func (w *pduWriter) encode() {
 			continue
 		}
 		r.h.put(atStatSN, w.statSN)
-		if r.h.opcode() != opR2T {
+		if op := r.h.opcode(); op != opR2T && (op != opNopIn || r.h.get(atTaskTag) != noTag) {
 			w.statSN++
 		}
 		w.encodePDU(&r.h, r, 0, len(r.data))

@@ -5,6 +5,7 @@ package scsi
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"time"
 
 	"github.com/cardd/cardd/backend"
@@ -45,6 +46,11 @@ type Command struct {
 	// Received, if not zero, is when the last of DataOut came. The command may
 	// have waited for a buffer or for its turn since.
 	Received time.Time
+	// Awaited, if set, returns the latest time at which the initiator is known
+	// not to have given up on this path. If that is long ago it asks again, for a
+	// later call. Without such proof, a write that was held for long could land
+	// after its own retry through another path.
+	Awaited func() time.Time
 	// DataIn has, on entry, the expected transfer length and any contents. The
 	// unit fills it and cuts it to what the command returns.
 	DataIn []byte
@@ -85,6 +91,13 @@ func (c *Command) Busy() { c.fail(errBusy) }
 // Interrupted answers that the outcome is unknown and that the initiator
 // should retry.
 func (c *Command) Interrupted() { c.fail(errInterrupted) }
+
+// Cleared is Interrupted in a form that QEMU retries too: a unit attention.
+// Use it only where executing the command twice does no harm.
+func (c *Command) Cleared() { c.fail(errCleared) }
+
+// WasInterrupted reports whether the answer is that of Interrupted.
+func (c *Command) WasInterrupted() bool { return errors.Is(c.failure(), errInterrupted) }
 
 // NotReady answers that the unit is becoming ready, or, if the cause is not
 // transient, that it needs an operator.

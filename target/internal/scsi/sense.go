@@ -58,6 +58,7 @@ var (
 	errInlineData         = newSense(keyIllegalRequest, 0x26, 0x0B)
 	errCannotSave         = newSense(keyIllegalRequest, 0x39, 0x00)
 	errTooManyRegistrants = newSense(keyIllegalRequest, 0x55, 0x04)
+	errCleared            = newSense(keyUnitAttention, 0x2F, 0x02) // commands cleared by device server
 	errWriteProtected     = newSense(keyDataProtect, 0x27, 0x00)
 	errSoftwareProtected  = newSense(keyDataProtect, 0x27, 0x02)
 	errNoSpace            = newSense(keyDataProtect, 0x27, 0x07)

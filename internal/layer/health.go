@@ -1,0 +1,76 @@
+package layer
+
+import (
+	"errors"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/stall"
+)
+
+// Trouble is why a layer of the chain does not work now, if one does not. It does no I/O.
+func (c *Chain) Trouble() error {
+	for _, layer := range c.view {
+		if err := layer.trouble(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Hung reports whether the trouble is storage that does not answer.
+func (c *Chain) Hung() bool { return errors.Is(c.Trouble(), stall.ErrStalled) }
+
+// Lost reports whether a layer was cut loose, so that the chain never works again.
+func (c *Chain) Lost() bool {
+	for _, layer := range c.view {
+		if g := layer.guard(); g != nil {
+			select {
+			case <-g.cutOff:
+				return true
+			default:
+			}
+		}
+	}
+	return false
+}
+
+// BeginWrite keeps the kill timer running until EndWrite, for a write that may
+// go to a journal and not through the chain.
+func (c *Chain) BeginWrite() error {
+	if c.top == nil {
+		return backend.ErrReadOnly
+	}
+	return c.top.guard().intend()
+}
+
+// EndWrite follows a BeginWrite that succeeded.
+func (c *Chain) EndWrite() { c.top.guard().fulfil() }
+
+// Attend says whether the caller decides when to give up on storage that hangs.
+// Otherwise a call that is overdue cuts its layer loose, where that is safe.
+func (c *Chain) Attend(attend bool) {
+	if c.attended.Swap(attend) == attend {
+		return
+	}
+	change := -1
+	if attend {
+		change = 1
+	}
+	for _, layer := range c.view {
+		if g := layer.guard(); g != nil {
+			g.attend(change)
+		}
+	}
+}
+
+// Cut gives the chain up: calls that wait for its own layers, or for a sealed one
+// in trouble, fail with why. Without force it does nothing and reports false
+// if a successor could miss an acknowledged write or be hit by a late one.
+func (c *Chain) Cut(why error, force bool) bool {
+	for i, layer := range c.view {
+		if g := layer.guard(); g != nil && (i < c.own || g.trouble() != nil) && !g.cut(why, force) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,54 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+// faults lists what is wrong with this node's own storage, by the part that has noticed.
+func (n *Node) faults() map[string][]error {
+	storage := n.volumes.Unreached()
+	for _, location := range n.layers.Hanging() {
+		storage = append(storage, fmt.Errorf("calls to %s still hang; repair this host's path to it", location))
+	}
+	return map[string][]error{
+		"data_dir": n.cluster.Faults(), "journal": n.bank.Faults(), "pool": n.layers.Faults(), "cache_disk": n.cache.Faults(), "storage": storage,
+	}
+}
+
+// reportFaults logs each fault as it begins and ends, and offers them to every node's status.
+func (n *Node) reportFaults(ctx context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		var now []string
+		for _, faults := range n.faults() {
+			var texts []string
+			for _, fault := range faults {
+				texts = append(texts, fault.Error())
+			}
+			slices.Sort(texts)
+			now = append(now, abridge(texts, "faults like these")...)
+		}
+		slices.Sort(now)
+		last := n.volumes.Faults()
+		n.volumes.SetFaults(now)
+		for _, fault := range now {
+			if !slices.Contains(last, fault) {
+				n.log.Error("this node has a fault", zap.String("fault", fault))
+			}
+		}
+		if len(now) == 0 && len(last) > 0 {
+			n.log.Info("this node's faults have ended")
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
