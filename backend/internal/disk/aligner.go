@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/cardd/cardd/internal/rangelock"
@@ -119,19 +120,67 @@ func (a *Aligner) bounce(p []byte, off int64, step func(blocks []byte, start int
 func (a *Aligner) Trim(off, length int64) error {
 	start, end := RoundUp(off, a.Hole), RoundDown(off+length, a.Hole)
 	if start >= end {
-		return WriteZeros(a.Write, off, length)
+		return a.erase(off, length)
 	}
 	claim := a.blocks.Lock(start, end)
 	err := a.medium.ZeroAligned(start, end-start)
 	claim.Unlock()
 	if errors.Is(err, errors.ErrUnsupported) {
-		return WriteZeros(a.Write, off, length)
+		return a.erase(off, length)
 	}
 	if err != nil {
 		return err
 	}
-	if err := WriteZeros(a.Write, off, start-off); err != nil {
+	if err := a.erase(off, start-off); err != nil {
 		return err
 	}
-	return WriteZeros(a.Write, end, off+length-end)
+	return a.erase(end, off+length-end)
+}
+
+var zeroPage [BufferAlign]byte
+
+// erase writes zeros over only those pages that hold something else, so that it
+// never fills a thin disk.
+func (a *Aligner) erase(off, length int64) error {
+	if length == 0 {
+		return nil
+	}
+	buffer := GetBuffer(int(min(length, bounceSize)))
+	defer buffer.Release()
+	for end := off + length; off < end; {
+		part := buffer.Bytes[:min(end, RoundDown(off+bounceSize, bounceSize))-off]
+		err := a.Read(part, off)
+		switch {
+		case err == nil:
+			err = a.eraseData(part, off)
+		case !errors.Is(err, ErrUnavailable):
+			err = WriteZeros(a.Write, off, int64(len(part))) // a write may mend a bad sector
+		}
+		if err != nil {
+			return err
+		}
+		off += int64(len(part))
+	}
+	return nil
+}
+
+// eraseData zeroes each run of pages in part, just read at off, that are not zero.
+func (a *Aligner) eraseData(part []byte, off int64) error {
+	pageAt := func(i int) []byte {
+		return part[i:min(len(part), int(RoundDown(off+int64(i)+BufferAlign, BufferAlign)-off))]
+	}
+	for start := 0; start < len(part); {
+		end := start
+		for page := pageAt(end); !bytes.Equal(page, zeroPage[:len(page)]); page = pageAt(end) {
+			end += len(page)
+		}
+		if run := part[start:end]; len(run) > 0 {
+			clear(run)
+			if err := a.Write(run, off+int64(start)); err != nil {
+				return err
+			}
+		}
+		start = end + len(pageAt(end))
+	}
+	return nil
 }

@@ -138,3 +138,41 @@ func TestFlushGroupCoversEarlierWrites(t *testing.T) {
 	}
 	group.Wait()
 }
+
+// thinMedium cannot punch holes, and records the pages that are written.
+type thinMedium struct {
+	strictMedium
+	filled map[int64]bool
+}
+
+func (m *thinMedium) ZeroAligned(int64, int64) error { return errors.ErrUnsupported }
+
+func (m *thinMedium) WriteAligned(p []byte, off int64) error {
+	for at := RoundDown(off, BufferAlign); at < off+int64(len(p)); at += BufferAlign {
+		m.filled[at] = true
+	}
+	return m.strictMedium.WriteAligned(p, off)
+}
+
+func TestTrimNeverFillsAThinMedium(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		const size = bounceSize + 1<<16
+		block := int64(1) << rapid.IntRange(0, 12).Draw(t, "block")
+		model, used := make([]byte, size), map[int64]bool{}
+		for _, at := range rapid.SliceOf(rapid.Int64Range(0, size-1)).Draw(t, "data") {
+			model[at], used[RoundDown(at, BufferAlign)] = 1, true
+		}
+		m := &thinMedium{strictMedium{Alignment{block, block, block}, bytes.Clone(model)}, map[int64]bool{}}
+		off := rapid.Int64Range(0, size).Draw(t, "off")
+		length := size - off - rapid.Int64Range(0, size-off).Draw(t, "spared")
+		clear(model[off:][:length])
+		if err := NewAligner(m, m.Alignment).Trim(off, length); err != nil || !bytes.Equal(m.data, model) {
+			t.Fatalf("the trim went wrong: %v", err)
+		}
+		for at := range m.filled {
+			if !used[at] {
+				t.Fatalf("the hole at %d was filled", at)
+			}
+		}
+	})
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 
@@ -36,7 +37,11 @@ func create(path string, size int64, parts map[int64][]byte) error {
 		return err
 	}
 	defer dir.Close()
-	temp, err := os.CreateTemp(dir.Name(), ".cardd-*.tmp")
+	flags := os.O_RDWR | os.O_CREATE | os.O_EXCL
+	if onNFS(dir.Name()) {
+		flags |= unix.O_DIRECT // declines a delegation, as in Open
+	}
+	temp, err := os.OpenFile(filepath.Join(dir.Name(), fmt.Sprintf(".cardd-%d.tmp", rand.Uint64())), flags, 0o600)
 	if err != nil {
 		return err
 	}

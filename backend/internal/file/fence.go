@@ -81,7 +81,7 @@ func (f *File) fence(device uint64, o Options) error {
 	}
 	err := errNoReservations
 	if wholeUnit(device) {
-		f.reservation, err = reserve(ioctlDevice(f.fd), o.FenceKey, o.FormerKey)
+		f.reservation, err = reserve(reservableOf(f.fd, device), o.FenceKey, o.FormerKey)
 	}
 	if errors.Is(err, errNoReservations) {
 		o.Logger.Warn("the device is fenced on this host only", zap.String("path", f.path), zap.Error(err))
@@ -104,12 +104,8 @@ func (f *File) unfence() (err error) {
 // wholeUnit is false for a partition or a logical volume, where a reservation
 // would also shut out the writers of the rest of the disk.
 func wholeUnit(device uint64) bool {
-	dir := fmt.Sprintf("/sys/dev/block/%d:%d/", unix.Major(device), unix.Minor(device))
-	if _, err := os.Stat(dir + "partition"); err == nil {
-		return false
-	}
-	uuid, err := os.ReadFile(dir + "dm/uuid")
-	return err != nil || strings.HasPrefix(string(uuid), "mpath-")
+	dir := sysfs(device)
+	return readAttribute(dir, "partition") == "" && (readAttribute(dir, "dm/name") == "" || isMultipath(device))
 }
 
 // locksStayLocal reports whether the NFS mount of a device number keeps its locks from the server.

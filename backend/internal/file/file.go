@@ -30,6 +30,7 @@ type File struct {
 	fd          int
 	locked      bool
 	reservation *reservation
+	partitions  []int
 
 	tailMu sync.Mutex
 	tailFD int
@@ -142,16 +143,12 @@ func writeAll(fd int, p []byte, off int64) error {
 	return nil
 }
 
-// ZeroAligned implements disk.Medium. On a device too, both modes promise
+// ZeroAligned implements disk.Medium. On a device too, a punched hole promises
 // zeros, which a plain discard does not.
-func (f *File) ZeroAligned(off, length int64) (err error) {
-	for _, mode := range []uint32{unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE} {
-		err = retry(func() error { return unix.Fallocate(f.fd, mode|unix.FALLOC_FL_KEEP_SIZE, off, length) })
-		if !errors.Is(err, errors.ErrUnsupported) {
-			break
-		}
-	}
-	return err
+func (f *File) ZeroAligned(off, length int64) error {
+	return retry(func() error {
+		return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
+	})
 }
 
 // Flush makes earlier writes durable. After one failure it always fails.
@@ -315,7 +312,10 @@ func (f *File) Fingerprint() (string, error) {
 func (f *File) Close() error {
 	f.use.Lock()
 	defer f.use.Unlock()
-	if f.fd < 0 {
+	for _, fd := range f.partitions {
+		unix.Close(fd)
+	}
+	if f.partitions = nil; f.fd < 0 {
 		return nil
 	}
 	if f.tailFD >= 0 {

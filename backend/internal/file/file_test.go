@@ -3,6 +3,7 @@ package file
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -82,7 +83,7 @@ func (h *host) preempt(key, victim uint64) error {
 	if h.keys[h] != key || h.keys[h.reserved] != victim {
 		return errConflict
 	}
-	delete(h.keys, h.reserved)
+	maps.DeleteFunc(h.keys, func(other *host, key uint64) bool { return other != h && key == victim })
 	h.reserved = h
 	return nil
 }

@@ -52,7 +52,7 @@ func (f *File) mayReserve() error {
 		return fmt.Errorf("cannot be opened for writing (%w); %s", err, grant)
 	}
 	defer unix.Close(fd)
-	device := ioctlDevice(fd)
+	device := reservableOf(fd, stat.Rdev)
 	// Key 0 is nobody's, so this does nothing or meets a conflict.
 	switch err := device.unregister(0); {
 	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):

@@ -53,14 +53,16 @@ func (f *File) open(o Options) error {
 	}
 	// Asked for at the open, O_DIRECT declines an NFS delegation. The server
 	// would make the next opener wait for a dead host to return it.
-	var fs unix.Statfs_t
-	if !f.device && unix.Statfs(f.path, &fs) == nil && fs.Type == unix.NFS_SUPER_MAGIC {
+	if !f.device && onNFS(f.path) {
 		flags |= unix.O_DIRECT
 		f.localLocks = locksStayLocal(named.Dev)
 	}
 	var err error
-	if f.fd, err = openFD(f.path, flags); errors.Is(err, unix.EBUSY) {
-		return fmt.Errorf("%w: %s is mounted, or claimed by another program on this host", disk.ErrFenced, f.path)
+	if f.fd, err = openFD(f.path, flags); errors.Is(err, unix.EBUSY) && f.claimPartitions(named.Rdev) {
+		f.fd, err = openFD(f.path, flags&^unix.O_EXCL)
+	}
+	if errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%w: %s is mounted, or claimed by another program on this host; unmount it, or hide it from this host's LVM and RAID", disk.ErrFenced, f.path)
 	} else if err != nil {
 		return f.fail("open", err)
 	}
@@ -81,6 +83,11 @@ func (f *File) open(o Options) error {
 		return f.openTail()
 	}
 	return nil
+}
+
+func onNFS(path string) bool {
+	var fs unix.Statfs_t
+	return unix.Statfs(path, &fs) == nil && fs.Type == unix.NFS_SUPER_MAGIC
 }
 
 func openFD(path string, flags int) (fd int, err error) {
@@ -167,7 +174,7 @@ func (f *File) Capabilities() (direct, locks, reservations bool) {
 	locks = unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_GETLK, &query) == nil
 	var stat unix.Stat_t
 	if f.device && unix.Fstat(f.fd, &stat) == nil && wholeUnit(stat.Rdev) {
-		_, err := ioctlDevice(f.fd).holder()
+		_, err := reservableOf(f.fd, stat.Rdev).holder()
 		reservations = err == nil
 	}
 	return f.coherent, locks, reservations

@@ -82,7 +82,12 @@ func (r *reservation) release() error {
 // check fails if the reservation is known to be lost.
 func (r *reservation) check() error {
 	switch holder, err := r.device.holder(); {
-	case err != nil || holder == r.key:
+	case err != nil:
+		return nil
+	case holder == r.key:
+		if paths, ok := r.device.(*multipath); ok {
+			return paths.checkPaths()
+		}
 		return nil
 	case holder == 0:
 		return fmt.Errorf("%w: the device's reservation was taken away", disk.ErrUnavailable)

@@ -49,6 +49,10 @@ func Open(location string, readOnly bool, limits Limits, log *zap.Logger) (*Clie
 	}
 	c := &Client{location: location, readOnly: readOnly}
 	first, err := dial(context.Background(), address, name, limits.Handshake)
+	if errors.Is(err, disk.ErrUnavailable) {
+		// By default qemu-nbd greets one client at a time, and ends with the first.
+		err = fmt.Errorf("%w; start the server, and give qemu-nbd `--persistent --shared=0`", err)
+	}
 	if err != nil {
 		return nil, c.fail("open", err)
 	}
@@ -75,8 +79,8 @@ func (c *Client) accept(e export) error {
 		return nil
 	case e.flags&exportReadOnly != 0:
 		return disk.ErrReadOnly
-	case e.flags&promised != c.first.flags&promised:
-		return errors.New("the export's support for flushing or zeroing changed")
+	case e.flags&promised != c.first.flags&promised, c.first.flags&^e.flags&exportMultiConn != 0:
+		return errors.New("the export's support for flushing, zeroing or several connections changed")
 	}
 	return nil
 }
@@ -152,13 +156,18 @@ func (c *Client) change(ch change) error {
 			return err
 		}
 	}
-	return c.use(func(conn *conn) error {
+	err := c.use(func(conn *conn) error {
 		err := apply(conn, ch)
 		if err == nil && c.first.flags&exportFlush != 0 {
 			c.unflushed.add(ch.off, ch.length, ch.data)
 		}
 		return err
 	})
+	if err == nil && c.first.flags&(exportFlush|exportMultiConn) == exportFlush {
+		// The write may lie in a cache of this connection alone, where a successor would miss it.
+		return c.flushes.Do(c.flush)
+	}
+	return err
 }
 
 // ReadAligned implements disk.Medium.
@@ -236,9 +245,9 @@ func (c *Client) Trim(off, length int64) error {
 	return c.connected("trim", func() error { return c.aligner.Trim(off, length) })
 }
 
-// Flush makes earlier writes durable. A server that offers no flush is taken
-// to have no volatile cache. Either way it succeeds only on a live connection,
-// which proves that no write of a failed one can still land.
+// Flush makes earlier writes durable, if the server offers that; see Flaws.
+// Either way it succeeds only on a live connection, which proves that no write
+// of a failed one can still land.
 func (c *Client) Flush() error {
 	switch {
 	case c.readOnly:

@@ -100,7 +100,7 @@ func TestCopiesOfUnflushedWritesAreBounded(t *testing.T) {
 
 func TestFailedFlushRepeatsTheWrites(t *testing.T) {
 	dir := t.TempDir()
-	c := connect(t, disktest.Serve(t, "nbdkit", "eval", "get_size=echo 1M", "pread=exit 1",
+	c := connect(t, disktest.Serve(t, "nbdkit", "eval", "can_multi_conn=exit 0", "get_size=echo 1M", "pread=exit 1",
 		fmt.Sprintf("pwrite=cat >>%q", dir+"/written"),
 		fmt.Sprintf("flush=test -e %[1]q && exit; touch %[1]q; echo EIO >&2; exit 1", dir+"/failed")), patient)
 	must(t, c.Write([]byte("data"), 0))

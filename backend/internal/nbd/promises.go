@@ -2,9 +2,6 @@ package nbd
 
 import "fmt"
 
-// exportMultiConn promises that all connections share one cache, or have none.
-const exportMultiConn = 1 << 8
-
 // Flaws lists what the server does not promise, and this use of it needs.
 func (c *Client) Flaws(writable, shared bool) (flaws []error) {
 	if writable && c.first.flags&exportFlush == 0 {

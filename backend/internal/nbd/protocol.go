@@ -46,6 +46,8 @@ const (
 	exportReadOnly    = 1 << 1
 	exportFlush       = 1 << 2
 	exportWriteZeroes = 1 << 6
+	// exportMultiConn promises that all connections share one cache, or have none.
+	exportMultiConn = 1 << 8
 
 	cmdRead        = 0
 	cmdWrite       = 1
