@@ -100,7 +100,7 @@ func (c *cluster) launch(t *testing.T) {
 		rig.Must(t, err)
 		m.run(t, "mkdir %s; cd %[1]s; umask 077; echo '%s' >cardd.yaml; echo '%s' >cluster.key; echo %s >token; sync -f .; serve %[1]s", c.dir, config, key, token)
 		t.Cleanup(func() {
-			if !t.Failed() {
+			if !t.Failed() && m.vm != nil {
 				m.run(t, "halt_node %s KILL", c.dir)
 			}
 		})
@@ -220,7 +220,9 @@ func (all clusters) verify(t *testing.T) {
 		rig.Must(t, err)
 		for _, n := range c.nodes {
 			session := login(t, n)
-			rig.Expect(t, session, want, 0)
+			for off := 0; off < len(want); off += stride {
+				rig.Expect(t, session, want[off:][:blockSize], int64(off))
+			}
 			rig.Retry(t, func() error { return session.Flush(t.Context()) })
 		}
 		c.awaitHealth(t)

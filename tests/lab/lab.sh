@@ -104,3 +104,12 @@ halt_node() {
 	is_gone "$1" || kill "-$2" "$(cat "$1/pid")"
 	retry is_gone "$1"
 }
+
+multipath_up() {
+	multipath_start
+	iscsiadm -m discovery -t sendtargets -p $server
+	iscsi_login $iqn:multi
+	for disk in $(iscsi_disks $iqn:multi); do retry multipath -a "$disk"; done
+	for disk in $(iscsi_disks $iqn:multi); do multipathd add path "$disk"; done
+	multipath_wait 2
+}

@@ -24,6 +24,9 @@ var (
 
 	//go:embed lab.sh
 	functions string
+
+	// portals are the server's addresses for the LUN with two paths.
+	portals = []netip.Addr{netip.MustParseAddr("10.0.0.10"), netip.MustParseAddr("10.0.0.20")}
 )
 
 const (
@@ -40,12 +43,17 @@ func TestLab(t *testing.T) {
 		name string
 		run  func(*testing.T, *lab)
 	}{
+		{"Doctor", doctorKnowsTheStorage},
+		{"Trim", trimKeepsFilesThin},
 		{"PowerCut", ownerLosesPower},
 		{"PathCut", ownerLosesItsPath},
 		{"LostFence", ownerLosesItsFence},
 		{"SecondCluster", secondClusterIsRefused},
 		{"ServerRestart", serverRestarts},
 		{"Grace", nodesStartInTheGracePeriod},
+		{"Multipath", multipathWithADeadPath},
+		{"Systemd", systemdBootsAndShutsDown},
+		{"Capabilities", unitReservesALUN},
 	} {
 		t.Run(scenario.name, func(t *testing.T) { scenario.run(t, l) })
 	}

@@ -1,0 +1,146 @@
+package lab
+
+import (
+	"encoding/json"
+	"fmt"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/tests/internal/rig"
+)
+
+// doctor returns what passes and what fails, as lines.
+func (m *machine) doctor(t *testing.T, config string) (passes, failures string) {
+	t.Helper()
+	output := m.run(t, "cardd doctor --json --config %s 2>/dev/null || true", config)
+	var findings []api.Finding
+	if err := json.Unmarshal([]byte(output), &findings); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	for _, f := range findings {
+		if f.OK {
+			passes += f.Detail + "\n"
+		} else if strings.Contains(f.Check, "storage") || f.Check == "config" {
+			failures += f.Detail + "; " + f.Fix + "\n"
+		}
+	}
+	return passes, failures
+}
+
+func expectText(t *testing.T, text string, wanted ...string) {
+	t.Helper()
+	for _, want := range wanted {
+		if !strings.Contains(text, want) {
+			t.Errorf("want %q in:\n%s", want, text)
+		}
+	}
+}
+
+func doctorKnowsTheStorage(t *testing.T, l *lab) {
+	all, b := l.loaded(t, storages...), l.hosts[1]
+	for _, c := range all {
+		before := c.awaitHealth(t)
+		passes, failures := b.doctor(t, c.dir+"/cardd.yaml")
+		expectText(t, passes, "on a, b, c: ", "is the same on every node",
+			map[storage]string{nfs3: "flush, but no holes", nfs4: "flush and holes", lun: "persistent reservations"}[c.storage])
+		if after := c.awaitHealth(t); failures != "" || after.Term != before.Term {
+			t.Errorf("%s: the term went from %d to %d, and the doctor says:\n%s", c.name, before.Term, after.Term, failures)
+		}
+	}
+	all.verify(t)
+
+	c := all[0]
+	if c.mount == "" {
+		return
+	}
+	l.network.Cut(b.address(), l.server.address())
+	began := time.Now()
+	_, failures := b.doctor(t, c.dir+"/cardd.yaml")
+	t.Logf("with a hung mount the doctor took %v", time.Since(began).Round(time.Second))
+	expectText(t, failures, "on b: "+path.Dir(c.backend)+" does not answer")
+	l.network.Restore()
+	b.run(t, "df %s; retry sh -c '! ls %s/.cardd-doctor-*'", c.mount, path.Dir(c.backend))
+}
+
+func trimKeepsFilesThin(t *testing.T, l *lab) {
+	on := chosen(t, nfs3, nfs4)
+	l.begin(t, l.hosts...)
+	for _, c := range l.start(t, on...) {
+		const written, trimmed = 64 << 10, 8 << 20
+		session := login(t, c.nodes[0])
+		rig.Write(t, session, rig.Random(1, written), 1<<20)
+		rig.Retry(t, func() error { return session.Unmap(t.Context(), 0, trimmed) })
+		rig.Retry(t, func() error { return session.Flush(t.Context()) })
+		rig.Expect(t, session, make([]byte, written), 1<<20)
+		l.server.run(t, "head -c %d /dev/zero | cmp - %s", volumeSize, c.stored)
+		sectors, err := strconv.Atoi(l.server.run(t, "stat -c %%b %s", c.stored))
+		if limit := map[storage]int{nfs3: written}[c.storage]; err != nil || sectors*512 > limit {
+			t.Errorf("%s: the file takes %d sectors, want at most %d bytes (%v)", c.name, sectors, limit, err)
+		}
+	}
+}
+
+func multipathWithADeadPath(t *testing.T, l *lab) {
+	chosen(t, lun)
+	l.begin(t, l.hosts...)
+	for _, m := range l.hosts {
+		t.Cleanup(m.powerOff) // no other scenario expects multipathd
+		m.run(t, "multipath_up")
+	}
+	c := l.newCluster(t, storage{name: "multipath", device: "/dev/mapper/mpatha", exported: "/dev/vdc", slot: lun.slot})
+	// A guest has partitioned the LUN, so every host holds it with kpartx.
+	const partitionTable = `printf '\0\0\0\0\203\0\0\0\0\100\0\0\0\100\0\0' | dd of=/dev/vdc bs=1 seek=446; printf '\125\252' | dd of=/dev/vdc bs=1 seek=510 conv=fsync`
+	l.server.run(t, "%s", partitionTable)
+	for _, m := range l.hosts {
+		m.run(t, "kpartx -as %s; ls /sys/block/dm-0/holders | grep dm-", c.device)
+	}
+	l.server.run(t, "dd if=/dev/zero of=/dev/vdc count=1 conv=fsync")
+
+	a, b := l.hosts[0], l.hosts[1]
+	for i, portal := range []int{1, 0} {
+		l.network.Cut(l.hosts[i].address(), portals[portal])
+	}
+	for _, m := range []*machine{a, b} {
+		m.run(t, "multipath_wait 1")
+	}
+	c.launch(t)
+	c.awaitHealth(t)
+	c.pinTo(t, "a")
+	c.awaitFence(t)
+	all := clusters{c}.load(t)
+	if _, failures := b.doctor(t, c.dir+"/cardd.yaml"); failures != "" {
+		t.Error(failures)
+	}
+	c.pinTo(t, "b")
+	all.awaitWrites(t, "a move between hosts that each lack a path", takeoverLimit)
+
+	l.network.Restore()
+	b.run(t, "multipath_wait 2")
+	await(t, func() error {
+		output, err := b.try("persist --read-keys %s", c.device)
+		keys := slices.DeleteFunc(strings.Fields(output), func(word string) bool { return len(word) < 12 || !strings.HasPrefix(word, "0x") })
+		if err == nil && len(keys) != 2 {
+			err = fmt.Errorf("want two registered paths, got:\n%s", output)
+		}
+		return err
+	})
+	all.awaitWrites(t, "the path returned", takeoverLimit)
+
+	c.pinTo(t, "a")
+	for _, m := range l.hosts[1:] {
+		l.network.Cut(m.address(), portals[0])
+	}
+	for _, m := range l.hosts[1:] {
+		m.run(t, "multipath_wait 1")
+	}
+	a.powerOff()
+	all.awaitWrites(t, "the owner lost power, and the others a path", takeoverLimit)
+	l.boot(t, a)
+	a.run(t, "multipath_up; serve %s", c.dir)
+	all.verify(t)
+}
