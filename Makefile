@@ -12,7 +12,7 @@ GOLANGCI_LINT := bin/golangci-lint-v2.15.0
 NFPM := bin/nfpm-v2.48.0
 
 TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-block-extra nbdkit \
-	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core systemd
+	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core systemd strace
 
 .PHONY: build run test lint bench soak lab fuzz package clean test-tools
 
