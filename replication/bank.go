@@ -9,6 +9,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/cardd/cardd/internal/placement"
 	"github.com/cardd/cardd/replication/internal/buffer"
+	"github.com/cardd/cardd/replication/internal/held"
 	"github.com/cardd/cardd/replication/internal/journal"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/records"
@@ -74,7 +76,7 @@ type Config struct {
 	Node, Domain string
 	// BlockSize is that of the cache tier: 4 KiB by default, at most 64 KiB.
 	BlockSize int
-	// Dir, if set, is a directory where the bank may keep a few empty files.
+	// Dir, if set, is a directory where the journals held here outlive the process.
 	Dir     string
 	Network Network
 	Store   Store
@@ -102,7 +104,7 @@ type Bank struct {
 	config     Config
 	order      placement.Order
 	nodes      atomic.Pointer[[]Node]
-	held       *shelf.Shelf
+	held       *held.Journals
 	volunteers *roster.Roster
 	tier       *tier.Tier
 	buffers    *buffer.Buffers
@@ -147,16 +149,22 @@ func New(c Config) (*Bank, error) {
 	if err != nil {
 		return nil, err
 	}
-	if b.held, err = shelf.New(heldMemory); err != nil {
+	memory, err := shelf.New(heldMemory)
+	if err != nil {
 		return nil, err
 	}
+	var dir string
+	if c.Dir != "" {
+		dir, b.journals.OwnCopy = filepath.Join(c.Dir, "journals"), true
+	}
+	b.held = held.Open(memory, dir, c.Logger)
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	b.startUpkeep()
 	return b, nil
 }
 
-// Close disconnects the volunteers and drops the journals held for others.
-// Close or abandon this node's own journals first.
+// Close disconnects the volunteers and syncs the journals held for others,
+// or without a Dir drops them. Close or abandon this node's own journals first.
 func (b *Bank) Close() error {
 	b.mu.Lock()
 	b.cancel()
@@ -184,15 +192,16 @@ func (b *Bank) addresses() link.Nodes {
 
 // Serve answers another node's Network.Call.
 func (b *Bank) Serve(_ context.Context, _ string, request, reply []byte) ([]byte, error) {
-	return b.held.Serve(nil, request, reply), nil
+	return b.held.Serve(request, reply), nil
 }
 
-// TryServe is Serve for the requests that take next to no time.
+// TryServe is Serve for the requests that take next to no time, which a
+// write to a file cannot promise.
 func (b *Bank) TryServe(_ string, request, reply []byte) ([]byte, bool) {
-	if r, err := shelf.Decode(request); err != nil || r.Op != shelf.Append || len(r.Data) > 64<<10 {
+	if r, err := shelf.Decode(request); err != nil || b.config.Dir != "" || r.Op != shelf.Append || len(r.Data) > 64<<10 {
 		return reply, false
 	}
-	return b.held.Serve(nil, request, reply), true
+	return b.held.Serve(request, reply), true
 }
 
 // ServeGuest takes over a volunteer's connection, whose preface has been read.

@@ -19,13 +19,14 @@ const abandonedTime = 8 * time.Second
 type JournalOptions struct {
 	// WriteBack answers a write once other machines hold it.
 	WriteBack bool
-	// FlushToPeers lets that satisfy a flush too, though it is only in RAM.
+	// FlushToPeers lets that satisfy a flush too, though no disk has it yet.
 	FlushToPeers bool
 }
 
 // JournalStatus is the state of a volume's write-back.
 type JournalStatus struct {
-	// Active is false while writes go to the disk, and Reason says why.
+	// Active is false while writes go to the disk, and Reason says why. It also
+	// says when other volumes leave an active journal little room.
 	Active     bool
 	Reason     string
 	DirtyBytes int64
@@ -153,8 +154,10 @@ func (b holders) Call(ctx context.Context, h journal.Holder, request []byte) ([]
 			return v.Call(ctx, request)
 		}
 		return nil, errors.New("it is not connected")
+	case h.Name == b.config.Node && h.Anyhow:
+		return b.held.ServeAnyhow(request, nil), nil
 	case h.Name == b.config.Node:
-		return b.held.Serve(nil, request, nil), nil
+		return b.held.Serve(request, nil), nil
 	}
 	return b.config.Network.Call(ctx, h.Name, request, nil)
 }

@@ -2,6 +2,7 @@ package bank
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -166,6 +167,7 @@ func TestBeyondToleranceTheVolumeWaitsForTheOperator(t *testing.T) {
 	x.dirty(s, 2)
 	x.crash("a", "b", "c")
 	for _, n := range x.Nodes {
+		n.LoseJournals()
 		n.Launch()
 	}
 	b := x.Nodes[1]
@@ -179,6 +181,24 @@ func TestBeyondToleranceTheVolumeWaitsForTheOperator(t *testing.T) {
 	rig.Expect(t, b.Login("db"), flushed, 2*mib)
 }
 
+func TestKillingEveryProcessLosesNothing(t *testing.T) {
+	t.Parallel()
+	// With two nodes the one holder's host goes down too, which leaves the owner's own file.
+	for _, nodes := range []int{2, 3} {
+		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
+			t.Parallel()
+			x := newJournaled(t, nodes, "peers")
+			x.Start()
+			x.dirty(x.login(nodes-1), nodes-1)
+			x.crash([]string{"a", "b", "c"}[:nodes]...)
+			x.Node("b").LoseJournals()
+			x.Start()
+			rig.Expect(t, x.Node("b").Login("db"), x.want, 0)
+			x.expectOnDisk("after the replay")
+		})
+	}
+}
+
 // The quorum goes with the holders, so the owner cannot tell the catalog that
 // it has written everything.
 func TestLosingOnlyTheHoldersLosesNothing(t *testing.T) {
@@ -187,6 +207,8 @@ func TestLosingOnlyTheHoldersLosesNothing(t *testing.T) {
 	x.Start()
 	x.dirty(x.login(2), 2)
 	kill(x.Nodes[1].Process, x.Nodes[2].Process)
+	x.Nodes[1].LoseJournals()
+	x.Nodes[2].LoseJournals()
 	x.disk.Signal(syscall.SIGCONT)
 	a := x.Nodes[0]
 	await(t, a, "the end of the lease", func(api.Status) bool { return !a.Running() || strings.Contains(a.Log(), "stopped serving") })
@@ -257,8 +279,17 @@ func TestAProvenVolunteerHoldsTheJournal(t *testing.T) {
 	desk := x.Volunteer("desk", "16MiB")
 	x.dirty(x.login(1), 1)
 	x.crash("a")
+	a.LoseJournals()
 	a.Start()
 	x.expectOnDisk("after the replay")
+
+	x.dirty(x.login(1), 1)
+	desk.Kill()
+	x.crash("a")
+	a.Start()
+	x.expectOnDisk("after the owner's own copy was replayed")
+	prove(t, x.Cluster, "bench")
+	desk = x.Volunteer("bench", "16MiB")
 
 	s := x.login(1)
 	x.write(s)

@@ -44,10 +44,11 @@ func newDirtyVolume(t *testing.T, flush string) *dirtyVolume {
 	return d
 }
 
-// crash kills nodes, and the disk with the requests that it has not begun.
+// crash cuts the power of nodes, and of the disk with the requests that it has not begun.
 func (d *dirtyVolume) crash(victims ...*rig.Node) {
 	for _, n := range victims {
 		n.Kill()
+		n.LoseJournals()
 	}
 	d.server.Kill()
 	d.server.start()

@@ -38,7 +38,7 @@ func nonce(number uint64) []byte {
 
 // request builds, in buffer, the request that appends b to log id.
 func (b batch) request(buffer []byte, id uint64, key cipher.AEAD) []byte {
-	p := shelf.Request{Op: shelf.Append, Lasting: true, ID: id, A: b.number, B: b.flushed}.Encode(buffer[:0])
+	p := shelf.Request{Op: shelf.Append, Lasting: true, Shard: shelf.AskShare, ID: id, A: b.number, B: b.flushed}.Encode(buffer[:0])
 	p = binary.BigEndian.AppendUint64(append(p, batchVersion), b.flushed)
 	for _, e := range b.changes {
 		kind := byte(kindWrite)

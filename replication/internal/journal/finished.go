@@ -8,9 +8,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/cardd/cardd/internal/stall"
 	"github.com/cardd/cardd/replication/internal/records"
 )
 
@@ -22,6 +24,9 @@ import (
 // Losing it loses no data, so it is not synced.
 const finishedPrefix = "finished-journal-"
 
+// noteTime is how long writes wait for a note in a directory that hangs.
+const noteTime = 500 * time.Millisecond
+
 func (k *Keeper) finishedPath(log uint64) string {
 	return filepath.Join(k.dir, fmt.Sprintf("%s%016x", finishedPrefix, log))
 }
@@ -30,14 +35,14 @@ func (k *Keeper) noteFinished(log uint64) {
 	if k.dir == "" {
 		return
 	}
-	if err := os.WriteFile(k.finishedPath(log), nil, 0o600); err != nil {
+	if err := stall.Do(k.dir, noteTime, func() error { return os.WriteFile(k.finishedPath(log), nil, 0o600) }); err != nil {
 		k.log.Warn("cannot note that a journal is finished", zap.Error(err))
 	}
 }
 
 func (k *Keeper) forgetFinished(log uint64) {
 	if k.dir != "" {
-		_ = os.Remove(k.finishedPath(log)) // the next start tries again
+		_ = stall.Do(k.dir, noteTime, func() error { return os.Remove(k.finishedPath(log)) }) // the next start tries again
 	}
 }
 

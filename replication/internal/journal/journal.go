@@ -11,6 +11,9 @@ import (
 	"github.com/cardd/cardd/backend"
 )
 
+// squeezeMemory is how long the status tells of a write that waited for its share.
+const squeezeMemory = 5 * time.Second
+
 var errStopped = fmt.Errorf("this node no longer owns the volume: %w", backend.ErrFenced)
 
 // Options is replication.JournalOptions.
@@ -300,6 +303,9 @@ func (j *Journal) Status() Status {
 		status.Reason = s.reason
 		if j.fault != nil {
 			status.Reason = j.fault.Error()
+		} else if status.Active && time.Since(s.squeezedAt) < squeezeMemory {
+			status.Reason = fmt.Sprintf("writes wait for the disk, since other volumes' dirty data leaves this one %d KiB; "+
+				"look for volumes whose disk is slow or hung", j.share(s)>>10)
 		}
 	case !j.options.WriteBack:
 	case s != nil && s.phase == bypassed && !s.over:

@@ -37,11 +37,11 @@ const (
 	// copies is how many holders a log has, if there are that many.
 	copies = 2
 
-	// Dirty data is bounded per volume and per node. The reserve is for
-	// volumes that have none, so that busy ones cannot starve them.
-	volumeBudget = 8 << 20
-	nodeBudget   = 16 << 20
-	nodeReserve  = 4 << 20
+	// A volume's dirty data is bounded by its shelf.Share of dirtyPool, which is
+	// volumeBudget at most. The rest of nodeBudget is for the least shares.
+	volumeBudget = dirtyPool / 2
+	dirtyPool    = 16 << 20
+	nodeBudget   = 24 << 20
 )
 
 // Holder is a node or volunteer that keeps logs.
@@ -49,6 +49,8 @@ type Holder struct {
 	Name      string `json:"name"`
 	Volunteer bool   `json:"volunteer,omitempty"`
 	Domain    string `json:"domain"`
+	// Anyhow lets this node take a batch that it cannot put in a file.
+	Anyhow bool `json:"-"`
 }
 
 // Hosts reaches holders.
@@ -103,6 +105,9 @@ type Keeper struct {
 	timing timing
 	seed   maphash.Seed
 
+	// OwnCopy says that this node holds logs in files. Set it before the first Open.
+	OwnCopy bool
+
 	// Dirty is the bytes charged to nodeBudget; the others only grow.
 	Dirty               atomic.Int64
 	Journaled, Destaged atomic.Uint64
@@ -151,7 +156,31 @@ func (k *Keeper) choose(volume string) []Holder {
 			chosen = append(chosen, h)
 		}
 	}
+	// Without a file here, volunteers alone would lose the log when all processes die.
+	if k.OwnCopy && k.shunned[k.self] != nil && countNodes(chosen) == 0 {
+		return nil
+	}
 	return chosen
+}
+
+func countNodes(holders []Holder) (nodes int) {
+	for _, h := range holders {
+		if !h.Volunteer {
+			nodes++
+		}
+	}
+	return nodes
+}
+
+// withSelf makes this node a holder too if too few others have files. It adds
+// no tolerance of lost hosts, but it outlives the owner's process.
+func (k *Keeper) withSelf(holders []Holder) []Holder {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.OwnCopy && countNodes(holders) < copies && k.shunned[k.self] == nil {
+		return append(holders, k.self)
+	}
+	return holders
 }
 
 // whyNoHolders explains an empty choice.
@@ -159,7 +188,7 @@ func (k *Keeper) whyNoHolders() string {
 	candidates := k.hosts.Candidates()
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for _, h := range candidates {
+	for _, h := range append(candidates, k.self) {
 		if err := k.shunned[h]; err != nil {
 			return err.Error()
 		}
@@ -182,7 +211,7 @@ func (k *Keeper) Probe(ctx context.Context) {
 	k.mu.Unlock()
 	candidates := k.hosts.Candidates()
 	for i, a := range k.ask(ctx, shunned, shelf.Request{Op: shelf.Ping}.Encode(nil)) {
-		if a.err == nil || !slices.Contains(candidates, shunned[i]) {
+		if a.err == nil || shunned[i] != k.self && !slices.Contains(candidates, shunned[i]) {
 			k.mu.Lock()
 			delete(k.shunned, shunned[i])
 			k.mu.Unlock()
@@ -227,9 +256,9 @@ func (k *Keeper) update(ctx context.Context, volume string, change func(old *rec
 	return records.Update(ctx, k.store, recordPrefix+volume, change)
 }
 
-// charge takes cost from the node's budget, if that leaves spare.
-func (k *Keeper) charge(cost, spare int64) bool {
-	if k.Dirty.Add(cost) > nodeBudget-spare {
+// charge takes cost from the node's budget.
+func (k *Keeper) charge(cost int64) bool {
+	if k.Dirty.Add(cost) > nodeBudget {
 		k.Dirty.Add(-cost)
 		return false
 	}

@@ -22,7 +22,7 @@ var errPartial = errors.New("it has only part of the journal")
 // a key of its own.
 func (r *record) remains() *record {
 	key := sha256.Sum256(slices.Concat([]byte("remains"), r.Key))
-	return &record{Log: ^r.Log, Key: key[:], Holders: []Holder{{Name: r.Owner}}, isRemains: true}
+	return &record{Log: ^r.Log, Key: key[:], Holders: []Holder{{Name: r.Owner, Anyhow: true}}, isRemains: true}
 }
 
 // keepRemains stores the acknowledged changes of r that the disk may lack.

@@ -32,6 +32,12 @@ type session struct {
 	record
 	cipher cipher.AEAD
 	kick   chan struct{}
+	// others is the holders without this node.
+	others []Holder
+	// room is the least share that a holder gives the log, and squeezedAt is
+	// when a write last waited because others leave it little.
+	room       int64
+	squeezedAt time.Time
 
 	phase phase
 	// over says that the log must end, and reason why if something went wrong.
@@ -65,13 +71,13 @@ func (s *session) hurry(number uint64) {
 
 // present returns the holders that are still among the candidates.
 func (s *session) present(candidates []Holder) []Holder {
-	return slices.DeleteFunc(slices.Clone(s.Holders), func(h Holder) bool { return !slices.Contains(candidates, h) })
+	return slices.DeleteFunc(slices.Clone(s.others), func(h Holder) bool { return !slices.Contains(candidates, h) })
 }
 
 func (j *Journal) begin(holders []Holder) {
 	s := &session{
-		record: record{Term: j.term, Log: records.NewID(), Key: records.NewKey(), Holders: holders, Owner: j.keeper.self.Name},
-		kick:   make(chan struct{}, 1),
+		record: record{Term: j.term, Log: records.NewID(), Key: records.NewKey(), Holders: j.keeper.withSelf(holders), Owner: j.keeper.self.Name},
+		kick:   make(chan struct{}, 1), others: holders, room: volumeBudget,
 	}
 	s.cipher, _ = records.Cipher(s.Key) // the key's length is right
 	t := j.keeper.timing
@@ -199,12 +205,12 @@ func (j *Journal) work(s *session) {
 // review ends a log that is unused, or that could have better holders.
 func (j *Journal) review(s *session) {
 	switch {
-	case len(s.present(j.keeper.hosts.Candidates())) < len(s.Holders):
+	case len(s.present(j.keeper.hosts.Candidates())) < len(s.others):
 		j.end(s, "a holder of the journal has gone")
 	case j.charged == 0 && time.Since(s.changedAt) >= j.idle:
 		j.idledAt = time.Now()
 		j.end(s, "")
-	case len(s.Holders) < copies && len(j.keeper.choose(j.volume)) > len(s.Holders):
+	case len(s.others) < copies && len(j.keeper.choose(j.volume)) > len(s.others):
 		j.end(s, "")
 	}
 }

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"time"
@@ -51,7 +52,7 @@ func (j *Journal) change(e extent) error {
 		}
 		part := e
 		if e.data != nil {
-			part = e.clip(e.off, e.off+maxChange)
+			part = e.clip(e.off, e.off+min(maxChange, j.share(s)/2&^(minCost-1)))
 		}
 		cost := max(minCost, int64(len(part.data)))
 		if s.phase == logging && j.fault == nil && j.reserve(s, cost) {
@@ -78,17 +79,22 @@ func (j *Journal) currentSession() *session {
 	return j.session
 }
 
+// share is how much dirty data the volume may have now, here and on its holders.
+func (j *Journal) share(s *session) int64 {
+	return min(s.room, shelf.Share(dirtyPool, j.keeper.Dirty.Load()-j.charged))
+}
+
 // reserve charges cost to the budgets, or sets in motion what will free them.
 func (j *Journal) reserve(s *session, cost int64) bool {
-	spare := int64(nodeReserve)
-	if j.charged == 0 {
-		spare = 0
-	}
+	share := j.share(s)
 	switch {
-	case j.charged+cost <= volumeBudget && j.keeper.charge(cost, spare):
+	case (j.charged == 0 || j.charged+cost <= share) && j.keeper.charge(cost):
 		j.charged += cost
 		return true
 	case j.charged > 0:
+		if j.charged+cost <= volumeBudget/2 {
+			s.squeezedAt = time.Now()
+		}
 		s.hurry(s.acked + 1)
 	default:
 		j.end(s, "other volumes fill this node's memory for dirty data")
@@ -128,8 +134,9 @@ func (j *Journal) commit(s *session) {
 
 	s.sending = true
 	j.mu.Unlock()
-	held, problem := j.send(s, b)
+	room, held, problem := j.send(s, b)
 	j.mu.Lock()
+	s.room = room
 	s.sending = false
 	j.changed.Broadcast()
 
@@ -149,27 +156,30 @@ func (j *Journal) commit(s *session) {
 	}
 }
 
-// send reports whether every holder has b, and why the log must end if it must.
-func (j *Journal) send(s *session, b batch) (held bool, problem error) {
+// send returns the least share that the holders give, whether they all have b,
+// and why the log must end if it must.
+func (j *Journal) send(s *session, b batch) (room int64, held bool, problem error) {
 	request := b.request(s.buffer, s.Log, s.cipher)
 	if cap(request) <= keptBuffer {
 		s.buffer = request
 	}
-	held = true
+	room, held = volumeBudget, true
 	for i, a := range j.keeper.ask(j.ctx, s.Holders, request) {
 		h := s.Holders[i]
 		switch {
 		case j.ctx.Err() != nil:
-			return false, j.ctx.Err()
+			return room, false, j.ctx.Err()
 		case errors.Is(a.err, shelf.ErrSealed) && !h.Volunteer:
-			return false, errSuperseded
+			return room, false, errSuperseded
 		case a.err != nil:
 			held, problem = false, j.keeper.shun(h, a.err)
-		case !bytes.Equal(a.result, []byte{0}):
+		case len(a.result) == 0 || a.result[0] != 0:
 			problem = j.keeper.shun(h, shelf.ErrLeaving)
+		case len(a.result) == 9:
+			room = min(room, max(shelf.LeastShare, int64(binary.BigEndian.Uint64(a.result[1:]))))
 		}
 	}
-	return held, problem
+	return room, held, problem
 }
 
 func (j *Journal) acknowledge(s *session, b batch, sent []*pending) {
@@ -190,7 +200,7 @@ func (j *Journal) acknowledge(s *session, b batch, sent []*pending) {
 	}
 	s.lastChange, s.changedAt = b.number, now
 	j.overlaid.Store(true)
-	if s.freshCost >= maxChange {
+	if s.freshCost >= min(maxChange, j.share(s)/2) {
 		s.hurry(b.number)
 	}
 }

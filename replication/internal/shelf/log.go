@@ -8,6 +8,17 @@ import (
 // journalRoom is the memory that must be left for a new journal to begin.
 const journalRoom = 1 << 20
 
+const (
+	// LeastShare is what a journal may use however much the others hold.
+	LeastShare = 256 << 10
+	// restoredIdle is how soon List offers a restored journal, which nobody writes.
+	restoredIdle = 8 * time.Second
+)
+
+// Share is how much one journal may hold of a pool in which others hold taken.
+// One that waits on a hung disk gives nothing back, so each leaves as much as it takes.
+func Share(pool, taken int64) int64 { return max(LeastShare, (pool-taken)/2) }
+
 // log is a journal's batches from first on, with no gap and never empty.
 type log struct {
 	rope
@@ -15,6 +26,8 @@ type log struct {
 	sizes   []int
 	sealed  bool
 	written time.Time
+	// restored says that an earlier process took the batches. No more are taken.
+	restored bool
 }
 
 func (l *log) last() uint64 { return l.first + uint64(len(l.sizes)) - 1 }
@@ -23,13 +36,41 @@ func (s *Shelf) takesJournal() error {
 	if s.leaving {
 		return ErrLeaving
 	}
-	room := s.limit - s.arena.used()
-	for t := range s.tenants {
-		room += t.used
-	}
-	if room < journalRoom {
+	if s.limit-s.lastingBytes() < journalRoom {
 		return ErrFull
 	}
+	return nil
+}
+
+func (s *Shelf) lastingBytes() int64 {
+	used := s.arena.used()
+	for t := range s.tenants {
+		used -= t.used
+	}
+	return used
+}
+
+// Restore puts back a journal's batches, numbered from first.
+func (s *Shelf) Restore(id, first uint64, batches [][]byte, sealed bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := &log{first: first, sealed: sealed, restored: true, written: time.Now()}
+	size := 0
+	for _, batch := range batches {
+		l.sizes, size = append(l.sizes, len(batch)), size+len(batch)
+	}
+	switch {
+	case s.arena.memory == nil:
+		return ErrLeaving
+	case size == 0 || s.logs[id] != nil:
+		return ErrMalformed
+	case !s.makeRoom(Footprint(size)):
+		return ErrFull
+	}
+	for _, batch := range batches {
+		l.add(s.arena, batch)
+	}
+	s.logs[id] = l
 	return nil
 }
 
@@ -52,6 +93,9 @@ func (s *Shelf) append(r Request, reply []byte) ([]byte, error) {
 	if l.sealed {
 		return reply, ErrSealed
 	}
+	if l.restored {
+		return reply, ErrMissing
+	}
 	if r.A != l.last()+1 {
 		return reply, ErrMalformed
 	}
@@ -68,10 +112,14 @@ func (s *Shelf) append(r Request, reply []byte) ([]byte, error) {
 		l.sizes = l.sizes[1:]
 	}
 	s.logs[r.ID] = l
-	if s.leaving {
-		return append(reply, 1), nil
+	if reply = append(reply, 0); s.leaving {
+		reply[len(reply)-1] = 1
 	}
-	return append(reply, 0), nil
+	if r.Shard == AskShare {
+		// The last quarter is for the least shares.
+		reply = binary.BigEndian.AppendUint64(reply, uint64(Share(s.limit-s.limit/4, s.lastingBytes()-l.footprint())))
+	}
+	return reply, nil
 }
 
 func (s *Shelf) seal(r Request, reply []byte) ([]byte, error) {

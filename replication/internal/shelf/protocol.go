@@ -22,6 +22,8 @@ const (
 	MaxData = 3 << 20
 	// MaxShards bounds the shards of a stripe.
 	MaxShards = 16
+	// AskShare is explained at Append.
+	AskShare = 1
 	// fetchBytes is where Fetch stops adding batches.
 	fetchBytes = 512 << 10
 )
@@ -41,7 +43,8 @@ const (
 	Delete Op = 4
 	// Append drops a journal's batches through B and adds data as batch A,
 	// which must be the next. Batch 1 begins the journal. The result is one
-	// byte, 1 if the holder is leaving.
+	// byte, 1 if the holder is leaving. With Shard set to AskShare, 8 more say
+	// how many bytes the journal should stay within; an older holder omits them.
 	Append Op = 5
 	// Seal ends a journal for good and returns its last batch's number.
 	Seal Op = 6
@@ -74,6 +77,7 @@ const (
 	ErrLeaving   Refusal = 4
 	ErrMalformed Refusal = 5
 	ErrVersion   Refusal = 6
+	ErrStorage   Refusal = 7
 )
 
 func (r Refusal) Error() string {
@@ -88,6 +92,8 @@ func (r Refusal) Error() string {
 		return "it is leaving"
 	case ErrMalformed:
 		return "it did not understand the request"
+	case ErrStorage:
+		return "its data_dir is full or failing"
 	case ErrVersion:
 		return "it runs an incompatible version of cardd"
 	}

@@ -124,11 +124,7 @@ func (s *Shelf) Leave() {
 func (s *Shelf) Usage(t *Tenant) Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	u := Usage{Limit: s.limit, Used: s.arena.used(), Journals: len(s.logs)}
-	u.Lasting = u.Used
-	for tenant := range s.tenants {
-		u.Lasting -= tenant.used
-	}
+	u := Usage{Limit: s.limit, Used: s.arena.used(), Lasting: s.lastingBytes(), Journals: len(s.logs)}
 	if t != nil {
 		cache := max(0, s.limit-u.Lasting)
 		others := u.Used - u.Lasting - t.used
@@ -239,16 +235,20 @@ func (s *Shelf) delete(t *Tenant, r Request) error {
 
 func (s *Shelf) list(idle time.Duration, reply []byte) []byte {
 	end := len(reply) + MaxData
-	add := func(id uint64, written time.Time) {
+	add := func(id uint64, written time.Time, idle time.Duration) {
 		if time.Since(written) >= idle && len(reply) < end {
 			reply = binary.BigEndian.AppendUint64(reply, id)
 		}
 	}
 	for id, l := range s.logs {
-		add(id, l.written)
+		if l.restored {
+			add(id, l.written, min(idle, restoredIdle))
+		} else {
+			add(id, l.written, idle)
+		}
 	}
 	for at, held := range s.lasting.shards {
-		add(at.stripe, held.written)
+		add(at.stripe, held.written, idle)
 	}
 	return reply
 }
