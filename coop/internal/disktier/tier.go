@@ -51,6 +51,8 @@ type Stats struct {
 type Tier struct {
 	geometry
 	device   device
+	file     *file
+	unusable error // why it was closed from the start
 	log      *zap.Logger
 	now      func() time.Time
 	deadline time.Duration // for a read; Drop and Close wait five times as long
@@ -77,13 +79,7 @@ type Tier struct {
 
 // Open formats the path if it is missing, blank or a cache of another
 // geometry, and otherwise loads its index.
-func Open(c Config) (*Tier, error) {
-	t, err := open(c, func(d device) device { return d })
-	if err != nil {
-		return nil, fmt.Errorf("cache disk %s: %w", c.Path, err)
-	}
-	return t, nil
-}
+func Open(c Config) (*Tier, error) { return open(c, func(d device) device { return d }) }
 
 func open(c Config, wrap func(device) device) (_ *Tier, err error) {
 	c.BlockSize = cmp.Or(c.BlockSize, 4096)
@@ -109,6 +105,7 @@ func open(c Config, wrap func(device) device) (_ *Tier, err error) {
 	if err != nil {
 		return nil, err
 	}
+	t.file = f
 	seed, warm, err := f.identify(g, t.scratch)
 	if errors.Is(err, ErrForeign) {
 		_ = unix.Munmap(t.memory)
@@ -126,8 +123,7 @@ func open(c Config, wrap func(device) device) (_ *Tier, err error) {
 		err = t.writeLabels(seed)
 	}
 	if err != nil {
-		t.log.Warn("running without the cache disk", zap.Error(err))
-		t.closed = true
+		t.closed, t.unusable = true, err
 		t.release()
 		return t, nil
 	}

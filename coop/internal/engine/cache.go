@@ -31,15 +31,14 @@ const (
 // Locks are taken in this order: a layer's, a set's in the store, then any
 // one of the others.
 type Cache struct {
-	config   Config
-	log      *zap.Logger
-	start    time.Time
-	store    *store.Store
-	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
-	hints    *policy.Hints
-	ssd      *disktier.Tier // may be nil
-	ssdBytes int64
-	budget   *versions.Budget
+	config Config
+	log    *zap.Logger
+	start  time.Time
+	store  *store.Store
+	unpin  func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
+	hints  *policy.Hints
+	ssd    *disktier.Bay // may be nil
+	budget *versions.Budget
 	// clock counts writes. One clock for all layers lets an eviction date a
 	// block without asking the block's layer.
 	clock atomic.Uint64
@@ -114,6 +113,9 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 	c.role.hostMemory = hostMemory
 	c.review()
 	c.every(reviewInterval, c.review)
+	if c.ssd != nil {
+		c.every(disktier.CheckInterval, c.ssd.Check)
+	}
 	if config.Network != nil {
 		c.every(watchInterval, c.watchPeers)
 	}
@@ -131,7 +133,7 @@ func (c *Cache) openTiers() (err error) {
 	}
 	c.hints, err = policy.NewHints(c.store.Capacity())
 	if err == nil && config.DiskPath != "" {
-		c.ssd, err = disktier.Open(disktier.Config{
+		c.ssd, err = disktier.OpenBay(disktier.Config{
 			Path: config.DiskPath, Size: config.DiskSize, BlockSize: c.store.BlockSize(),
 			Associativity: config.Associativity, Consecutive: config.Consecutive, Logger: c.log,
 		})
@@ -139,8 +141,6 @@ func (c *Cache) openTiers() (err error) {
 	if err != nil {
 		c.hints.Close()
 		c.store.Close()
-	} else if c.ssd != nil {
-		c.ssdBytes = c.ssd.Stats().Capacity
 	}
 	return err
 }
@@ -154,8 +154,8 @@ func (c *Cache) Close() (err error) {
 		c.running.Wait()
 		c.store.Close()
 		c.hints.Close()
-		if c.ssd != nil {
-			err = c.ssd.Close()
+		if ssd := c.ssd.Tier(); ssd != nil {
+			err = ssd.Close()
 		}
 	})
 	return err
@@ -193,8 +193,8 @@ func storeTime(t time.Duration) store.Time { return store.Time(t.Milliseconds())
 // Drop removes a layer from this node's tiers.
 func (c *Cache) Drop(id [16]byte) {
 	c.drop(func(other [16]byte) bool { return other == id })
-	if c.ssd != nil {
-		c.ssd.Drop(id)
+	if ssd := c.ssd.Tier(); ssd != nil {
+		ssd.Drop(id)
 	}
 }
 
@@ -202,8 +202,8 @@ func (c *Cache) Drop(id [16]byte) {
 func (c *Cache) DropAll() {
 	c.drop(func([16]byte) bool { return true })
 	c.hints.Clear()
-	if c.ssd != nil {
-		c.ssd.DropAll()
+	if ssd := c.ssd.Tier(); ssd != nil {
+		ssd.DropAll()
 	}
 }
 
@@ -232,7 +232,15 @@ func (c *Cache) drop(match func([16]byte) bool) {
 }
 
 // Faults lists what is wrong with the disk tier.
-func (c *Cache) Faults() []error { return nil }
+func (c *Cache) Faults() []error {
+	if c.ssd == nil {
+		return nil
+	}
+	if err := c.ssd.Fault(); err != nil {
+		return []error{err}
+	}
+	return nil
+}
 
 // Stats returns the present figures.
 func (c *Cache) Stats() Stats {
@@ -251,8 +259,8 @@ func (c *Cache) Stats() Stats {
 		PeerErrors: n.peerErrors.Load(), Races: n.races.Load(),
 	}
 	s.Role, _ = ReadAdvert(c.Advert())
-	if c.ssd != nil {
-		tier := c.ssd.Stats()
+	if ssd := c.ssd.Tier(); ssd != nil {
+		tier := ssd.Stats()
 		s.Disk, s.DiskUsed = tier.Capacity, tier.Used
 	}
 	return s

@@ -50,7 +50,7 @@ func (c *Cache) evicted(e *store.Entry, data []byte) {
 	if e.Flags&store.Duplicate != 0 {
 		return
 	}
-	onSSD := c.ssd != nil && c.ssd.Has(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version)
+	onSSD := c.ssd.Has(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version)
 	if e.Flags&store.Current != 0 {
 		e.Version = c.clock.Load()
 	}

@@ -25,7 +25,7 @@ const (
 
 // trial is the blocks that a layer may fill in vain.
 func (c *Cache) trial() int64 {
-	return max(c.config.Memory+c.ssdBytes, minTrial) / int64(c.store.BlockSize())
+	return max(c.config.Memory+c.ssd.Capacity(), minTrial) / int64(c.store.BlockSize())
 }
 
 // book notes the blocks that a read found and missed. Racing calls may lose a few, which is harmless.
@@ -64,7 +64,7 @@ func (d *Disk) passesBy(off, length int64) bool {
 	}
 	c, l := d.c, d.layer
 	first, end := c.store.Blocks(off, length)
-	if c.hints.Miss(l.hint(first), int(end-first)) || c.ssd != nil && c.ssd.Has(disktier.Key{Layer: l.id, Term: l.term, Block: first}, 0) {
+	if c.hints.Miss(l.hint(first), int(end-first)) || c.ssd.Has(disktier.Key{Layer: l.id, Term: l.term, Block: first}, 0) {
 		return false
 	}
 	d.book(0, end-first)

@@ -93,7 +93,7 @@ func (f *fetch) readSource() {
 func (f *fetch) tierKey(i int) Key { return Key{f.from.id, f.from.term, f.first + int64(i)} }
 
 func (f *fetch) onSSD(i int) bool {
-	return f.c.ssd != nil && f.c.ssd.Has(disktier.Key(f.tierKey(i)), f.blocks[i].minVersion)
+	return f.c.ssd.Has(disktier.Key(f.tierKey(i)), f.blocks[i].minVersion)
 }
 
 func (f *fetch) spilled(i int) bool {
@@ -101,11 +101,12 @@ func (f *fetch) spilled(i int) bool {
 }
 
 func (f *fetch) readSSD() {
-	if f.c.ssd == nil {
+	ssd := f.c.ssd.Tier()
+	if ssd == nil {
 		return
 	}
 	f.readTier(fromSSD, f.onSSD, func(_ context.Context, first Key, minVersions []uint64, p []byte) []bool {
-		return f.c.ssd.Get(disktier.Key(first), minVersions, p)
+		return ssd.Get(disktier.Key(first), minVersions, p)
 	})
 }
 
@@ -152,8 +153,8 @@ func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Con
 
 // keepOnSSD writes whole blocks through to the disk tier, so that it is warm after a crash.
 func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
-	if c.ssd != nil && e.Valid == c.store.Full() {
-		c.ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
+	if ssd := c.ssd.Tier(); ssd != nil && e.Valid == c.store.Full() {
+		ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
 	}
 }
 
