@@ -125,9 +125,11 @@ func arguments(t testing.TB, o Options) []string {
 	t.Helper()
 	e, network := client, []string{"-netdev", "user,id=net,ipv6=off,net=127.0.0.0/24,host=127.0.0.1", "-device", "virtio-net-pci,netdev=net,romfile="}
 	kernelLine := "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
+	cpu := "max"
 	if o.Host.Network != nil {
-		e, network = lab, o.Host.arguments()
-		kernelLine += fmt.Sprintf(" net.ifnames=0 NAME=%s ADDRESS=%s", o.Host.Name, o.Host.Address)
+		// Emulated AVX is slower than none, and a busy host can make the TSC look unstable.
+		e, network, cpu = lab, o.Host.arguments(), "Nehalem"
+		kernelLine += fmt.Sprintf(" tsc=reliable net.ifnames=0 NAME=%s ADDRESS=%s", o.Host.Name, o.Host.Address)
 	}
 	dir := cachedSystem(t, e)
 	files := tree{
@@ -154,7 +156,7 @@ func arguments(t testing.TB, o Options) []string {
 		kernelLine += " ROOT_DRIVE=/dev/vda"
 	}
 	args := []string{
-		"-accel", "tcg", "-cpu", "max", "-m", e.memory, "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
+		"-accel", "tcg", "-cpu", cpu, "-m", e.memory, "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-kernel", filepath.Join(dir, kernelFile), "-initrd", initramfs, "-append", kernelLine,
 		"-device", "virtio-rng-pci",
 	}
