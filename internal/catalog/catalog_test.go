@@ -82,6 +82,16 @@ func TestEveryFlippedBitIsDamage(t *testing.T) {
 	}
 }
 
+func TestProfilesAreBoundedTogether(t *testing.T) {
+	tx := Begin(Empty())
+	for _, layer := range []string{"a", "b", "c", "a"} {
+		tx.PutProfile(ProfileKey(layer), make([]byte, maxProfileBytes/2))
+	}
+	if len(tx.Blobs) != 2 || tx.Blobs[ProfileKey("c")] != nil {
+		t.Fatalf("%d profiles are kept", len(tx.Blobs))
+	}
+}
+
 func FuzzDecode(f *testing.F) {
 	f.Add([]byte("S\x01"+`{"nodes":null}`), []byte("C\x01"+`{"nodes":{"a":{"port":1}},"blobs":{"b":null}}`))
 	f.Fuzz(func(t *testing.T, stateData, changeData []byte) {

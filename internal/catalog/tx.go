@@ -1,6 +1,12 @@
 package catalog
 
-import "maps"
+import (
+	"maps"
+	"strings"
+)
+
+// maxProfileBytes bounds all boot profiles together.
+const maxProfileBytes = 32 << 20
 
 // Empty returns the catalog at revision 0.
 func Empty() *State {
@@ -141,6 +147,20 @@ func (t *Tx) PutBlob(key string, value []byte) {
 	// Never nil, which would be encoded like a deletion.
 	value = append([]byte{}, value...)
 	edit(&t.Blobs, &t.change.Blobs, key, &value)
+}
+
+// PutProfile is PutBlob for a boot profile. One that does not fit is left out,
+// which only makes boots slower.
+func (t *Tx) PutProfile(key string, profile []byte) {
+	total := len(profile)
+	for other, blob := range t.Blobs {
+		if other != key && strings.HasPrefix(other, ProfileKey("")) {
+			total += len(blob)
+		}
+	}
+	if total <= maxProfileBytes {
+		t.PutBlob(key, profile)
+	}
 }
 
 // DeleteBlob removes a blob, if it exists.

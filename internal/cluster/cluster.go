@@ -19,6 +19,7 @@ import (
 
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/peer"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 // Cluster is one node's part in a cluster.
@@ -29,6 +30,15 @@ type Cluster struct {
 	libraries libraryLog
 	portal    string
 	started   time.Duration
+
+	// place is that of the data directory. doubtful says that it, or the name, is new.
+	place     string
+	doubtful  bool
+	withdrawn atomic.Bool
+	disk      disk
+	// unsubmitted counts the calls that Raft has not taken yet.
+	unsubmitted atomic.Int64
+	hasLed      atomic.Bool
 
 	store   *store
 	replica *replica
@@ -112,7 +122,22 @@ func (c *Cluster) alone() bool { return c.config.Listen == "" }
 
 func (c *Cluster) open(key peer.Key) (err error) {
 	log := c.libraries.forRaft()
-	if c.store, err = openStore(c.config.DataDir, c.config.Name, log); err != nil {
+	if c.store, err = lockStore(c.config.DataDir, log); err != nil {
+		return err
+	}
+	found, err := c.store.survey()
+	if err == nil && found.damage != nil {
+		err = c.heal(found)
+	}
+	if err == nil {
+		err = c.store.open(found, c.config.Name)
+	}
+	if err != nil {
+		return err
+	}
+	c.place = placeOf(c.store.dir)
+	c.doubtful = c.moved() || c.store.self().Name != c.config.Name
+	if err := c.refuseCopy(); err != nil {
 		return err
 	}
 	if c.replica, err = openReplica(c.store.dir, &c.changed, c.log); err != nil {
@@ -123,7 +148,10 @@ func (c *Cluster) open(key peer.Key) (err error) {
 			return err
 		}
 	}
-	c.peers, err = peer.New(peer.Config{Name: c.config.Name, Keys: c.keys.ring.Keys, Logger: c.log, Tick: c.timing.election})
+	c.peers, err = peer.New(peer.Config{
+		Name: c.config.Name, Keys: c.keys.ring.Keys, Logger: c.log, Tick: c.timing.election,
+		Instance: c.store.instance, Doubtful: c.doubtful, OnDouble: c.meetDouble,
+	})
 	if err != nil {
 		return err
 	}
@@ -132,12 +160,8 @@ func (c *Cluster) open(key peer.Key) (err error) {
 	if c.gossip, err = newGossip(c); err != nil {
 		return err
 	}
-	logs, err := raft.NewLogCache(64, c.store.db)
-	if err != nil {
-		return err
-	}
 	c.net = &raftNet{cluster: c, ctx: c.ctx, rpcs: make(chan raft.RPC), ready: make(chan struct{})}
-	c.raft, err = raft.NewRaft(raftConfig(c.store.instance, c.timing, log), c.replica, logs, c.store.db, c.store.snapshots, c.net)
+	c.raft, err = raft.NewRaft(raftConfig(c.store.instance, c.timing, log), c.replica, c.store.db, c.store.db, c.store.snapshots, c.net)
 	if err != nil {
 		return fmt.Errorf("open the catalog in %s: %w", c.store.dir, errors.Join(err, c.replica.err()))
 	}
@@ -152,6 +176,7 @@ func raftConfig(instance string, t timing, log hclog.Logger) *raft.Config {
 	config.ElectionTimeout = t.election + time.Millisecond // room for hurryElection
 	config.CommitTimeout = t.renew
 	config.SnapshotThreshold, config.TrailingLogs, config.SnapshotInterval = 1024, 1024, 300*t.tick
+	config.MaxAppendEntries = 16 // each may have maxChange bytes
 	config.ShutdownOnRemove = false
 	return config
 }
@@ -188,6 +213,7 @@ func (c *Cluster) run(sockets *sockets) {
 		c.peers.Serve(sockets.peerTCP)
 		c.background(c.found)
 		c.background(c.follow)
+		c.background(c.giveWay)
 		c.log.Info("cluster ports open", zap.Stringer("gossip", sockets.gossip), zap.Stringer("peer", sockets.peer))
 		if err := killTimerFault(); err != nil {
 			c.log.Warn("the kill timer cannot fence this node: "+checkTimer.fix, zap.Error(err))
@@ -196,6 +222,8 @@ func (c *Cluster) run(sockets *sockets) {
 	c.background(c.trackLeader)
 	c.background(c.lead)
 	c.background(c.shutOutOlder)
+	c.background(c.probeDisk)
+	c.background(c.compactLog)
 
 	ctx, cancel := context.WithCancel(c.ctx)
 	var holder sync.WaitGroup
@@ -215,12 +243,12 @@ func (c *Cluster) trackLeader(ctx context.Context) {
 		return ok
 	}))
 	for {
-		if name, _ := c.raft.LeaderWithID(); string(name) != c.Leader() {
-			c.setLeader(string(name))
+		if name := c.knownLeader(); name != c.Leader() {
+			c.setLeader(name)
 			if name == "" {
 				c.log.Info("the cluster has no leader")
 			} else if !c.alone() {
-				c.log.Info("the cluster has a leader", zap.String("leader", string(name)))
+				c.log.Info("the cluster has a leader", zap.String("leader", name))
 			}
 		}
 		if c.raft.State() == raft.Follower && time.Since(c.raft.LastContact()) > c.timing.election {
@@ -259,6 +287,7 @@ func (c *Cluster) setLeader(name string) {
 // stops. The node stays a member, and a voter if it was one.
 func (c *Cluster) Close() error {
 	c.closing.Do(func() {
+		c.AwaitDemotion(c.ctx, c.config.Name)
 		c.stopLeases()
 		c.resign()
 		c.abdicate()
@@ -276,21 +305,43 @@ func (c *Cluster) release() {
 	if c.gossip != nil && c.gossip.serf != nil {
 		_ = c.gossip.serf.Shutdown() // it only closes a socket
 	}
+	var stopped raft.Future
+	if c.raft != nil {
+		stopped = c.raft.Shutdown()
+	}
 	if c.peers != nil {
 		c.peers.Close()
 	}
+	if c.store != nil && c.store.db != nil {
+		c.store.db.Abandon()
+	}
 	c.workers.Wait()
-	if c.raft != nil {
-		_ = c.raft.Shutdown().Error() // always nil
+	err := stall.Do(c.config.DataDir, 2*diskPatience, func() error {
+		if stopped != nil {
+			_ = stopped.Error() // always nil
+		}
+		c.closeFiles()
+		return nil
+	})
+	if err != nil {
+		c.log.Warn("stopping without the data directory", zap.Error(err))
 	}
 	c.libraries.muted.Store(true)
+	c.setLeader("")
+}
+
+func (c *Cluster) closeFiles() {
 	if c.replica != nil {
+		whole := c.replica.err() == nil
 		c.replica.close()
+		// Having led, a sole member has applied every change that was ever acknowledged.
+		if whole && c.hasLed.Load() && len(c.servers()) == 1 && c.State().Upgraded() {
+			_ = writeNote(c.store.path(finalFile), c.State().Revision) // without it, damage needs an operator
+		}
 	}
 	if c.store != nil {
 		c.store.close()
 	}
-	c.setLeader("")
 }
 
 // Peers returns the transport to the other nodes.

@@ -55,6 +55,8 @@ type timing struct {
 	promise time.Duration
 	// replace is how long a voter may be away before a follower takes its vote.
 	replace time.Duration
+	// probe is the pause between checks of the data directory.
+	probe time.Duration
 	// upgrade is how long a node may hold back a new format before that is a fault.
 	upgrade time.Duration
 }
@@ -66,7 +68,7 @@ func newTiming(tick time.Duration) timing {
 	return timing{
 		tick: tick, election: 10 * tick, call: 30 * tick,
 		lease: 80 * tick, renew: 5 * tick, grace: 10 * tick, margin: 5 * tick,
-		settle: 15 * tick, promise: 40 * tick, replace: 50 * tick, upgrade: 18000 * tick,
+		settle: 15 * tick, promise: 40 * tick, replace: 50 * tick, probe: max(50*tick, time.Second), upgrade: 18000 * tick,
 	}
 }
 

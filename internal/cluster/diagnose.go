@@ -193,7 +193,7 @@ func (c *Cluster) Problem() error {
 	if !c.Quorum() {
 		return c.whyNoLeader()
 	}
-	if node := c.State().Nodes[c.config.Name]; node.Live && node.Instance != c.store.instance {
+	if node := c.State().Nodes[c.config.Name]; node.Live && (node.Instance != c.store.instance || c.moved()) {
 		return errPredecessor
 	}
 	return ErrNoLease

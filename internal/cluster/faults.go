@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"slices"
 	"sync"
 )
@@ -30,5 +31,11 @@ func (c *Cluster) Faults() []error {
 	c.faults.mu.Lock()
 	found := c.faults.found
 	c.faults.mu.Unlock()
-	return slices.DeleteFunc(found[:], func(err error) bool { return err == nil })
+	halted, namesake := c.replica.err(), c.gossip.duplicateName()
+	if errors.Is(halted, errClosed) {
+		return nil
+	} else if halted != nil {
+		namesake = nil
+	}
+	return slices.DeleteFunc(append(found[:], c.diskFault(), halted, namesake), func(err error) bool { return err == nil })
 }

@@ -27,6 +27,10 @@ type founding struct {
 // whyNotFound returns the reason why this node should not help to found a
 // cluster now, or else the nodes that would form it, the founder first.
 func (c *Cluster) whyNotFound() ([]Member, error) {
+	if c.store.self().Healed {
+		return nil, errors.New("its data_dir was damaged, so it waits for the others to admit it anew; " +
+			"if they have no quorum without it, run `cardd node recover` on one that is whole")
+	}
 	if c.store.self().Group != "" || c.peers.MetCluster() || c.gossip.sawCluster.Load() {
 		return nil, errors.New("waiting to be admitted by the leader of the existing cluster, which needs its quorum")
 	}
@@ -39,7 +43,11 @@ func (c *Cluster) whyNotFound() ([]Member, error) {
 		return nil, fmt.Errorf("waiting for the cluster to form: no answer yet from %v", missing)
 	}
 	// An existing cluster gets time to find this node, or to be found.
-	if (c.config.Expect <= 1 || len(missing) > 0) && Now()-c.started < c.timing.settle {
+	settle := c.timing.settle
+	if c.config.Expect <= 1 && len(missing) > 0 {
+		settle = c.timing.lease // nobody else's word guards against a wiped node
+	}
+	if (c.config.Expect <= 1 || len(missing) > 0) && Now()-c.started < settle {
 		return nil, errors.New("looking for an existing cluster")
 	}
 	return alive, nil
@@ -109,7 +117,7 @@ func (c *Cluster) bootstrap(servers []raft.Server, format int) error {
 	return c.finishBootstrap()
 }
 
-const recordFounders = "cardd/founders"
+const recordFounders = recordPrefix + "founders"
 
 type founders struct {
 	Group   string        `json:"group"`
@@ -126,7 +134,7 @@ func (c *Cluster) finishBootstrap() error {
 	} else if err != nil {
 		return err
 	}
-	if err := c.finish(c.raft.BootstrapCluster(raft.Configuration{Servers: f.Servers})); err != nil {
+	if err := c.finish(func() raft.Future { return c.raft.BootstrapCluster(raft.Configuration{Servers: f.Servers}) }); err != nil {
 		return err
 	}
 	c.log.Info("founded a new cluster", zap.Int("nodes", len(f.Servers)))

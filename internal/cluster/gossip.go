@@ -62,8 +62,8 @@ type gossip struct {
 	remembered map[string]knownPeer
 	targets    map[string]*joinTarget
 	namesake   struct {
-		address string
-		seen    time.Time
+		address       string
+		seen, dialled time.Time
 	}
 }
 
@@ -103,7 +103,13 @@ func (g *gossip) start(sockets *sockets) error {
 		return err
 	}
 	g.refresh()
-	c.peers.HandleStreams(g.net.accept)
+	c.peers.HandleStreams(func(conn net.Conn) {
+		if c.withdrawn.Load() {
+			conn.Close()
+		} else {
+			g.net.accept(conn)
+		}
+	})
 	c.workers.Go(g.net.receive)
 	// Serf blocks on its events, so they are taken whatever else is slow.
 	stale := make(chan struct{}, 1)
@@ -165,9 +171,12 @@ func (g *gossip) NotifyMerge(members []*serf.Member) error {
 		if m.Tags[tagGroup] != "" {
 			g.sawCluster.Store(true)
 		}
-		if address := gossipAddress(m); m.Name == c.config.Name && m.Tags[tagInstance] != c.store.instance &&
-			address != g.net.sockets.gossip.String() {
-			g.noteNamesake(address)
+		if address := gossipAddress(m); m.Name == c.config.Name && address != g.net.sockets.gossip.String() {
+			if m.Tags[tagInstance] != c.store.instance {
+				g.noteNamesake(address)
+			} else {
+				g.lookForOriginal(address)
+			}
 		}
 	}
 	return nil
@@ -243,6 +252,9 @@ func (g *gossip) remember(members []Member) {
 		}
 	}
 	for _, m := range members {
+		if _, seated := known[m.Name]; seated && c.usurps(m) {
+			continue
+		}
 		if m.State == StateAlive || c.belongs(m.Name) {
 			known[m.Name] = knownPeer{Gossip: m.Address, Peer: m.PeerAddress}
 		}
@@ -262,6 +274,17 @@ func (g *gossip) remember(members []Member) {
 	g.mu.Lock()
 	g.remembered = known
 	g.mu.Unlock()
+}
+
+// usurps reports whether m only has the name of a member. Calls go on to the
+// member, until the leader finds it gone and has to ask who m is.
+func (c *Cluster) usurps(m Member) bool {
+	seat := c.serverNamed(m.Name).ID
+	if seat == "" || string(seat) == m.instance {
+		return false
+	}
+	r := c.reign.Load()
+	return r == nil || Now()-max(c.net.progress(seat).heard, r.began) <= c.timing.replace
 }
 
 func (g *gossip) alive() []Member {

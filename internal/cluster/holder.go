@@ -16,6 +16,7 @@ var errPredecessor = errors.New("waiting for the lease of an earlier node of thi
 
 // holdLeases takes one lease after another until ctx ends.
 func (c *Cluster) holdLeases(ctx context.Context) {
+	c.awaitOriginal(ctx)
 	for ctx.Err() == nil {
 		changed := c.Changed()
 		epoch, err := c.register(ctx)
@@ -42,10 +43,20 @@ func (c *Cluster) holdLeases(ctx context.Context) {
 }
 
 func (c *Cluster) register(ctx context.Context) (epoch uint64, err error) {
+	if err := c.replica.err(); err != nil {
+		return 0, err
+	}
 	err = c.Update(ctx, func(tx *catalog.Tx) (err error) {
+		// The lock on a copy proves nothing about the original.
+		if c.moved() && !c.alone() && tx.Nodes[c.config.Name].Live {
+			return errPredecessor
+		}
 		epoch, err = beginEpoch(tx, c.config.Name, c.store.instance, c.portal)
 		return err
 	})
+	if err == nil && c.store.self().Place != c.place {
+		err = c.store.amend(func(id *identity) { id.Place = c.place })
+	}
 	return epoch, err
 }
 
@@ -84,10 +95,11 @@ func (c *Cluster) renewLease(ctx context.Context, epoch uint64) {
 	if c.alone() {
 		c.lease.extend(grant{epoch, forever})
 		c.changed.notify()
-		<-ctx.Done()
+		for c.replica.err() == nil && sleep(ctx, c.timing.renew) {
+		}
 		return
 	}
-	for ctx.Err() == nil {
+	for ctx.Err() == nil && c.replica.err() == nil {
 		last, asked := c.lease.current.Load(), Now()
 		left := c.timing.lease
 		if last != nil {
@@ -121,7 +133,7 @@ func (c *Cluster) renewLease(ctx context.Context, epoch uint64) {
 // resign tells the cluster that this node has stopped writing for good.
 func (c *Cluster) resign() {
 	node := c.State().Nodes[c.config.Name]
-	if !node.Live || c.lease.isArmed() || !c.Quorum() {
+	if !node.Live || c.moved() || c.withdrawn.Load() || c.lease.isArmed() || !c.Quorum() {
 		return
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, 2*c.timing.election)

@@ -29,7 +29,7 @@ type joinTarget struct {
 // also heals partitions, and tells a node that lost its data where it belongs.
 func (g *gossip) join(ctx context.Context) {
 	c := g.cluster
-	for {
+	for !c.withdrawn.Load() {
 		wanted := g.wantedAddresses()
 		g.mu.Lock()
 		for address, target := range g.targets {
@@ -80,7 +80,7 @@ func (g *gossip) wantedAddresses() []string {
 			wanted = append(wanted, p.Gossip)
 		}
 	}
-	if g.namesake.address != "" && time.Since(g.namesake.seen) > namesakeMemory/2 {
+	if g.namesake.address != "" && time.Since(g.namesake.dialled) > namesakeMemory/2 {
 		wanted = append(wanted, g.namesake.address)
 	}
 	return wanted
@@ -127,7 +127,8 @@ func (g *gossip) joinOne(ctx context.Context, address string, target *joinTarget
 	} else if target.failures == 20 && ctx.Err() == nil {
 		c.log.Warn("cannot reach a node; still trying", zap.String("address", address), zap.Error(err))
 	}
-	if address == g.namesake.address {
+	// One that has withdrawn answers the call, and says no more.
+	if address == g.namesake.address && time.Since(g.namesake.dialled) > Now()-began {
 		g.namesake.address = ""
 	}
 }
@@ -142,6 +143,9 @@ func (g *gossip) dialled(address string, s peer.Stream) {
 	g.mu.Unlock()
 	if !s.Self && s.Node == g.cluster.config.Name {
 		g.noteNamesake(address)
+		g.mu.Lock()
+		g.namesake.dialled = time.Now()
+		g.mu.Unlock()
 	}
 }
 
@@ -152,6 +156,15 @@ func (g *gossip) noteNamesake(address string) {
 	g.mu.Unlock()
 	if err := g.duplicateName(); !known && err != nil {
 		g.cluster.log.Error(err.Error())
+	}
+}
+
+// lookForOriginal has address called. It is this node's last, unless this node is a copy.
+func (g *gossip) lookForOriginal(address string) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.namesake.address == "" {
+		g.namesake.address, g.namesake.seen = address, time.Time{}
 	}
 }
 

@@ -30,9 +30,11 @@ type reign struct {
 	reshaping *semaphore.Weighted
 }
 
-// leads reports whether Raft takes this node for the leader of term.
+// leads reports whether Raft takes this node for the leader of term, and
+// the node is willing.
 func (c *Cluster) leads(term uint64) bool {
-	return c.raft.CurrentTerm() == term && c.raft.State() == raft.Leader && c.raft.CurrentTerm() == term
+	return !c.disk.yielding.Load() && !c.withdrawn.Load() &&
+		c.raft.CurrentTerm() == term && c.raft.State() == raft.Leader && c.raft.CurrentTerm() == term
 }
 
 // lead does the leader's work whenever this node is elected.
@@ -53,13 +55,17 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 		Cluster: c, term: term, began: Now(), ledger: newLedger(c.timing.expiry()),
 		turn: turn{token: make(chan struct{}, 1)}, confirming: semaphore.NewWeighted(1), reshaping: semaphore.NewWeighted(1),
 	}
+	// A change of an earlier reign in this term must not get behind the barrier.
+	if c.unsubmitted.Load() > 0 {
+		return errors.New("an earlier call still waits for Raft")
+	}
 	c.net.resetProgress()
 	// The barrier applies all that earlier leaders committed.
-	if err := c.finish(c.raft.Barrier(0)); err != nil {
+	if err := c.finish(func() raft.Future { return c.raft.Barrier(0) }); err != nil {
 		return err
 	}
 	if err := c.replica.err(); err != nil {
-		return errors.Join(err, c.finish(c.raft.LeadershipTransfer()))
+		return errors.Join(err, c.finish(func() raft.Future { return c.raft.LeadershipTransfer() }))
 	}
 	if c.State().ClusterID == "" {
 		if err := r.update(ctx, func(tx *catalog.Tx) error {
@@ -79,6 +85,7 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 			return err
 		}
 	}
+	c.hasLed.Store(true)
 	c.reign.Store(r)
 	defer c.reign.Store(nil)
 	c.changed.notify()
@@ -143,10 +150,10 @@ func (r *reign) update(ctx context.Context, change func(*catalog.Tx) error) erro
 
 // commit needs the turn. Only errNotLeader means that nothing was logged.
 func (r *reign) commit(change *catalog.Change, encoded []byte) error {
-	if !r.leads(r.term) {
+	if !r.leads(r.term) || r.stuck() != nil {
 		return errNotLeader
 	}
-	if err := r.finish(r.raft.Apply(logEntry(r.term, encoded), 0)); err != nil {
+	if err := r.finish(func() raft.Future { return r.raft.Apply(logEntry(r.term, encoded), 0) }); err != nil {
 		return err
 	}
 	if _, changes := r.replica.since(change.Base); len(changes) == 0 || changes[0].id != change.ID {
@@ -272,15 +279,30 @@ func (r *reign) consider(ctx context.Context, from string, encoded []byte) (comm
 	return err == nil, err
 }
 
-// finish waits for a future. Raft leaves some unanswered when it shuts down,
-// so this node's stop ends the wait too.
-func (c *Cluster) finish(future raft.Future) error {
-	done := make(chan error, 1)
-	go func() { done <- future.Error() }()
-	select {
-	case err := <-done:
+// finish makes a call to Raft and waits for its future. Raft answers neither
+// while its disk is stuck, and leaves some futures unanswered when it shuts
+// down, so those end the wait too. The outcome is then unknown.
+func (c *Cluster) finish(call func() raft.Future) error {
+	if err := c.stuck(); err != nil {
 		return err
-	case <-c.ctx.Done():
-		return errClosed
+	}
+	done := make(chan error, 1)
+	c.unsubmitted.Add(1)
+	go func() {
+		future := call()
+		c.unsubmitted.Add(-1)
+		done <- future.Error()
+	}()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-c.ctx.Done():
+			return errClosed
+		case <-time.After(c.timing.renew):
+			if err := c.stuck(); err != nil {
+				return err
+			}
+		}
 	}
 }

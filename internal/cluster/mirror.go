@@ -1,12 +1,16 @@
 package cluster
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io/fs"
 	"os"
+	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/catalog"
 )
@@ -40,49 +44,67 @@ func frameRecord(record []byte) []byte {
 	return append(framed, record...)
 }
 
-// parseMirror returns the state that the intact start of data describes.
-func parseMirror(data []byte) (*catalog.State, error) {
-	state := catalog.Empty()
-	for first := true; len(data) >= 8; first = false {
-		length, sum := uint64(binary.BigEndian.Uint32(data)), binary.BigEndian.Uint32(data[4:])
-		data = data[8:]
-		if length == 0 || length > uint64(len(data)) || crc32.ChecksumIEEE(data[:length]) != sum {
-			break
+// cutRecord returns the first record, or nil if it is not whole.
+func cutRecord(data []byte) (record, rest []byte) {
+	if len(data) < 8 {
+		return nil, data
+	}
+	length, sum := uint64(binary.BigEndian.Uint32(data)), binary.BigEndian.Uint32(data[4:])
+	if length == 0 || length > uint64(len(data)-8) || crc32.ChecksumIEEE(data[8:][:length]) != sum {
+		return nil, data
+	}
+	return data[8:][:length], data[8+length:]
+}
+
+// parseMirror returns the state that the intact start of data describes, and
+// how many bytes follow that.
+func parseMirror(data []byte) (state *catalog.State, unread int, err error) {
+	state = catalog.Empty()
+	for first := true; ; first = false {
+		var record []byte
+		if record, data = cutRecord(data); record == nil {
+			return state, len(data), nil
 		}
 		var change *catalog.Change
-		var err error
 		if first {
-			state, err = catalog.DecodeState(data[:length])
-		} else if change, err = catalog.DecodeChange(data[:length]); err == nil {
+			state, err = catalog.DecodeState(record)
+		} else if change, err = catalog.DecodeChange(record); err == nil {
 			state, _ = state.Apply(change)
 		}
 		if err != nil {
-			return nil, err
+			return nil, 0, err
 		}
-		data = data[length:]
 	}
-	return state, nil
 }
 
-func (m *mirror) load() (*catalog.State, error) {
-	data, err := os.ReadFile(m.path)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	state, err := parseMirror(data)
-	if err != nil {
+// load fails only for a newer format. Whatever else is amiss, Raft makes up for.
+func (m *mirror) load(log *zap.Logger) (*catalog.State, error) {
+	data, readErr := os.ReadFile(m.path)
+	state, unread, err := parseMirror(data)
+	if errors.Is(err, catalog.ErrNewerFormat) {
 		return nil, fmt.Errorf("%s: %w", m.path, err)
 	}
-	return state, nil
+	if err != nil || unread > 0 || readErr != nil && !errors.Is(readErr, fs.ErrNotExist) {
+		log.Warn("a copy of the catalog is damaged or cut short; the rest comes from the log", zap.String("file", m.path))
+	}
+	return cmp.Or(state, catalog.Empty()), nil
 }
 
-// record stores state, which change led to. change is nil after a jump.
-func (m *mirror) record(state *catalog.State, change []byte) error {
-	if m.room -= len(change); change != nil && m.file != nil && m.room > 0 {
-		if _, err := m.file.Write(frameRecord(change)); err == nil {
+// record stores state, which changes led to. There are none after a jump.
+func (m *mirror) record(state *catalog.State, changes []applied) error {
+	var framed []byte
+	for _, change := range changes {
+		framed = append(framed, frameRecord(change.encoded)...)
+	}
+	if m.room -= len(framed); len(framed) > 0 && m.file != nil && m.room > 0 {
+		if _, err := m.file.Write(framed); err == nil {
 			return nil
 		}
 	}
+	return m.rewrite(state)
+}
+
+func (m *mirror) rewrite(state *catalog.State) error {
 	m.close()
 	encoded, err := state.Encode()
 	if err != nil {
@@ -100,5 +122,38 @@ func (m *mirror) close() {
 	if m.file != nil {
 		m.file.Close()
 		m.file = nil
+	}
+}
+
+// keepMirror follows the state until stop is closed. It runs by itself, so that
+// a disk that hangs holds up no change.
+func (r *replica) keepMirror(m *mirror, saved uint64, stop <-chan struct{}) {
+	defer m.close()
+	var retry <-chan time.Time
+	for stopping := false; ; {
+		changed := r.changed.wait()
+		if state, changes := r.after(saved); state.Revision > saved {
+			err := m.record(state, changes)
+			if err == nil {
+				saved, retry = state.Revision, nil
+			} else {
+				if retry == nil {
+					r.log.Warn("cannot save the catalog for a restart without quorum", zap.Error(err))
+				}
+				changed, retry = nil, time.After(time.Second)
+			}
+		}
+		if stopping {
+			if m.file != nil {
+				_ = m.file.Sync() // a lost tail only makes the state older
+			}
+			return
+		}
+		select {
+		case <-changed:
+		case <-retry:
+		case <-stop:
+			stopping = true
+		}
 	}
 }

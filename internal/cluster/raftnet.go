@@ -8,6 +8,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-msgpack/v2/codec"
@@ -67,6 +68,7 @@ type raftNet struct {
 	rpcs    chan raft.RPC
 	// ready is closed once cluster.raft is set, which is after Raft has started.
 	ready chan struct{}
+	heard atomic.Pointer[heardLeader]
 
 	mu        sync.Mutex
 	heartbeat func(raft.RPC)
@@ -155,6 +157,9 @@ func (n *raftNet) InstallSnapshot(id raft.ServerID, node raft.ServerAddress, req
 
 func (n *raftNet) call(id raft.ServerID, node raft.ServerAddress, message raftMessage, reply any) error {
 	c := n.cluster
+	if c.disk.yielding.Load() || c.withdrawn.Load() {
+		return errors.New("this node does not seek to lead")
+	}
 	body, err := pack(message)
 	if err != nil {
 		return err
@@ -198,8 +203,11 @@ func (n *raftNet) assemble(e raftEnvelope) ([]byte, error) {
 	return whole, nil
 }
 
-func (n *raftNet) serve(ctx context.Context, _ string, request, _ []byte) ([]byte, error) {
+func (n *raftNet) serve(ctx context.Context, from string, request, _ []byte) ([]byte, error) {
 	c := n.cluster
+	if c.withdrawn.Load() {
+		return nil, errWithdrawn
+	}
 	var envelope raftEnvelope
 	// Raft keeps what is decoded, and request is only lent.
 	if err := unpack(bytes.Clone(request), &envelope); err != nil {
@@ -218,6 +226,11 @@ func (n *raftNet) serve(ctx context.Context, _ string, request, _ []byte) ([]byt
 	var message raftMessage
 	if err := unpack(body, &message); err != nil {
 		return nil, err
+	}
+	if a := message.Append; a != nil {
+		if last := n.heard.Load(); last == nil || a.Term >= last.term {
+			n.heard.Store(&heardLeader{from, a.Term, Now()})
+		}
 	}
 	return n.deliver(ctx, message)
 }
@@ -239,26 +252,31 @@ func (n *raftNet) deliver(ctx context.Context, m raftMessage) ([]byte, error) {
 	default:
 		return nil, errors.New("empty Raft message")
 	}
+	queue := n.rpcs
 	if n.isRoutineHeartbeat(m.Append) {
 		n.mu.Lock()
 		handle := n.heartbeat
 		n.mu.Unlock()
 		handle(rpc)
-	} else {
+		queue = nil
+	}
+	for {
 		select {
-		case n.rpcs <- rpc:
+		case queue <- rpc:
+			queue = nil
+		case answer := <-answers:
+			if answer.Error != nil {
+				return nil, answer.Error
+			}
+			return pack(answer.Response)
+		case <-time.After(n.cluster.timing.election):
+			// The sender tries again, which tells this node that it still leads.
+			if err := n.cluster.stuck(); err != nil {
+				return nil, err
+			}
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-	}
-	select {
-	case answer := <-answers:
-		if answer.Error != nil {
-			return nil, answer.Error
-		}
-		return pack(answer.Response)
-	case <-ctx.Done():
-		return nil, ctx.Err()
 	}
 }
 

@@ -3,7 +3,9 @@ package cluster
 import (
 	"context"
 	"crypto/rand"
-	"path/filepath"
+	"encoding/json"
+	"maps"
+	"slices"
 
 	"github.com/hashicorp/raft"
 	"go.uber.org/zap"
@@ -19,20 +21,36 @@ const lostTerms = 1 << 20
 // catalog. The other nodes can rejoin only with empty data directories.
 func Recover(dataDir, name string) error {
 	nothing := api.Errorf(api.ErrInvalid, "%s holds no catalog; run this on a node that was part of the cluster", dataDir)
-	if !exists(filepath.Join(storeDir(dataDir), "raft.db")) {
+	if !exists(storeDir(dataDir)) {
 		return nothing
 	}
 	log := (&libraryLog{log: zap.NewNop()}).forRaft()
-	s, err := openStore(dataDir, name, log)
+	s, err := lockStore(dataDir, log)
 	if err != nil {
 		return err
 	}
 	defer s.close()
-	if last, err := s.db.LastIndex(); err != nil {
+	found, err := s.survey()
+	if err != nil {
 		return err
-	} else if snapshots, _ := s.snapshots.List(); last == 0 && len(snapshots) == 0 {
-		return nothing
 	}
+	if found.damage != nil || found.snapshot == nil && len(found.contents.Entries()) == 0 {
+		state, _, err := s.salvage(found)
+		if err != nil {
+			return err
+		} else if state.Revision == 0 {
+			return nothing
+		}
+		found.identity.Name, found.identity.Recovered, found.identity.Place = name, true, ""
+		if err := s.startOver(found, name, state); err != nil {
+			return err
+		}
+		return s.open(found, name)
+	}
+	if err := s.open(found, name); err != nil {
+		return err
+	}
+	s.db.Abandon() // a disk that fails is an error here, and nothing to wait for
 	r, err := openReplica(s.dir, &signal{}, zap.NewNop())
 	if err != nil {
 		return err
@@ -40,7 +58,9 @@ func Recover(dataDir, name string) error {
 	defer r.close()
 	// The new group comes first: from here on no old voter is listened to, even
 	// if the rest is interrupted.
-	if err := s.amend(func(id *identity) { id.Name, id.Group, id.Recovered = name, rand.Text(), true }); err != nil {
+	if err := s.amend(func(id *identity) {
+		id.Name, id.Group, id.Recovered, id.Healed, id.Place = name, rand.Text(), true, false, ""
+	}); err != nil {
 		return err
 	}
 	self := raft.Server{ID: raft.ServerID(s.instance), Address: raft.ServerAddress(name)}
@@ -55,17 +75,21 @@ func (r *reign) skipLostTerms(ctx context.Context) error {
 	if !r.store.self().Recovered {
 		return nil
 	}
-	err := r.update(ctx, func(tx *catalog.Tx) error {
-		for _, volume := range r.State().Volumes {
-			if !volume.ReadOnly {
-				volume.Term, volume.Clean = volume.Term+lostTerms, false
-				tx.PutVolume(volume)
+	for names := slices.Sorted(maps.Keys(r.State().Volumes)); len(names) > 0; {
+		err := r.update(ctx, func(tx *catalog.Tx) error {
+			for size := 0; size < maxChange/2 && len(names) > 0; names = names[1:] {
+				if volume := tx.Volumes[names[0]]; !volume.ReadOnly {
+					volume.Term, volume.Clean = volume.Term+lostTerms, false
+					tx.PutVolume(volume)
+					encoded, _ := json.Marshal(volume) // the commit reports a failure
+					size += len(encoded)
+				}
 			}
+			return nil
+		})
+		if err != nil {
+			return err
 		}
-		return nil
-	})
-	if err != nil {
-		return err
 	}
 	return r.store.amend(func(id *identity) { id.Recovered = false })
 }

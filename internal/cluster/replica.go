@@ -3,6 +3,7 @@ package cluster
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"path/filepath"
 	"sync"
@@ -30,8 +31,10 @@ type replica struct {
 	changed *signal
 	log     *zap.Logger
 
-	mu     sync.Mutex
-	mirror mirror
+	closing   chan struct{}
+	mirroring sync.WaitGroup
+
+	mu sync.Mutex
 	// recent ends with the change that made the current state.
 	recent      []applied
 	recentBytes int
@@ -45,23 +48,41 @@ type applied struct {
 }
 
 func openReplica(dir string, changed *signal, log *zap.Logger) (*replica, error) {
-	r := &replica{changed: changed, log: log, mirror: mirror{path: filepath.Join(dir, mirrorFile)}}
-	state, err := r.mirror.load()
+	m := &mirror{path: filepath.Join(dir, mirrorFile)}
+	state, err := m.load(log)
+	if err != nil {
+		return nil, err
+	}
+	r := &replica{changed: changed, log: log, closing: make(chan struct{})}
 	r.state.Store(state)
-	return r, err
+	r.mirroring.Go(func() { r.keepMirror(m, state.Revision, r.closing) })
+	return r, nil
 }
 
+// close waits for the mirror, which may hang.
 func (r *replica) close() {
 	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.mirror.close()
 	r.halted = errClosed
+	r.mu.Unlock()
+	close(r.closing)
+	r.mirroring.Wait()
 }
 
 func (r *replica) err() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.halted
+}
+
+// halt ends this node's part in the cluster: it takes no more changes, and so no lease.
+func (r *replica) halt(reason error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.halted == nil {
+		r.halted = reason
+		r.log.Error("this node takes no more work: " + reason.Error())
+		r.changed.notify()
+	}
 }
 
 // A log entry is the proposing leader's term and then an encoded change:
@@ -77,24 +98,34 @@ func logEntry(term uint64, change []byte) []byte {
 	return append(binary.BigEndian.AppendUint64(nil, term), change...)
 }
 
+// changeIn returns an entry's change, or nil if it has none that counts.
+func changeIn(entry *raft.Log) []byte {
+	if entry.Type != raft.LogCommand || len(entry.Data) <= 8 || binary.BigEndian.Uint64(entry.Data) != entry.Term {
+		return nil
+	}
+	return entry.Data[8:]
+}
+
 // Apply implements raft.FSM.
 func (r *replica) Apply(entry *raft.Log) any {
-	if len(entry.Data) > 8 && binary.BigEndian.Uint64(entry.Data) == entry.Term {
-		r.apply(entry.Data[8:])
+	if change := changeIn(entry); change != nil {
+		r.apply(change)
 	}
 	return nil
 }
 
 func (r *replica) apply(encoded []byte) {
 	change, err := catalog.DecodeChange(encoded)
+	if errors.Is(err, catalog.ErrDamaged) {
+		err = fmt.Errorf("%w; restart this node, which then heals from the others", err)
+	}
+	if err != nil {
+		r.halt(fmt.Errorf("the catalog cannot be followed any further: %w", err))
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.halted != nil {
-		return
-	}
-	if err != nil {
-		r.halted = err
-		r.log.Error("the catalog cannot be followed any further", zap.Error(err))
 		return
 	}
 	next, ok := r.state.Load().Apply(change)
@@ -108,13 +139,10 @@ func (r *replica) apply(encoded []byte) {
 		r.recent[0] = applied{}
 		r.recent = r.recent[1:]
 	}
-	r.publish(next, encoded)
+	r.publish(next)
 }
 
-func (r *replica) publish(state *catalog.State, change []byte) {
-	if err := r.mirror.record(state, change); err != nil {
-		r.log.Warn("cannot save the catalog for a restart without quorum", zap.Error(err))
-	}
+func (r *replica) publish(state *catalog.State) {
 	r.state.Store(state)
 	r.changed.notify()
 }
@@ -122,13 +150,18 @@ func (r *replica) publish(state *catalog.State, change []byte) {
 // since returns the current revision and the changes after base, or none if
 // they are not all remembered.
 func (r *replica) since(base uint64) (revision uint64, changes []applied) {
+	state, changes := r.after(base)
+	return state.Revision, changes
+}
+
+func (r *replica) after(base uint64) (state *catalog.State, changes []applied) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	revision = r.state.Load().Revision
-	if base < revision && revision-base <= uint64(len(r.recent)) {
+	state = r.state.Load()
+	if revision := state.Revision; base < revision && revision-base <= uint64(len(r.recent)) {
 		changes = append(changes, r.recent[len(r.recent)-int(revision-base):]...)
 	}
-	return revision, changes
+	return state, changes
 }
 
 // Snapshot implements raft.FSM.
@@ -142,14 +175,14 @@ func (r *replica) Restore(source io.ReadCloser) error {
 		return err
 	}
 	state, err := catalog.DecodeState(data)
+	if errors.Is(err, catalog.ErrNewerFormat) {
+		r.halt(err)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if errors.Is(err, catalog.ErrNewerFormat) {
-		r.halted = err
-	}
 	if err == nil && state.Revision > r.state.Load().Revision {
 		r.recent, r.recentBytes = nil, 0
-		r.publish(state, nil)
+		r.publish(state)
 	}
 	return err
 }

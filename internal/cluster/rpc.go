@@ -47,6 +47,8 @@ type response struct {
 	Instance string `json:"instance"`
 	// Format is the newest that the node reads; 0 stands for 1.
 	Format int `json:"format,omitempty"`
+	// Unfit says that the node should not be counted on to elect a leader.
+	Unfit bool `json:"unfit,omitempty"`
 	// Refusal says why nothing was done, when asking again will not help.
 	Refusal string `json:"refusal,omitempty"`
 	// NotLeader says that nothing was done, and that another node may do it.
@@ -106,6 +108,9 @@ func (c *Cluster) askLeader(ctx context.Context, r request) (response, error) {
 }
 
 func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byte, error) {
+	if c.withdrawn.Load() {
+		return nil, errWithdrawn
+	}
 	var r request
 	if err := json.Unmarshal(data, &r); err != nil {
 		return nil, err
@@ -114,7 +119,7 @@ func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byt
 	var err error
 	switch r.Op {
 	case opTerm:
-		reply.Term = c.raft.CurrentTerm()
+		reply.Term, reply.Unfit = c.raft.CurrentTerm(), c.unfit()
 	case opPromise:
 		err = c.promise(from)
 	case opInspect:

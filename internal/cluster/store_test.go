@@ -6,16 +6,23 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/cluster/raftdb"
 )
 
 // fixture returns a data directory as format 1 left it: a snapshot with one
 // volume, and a later log entry that set the counter.
-func fixture(t *testing.T) Config {
+func fixture(t *testing.T) Config { return fixtureOf(t, "v1") }
+
+func fixtureOf(t *testing.T, version string) Config {
 	dir := t.TempDir()
-	must(t, os.CopyFS(storeDir(dir), os.DirFS("../../tests/fixtures/v1/cluster")))
+	must(t, os.CopyFS(storeDir(dir), os.DirFS("../../tests/fixtures/"+version+"/cluster")))
 	packed, err := os.Open(filepath.Join(storeDir(dir), "raft.db.gz"))
 	must(t, err)
 	defer packed.Close()
@@ -50,6 +57,30 @@ func TestOpensFormat1(t *testing.T) {
 	}
 }
 
+func TestOpensFormat2(t *testing.T) {
+	t.Parallel()
+	config := fixtureOf(t, "v2")
+	must(t, os.Remove(filepath.Join(storeDir(config.DataDir), mirrorFile)))
+	n := start(t, config)
+	settled(t, n)
+	if state := n.State(); state.Volumes["db"].Size != 1<<30 || counter(state) != 2 || n.logs.FilterMessageSnippet("damaged").Len() > 0 {
+		t.Fatalf("%+v", state)
+	}
+}
+
+func TestEntriesOfFormat1GiveWayToAChecksum(t *testing.T) {
+	t.Parallel()
+	config := fixture(t)
+	config.Tick = testTick
+	n := start(t, config)
+	until(t, "only entries of format 2 are left", func() bool {
+		contents, err := raftdb.Read(n.store.path(dbFile))
+		return err == nil && !contents.Unchecked && !slices.ContainsFunc(contents.Entries(), func(entry raft.Log) bool {
+			return changeIn(&entry) != nil && changeIn(&entry)[1] == 1
+		})
+	})
+}
+
 func TestUnusableStoreIsRefused(t *testing.T) {
 	t.Parallel()
 	config := fixture(t)
@@ -62,8 +93,8 @@ func TestUnusableStoreIsRefused(t *testing.T) {
 	}
 	config = fixture(t)
 	must(t, os.Remove(filepath.Join(storeDir(config.DataDir), "raft.db")))
-	if _, err := Start(config); err == nil {
-		t.Fatal("started with a catalog but no log")
+	if _, err := Start(config); err == nil || !strings.Contains(err.Error(), "cardd node recover") {
+		t.Fatalf("with a catalog but no log: %v", err)
 	}
 }
 
@@ -75,7 +106,7 @@ func FuzzMirror(f *testing.F) {
 	// However the file is cut short, what is left is an older state.
 	var revision uint64
 	for cut := range len(data) + 1 {
-		state, err := parseMirror(data[:cut])
+		state, _, err := parseMirror(data[:cut])
 		if err != nil || state.Revision < revision {
 			f.Fatalf("cut at %d: %v", cut, err)
 		}
@@ -83,7 +114,7 @@ func FuzzMirror(f *testing.F) {
 	}
 	f.Add(data)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if state, err := parseMirror(data); err == nil && state == nil {
+		if state, _, err := parseMirror(data); err == nil && state == nil {
 			t.Fatal("neither state nor error")
 		}
 	})

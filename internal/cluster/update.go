@@ -144,6 +144,9 @@ func (c *Cluster) whyStopped(ctx context.Context) error {
 	if c.ctx.Err() != nil {
 		return errClosed
 	}
+	if c.Leader() == c.config.Name && c.stuck() != nil {
+		return api.Errorf(api.ErrUnavailable, "%w", c.diskFault())
+	}
 	return fmt.Errorf("%w (%w)", ErrNoQuorum, ctx.Err())
 }
 

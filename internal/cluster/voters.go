@@ -22,16 +22,18 @@ type seat struct {
 	voter                  bool
 	// ready means in touch and caught up; gone means silent for a long time.
 	ready, gone bool
+	draining    bool
 }
 
 type action string
 
 const (
-	actionNone    action = ""
-	actionAdmit   action = "admitted as a follower"
-	actionPromote action = "made a voter"
-	actionDemote  action = "no longer a voter"
-	actionDismiss action = "dropped, as the node has a new data directory"
+	actionNone     action = ""
+	actionAdmit    action = "admitted as a follower"
+	actionPromote  action = "made a voter"
+	actionDemote   action = "no longer a voter"
+	actionHandOver action = "is drained, and passes the lead on"
+	actionDismiss  action = "dropped, as the node has a new data directory"
 )
 
 // nextMove returns one step toward a configuration that holds every node that
@@ -49,6 +51,9 @@ func nextMove(seats, alive []seat) (action, seat) {
 		case s.ready:
 			candidates = append(candidates, s)
 		}
+	}
+	if len(voters) == 1 {
+		candidates = slices.DeleteFunc(candidates, func(s seat) bool { return s.draining })
 	}
 	for _, node := range alive {
 		i := slices.IndexFunc(seats, func(s seat) bool { return s.name == node.name })
@@ -69,6 +74,11 @@ func nextMove(seats, alive []seat) (action, seat) {
 			return actionDemote, voters[i]
 		}
 		return actionDemote, voters[len(voters)-1]
+	// Two voters need each other, so a drained one could never be stopped.
+	case len(voters) == 2 && voters[1].draining:
+		return actionDemote, voters[1]
+	case len(voters) == 2 && voters[0].draining && voters[1].ready:
+		return actionHandOver, voters[0]
 	case len(candidates) > 0 && len(voters)-len(gone) < maxVoters:
 		return actionPromote, slices.MinFunc(candidates, func(a, b seat) int { return domains[a.domain] - domains[b.domain] })
 	}
@@ -107,7 +117,7 @@ func (r *reign) seats() (seats, alive []seat) {
 	now, committed := Now(), r.raft.CommitIndex()
 	for _, server := range r.servers() {
 		s := seat{name: string(server.Address), instance: string(server.ID), voter: server.Suffrage == raft.Voter}
-		s.domain = domains[s.name]
+		s.domain, s.draining = domains[s.name], r.State().Nodes[s.name].Draining
 		if s.instance == r.store.instance {
 			s.ready = true
 			seats = slices.Insert(seats, 0, s)
@@ -124,7 +134,7 @@ func (r *reign) seats() (seats, alive []seat) {
 func (r *reign) keepVoters(ctx context.Context) {
 	if self := r.server(raft.ServerID(r.store.instance)); string(self.Address) != r.config.Name {
 		// A lone node was renamed. If this fails the reign is over anyway.
-		_ = r.finish(r.raft.AddVoter(self.ID, raft.ServerAddress(r.config.Name), 0, 0))
+		_ = r.finish(func() raft.Future { return r.raft.AddVoter(self.ID, raft.ServerAddress(r.config.Name), 0, 0) })
 	}
 	// Nodes that gossip lists but that cannot be called are left out for a while.
 	for skipped := map[string]bool{}; r.reshaping.Acquire(ctx, 1) == nil; {
@@ -147,6 +157,10 @@ func (r *reign) keepVoters(ctx context.Context) {
 }
 
 func (r *reign) makeMove(ctx context.Context, move action, s seat) bool {
+	if move == actionHandOver {
+		r.abdicate()
+		return !r.leads(r.term)
+	}
 	id, name := raft.ServerID(s.instance), raft.ServerAddress(s.name)
 	if move == actionAdmit || move == actionDismiss {
 		// Gossip may be out of date, so ask the node who it is.
@@ -157,18 +171,17 @@ func (r *reign) makeMove(ctx context.Context, move action, s seat) bool {
 			return false
 		}
 	}
-	var future raft.Future
-	switch move {
-	case actionAdmit:
-		future = r.raft.AddNonvoter(id, name, 0, r.timing.call)
-	case actionPromote:
-		future = r.raft.AddVoter(id, name, 0, r.timing.call)
-	case actionDemote:
-		future = r.raft.DemoteVoter(id, 0, r.timing.call)
-	default:
-		future = r.raft.RemoveServer(id, 0, r.timing.call)
-	}
-	return r.finish(future) == nil
+	return r.finish(func() raft.Future {
+		switch move {
+		case actionAdmit:
+			return r.raft.AddNonvoter(id, name, 0, r.timing.call)
+		case actionPromote:
+			return r.raft.AddVoter(id, name, 0, r.timing.call)
+		case actionDemote:
+			return r.raft.DemoteVoter(id, 0, r.timing.call)
+		}
+		return r.raft.RemoveServer(id, 0, r.timing.call)
+	}) == nil
 }
 
 func (r *reign) remove(ctx context.Context, name string) error {
@@ -185,9 +198,20 @@ func (r *reign) remove(ctx context.Context, name string) error {
 		return nil
 	})
 	if server := r.serverNamed(name); err == nil && server.ID != "" {
-		err = r.finish(r.raft.RemoveServer(server.ID, 0, r.timing.call))
+		err = r.finish(func() raft.Future { return r.raft.RemoveServer(server.ID, 0, r.timing.call) })
 	}
 	return err
+}
+
+// AwaitDemotion waits, briefly, until a drained node can stop without taking the quorum along.
+func (c *Cluster) AwaitDemotion(ctx context.Context, name string) {
+	ctx, cancel := context.WithTimeout(ctx, c.timing.call)
+	defer cancel()
+	for c.Quorum() && c.State().Nodes[name].Draining && len(c.voters()) == 2 && c.serverNamed(name).Suffrage == raft.Voter {
+		if !sleep(ctx, c.timing.tick/4) {
+			return
+		}
+	}
 }
 
 // abdicate hands leadership to a voter that is in touch, if this node leads.
@@ -208,7 +232,9 @@ func (c *Cluster) abdicate() {
 	}
 	// A voter that has just stopped still looks ready, but has no lease.
 	heir := heirs[max(0, slices.IndexFunc(heirs, func(s seat) bool { return c.State().Nodes[s.name].Live }))]
-	if c.finish(c.raft.LeadershipTransferToServer(raft.ServerID(heir.instance), raft.ServerAddress(heir.name))) != nil {
+	if c.finish(func() raft.Future {
+		return c.raft.LeadershipTransferToServer(raft.ServerID(heir.instance), raft.ServerAddress(heir.name))
+	}) != nil {
 		return
 	}
 	// The heir may need this node's vote.

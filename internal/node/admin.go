@@ -22,7 +22,11 @@ func bounded(ctx context.Context, work func(context.Context) error) error {
 type clusterAdmin struct{ n *Node }
 
 func (a clusterAdmin) Drain(ctx context.Context, node string, undo bool) error {
-	return a.n.manage.Drain(ctx, node, undo)
+	err := a.n.manage.Drain(ctx, node, undo)
+	if err == nil {
+		a.n.cluster.AwaitDemotion(ctx, node)
+	}
+	return err
 }
 
 func (a clusterAdmin) Remove(ctx context.Context, node string) error {

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/binary"
@@ -33,6 +34,8 @@ const (
 var ErrOtherCluster = errors.New("the two nodes belong to different clusters; to move one into the other's cluster, " +
 	"stop it and empty its data directory, which discards its catalog")
 
+var errCopy = errors.New("the two nodes have copies of one data directory; stop the copy and empty its data_dir")
+
 var errVersion = errors.New("the two nodes have no peer protocol version in common; upgrade the one with the older cardd release")
 
 type hello struct {
@@ -45,9 +48,24 @@ type hello struct {
 	Process string `json:"process"`
 	// Cluster is empty until the node has joined one.
 	Cluster string `json:"cluster,omitempty"`
+	// These tell a copied data directory from its original. The first release sends none.
+	Instance string `json:"instance,omitempty"`
+	Doubtful bool   `json:"doubtful,omitempty"`
+	Started  int64  `json:"started,omitempty"`
 }
 
 func (h hello) newest() int { return max(h.Version, h.Newest) }
+
+func (h hello) isCopy(other hello) bool {
+	return h.Instance != "" && h.Instance == other.Instance && h.Process != other.Process
+}
+
+func (h hello) prevails(other hello) bool {
+	if h.Doubtful != other.Doubtful {
+		return other.Doubtful
+	}
+	return cmp.Or(cmp.Compare(h.Started, other.Started), cmp.Compare(h.Process, other.Process)) < 0
+}
 
 func writeHello(w io.Writer, h hello) error {
 	body, err := json.Marshal(h)
@@ -78,6 +96,8 @@ func agree(local, remote hello) error {
 		return errors.New("the connection's preface was altered")
 	case local.Cluster != "" && remote.Cluster != "" && local.Cluster != remote.Cluster:
 		return ErrOtherCluster
+	case local.isCopy(remote):
+		return errCopy
 	}
 	return nil
 }
@@ -93,6 +113,7 @@ func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) 
 	local := hello{
 		Version: int(t.required.Load()), Newest: newestVersion,
 		Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load(),
+		Instance: t.instance, Doubtful: t.doubtful, Started: t.started,
 	}
 	var err error
 	if calling {
@@ -109,12 +130,16 @@ func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) 
 	if err == nil {
 		err = agree(local, l.remote)
 	}
+	host, other := conn.RemoteAddr().(*net.TCPAddr).IP.String(), l.remote
+	if t.onDouble != nil && (errors.Is(err, errCopy) || err == nil && other.Name == t.name && other.Process != t.process) {
+		t.onDouble(Double{Host: host, Name: other.Name, Clustered: other.Cluster != "", Copy: err != nil, Prevails: other.prevails(local)})
+	}
 	// The side that rejects a key tells the other with this alert.
 	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && alert.Err.Error() == "tls: bad certificate" {
 		err = ErrWrongKey
 	}
-	if errors.Is(err, ErrWrongKey) || errors.Is(err, ErrOtherCluster) || errors.Is(err, errVersion) {
-		t.noteRefusal(conn.RemoteAddr().(*net.TCPAddr).IP.String(), err)
+	if errors.Is(err, ErrWrongKey) || errors.Is(err, ErrOtherCluster) || errors.Is(err, errVersion) || errors.Is(err, errCopy) {
+		t.noteRefusal(host, err)
 	}
 	if err != nil {
 		return nil, err

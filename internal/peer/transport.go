@@ -70,6 +70,20 @@ type Config struct {
 	Logger *zap.Logger
 	// Tick is the interval of liveness checks. The default is a second.
 	Tick time.Duration
+	// Instance names the data directory. Doubtful says that it may be a copy.
+	Instance string
+	Doubtful bool
+	// OnDouble, if set, hears of every meeting with a Double.
+	OnDouble func(Double)
+}
+
+// Double is another process with this node's name or instance.
+type Double struct {
+	Host, Name string
+	// Clustered says that it belongs to a cluster, and Copy that it has this instance.
+	Clustered, Copy bool
+	// Prevails is true on just one side: the copy is the doubtful one, or else the later to start.
+	Prevails bool
 }
 
 type handlers struct {
@@ -97,6 +111,10 @@ type Refusal struct {
 // Transport is one node's end of all its peer connections.
 type Transport struct {
 	name, process string
+	instance      string
+	doubtful      bool
+	started       int64
+	onDouble      func(Double)
 	log           *zap.Logger
 	ctx           context.Context
 	cancel        context.CancelFunc
@@ -123,6 +141,7 @@ type watchedLink interface{ tick(*keyring) }
 func New(config Config) (*Transport, error) {
 	t := &Transport{
 		name: config.Name, process: rand.Text(), log: config.Logger,
+		instance: config.Instance, doubtful: config.Doubtful, started: time.Now().UnixNano(), onDouble: config.OnDouble,
 		watched: map[watchedLink]struct{}{}, refusals: map[string]Refusal{},
 	}
 	if t.log == nil {
