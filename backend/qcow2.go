@@ -25,6 +25,9 @@ func InspectQcow2(file Disk) (ImageInfo, error) {
 	return ImageInfo(info), err
 }
 
+// CheckQcow2 reads all of an image's tables, and fails if the file was cut short.
+func CheckQcow2(file Disk) error { return qcow2.CheckWhole(file) }
+
 // CreateQcow2 makes an empty version 3 image, with the guarantees of Create.
 func CreateQcow2(path string, info ImageInfo) error {
 	size, parts, err := qcow2.Layout(qcow2.Info(info))
