@@ -50,7 +50,7 @@ func (k *checker) completeAddresses() {
 		k.address(fmt.Sprintf("cluster.join[%d]", i), &c.Join[i], gossipPort)
 	}
 	c.KeyFile = cmp.Or(c.KeyFile, "cluster.key")
-	k.paths(&c.KeyFile)
+	k.path("cluster.key_file", &c.KeyFile)
 }
 
 // advertise completes an address for others to dial, with the port of listen.

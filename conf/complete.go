@@ -31,7 +31,12 @@ func (k *checker) complete() {
 	if k.DataDir == "" {
 		k.fail("data_dir", "has no default, since $HOME is not set; name a directory")
 	}
-	k.paths(&k.DataDir, &k.Pool, &k.Admin.TokenFile, &k.Admin.TLSCert, &k.Admin.TLSKey, &k.Cache.Disk.Path)
+	k.path("data_dir", &k.DataDir)
+	k.path("pool", &k.Pool)
+	k.path("admin.token_file", &k.Admin.TokenFile)
+	k.path("admin.tls_cert", &k.Admin.TLSCert)
+	k.path("admin.tls_key", &k.Admin.TLSKey)
+	k.path("cache.disk.path", &k.Cache.Disk.Path)
 	if (k.Admin.TLSCert == "") != (k.Admin.TLSKey == "") {
 		k.fail("admin", "TLS needs both tls_cert and tls_key; add the other")
 	}
@@ -78,18 +83,29 @@ func checkNodeName(name string) error {
 	return nil
 }
 
-func (k *checker) paths(paths ...*string) {
-	for _, path := range paths {
-		if rest, ok := strings.CutPrefix(*path, "~/"); ok {
-			if home, err := os.UserHomeDir(); err == nil {
-				*path = filepath.Join(home, rest)
-			}
+// addressPattern matches a URL, HOST:/EXPORT, USER@HOST:PATH, QEMU's PROTOCOL:NAME and \\HOST\SHARE.
+var addressPattern = regexp.MustCompile(`^([^/]+:/|[^/:@]+@[^/:]+:|(?i:nfs|nbd|rbd|ssh|iscsi|gluster|smb|cifs|s3):|[0-9]+(\.[0-9]+){3}:|\\\\)`)
+
+// CheckPath refuses the address of a network share where a path on this host is meant.
+func CheckPath(path string) error {
+	if addressPattern.MatchString(path) {
+		return fmt.Errorf("%.80q is an address, not a path; mount it, and name the path on this host", path)
+	}
+	return nil
+}
+
+// path makes a key's value absolute.
+func (k *checker) path(key string, path *string) {
+	k.check(key, CheckPath(*path))
+	if rest, ok := strings.CutPrefix(*path, "~/"); ok {
+		if home, err := os.UserHomeDir(); err == nil {
+			*path = filepath.Join(home, rest)
 		}
-		if filepath.IsAbs(*path) {
-			*path = filepath.Clean(*path)
-		} else if *path != "" {
-			*path = filepath.Join(filepath.Dir(k.Path), *path)
-		}
+	}
+	if filepath.IsAbs(*path) {
+		*path = filepath.Clean(*path)
+	} else if *path != "" {
+		*path = filepath.Join(filepath.Dir(k.Path), *path)
 	}
 }
 
@@ -121,12 +137,16 @@ func (k *checker) completeCache() {
 func (k *checker) completeVolume(v *Volume, key string) {
 	k.check(key+".name", ValidateName(v.Name))
 	k.choice(key+".format", &v.Format, "raw", "qcow2")
+	if v.Format != "" {
+		k.lines[formatKey(v.Name)] = k.line(key + ".format")
+	}
 	v.Format = cmp.Or(v.Format, "raw")
 	k.completeBackend(v, key+".backend")
 	if v.DiskNode != "" {
 		k.check(key+".disk_node", checkNodeName(v.DiskNode))
 	}
 	v.SectorSize = cmp.Or(v.SectorSize, 512)
+	v.Size = v.Size.ForSector(v.SectorSize)
 	if sector := Size(v.SectorSize); sector != 512 && sector != 4096 {
 		k.fail(key+".sector_size", "%d is not allowed; use 512 or 4096", sector)
 	} else if rest := v.Size % sector; rest != 0 {
@@ -137,7 +157,8 @@ func (k *checker) completeVolume(v *Volume, key string) {
 	}
 	v.check(func(setting string, err error) { k.check(key+"."+setting, err) })
 	if c := v.CHAP; c != nil {
-		k.paths(&c.SecretFile, &c.MutualSecretFile)
+		k.path(key+".chap.secret_file", &c.SecretFile)
+		k.path(key+".chap.mutual_secret_file", &c.MutualSecretFile)
 		if c.User == "" || c.SecretFile == "" {
 			k.fail(key+".chap", "needs both user and secret_file; add what is missing")
 		}
@@ -163,7 +184,7 @@ func (k *checker) completeBackend(v *Volume, key string) {
 			k.fail(key, "%.80q is not a backend; the one kind of URL is nbd://HOST:PORT[/EXPORT]", v.Backend)
 		}
 	default:
-		k.paths(&v.Backend)
+		k.path(key, &v.Backend)
 	}
 }
 

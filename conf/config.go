@@ -97,13 +97,19 @@ type Volume struct {
 
 // Load reads a config as Read does, then checks the files that it names and
 // reads the secrets.
-func Load(path string) (*Config, error) {
+func Load(path string) (*Config, error) { return loadFiles(path, false) }
+
+// LoadToServe is Load, but lets storage hang, and once the node has run, also be
+// missing. The node then serves what it can, and warns of the rest.
+func LoadToServe(path string) (*Config, error) { return loadFiles(path, true) }
+
+func loadFiles(path string, lenient bool) (*Config, error) {
 	c, err := Read(path)
 	if err != nil {
 		return nil, err
 	}
 	k := checker{Config: c}
-	k.files()
+	k.files(lenient)
 	if err := k.err(); err != nil {
 		return nil, err
 	}
@@ -147,6 +153,14 @@ func (c *Config) Where(key string) string {
 	}
 	return c.place(c.line(indexed))
 }
+
+// StatesFormat reports whether the file gives the named volume's format.
+func (c *Config) StatesFormat(volume string) bool {
+	_, stated := c.lines[formatKey(volume)]
+	return stated
+}
+
+func formatKey(volume string) string { return "format of " + volume }
 
 func volumeKey(index int) string { return fmt.Sprintf("volumes[%d]", index) }
 

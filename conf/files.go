@@ -1,20 +1,53 @@
 package conf
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
+
+	"github.com/cardd/cardd/internal/stall"
 )
 
 const maxSecretFile = 64 << 10
 
+// statPatience is how long each place that hangs delays the check.
+const statPatience = 2 * time.Second
+
+// storageView looks at storage that may be hung or not mounted.
+type storageView struct {
+	hung map[string]error
+	// mayHang and mayLack say what is no mistake of the config.
+	mayHang, mayLack bool
+}
+
+func (v storageView) stat(path string) (fs.FileInfo, error) {
+	dir := filepath.Dir(path)
+	if err := cmp.Or(v.hung[path], v.hung[dir]); err != nil {
+		return nil, err
+	}
+	info, err := stall.Call(path, statPatience, func() (fs.FileInfo, error) { return os.Stat(path) }, nil)
+	if errors.Is(err, stall.ErrStalled) {
+		v.hung[path], v.hung[dir] = err, err
+	}
+	return info, err
+}
+
+func (v storageView) excuses(err error) bool {
+	return err != nil && v.mayLack || v.mayHang && errors.Is(err, stall.ErrStalled)
+}
+
 // files checks the files that the config names, and reads the CHAP secrets.
-func (k *checker) files() {
+func (k *checker) files(lenient bool) {
+	view := storageView{hung: map[string]error{}, mayHang: lenient}
+	_, err := view.stat(filepath.Join(k.DataDir, "cluster"))
+	view.mayLack = lenient && err == nil
 	for key, path := range map[string]string{"data_dir": k.DataDir, "pool": k.Pool} {
-		if info, err := os.Stat(path); err == nil && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
+		if info, err := view.stat(path); err == nil && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
 			k.fail(key, "%s is not a directory; name a directory", path)
 		}
 	}
@@ -25,31 +58,32 @@ func (k *checker) files() {
 		k.readText("cluster.key_file", k.Cluster.KeyFile, "copy it from another node, or for a new cluster write one with `cardd keygen`")
 	}
 	if disk := k.Cache.Disk; disk.Path != "" {
-		k.storage("cache.disk.path", disk.Path, disk.Size)
+		k.storage(view, "cache.disk.path", disk.Path, disk.Size)
 	}
 	for i, v := range k.Volumes {
 		if !isURL(v.Backend) && k.reaches(v) {
-			k.storage(volumeKey(i)+".backend", v.Backend, v.Size)
+			k.storage(view, volumeKey(i)+".backend", v.Backend, v.Size)
 		}
 		if v.CHAP != nil {
 			k.secrets(v.CHAP, volumeKey(i))
 		}
 	}
-	k.sharedBackends()
+	k.sharedBackends(view)
 }
 
 func (k *checker) reaches(v Volume) bool { return v.DiskNode == "" || v.DiskNode == k.Node }
 
 // storage checks a file or device that a size allows cardd to create.
-func (k *checker) storage(key, path string, size Size) {
-	info, err := os.Stat(path)
+func (k *checker) storage(view storageView, key, path string, size Size) {
+	info, err := view.stat(path)
 	missing, dir := errors.Is(err, fs.ErrNotExist), filepath.Dir(path)
 	switch {
+	case view.excuses(err):
 	case missing && size == 0:
 		k.fail(key, "%s does not exist; correct the path, or add a size to create it", path)
 	case missing:
 		// The node makes its data directory and pool, and no other directory.
-		if _, err := os.Stat(dir); err != nil && dir != k.DataDir && dir != k.Pool {
+		if _, err := view.stat(dir); err != nil && dir != k.DataDir && dir != k.Pool {
 			k.fail(key, "the directory %s does not exist; create or mount it", dir)
 		}
 	case err != nil:
@@ -60,18 +94,20 @@ func (k *checker) storage(key, path string, size Size) {
 }
 
 // sharedBackends refuses two uses of one backend, unless both only read it.
-func (k *checker) sharedBackends() {
+func (k *checker) sharedBackends(view storageView) {
 	type identity struct {
 		device, inode  uint64
 		node, location string
 	}
 	identify := func(location, diskNode string) identity {
-		var stat syscall.Stat_t
 		if diskNode == k.Node {
 			diskNode = ""
 		}
-		if diskNode == "" && syscall.Stat(location, &stat) == nil {
-			return identity{device: stat.Dev, inode: stat.Ino}
+		if diskNode == "" && filepath.IsAbs(location) {
+			if info, err := view.stat(location); err == nil {
+				stat, _ := info.Sys().(*syscall.Stat_t)
+				return identity{device: stat.Dev, inode: stat.Ino}
+			}
 		}
 		return identity{node: diskNode, location: location}
 	}
