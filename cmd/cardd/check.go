@@ -15,7 +15,7 @@ func checkCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "check [CONFIG]", Short: "Validate a config and change nothing", Args: asInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			config, err := loadConfig(findConfig(cmd, args))
+			config, err := loadWith(conf.Load, findConfig(cmd, args))
 			if err != nil {
 				return err
 			}
@@ -31,9 +31,12 @@ func checkCommand() *cobra.Command {
 	}
 }
 
-// loadConfig also checks the files that the config names.
-func loadConfig(path string) (*conf.Config, error) {
-	config, err := conf.Load(path)
+// loadConfig loads the config of a node that is to run.
+func loadConfig(path string) (*conf.Config, error) { return loadWith(conf.LoadToServe, path) }
+
+// loadWith also checks the files that the config names.
+func loadWith(load func(string) (*conf.Config, error), path string) (*conf.Config, error) {
+	config, err := load(path)
 	if err == nil {
 		err = doctor.Credentials(config)
 	}

@@ -22,8 +22,11 @@ func (v sizeValue) Set(text string) (err error) {
 
 // absolute resolves a path here, since the node has another working directory.
 func absolute(location string) (string, error) {
-	if location == "" || strings.Contains(location, "://") {
+	if location == "" || strings.HasPrefix(location, "nbd://") {
 		return location, nil
+	}
+	if err := conf.CheckPath(location); err != nil {
+		return "", usageError("%w", err)
 	}
 	return filepath.Abs(location)
 }

@@ -15,7 +15,22 @@ import (
 )
 
 func snapshotCommand() *cobra.Command {
-	return group("snapshot", "Take and delete snapshots", snapshotCreateCommand(), snapshotListCommand(), snapshotDeleteCommand())
+	return group("snapshot", "Take and delete snapshots", withSnapshot(snapshotCreateCommand()), snapshotListCommand(), withSnapshot(snapshotDeleteCommand()))
+}
+
+// withSnapshot lets a command for VOLUME NAME take VOLUME@NAME too.
+func withSnapshot(cmd *cobra.Command) *cobra.Command {
+	split := func(args []string) []string {
+		if len(args) == 0 {
+			return args
+		}
+		return append(strings.SplitN(args[0], "@", 2), args[1:]...)
+	}
+	check, run := cmd.Args, cmd.RunE
+	cmd.Long = cmd.Short + ". VOLUME@NAME works too."
+	cmd.Args = func(cmd *cobra.Command, args []string) error { return check(cmd, split(args)) }
+	cmd.RunE = func(cmd *cobra.Command, args []string) error { return run(cmd, split(args)) }
+	return cmd
 }
 
 func snapshotCreateCommand() *cobra.Command {

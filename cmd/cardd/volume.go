@@ -17,7 +17,7 @@ func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
 		volumeCreateCommand(), volumeListCommand(), volumeShowCommand(), volumeSetCommand(),
 		volumeResizeCommand(), volumeMoveCommand(), volumeDeleteCommand(),
-		volumeFlattenCommand(), volumeExportCommand(), volumeRecoverCommand())
+		volumeFlattenCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
 
 func getVolume(cmd *cobra.Command, node *client.Client, name string) (api.Volume, error) {
@@ -30,8 +30,8 @@ func volumeCreateCommand() *cobra.Command {
 		Use: "create NAME", Short: "Create a volume or a clone", Args: asInUse,
 		Long: "Create a volume on a new sparse file, or on a file, device or NBD export that exists. An\n" +
 			"existing file is never shrunk or overwritten. With --from, create a clone whose top layer\n" +
-			"is a new qcow2 file. A path must lie under the pool, or in a directory that holds a backend\n" +
-			"named in the config.",
+			"is a new qcow2 file, and which inherits the allow list and CHAP of its source. A path must\n" +
+			"lie under the pool, or in a directory that holds a backend named in the config.",
 		Example: "  cardd volume create db --size 100GiB\n" +
 			"  cardd volume create debian --backend /mnt/nfs/cardd/debian.qcow2 --format qcow2 --read-only\n" +
 			"  cardd volume create vm1 --from debian",
@@ -44,12 +44,15 @@ func volumeCreateCommand() *cobra.Command {
 	flags.BoolVar(&request.ReadOnly, "read-only", false, "serve an image that never changes")
 	flags.IntVar(&request.SectorSize, "sector-size", 0, "the logical sector size in `BYTES`: 512 or 4096 (default 512)")
 	flags.StringVar(&request.DiskNode, "disk-node", "", "the only `NODE` that can reach the backend")
+	flags.BoolVar(&request.TakeOver, "take-over", false, "accept a backend that another cluster has claimed")
 	settings := addSettingFlags(cmd)
+	flags.BoolVar(&request.NoCHAP, "no-chap", false, "do not inherit the source's CHAP; --allow '' does the same for its allow list")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
 		request.Name = args[0]
 		if request.Settings, err = settings.settings(); err != nil {
 			return err
 		}
+		request.NoAllow = cmd.Flags().Changed("allow") && len(request.Allow) == 0
 		if request.Backend, err = absolute(request.Backend); err != nil {
 			return err
 		}
@@ -163,16 +166,32 @@ func volumeDeleteCommand() *cobra.Command {
 	})
 }
 
+func volumeVerifyCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "verify NAME", Short: "Check every byte of a volume's images and snapshots", Args: asInUse,
+		Long: "Read every byte of the layers that never change, and compare each layer with its SHA-256.\n" +
+			"The first run for a layer records that digest, so run it when an image is new.",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			last, err := follow(cmd, node, http.MethodPost, client.Path("volumes", args[0], "verify"), nil)
+			if err != nil {
+				return err
+			}
+			return say(cmd, last, "No change was found in the sealed layers of %s, and their digests are on record.", args[0])
+		}),
+	}
+}
+
 func volumeRecoverCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "recover NAME", Short: "Bring a volume online although its journal is lost", Args: asInUse,
-		Long: "Replay what is left of a write-back journal, and serve the volume again. Writes that were\n" +
+		Use: "recover NAME", Short: "Accept a lost journal or a replaced layer", Args: asInUse,
+		Long: "Serve one volume with what there is: what is left of its write-back journal, and whatever\n" +
+			"stands at the paths of its layers now, even if another cluster has claimed it. Writes that were\n" +
 			"acknowledged may be missing, so check the file system afterwards.",
 	}
 	accept := cmd.Flags().Bool("accept-loss", false, "agree to lose the writes that cannot be rebuilt")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
 		if !*accept {
-			return usageError("recovery loses acknowledged writes; bring the journal's holders back, or add --accept-loss")
+			return usageError("recovery loses acknowledged writes; bring back the journal's holders or the original layer, or add --accept-loss")
 		}
 		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "recover"), api.Recover{AcceptLoss: true}, nil); err != nil {
 			return err

@@ -97,7 +97,7 @@ paths:
       - {name: name, in: path, required: true, schema: {type: string}}
     post:
       operationId: recoverVolume
-      summary: Bring a volume online although its journal is lost
+      summary: Bring a volume online although its journal is lost, or a layer was replaced
       requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Recover'}}}}
       responses:
         "204": {description: Done}
@@ -108,6 +108,15 @@ paths:
     post:
       operationId: flattenVolume
       summary: Make a clone independent of its source
+      responses:
+        "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/verify:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: verifyVolume
+      summary: Compare every byte of a volume's sealed layers with their digests
       responses:
         "200": {$ref: '#/components/responses/Progress'}
         default: {$ref: '#/components/responses/Failure'}
@@ -166,6 +175,13 @@ paths:
       summary: Delete a snapshot and merge its layer
       responses:
         "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/pool/accept:
+    post:
+      operationId: acceptPool
+      summary: Make whatever is at this node's pool path a pool of the cluster
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Pool'}}}}
         default: {$ref: '#/components/responses/Failure'}
   /v1/cache/drop:
     post:
@@ -323,7 +339,7 @@ components:
         term: {type: integer}
         pinned: {type: boolean}
         source: {type: string}
-        state: {type: string, enum: [online, waiting, offline]}
+        state: {type: string, enum: [online, degraded, waiting, offline]}
         reason: {type: string}
         layers: {type: array, items: {$ref: '#/components/schemas/Layer'}}
         snapshots: {type: array, items: {$ref: '#/components/schemas/Snapshot'}}
@@ -425,6 +441,14 @@ components:
         read_only: {type: boolean}
         sector_size: {type: integer}
         disk_node: {type: string}
+        no_allow: {type: boolean, description: A clone does not inherit its source's allow list}
+        no_chap: {type: boolean, description: A clone does not inherit its source's CHAP credentials}
+        take_over: {type: boolean, description: Accept a backend that another cluster has claimed}
+    Pool:
+      type: object
+      properties:
+        id: {type: string}
+        path: {type: string}
     Range:
       type: object
       description: A run of bytes

@@ -125,6 +125,12 @@ func (h *handler) flattenVolume(r *http.Request, _ struct{}, progress api.Progre
 	return h.Volumes.Flatten(r.Context(), r.PathValue("name"), progress)
 }
 
+func (h *handler) verifyVolume(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Volumes.Verify(r.Context(), r.PathValue("name"), progress)
+}
+
+func (h *handler) acceptPool(r *http.Request) (any, error) { return h.Volumes.AcceptPool(r.Context()) }
+
 func (h *handler) exportVolume(r *http.Request, body api.Export, progress api.Progress) error {
 	if body.Path == "" {
 		return missing("path")

@@ -51,7 +51,7 @@ type Volume struct {
 	Term       uint64 `json:"term,omitempty"`
 	Pinned     bool   `json:"pinned,omitempty"`
 	Source     string `json:"source,omitempty"`
-	// State is "online", "waiting" or "offline"; Reason explains the last two.
+	// State is "online", "degraded", "waiting" or "offline"; Reason explains all but the first.
 	State  string `json:"state"`
 	Reason string `json:"reason,omitempty"`
 	conf.Settings

@@ -26,7 +26,11 @@ type Volumes interface {
 	Flatten(ctx context.Context, name string, progress Progress) error
 	// Export writes VOLUME or VOLUME@SNAPSHOT to a new file at path.
 	Export(ctx context.Context, source, path, format string, progress Progress) error
-	// Recover brings a volume online although its journal is lost.
+	// Verify compares every byte of a volume's sealed layers with their digests.
+	Verify(ctx context.Context, name string, progress Progress) error
+	// AcceptPool makes whatever is at the node's `pool` a pool of the cluster.
+	AcceptPool(ctx context.Context) (Pool, error)
+	// Recover brings a volume online although its journal is lost, or a layer was replaced.
 	Recover(ctx context.Context, name string) error
 	Snapshot(ctx context.Context, volume, name string) (Snapshot, error)
 	DeleteSnapshot(ctx context.Context, volume, name string, progress Progress) error
@@ -75,7 +79,18 @@ type CreateVolume struct {
 	ReadOnly   bool      `json:"read_only,omitempty"`
 	SectorSize int       `json:"sector_size,omitempty"`
 	DiskNode   string    `json:"disk_node,omitempty"`
+	// NoAllow and NoCHAP keep a clone from inheriting that guard of its source.
+	NoAllow bool `json:"no_allow,omitempty"`
+	NoCHAP  bool `json:"no_chap,omitempty"`
+	// TakeOver accepts a backend that another cluster has claimed.
+	TakeOver bool `json:"take_over,omitempty"`
 	conf.Settings
+}
+
+// Pool is a directory that holds layers.
+type Pool struct {
+	ID   string `json:"id"`
+	Path string `json:"path"`
 }
 
 // Range is a run of a volume's bytes.

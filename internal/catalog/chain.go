@@ -69,6 +69,11 @@ func (v Volume) Snapshot(name string) (Snapshot, bool) {
 	return v.Snapshots[i], true
 }
 
+// DropSnapshot forgets the named snapshot, if the volume has it.
+func (v *Volume) DropSnapshot(name string) {
+	v.Snapshots = slices.DeleteFunc(slices.Clone(v.Snapshots), func(s Snapshot) bool { return s.Name == name })
+}
+
 // Heads lists the layers that the volume names: its top and its snapshots.
 func (v Volume) Heads() []string {
 	heads := []string{v.Top}

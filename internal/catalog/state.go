@@ -49,6 +49,42 @@ type Layer struct {
 	// reach. It is not cached or shared, and becomes the top again once its
 	// lock is won. Format 2.
 	Unsettled bool `json:"unsettled,omitempty"`
+	// Pool is the ID of the pool that holds the layer as Name. Backend is then
+	// only where it was last seen. Format 2.
+	Pool  string `json:"pool,omitempty"`
+	Name  string `json:"name,omitempty"`
+	Stamp Stamp  `json:"stamp,omitzero"`
+}
+
+// Stamp tells a layer from whatever else may stand at its path. Format 2.
+type Stamp struct {
+	// Taken is set in every stamp, since any other field may be unknown.
+	Taken bool `json:"taken,omitempty"`
+	// Object is the identity of the file or device.
+	Object string `json:"object,omitempty"`
+	// Home changes when the layer's directory is copied or restored whole.
+	Home string `json:"home,omitempty"`
+	// Mark is the least that the record beside the layer says, unless that
+	// directory is an older copy.
+	Mark uint64 `json:"mark,omitempty"`
+	// Cover is the ID of the layer that was last laid over this one.
+	Cover string `json:"cover,omitempty"`
+	// Written is where in its file the layer was last written.
+	Written int64 `json:"written,omitempty"`
+	// Rest describes the content for as long as nobody writes it.
+	Rest Rest `json:"rest,omitzero"`
+	// Digest is the SHA-256 of a sealed layer, once it has been verified.
+	Digest string `json:"digest,omitempty"`
+	// Spoilt says that the last verification found other bytes.
+	Spoilt bool `json:"spoilt,omitempty"`
+}
+
+// Rest is what a layer looked like when it was closed in order.
+type Rest struct {
+	Size    int64  `json:"size,omitempty"`
+	Samples string `json:"samples,omitempty"`
+	// Modified is the fingerprint of a file: its size and modification time.
+	Modified string `json:"modified,omitempty"`
 }
 
 // Snapshot names a sealed layer of a volume.
@@ -78,7 +114,8 @@ type Volume struct {
 	// Base is the layer that it was cloned from, which names its boot profile.
 	Base string `json:"base,omitempty"`
 	// Declared is a digest of the settings as each node's config file last
-	// stated them, so that an unchanged file does not undo a later change.
+	// stated them, so that an unchanged file does not undo a later change. Under
+	// "keys/DIGEST" it has a digest of each key of that declaration.
 	Declared map[string]string `json:"declared,omitempty"`
 
 	// Owner serves the volume for Term, while its lease of OwnerEpoch lasts.

@@ -24,23 +24,40 @@ func (s *State) Unused() []Layer {
 	return unused
 }
 
-// Clones names the volumes that were cloned from source, a VOLUME or a
-// VOLUME@SNAPSHOT, and still read through it, themselves or by a snapshot.
+// Clones names what was cloned from source, a VOLUME or a VOLUME@SNAPSHOT, and
+// still reads through it: volumes, and of the flattened ones their snapshots.
 func (s *State) Clones(source string) []string {
 	var names []string
 	for name, volume := range s.Volumes {
-		if (volume.Source == source || strings.HasPrefix(volume.Source, source+"@")) && s.readsThrough(volume, volume.Base) {
+		switch {
+		case volume.Source != source && !strings.HasPrefix(volume.Source, source+"@"):
+		case s.Beneath(volume.Base, volume.Top):
 			names = append(names, name)
+		default:
+			for _, snapshot := range volume.Snapshots {
+				if s.Beneath(volume.Base, snapshot.Layer) {
+					names = append(names, name+"@"+snapshot.Name)
+				}
+			}
 		}
 	}
 	slices.Sort(names)
 	return names
 }
 
-func (s *State) readsThrough(volume Volume, layer string) bool {
-	return slices.ContainsFunc(volume.Heads(), func(head string) bool {
-		return slices.ContainsFunc(s.Chain(head), func(l Layer) bool { return l.ID == layer })
-	})
+// Beneath reports whether layer is head, or lies beneath it.
+func (s *State) Beneath(layer, head string) bool {
+	return slices.ContainsFunc(s.Chain(head), func(l Layer) bool { return l.ID == layer })
+}
+
+// Without is the catalog as it would be if a volume lacked one of its snapshots.
+func (s *State) Without(volume, snapshot string) *State {
+	tx := Begin(s)
+	if record, exists := s.Volumes[volume]; exists {
+		record.DropSnapshot(snapshot)
+		tx.PutVolume(record)
+	}
+	return tx.State
 }
 
 // Mergeable finds a layer of the volume that can absorb its parent: one that
@@ -51,6 +68,9 @@ func (s *State) Mergeable(volume Volume) (child Layer, found bool) {
 	for _, layer := range s.Layers {
 		needed[layer.Parent]++
 	}
+	for _, layer := range s.Unused() {
+		needed[layer.Parent]--
+	}
 	for _, other := range s.Volumes {
 		for _, id := range other.Heads() {
 			needed[id] += 2
@@ -59,7 +79,7 @@ func (s *State) Mergeable(volume Volume) (child Layer, found bool) {
 	for _, head := range volume.Heads() {
 		chain := s.Chain(head)
 		for i := 0; i+2 < len(chain) && chain[i].ID != volume.Base; i++ {
-			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && !parent.Unsettled && chain[i].Created {
+			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && !parent.Unsettled && chain[i].Created && !chain[i].Unsettled {
 				return chain[i], true
 			}
 		}

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 // Readable is a disk that can be exported.
@@ -19,20 +21,31 @@ type Readable interface {
 
 // WriteCopy writes source to a new, sparse, stand-alone image, which gets the
 // name path only once it is whole. An error from step ends it.
-func WriteCopy(path, format string, source Readable, step func(done, total int64) error) error {
-	if _, err := os.Lstat(path); err == nil {
-		return &fs.PathError{Op: "create", Path: path, Err: fs.ErrExist}
+func (s *Store) WriteCopy(path, format string, source Readable, step func(done, total int64) error) error {
+	if _, err := s.Place(catalog.Layer{Backend: path}); err != nil {
+		return err
+	}
+	dir := filepath.Dir(path)
+	err := stall.Do(dir, Patience, func() error {
+		if _, err := os.Lstat(path); err == nil {
+			return &fs.PathError{Op: "create", Path: path, Err: fs.ErrExist}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	partial := path + "." + catalog.NewID()[:8] + ".partial"
+	defer s.Scratch(partial)()
 	if err := writeImage(partial, format, source, step); err != nil {
 		return err
 	}
-	defer os.Remove(partial)
-	// Claiming the name fails if it was taken meanwhile.
-	if err := backend.Create(path, 0); err != nil {
-		return err
-	}
-	return Replace(partial, path)
+	return stall.Do(dir, Patience, func() error {
+		if err := renameNew(partial, path); err != nil {
+			return err
+		}
+		return SyncDir(dir)
+	})
 }
 
 func writeImage(path, format string, source Readable, step func(done, total int64) error) (err error) {

@@ -4,9 +4,14 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
-	"path/filepath"
+	"strings"
+	"sync"
 	"sync/atomic"
+	"syscall"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/api"
@@ -17,36 +22,13 @@ import (
 var ErrReplaced = errors.New("the image was replaced or modified outside cardd")
 
 // whereabouts is what a Store knows of where its layers lie.
-type whereabouts struct{ pool atomic.Pointer[string] }
-
-// SetPool names this node's pool; empty is none.
-func (s *Store) SetPool(path string) { s.pool.Store(&path) }
-
-// Faults lists what is wrong with the pool. It does no I/O.
-func (s *Store) Faults() []error { return nil }
-
-// locate says where a layer lies on this node.
-func (s *Store) locate(record catalog.Layer) (string, error) { return record.Backend, nil }
-
-// NewTop makes an empty layer of size bytes over the open layer old of a volume.
-func (s *Store) NewTop(volume string, old catalog.Layer, size int64) (catalog.Layer, error) {
-	var dir string
-	if pool := s.pool.Load(); pool != nil {
-		dir = *pool
-	}
-	if (dir == "" || old.DiskNode != "") && IsFile(old.Backend) {
-		dir = filepath.Dir(old.Backend)
-	}
-	if dir == "" {
-		return catalog.Layer{}, api.Errorf(api.ErrInvalid, "a layer over %s needs a place for a new file; set `pool` in the config", old.Backend)
-	}
-	top := catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Parent: old.ID, Size: size, DiskNode: old.DiskNode, Created: true}
-	top.Backend = NewPath(dir, volume, top)
-	return top, CreateOverlay(top.Backend, top.Size, old)
+type whereabouts struct {
+	poolDir   atomic.Pointer[string]
+	poolFault atomic.Pointer[error]
+	intents   intents
+	// copies holds the IDs of sealed layers that turned out to have been copied.
+	copies sync.Map
 }
-
-// Remove deletes a layer that NewTop made and that the catalog does not name.
-func (s *Store) Remove(record catalog.Layer) error { return os.Remove(record.Backend) }
 
 // Fingerprint identifies what is stored at location now.
 func Fingerprint(location string) (string, error) {
@@ -65,18 +47,228 @@ func IsFile(location string) bool {
 	return err == nil && info.Mode().IsRegular()
 }
 
+func inodeOf(info fs.FileInfo) uint64 {
+	stat, _ := info.Sys().(*syscall.Stat_t)
+	return stat.Ino
+}
+
+// otherObject reports whether two identities are known to differ. Hosts may
+// name one disk in different ways, and not all see a file's birth time.
+func otherObject(a, b string) bool {
+	kindA, _, _ := strings.Cut(a, ":")
+	kindB, _, _ := strings.Cut(b, ":")
+	return kindA == kindB && a != b && !strings.HasPrefix(a, b+":") && !strings.HasPrefix(b, a+":")
+}
+
+// sameObject reports whether two identities are known to be of one object. An
+// inode without a birth time proves little, since its number is soon reused.
+func sameObject(a, b string) bool {
+	return a == b && a != "" && (!strings.HasPrefix(a, "inode:") || strings.Count(a, ":") > 1)
+}
+
+// Apart reports whether two layers are known to be different objects.
+func Apart(a, b catalog.Layer) bool {
+	return a.Stamp.Home == b.Stamp.Home && otherObject(a.Stamp.Object, b.Stamp.Object)
+}
+
+// SameDevice reports whether two layers are known to lie on one device, by
+// whichever of its paths.
+func SameDevice(a, b catalog.Layer) bool {
+	return a.Stamp.Object == b.Stamp.Object && strings.HasPrefix(a.Stamp.Object, "wwid:")
+}
+
+// sample digests the start of a disk of size bytes, blocks spread over it, and
+// the one at written, which tells it from its own older copies.
+func sample(file backend.Disk, size, written int64) (string, error) {
+	const spread, block, head = 8, 4096, 64 << 10
+	parts := make([][]byte, spread+2)
+	var reading errgroup.Group
+	for i := range parts {
+		off, length := size/spread*int64(i), int64(block)
+		switch i {
+		case 0:
+			length = head
+		case spread:
+			off = size - 1
+		case spread + 1:
+			off = written
+		}
+		off = max(min(off, size-1), 0) &^ (block - 1)
+		parts[i] = make([]byte, min(length, size-off))
+		reading.Go(func() error { return file.Read(parts[i], off) })
+	}
+	if err := reading.Wait(); err != nil {
+		return "", err
+	}
+	sum := sha256.New()
+	for _, part := range parts {
+		sum.Write(part)
+	}
+	return fmt.Sprintf("%x", sum.Sum(nil)[:16]), nil
+}
+
+func sameSamples(file backend.Disk, stamp catalog.Stamp) (bool, error) {
+	if file.Size() < stamp.Rest.Size {
+		return false, nil
+	}
+	found, err := sample(file, stamp.Rest.Size, stamp.Written)
+	return found == stamp.Rest.Samples, err
+}
+
+// identify is the layer's stamp with the object and the home that are there now.
+func (s *Store) identify(record catalog.Layer, location string, file backend.Disk) (found catalog.Stamp, err error) {
+	found = record.Stamp
+	found.Taken, found.Home = true, ""
+	if IsFile(location) {
+		found.Home = readHome(homeDir(record, location))
+	}
+	found.Object, err = backend.Identity(file)
+	return found, err
+}
+
+// evidence is how what stands at a layer's path compares with its record.
+type evidence struct {
+	sealed bool
+	// file is set for a regular file.
+	file bool
+	// same and other are set if the object is known to be, or not to be, the recorded one.
+	same, other bool
+	// unchanged means that the fingerprint is the recorded one.
+	unchanged bool
+	// moved means that its whole directory was copied, and stale that the copy is old.
+	moved, stale bool
+}
+
+type verdict int
+
+const (
+	genuine verdict = iota
+	genuineIfSamplesMatch
+	anotherObject
+	olderCopy
+	modified
+)
+
+// judge holds the rules that docs/volumes.md states.
+func (e evidence) judge() verdict {
+	switch {
+	case e.moved && e.stale && !e.same:
+		return olderCopy
+	case e.other && (!e.file || !e.moved && !e.unchanged):
+		return anotherObject
+	case !e.sealed && e.same, e.sealed && e.unchanged && !e.other:
+		return genuine
+	case e.sealed && !e.unchanged && (!e.file || !e.moved):
+		return modified
+	}
+	return genuineIfSamplesMatch
+}
+
 // verify checks file against its record, and returns a hash of its fingerprint.
 func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64, err error) {
-	if !record.Sealed {
-		return 0, nil
-	}
-	found, err := backend.Fingerprint(file)
+	location, err := s.locate(record)
 	if err != nil {
 		return 0, err
 	}
-	if found != record.Fingerprint && !record.Merging {
-		return 0, fmt.Errorf("%s: %w; put the original back, or accept it with `cardd volume recover --accept-loss`", record.Backend, ErrReplaced)
+	// A stamp changes while its layer is open, so the caller's may be old.
+	if current, known := s.state().Layers[record.ID]; known && current.Fingerprint == record.Fingerprint {
+		record.Stamp, record.Pool, record.Name = current.Stamp, current.Pool, current.Name
+		if !strings.HasSuffix(location, record.Name) {
+			record.Pool, record.Name = "", ""
+		}
 	}
-	sum := sha256.Sum256([]byte(found))
+	fingerprint, err := s.fingerprintOf(record, location, file)
+	if err == nil && !record.Merging {
+		err = s.compare(record, location, file, fingerprint)
+	}
+	if err != nil || !record.Sealed {
+		return 0, err
+	}
+	sum := sha256.Sum256([]byte(fingerprint))
 	return be.Uint64(sum[:]), nil
+}
+
+// fingerprintOf leaves out what a sealed device or export has grown by.
+func (s *Store) fingerprintOf(record catalog.Layer, location string, file backend.Disk) (string, error) {
+	if !record.Sealed && !IsFile(location) {
+		return "", nil
+	}
+	var size int64
+	if _, err := fmt.Sscanf(record.Fingerprint, "sample1:%d:", &size); err == nil && size > 0 && size < file.Size() && !IsFile(location) {
+		return backend.FingerprintAt(file, size)
+	}
+	return backend.Fingerprint(file)
+}
+
+func (s *Store) compare(record catalog.Layer, location string, file backend.Disk, fingerprint string) error {
+	was := record.Stamp
+	found, err := s.identify(record, location, file)
+	if err != nil {
+		return err
+	}
+	e := evidence{
+		sealed: record.Sealed, file: IsFile(location), same: sameObject(was.Object, found.Object), other: otherObject(was.Object, found.Object),
+		unchanged: fingerprint != "" && (fingerprint == record.Fingerprint || fingerprint == was.Rest.Modified),
+		moved:     was.Home != "" && found.Home != "" && was.Home != found.Home,
+	}
+	if !record.Sealed || e.moved && was.Mark > 0 {
+		c, err := s.readClaim(location)
+		// A damaged claim is written anew by the next term.
+		if err != nil && !errors.Is(err, errDamagedNote) {
+			return err
+		}
+		if !record.Sealed && c.Cluster != "" && (s.foreign(c) || c.Stamp.Cover != "") && !c.outdated(file, found) {
+			if err := s.objection(c, location, was.Cover); err != nil {
+				return api.Errorf(ErrReplaced, "%w; if no other cluster uses it, get the volume back with %s", err, s.acceptance(record))
+			}
+		}
+		e.stale = c.Stamp.Mark < was.Mark
+	}
+	var why string
+	switch e.judge() {
+	case genuine:
+		return nil
+	case genuineIfSamplesMatch:
+		same := !record.Sealed
+		if was.Rest.Samples != "" {
+			if same, err = sameSamples(file, was); err != nil {
+				return err
+			}
+		}
+		if same && record.Sealed {
+			s.copies.Store(record.ID, true)
+		}
+		if same {
+			return nil
+		}
+		why = "its content differs from what it held when it was last closed"
+	case anotherObject:
+		why = fmt.Sprintf("it is %s, and the layer is %s", found.Object, was.Object)
+	case olderCopy:
+		why = "its directory is a copy from before the volume was last used"
+	case modified:
+		why = fmt.Sprintf("its fingerprint is %s, and the layer's is %s", fingerprint, record.Fingerprint)
+	}
+	// Outside a pool nothing says that other nodes see the same at this path.
+	if !record.Sealed && record.Pool == "" && record.DiskNode == "" && len(s.state().Nodes) > 1 {
+		return api.Errorf(backend.ErrUnavailable, "%s: %s: %s; put the original back, or accept this one with %s", location, ErrReplaced.Error(), why, s.acceptance(record))
+	}
+	return fmt.Errorf("%s: %w: %s; put the original back, or accept this one with %s", location, ErrReplaced, why, s.acceptance(record))
+}
+
+// acceptance is the command that makes a volume take a layer as it is now.
+func (s *Store) acceptance(record catalog.Layer) string {
+	state, name, users := s.state(), "", 0
+	for _, volume := range state.Volumes {
+		if volume.Top == record.ID || (record.Sealed || record.Unsettled) && state.Beneath(record.ID, volume.Top) {
+			name = volume.Name
+			if users++; users > 1 {
+				break
+			}
+		}
+	}
+	if users != 1 {
+		name = "VOLUME"
+	}
+	return "`cardd volume recover " + name + " --accept-loss`"
 }

@@ -262,11 +262,11 @@ func TestCopyReadsTheSameOrLeavesNothing(t *testing.T) {
 	defer source.Close()
 	for _, format := range []string{catalog.Raw, catalog.Qcow2} {
 		path := filepath.Join(f.dir, "copy."+format)
-		if err := WriteCopy(path, format, source, func(_, _ int64) error { return context.Canceled }); !errors.Is(err, context.Canceled) {
+		if err := f.store.WriteCopy(path, format, source, func(_, _ int64) error { return context.Canceled }); !errors.Is(err, context.Canceled) {
 			t.Errorf("a cancelled copy gave %v", err)
 		}
-		must(t, WriteCopy(path, format, source, func(_, _ int64) error { return nil }))
-		if err := WriteCopy(path, format, source, nil); !errors.Is(err, fs.ErrExist) {
+		must(t, f.store.WriteCopy(path, format, source, func(_, _ int64) error { return nil }))
+		if err := f.store.WriteCopy(path, format, source, nil); !errors.Is(err, fs.ErrExist) {
 			t.Errorf("a copy over a file gave %v", err)
 		}
 		copied, err := f.openSealed(f.store, f.seal(catalog.Layer{ID: catalog.NewID(), Backend: path, Format: format}), len(data))

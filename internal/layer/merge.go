@@ -2,13 +2,13 @@ package layer
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 // copyStep is how much a long copy moves between two checks for cancellation.
@@ -34,7 +34,9 @@ func absorb(into *backend.Qcow2, from, rest view, off, size int64) (next int64, 
 // Rebase names parent, or with the zero Layer nothing, in the open layer's
 // header. Only QEMU goes by that name; cardd follows the catalog.
 func (c *Chain) Rebase(parent catalog.Layer) error {
-	return c.top.qcow2.Rebase(c.view[1:].orNil(), backingName(c.top.record.Backend, parent), parent.Format)
+	top, _ := c.store.Locate(c.top.record)
+	parent, _ = c.store.Locate(parent)
+	return c.top.qcow2.Rebase(c.view[1:].orNil(), backingName(top.Backend, parent), parent.Format)
 }
 
 // CreateOverlay makes an empty qcow2 file over parent, or over nothing with the zero Layer.
@@ -59,7 +61,8 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 	}
 	defer s.release(source)
 	size := source.view.Size()
-	if err := CreateOverlay(path, size, chain[2]); err != nil {
+	parent, _ := s.Locate(chain[2]) // only QEMU goes by this name
+	if err := stall.Do(filepath.Dir(path), Patience, func() error { return CreateOverlay(path, size, parent) }); err != nil {
 		return err
 	}
 	// Reading through to the source makes Absorb copy from it.
@@ -81,7 +84,8 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 }
 
 func openNew(path, format string, below backend.Disk) (*image, error) {
-	file, err := backend.Open(path, backend.Options{})
+	file, err := stall.Call(filepath.Dir(path), Patience, func() (backend.Disk, error) { return backend.Open(path, backend.Options{}) },
+		func(late backend.Disk) { _ = late.Close() })
 	if err != nil {
 		return nil, err
 	}
@@ -97,34 +101,4 @@ func finishNew(out *image, err error) error {
 		return errors.Join(err, os.Remove(out.record.Backend))
 	}
 	return nil
-}
-
-// Replace durably renames the file from over the file to.
-func Replace(from, to string) error {
-	if err := os.Rename(from, to); err != nil {
-		return err
-	}
-	return SyncDir(filepath.Dir(to))
-}
-
-// SyncDir makes the names in a directory durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	if err := dir.Sync(); err != nil {
-		return fmt.Errorf("sync %s: %w", path, err)
-	}
-	return nil
-}
-
-// NewPath names the file of a new layer of a volume.
-func NewPath(dir, volume string, record catalog.Layer) string {
-	extension := ".img"
-	if record.Format == catalog.Qcow2 {
-		extension = ".qcow2"
-	}
-	return filepath.Join(dir, volume+"-"+record.ID[:8]+extension)
 }

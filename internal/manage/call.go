@@ -14,6 +14,7 @@ import (
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/layer"
 	"github.com/cardd/cardd/internal/peer"
 	"github.com/cardd/cardd/internal/volume"
 	"github.com/cardd/cardd/replication"
@@ -42,24 +43,27 @@ const (
 	opCheckVacant = "check-vacant"
 	opFingerprint = "fingerprint"
 	opRemoveFile  = "remove-file"
+	opAccept      = "accept"
+	opNewer       = "newer"
 	opCompare     = "compare"
 	opProgress    = "progress"
 )
 
 // call is work for one node, sent as JSON.
 type call struct {
-	Op       string      `json:"op"`
-	Job      string      `json:"job,omitempty"`
-	Volume   string      `json:"volume,omitempty"`
-	Snapshot string      `json:"snapshot,omitempty"`
-	Node     string      `json:"node,omitempty"`
-	Pin      bool        `json:"pin,omitempty"`
-	Size     int64       `json:"size,omitempty"`
-	Path     string      `json:"path,omitempty"`
-	Format   string      `json:"format,omitempty"`
-	Ranges   []api.Range `json:"ranges,omitempty"`
-	Warm     api.Warm    `json:"warm,omitzero"`
-	Source   *source     `json:"source,omitempty"`
+	Op       string         `json:"op"`
+	Job      string         `json:"job,omitempty"`
+	Volume   string         `json:"volume,omitempty"`
+	Snapshot string         `json:"snapshot,omitempty"`
+	Node     string         `json:"node,omitempty"`
+	Pin      bool           `json:"pin,omitempty"`
+	Size     int64          `json:"size,omitempty"`
+	Path     string         `json:"path,omitempty"`
+	Format   string         `json:"format,omitempty"`
+	Ranges   []api.Range    `json:"ranges,omitempty"`
+	Warm     api.Warm       `json:"warm,omitzero"`
+	Source   *source        `json:"source,omitempty"`
+	Layer    *catalog.Layer `json:"layer,omitempty"`
 }
 
 type answer struct {
@@ -78,7 +82,7 @@ type answer struct {
 // kinds are the errors that keep their identity from node to node.
 var kinds = map[string]error{
 	"invalid": api.ErrInvalid, "not-found": api.ErrNotFound, "conflict": api.ErrConflict, "unavailable": api.ErrUnavailable,
-	"not-here": volume.ErrNotHere, "fenced": backend.ErrFenced,
+	"not-here": volume.ErrNotHere, "fenced": backend.ErrFenced, "missing": errMissing,
 }
 
 // Classify gives an error from a lower package its kind in the API.
@@ -93,7 +97,7 @@ func Classify(err error) error {
 	case is(cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, peer.ErrNotSent, volume.ErrNotHere,
 		backend.ErrUnavailable, replication.ErrUnavailable, context.DeadlineExceeded):
 		kind = api.ErrUnavailable
-	case is(backend.ErrFenced, fs.ErrExist):
+	case is(backend.ErrFenced, fs.ErrExist, layer.ErrReplaced):
 		kind = api.ErrConflict
 	case is(replication.ErrInvalid):
 		kind = api.ErrInvalid

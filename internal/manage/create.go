@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/api"
@@ -24,9 +26,11 @@ const lockPatience = 3 * time.Second
 
 // Create makes a volume or a clone. Asking again for one that exists succeeds.
 func (s *Service) Create(ctx context.Context, request api.CreateVolume) (api.Volume, error) {
+	request.Size = request.Size.ForSector(request.SectorSize)
 	if err := checkRequest(request, s.places.Load()); err != nil {
 		return api.Volume{}, err
 	}
+	_, _ = s.pool(ctx) // it may be new; what needs it says if it is not there
 	err := s.create(ctx, request)
 	for start := time.Now(); errors.Is(err, backend.ErrFenced) && time.Since(start) < lockPatience; {
 		time.Sleep(pollInterval)
@@ -48,6 +52,8 @@ func checkRequest(request api.CreateVolume, places *places) error {
 		err = errors.New("the sector size must be 512 or 4096")
 	case strings.HasSuffix(request.From, "@"):
 		err = errors.New("the source names no snapshot after its @; give one, or leave the @ out")
+	case request.NoCHAP && request.CHAP != nil, request.NoAllow && len(request.Allow) > 0:
+		err = errors.New("the request both sets and lifts a guard; give one or the other")
 	case readsSource && (request.Backend != "" || request.Size != 0):
 		err = errors.New("a read-only clone has no file or size of its own; leave them out")
 	case request.From != "" && request.Format == catalog.Raw:
@@ -67,13 +73,26 @@ func checkRequest(request api.CreateVolume, places *places) error {
 	if err == nil && request.Size != 0 {
 		err = checkSize(int64(request.Size), cmp.Or(request.SectorSize, 512))
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, backend.ErrUnavailable) {
 		return api.Errorf(api.ErrInvalid, "%w", err)
 	}
-	return nil
+	return Classify(err)
 }
 
-func (s *Service) create(ctx context.Context, request api.CreateVolume) error {
+// inherit gives a clone the guards of its source that the request neither sets nor lifts.
+func inherit(state *catalog.State, request api.CreateVolume) conf.Settings {
+	name, _, _ := strings.Cut(request.From, "@")
+	settings, source := request.Settings, state.Volumes[name].Settings
+	if len(settings.Allow) == 0 && !request.NoAllow {
+		settings.Allow = source.Allow
+	}
+	if settings.CHAP == nil && !request.NoCHAP {
+		settings.CHAP = source.CHAP
+	}
+	return settings
+}
+
+func (s *Service) create(ctx context.Context, request api.CreateVolume) (err error) {
 	state, err := s.state(ctx)
 	if err != nil {
 		return err
@@ -83,13 +102,19 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) error {
 	}
 	record := catalog.Volume{
 		Name: request.Name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512),
-		ReadOnly: request.ReadOnly, Settings: request.Settings,
+		ReadOnly: request.ReadOnly,
 	}
 	from := &source{
 		Backend: request.Backend, Format: cmp.Or(request.Format, catalog.Raw), DiskNode: request.DiskNode,
 		Size: int64(request.Size), ReadOnly: request.ReadOnly, Places: s.places.Load(),
+		Volume: request.Name, Guessed: request.Format == "", Invented: request.Backend == "", TakeOver: request.TakeOver,
 	}
 	if request.From != "" {
+		defer func() {
+			if err != nil && record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) {
+				s.undoSnapshot(ctx, record.Source)
+			}
+		}()
 		if err := s.planClone(ctx, request, &record, from); err != nil {
 			return err
 		}
@@ -112,12 +137,22 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) error {
 				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
 			}
 		}
+		record.Settings = inherit(tx.State, request)
 		return addVolume(tx, record, layers)
 	})
 	if len(layers) > 0 && layers[0].Created && !errors.Is(err, cluster.ErrUnknownOutcome) && !hasBackend(s.cluster.State(), layers[0]) {
-		s.removeFiles(ctx, layers[:1])
+		_ = s.removeFile(context.WithoutCancel(ctx), layers[0]) // it is empty
 	}
 	return err
+}
+
+// undoSnapshot deletes the snapshot that was taken for a clone that failed.
+func (s *Service) undoSnapshot(ctx context.Context, source string) {
+	if volume, snapshot, taken := strings.Cut(source, "@"); taken {
+		if err := s.DeleteSnapshot(context.WithoutCancel(ctx), volume, snapshot, nil); err != nil {
+			s.log.Warn("the snapshot for a clone that failed stays", zap.String("snapshot", source), zap.Error(err))
+		}
+	}
 }
 
 func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, error) {
@@ -135,7 +170,7 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
 		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
 		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
-		(sameSettings(request.Settings, conf.Settings{}) || sameSettings(request.Settings, existing.Settings)) {
+		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP || sameSettings(inherit(state, request), existing.Settings)) {
 		return nil
 	}
 	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
@@ -245,10 +280,10 @@ func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
 		top = added.ID
 		for _, known := range tx.Layers {
 			switch {
-			case known.Backend != added.Backend || known.DiskNode != added.DiskNode:
+			case !known.SameFile(added):
 			case !known.Sealed || !added.Sealed:
 				return "", errInUse(added)
-			case known.Fingerprint == added.Fingerprint && known.Format == added.Format && known.Parent == added.Parent:
+			case known.Fingerprint == added.Fingerprint && !known.Stamp.Spoilt && known.Format == added.Format && known.Parent == added.Parent:
 				top = known.ID
 			}
 		}
@@ -261,7 +296,7 @@ func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
 
 func hasBackend(state *catalog.State, record catalog.Layer) bool {
 	for _, known := range state.Layers {
-		if known.Backend == record.Backend && known.DiskNode == record.DiskNode {
+		if known.SameFile(record) {
 			return true
 		}
 	}

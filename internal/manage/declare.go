@@ -3,13 +3,11 @@ package manage
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
+	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -18,6 +16,7 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 // declareBatch is how many volumes go into one change of the catalog.
@@ -33,37 +32,56 @@ type declaration struct {
 // Declare makes the cluster serve the volumes of a config. It goes on past a
 // volume that fails. Refused joins the errors that only a change of the config
 // or the files can mend, and pending those that a later call may not meet.
-func (s *Service) Declare(ctx context.Context, c *conf.Config) (refused, pending error) {
+// Whole says that every volume was looked at.
+func (s *Service) Declare(ctx context.Context, c *conf.Config) (refused, pending error, whole bool) {
 	s.places.Store(placesOf(c))
+	s.config.Store(c)
+	if _, err := s.state(ctx); err != nil {
+		return nil, err, false
+	}
+	// A pool that is not there is a fault of its own, and holds up only its volumes.
+	pool, err := s.pool(ctx)
+	if errors.Is(err, api.ErrInvalid) {
+		return fmt.Errorf("%s: pool: %w", c.Where("pool"), err), nil, false
+	}
+	if err := s.followPool(ctx, pool, s.followed != pool); err != nil {
+		return nil, err, false
+	}
+	s.followed = pool
 	var failures []error
 	for start := time.Now(); ; time.Sleep(pollInterval) {
-		failures = s.declareAll(ctx, c)
+		failures, whole = s.declareAll(ctx, c)
 		if !errors.Is(errors.Join(failures...), backend.ErrFenced) || time.Since(start) > lockPatience {
 			break
 		}
 	}
 	for _, err := range failures {
-		if errors.Is(err, api.ErrInvalid) || errors.Is(err, api.ErrConflict) {
+		passing := errors.Is(err, backend.ErrFenced) || errors.Is(err, errMissing)
+		if !passing && (errors.Is(err, api.ErrInvalid) || errors.Is(err, api.ErrConflict)) {
 			refused = errors.Join(refused, err)
 		} else {
 			pending = errors.Join(pending, err)
 		}
 	}
-	return refused, pending
+	return refused, pending, whole
 }
 
-func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []error) {
+func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []error, whole bool) {
 	locate := func(volume conf.Volume, err error) error {
 		return fmt.Errorf("%s: volume %s: %w", c.Where("volumes."+volume.Name+".backend"), volume.Name, err)
 	}
 	if _, err := s.state(ctx); err != nil {
-		return []error{err}
+		return []error{err}, false
 	}
+	hung := map[string]error{} // one wait for each place is enough
 	for batch := range slices.Chunk(c.Volumes, declareBatch) {
 		var ready []declaration
 		var found []catalog.Layer // not in the catalog yet
 		for _, volume := range batch {
-			layers, err := s.examine(ctx, volume)
+			layers, err := s.examine(ctx, volume, hung)
+			if errors.Is(err, errForeign) {
+				continue
+			}
 			if err == nil && len(layers) > 0 && !layers[0].Created {
 				err = checkAliases(slices.Values(found), layers[0])
 			}
@@ -85,18 +103,45 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 			return nil
 		})
 		if failures = append(failures, rejected...); err != nil {
-			return append(failures, err)
+			return append(failures, err), false
 		}
 	}
-	return failures
+	return failures, true
+}
+
+// errForeign means that a command has made another volume of a declared name.
+var errForeign = errors.New("the declaration is of another volume")
+
+// declaration finds a volume in this node's config.
+func (s *Service) declaration(name string) (conf.Volume, bool) {
+	volumes := s.config.Load().Volumes
+	i := slices.IndexFunc(volumes, func(v conf.Volume) bool { return v.Name == name })
+	if i < 0 {
+		return conf.Volume{}, false
+	}
+	return volumes[i], true
+}
+
+func (s *Service) sourceOf(volume conf.Volume) *source {
+	_, exists := s.cluster.State().Volumes[volume.Name]
+	return &source{
+		Volume: volume.Name, Backend: volume.Backend, Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode,
+		Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Places: s.places.Load(),
+		Declared: true, Guessed: !exists && !s.config.Load().StatesFormat(volume.Name),
+	}
 }
 
 // examine does the I/O that a declaration needs before it can enter the catalog.
-func (s *Service) examine(ctx context.Context, volume conf.Volume) ([]catalog.Layer, error) {
+func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[string]error) ([]catalog.Layer, error) {
 	state := s.cluster.State()
 	record, exists := state.Volumes[volume.Name]
 	if exists {
-		if err := checkDeclaration(state, record, volume); err != nil {
+		switch err := s.checkDeclaration(state, record, volume); {
+		case err != nil && len(record.Declared) == 0:
+			s.log.Warn("a command made another volume of this name, so the config's entry is ignored; remove it",
+				zap.String("volume", volume.Name), zap.String("declared", volume.Backend), zap.String("backend", record.Origin))
+			return nil, errForeign
+		case err != nil:
 			return nil, err
 		}
 	}
@@ -108,10 +153,14 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume) ([]catalog.La
 		_, err := s.atOwner(ctx, call{Op: opResize, Volume: volume.Name, Size: int64(volume.Size)}, nil)
 		return nil, err
 	}
-	layers, err := s.prepare(ctx, &source{
-		Backend: volume.Backend, Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode,
-		Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Places: s.places.Load(),
-	})
+	place := filepath.Dir(volume.Backend)
+	if err := hung[place]; err != nil {
+		return nil, err
+	}
+	layers, err := s.prepare(ctx, s.sourceOf(volume))
+	if errors.Is(err, stall.ErrStalled) {
+		hung[place] = err
+	}
 	if err == nil && volume.Size != 0 && layers[0].Size != int64(volume.Size) {
 		s.log.Warn("the backend exists and keeps its own size; `cardd volume resize` grows it",
 			zap.String("volume", volume.Name), zap.Int64("bytes", layers[0].Size), zap.Int64("declared", int64(volume.Size)))
@@ -120,7 +169,7 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume) ([]catalog.La
 }
 
 // checkDeclaration refuses a change to what a volume is, as opposed to its settings.
-func checkDeclaration(state *catalog.State, record catalog.Volume, volume conf.Volume) error {
+func (s *Service) checkDeclaration(state *catalog.State, record catalog.Volume, volume conf.Volume) error {
 	differs := func(key string, was any) error {
 		return api.Errorf(api.ErrConflict, "the cluster has this volume with `%s: %v`, which cannot change; restore that, or declare the volume under a new name", key, was)
 	}
@@ -130,8 +179,15 @@ func checkDeclaration(state *catalog.State, record catalog.Volume, volume conf.V
 			origin = known
 		}
 	}
+	// Nodes may have the pool at different paths.
+	pool := s.places.Load().Pool
+	inPool := pool != "" && origin.Name != "" && filepath.Join(pool, origin.Name) == volume.Backend
+	for _, dir := range state.Pools() {
+		name, inside := strings.CutPrefix(record.Origin, dir+"/")
+		inPool = inPool || inside && pool != "" && filepath.Join(pool, name) == volume.Backend
+	}
 	switch {
-	case record.Origin != volume.Backend:
+	case record.Origin != volume.Backend && !inPool:
 		return differs("backend", record.Origin)
 	case record.ReadOnly != volume.ReadOnly:
 		return differs("read_only", record.ReadOnly)
@@ -150,7 +206,7 @@ func checkDeclaration(state *catalog.State, record catalog.Volume, volume conf.V
 func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 	record, exists := tx.Volumes[declared.Name]
 	if exists {
-		if err := checkDeclaration(tx.State, record, declared.Volume); err != nil {
+		if err := s.checkDeclaration(tx.State, record, declared.Volume); err != nil {
 			return err
 		}
 	} else if declared.layers == nil {
@@ -168,32 +224,8 @@ func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 	return nil
 }
 
-// noteSettings applies the settings of a node's config if that config has
-// changed. A new node that declares what the others did changes nothing.
-func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (changed bool) {
-	now := digest(volume)
-	last, known := record.Declared[node]
-	if last == now {
-		return false
-	}
-	if known || !slices.Contains(slices.Collect(maps.Values(record.Declared)), now) {
-		record.Settings = volume.Settings
-	}
-	declared := map[string]string{}
-	maps.Copy(declared, record.Declared)
-	declared[node] = now
-	record.Declared = declared
-	return true
-}
-
-func digest(volume conf.Volume) string {
-	encoded, _ := json.Marshal([]any{volume.Size, volume.Settings}) // it has no field that can fail
-	sum := sha256.Sum256(encoded)
-	return hex.EncodeToString(sum[:8])
-}
-
 func sameImages(a, b []catalog.Layer) bool {
 	return slices.EqualFunc(a, b, func(a, b catalog.Layer) bool {
-		return a.Backend == b.Backend && a.Format == b.Format && a.DiskNode == b.DiskNode && a.Fingerprint == b.Fingerprint
+		return a.SameFile(b) && a.Format == b.Format && a.Fingerprint == b.Fingerprint
 	})
 }

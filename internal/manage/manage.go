@@ -18,6 +18,7 @@ import (
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/layer"
 	"github.com/cardd/cardd/internal/peer"
 	"github.com/cardd/cardd/internal/volume"
 	"github.com/cardd/cardd/replication"
@@ -31,21 +32,28 @@ type Service struct {
 	cluster *cluster.Cluster
 	peers   peer.Channel
 	volumes *volume.Manager
+	layers  *layer.Store
 	cache   *coop.Cache
 	bank    *replication.Bank
 	log     *zap.Logger
 	places  atomic.Pointer[places]
+	config  atomic.Pointer[conf.Config]
+	// followed is the pool as Declare last showed it to the catalog.
+	followed layer.Pool
+	// discarding keeps this node from removing one file twice.
+	discarding sync.Mutex
 	// jobs holds the progress of the long calls that run here for other nodes.
 	jobs sync.Map
 }
 
 // New returns the service, and answers other nodes' calls with it.
-func New(c *conf.Config, members *cluster.Cluster, volumes *volume.Manager, cache *coop.Cache, bank *replication.Bank, log *zap.Logger) *Service {
+func New(c *conf.Config, members *cluster.Cluster, volumes *volume.Manager, layers *layer.Store, cache *coop.Cache, bank *replication.Bank, log *zap.Logger) *Service {
 	s := &Service{
 		name: c.Node, cluster: members, peers: members.Peers().Channel(peer.ServiceManage),
-		volumes: volumes, cache: cache, bank: bank, log: log,
+		volumes: volumes, layers: layers, cache: cache, bank: bank, log: log,
 	}
 	s.places.Store(placesOf(c))
+	s.config.Store(c)
 	members.Peers().Handle(peer.ServiceManage, s.serve, nil)
 	return s
 }
@@ -127,6 +135,7 @@ func (s *Service) settled(ctx context.Context, name string, err error) (api.Volu
 // Resize grows a volume.
 func (s *Service) Resize(ctx context.Context, name string, size int64) (api.Volume, error) {
 	_, record, err := s.findWritable(ctx, name)
+	size = int64(conf.Size(size).ForSector(record.SectorSize))
 	switch {
 	case err != nil:
 	case size < record.Size:
@@ -178,13 +187,31 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 	if err == nil {
 		err = s.places.Load().allowFile(path)
 	}
+	var state *catalog.State
 	if err == nil {
-		_, _, err = s.find(ctx, name)
+		state, _, err = s.find(ctx, name)
+	}
+	if err == nil && hasBackend(state, catalog.Layer{Backend: path}) { // even if it is missing now
+		err = api.Errorf(api.ErrConflict, "%s exists as a layer of a volume; choose another path", path)
 	}
 	if err == nil {
 		_, err = s.atOwner(ctx, call{Op: opExport, Volume: name, Snapshot: snapshot, Path: path, Format: format}, progress)
 	}
 	return err
+}
+
+// Verify compares every byte of a volume's sealed layers with their digests.
+func (s *Service) Verify(ctx context.Context, name string, progress api.Progress) error {
+	state, record, err := s.find(ctx, name)
+	switch {
+	case err != nil:
+		return err
+	case !state.Upgraded():
+		return api.Errorf(api.ErrConflict, "digests cannot be stored yet; upgrade every node first")
+	case len(state.Chain(record.Top)) == 1 && len(record.Snapshots) == 0 && !record.ReadOnly:
+		return api.Errorf(api.ErrInvalid, "volume %s has no layer that never changes; this works on a read-only volume, a clone or a volume with snapshots", name)
+	}
+	return Classify(s.volumes.Verify(ctx, name, progress))
 }
 
 // Hint queues ranges for prefetch. One bad range refuses them all.
@@ -245,9 +272,16 @@ func checkRange(r api.Range, record catalog.Volume) error {
 
 // DropCache empties every node's cache of one volume, or of all.
 func (s *Service) DropCache(ctx context.Context, name string) error {
-	if name != "" {
-		if _, _, err := s.find(ctx, name); err != nil {
-			return err
+	state, err := s.state(ctx)
+	if err == nil && name != "" {
+		_, err = volumeIn(state, name)
+	}
+	if err != nil {
+		return err
+	}
+	for _, node := range state.Nodes {
+		if !node.Live && node.Name != s.name {
+			return api.Errorf(api.ErrConflict, "node %s is down, and would come back with what its cache disk holds; start it, or take it out with `cardd node remove %[1]s`", node.Name)
 		}
 	}
 	_, failures := s.atAll(ctx, call{Op: opDropCache, Volume: name})

@@ -9,6 +9,8 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 // places is where a config lets the API, or an image's header, point.
@@ -17,6 +19,8 @@ type places struct {
 	// Dirs and Servers hold a backend that the config names.
 	Dirs    []string `json:"dirs,omitempty"`
 	Servers []string `json:"servers,omitempty"`
+	// Backends are those that the config names. Only they may be devices.
+	Backends []string `json:"backends,omitempty"`
 	// Private files and directories are the node's own, wherever they lie.
 	Private []string `json:"private,omitempty"`
 }
@@ -30,13 +34,17 @@ func placesOf(c *conf.Config) *places {
 		if server, ok := nbdServer(volume.Backend); ok {
 			p.Servers = append(p.Servers, server)
 		} else {
-			p.Dirs = append(p.Dirs, filepath.Dir(volume.Backend))
+			// A device opens no directory. /dev/shm holds files.
+			if dir := filepath.Dir(volume.Backend); !within(volume.Backend, "/dev") || within(volume.Backend, "/dev/shm") {
+				p.Dirs = append(p.Dirs, dir)
+			}
+			p.Backends = append(p.Backends, volume.Backend)
 		}
 		if chap := volume.CHAP; chap != nil {
 			p.Private = append(p.Private, chap.SecretFile, chap.MutualSecretFile)
 		}
 	}
-	for _, list := range []*[]string{&p.Dirs, &p.Servers, &p.Private} {
+	for _, list := range []*[]string{&p.Dirs, &p.Servers, &p.Backends, &p.Private} {
 		slices.Sort(*list)
 		*list = slices.DeleteFunc(slices.Compact(*list), func(s string) bool { return s == "" })
 	}
@@ -67,14 +75,26 @@ func (p *places) allowFile(path string) error {
 	if !filepath.IsAbs(path) || path != filepath.Clean(path) {
 		return api.Errorf(api.ErrInvalid, "%q is not allowed: give a plain absolute path", path)
 	}
-	real := resolve(path)
-	dir := filepath.Dir(real)
-	if info, err := os.Stat(real); err == nil && info.Mode()&os.ModeDevice != 0 {
-		dir = resolve(filepath.Dir(path)) // a device's lasting name is a link into /dev
+	return stall.Do("the way to "+filepath.Dir(path), layer.Patience, func() error { return p.allowResolved(path, resolve(path)) })
+}
+
+func (p *places) allowResolved(path, real string) error {
+	// Other places are resolved only if need be, since one of them may hang.
+	among := func(names []string, real string) bool {
+		return slices.Contains(names, real) || slices.ContainsFunc(names, func(name string) bool { return resolve(name) == real })
 	}
-	inPool := p.Pool != "" && within(real, resolve(p.Pool))
-	if !inPool && !slices.ContainsFunc(p.Dirs, func(allowed string) bool { return resolve(allowed) == dir }) {
+	info, err := os.Stat(real)
+	switch {
+	case err == nil && info.Mode()&os.ModeDevice != 0:
+		if !slices.Contains(p.Backends, path) && !among(p.Backends, real) {
+			return api.Errorf(api.ErrInvalid, "%s is not allowed: it is a device that the config does not name; declare the volume in the config", path)
+		}
+	case slices.Contains(p.Backends, path), p.Pool != "" && within(real, p.Pool), slices.Contains(p.Dirs, filepath.Dir(real)):
+	case (p.Pool == "" || !within(real, resolve(p.Pool))) && !among(p.Dirs, filepath.Dir(real)):
 		return api.Errorf(api.ErrInvalid, "%s is not allowed: it must lie under `pool`, or in a directory that holds a backend named in the config", path)
+	}
+	if layer.Reserved(real) {
+		return api.Errorf(api.ErrInvalid, "%s is not allowed: cardd keeps such names for itself", path)
 	}
 	if slices.ContainsFunc(p.Private, func(private string) bool { return exposes(real, resolve(private)) }) {
 		return api.Errorf(api.ErrInvalid, "%s is not allowed: it is one of the node's own files", path)

@@ -1,12 +1,13 @@
 package manage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 
 	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/catalog"
 )
 
 // run does the work of a call on this node.
@@ -23,7 +24,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opFlatten:
 		err = s.volumes.Flatten(ctx, c.Volume, progress)
 	case opMerge:
-		err = s.volumes.Merge(ctx, c.Volume, progress)
+		err = s.volumes.Merge(ctx, c.Volume, c.Snapshot, progress)
 	case opExport:
 		err = s.volumes.Export(ctx, c.Volume, c.Snapshot, c.Path, c.Format, progress)
 	case opHint:
@@ -46,16 +47,28 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 			_, err = s.state(ctx)
 		}
 		if err == nil {
-			got.Layers, err = c.Source.prepare(s.cluster.State(), s.log)
+			got.Layers, err = preparation{c.Source, s.cluster.State(), s.layers}.prepare()
 		}
 	case opCheckVacant:
 		if c.Path != "" {
-			err = checkVacant(c.Path)
+			if _, err = s.layers.Place(catalog.Layer{Backend: c.Path}); err == nil {
+				err = checkVacant(c.Path)
+			}
 		}
 	case opFingerprint:
-		got.Fingerprint, err = layer.Fingerprint(c.Path)
+		got.Fingerprint, err = s.layers.Fingerprint(catalog.Layer{Backend: c.Path})
 	case opRemoveFile:
-		err = removeUnlessAliased(s.cluster.State(), c.Path)
+		// The first release names only a path.
+		err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
+	case opAccept, opNewer:
+		if c.Layer == nil {
+			return got, errors.New("malformed call")
+		}
+		if _, err = s.state(ctx); err == nil && c.Op == opAccept {
+			got.Layers, err = s.acceptHere(*c.Layer, c.Size)
+		} else if err == nil {
+			got.Layers, err = s.layers.Newer(*c.Layer)
+		}
 	case opCompare:
 		got.Fingerprint, err = sharedIdentity(c.Path)
 	case opProgress:

@@ -12,7 +12,11 @@ import (
 	"github.com/cardd/cardd/internal/api"
 )
 
-const declareRetry = 500 * time.Millisecond
+const (
+	// The pause between two tries doubles once every volume has had one.
+	declareRetry     = 500 * time.Millisecond
+	lastDeclareRetry = 4 * time.Second
+)
 
 var (
 	errForming  = errors.New("waiting for the cluster to form")
@@ -46,31 +50,49 @@ func (n *Node) Reload(c *conf.Config) error {
 // declare enters the config's volumes into the catalog, and tries again for as
 // long as the cluster or a backend is not there.
 func (n *Node) declare(ctx context.Context) {
-	current := reload{config: n.config}
+	current, pause := reload{config: n.config}, declareRetry
 	for starting := true; ; {
 		changed := n.cluster.Changed()
 		var refused error
-		pending := errForming
+		pending, whole := errForming, false
 		if n.cluster.LeaseHeld() {
-			refused, pending = n.manage.Declare(ctx, current.config)
+			// Hung storage may hold this for long, and must not delay a stop.
+			done := make(chan struct{})
+			go func() {
+				defer close(done)
+				refused, pending, whole = n.manage.Declare(ctx, current.config)
+			}()
+			select {
+			case <-done:
+			case <-ctx.Done():
+				return
+			}
 			changed = nil
+		}
+		if refused != nil && !starting && current.refused == nil {
+			pending = errors.Join(pending, refused) // it had to wait, and nobody else hears of this
 		}
 		if refused != nil && starting {
 			n.fail(api.Errorf(api.ErrInvalid, "%w", refused))
-			pending = refused
+			pending, whole = refused, false
 		}
 		if current.refused != nil {
 			current.refused <- refused
 			current.refused = nil
 		}
 		var retry <-chan time.Time
-		if pending == nil {
+		if whole {
 			starting = false
-			n.undeclared.Store(nil)
 			n.volumes.SetComplete()
+		}
+		if pending == nil {
+			pause = declareRetry
+			n.undeclared.Store(nil)
 		} else {
-			retry = time.After(declareRetry)
-			if last := n.undeclared.Swap(&pending); refused == nil && ctx.Err() == nil && (last == nil || (*last).Error() != pending.Error()) {
+			if retry = time.After(pause); whole {
+				pause = min(2*pause, lastDeclareRetry)
+			}
+			if last := n.undeclared.Swap(&pending); (refused == nil || !starting) && ctx.Err() == nil && (last == nil || (*last).Error() != pending.Error()) {
 				n.log.Warn("some volumes of the config have to wait", zap.Error(pending))
 			}
 		}

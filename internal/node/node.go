@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,8 +28,12 @@ import (
 	"github.com/cardd/cardd/target"
 )
 
-// stopStep bounds each step of a clean stop that waits for others.
-const stopStep = 10 * time.Second
+const (
+	// stopStep bounds each step of a clean stop that waits for others.
+	stopStep = 10 * time.Second
+	// sessionGrace is short, since initiators send again what goes unanswered.
+	sessionGrace = 3 * time.Second
+)
 
 // Node is a running cardd.
 type Node struct {
@@ -69,6 +74,8 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 	n.end = end
 	n.tasks.Go(func() { n.declare(ctx) })
 	n.tasks.Go(func() { n.share(ctx) })
+	n.tasks.Go(func() { n.layers.WatchPool(ctx) })
+	n.tasks.Go(func() { n.manage.Tend(ctx) })
 	n.tasks.Go(func() {
 		if err := n.server.Serve(listener); err != nil && !n.stopping.Load() {
 			n.fail(fmt.Errorf("iSCSI listener: %w", err))
@@ -101,13 +108,8 @@ func listen(c *conf.Config) (net.Listener, error) {
 
 func (n *Node) assemble(portal string) (err error) {
 	c := n.config
-	for key, dir := range map[string]string{"data_dir": c.DataDir, "pool": c.Pool} {
-		if dir == "" {
-			continue
-		}
-		if err := os.MkdirAll(dir, 0o750); err != nil {
-			return api.Errorf(api.ErrInvalid, "%s: %s: %w; name a directory that this user may write", c.Where(key), key, err)
-		}
+	if err := os.MkdirAll(c.DataDir, 0o750); err != nil {
+		return api.Errorf(api.ErrInvalid, "%s: data_dir: %w; name a directory that this user may write", c.Where("data_dir"), err)
 	}
 	section := cmp.Or(c.Cluster, &conf.Cluster{})
 	n.cluster, err = cluster.Start(cluster.Config{
@@ -124,6 +126,7 @@ func (n *Node) assemble(portal string) (err error) {
 	peers := n.cluster.Peers()
 	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
 	n.layers.SetPool(c.Pool)
+	n.layers.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
 	n.bank, err = replication.New(replication.Config{
 		Node: c.Node, Domain: c.Domain, Dir: c.DataDir, BlockSize: int(c.Cache.BlockSize), Network: peers.Channel(peer.ServiceBank), Store: blobs{n.cluster},
 		BufferQuota: int64(c.Bank.BufferQuota), BufferLimit: int64(c.Bank.BufferLimit), Allocation: c.Bank.Allocation,
@@ -151,7 +154,7 @@ func (n *Node) assemble(portal string) (err error) {
 	})
 	n.server = target.NewServer(n.volumes, n.log)
 	n.volumes.Start(n.server)
-	n.manage = manage.New(c, n.cluster, n.volumes, n.cache, n.bank, n.log)
+	n.manage = manage.New(c, n.cluster, n.volumes, n.layers, n.cache, n.bank, n.log)
 	return nil
 }
 
@@ -190,7 +193,7 @@ func (n *Node) fail(err error) {
 // others, and closes everything.
 func (n *Node) Stop() error {
 	n.stopping.Store(true)
-	n.step("end the sessions", stopStep, n.server.Shutdown)
+	n.step("end the sessions", sessionGrace, n.server.Shutdown)
 	err := n.volumes.Stop()
 	patience := stopStep
 	if !n.cluster.Quorum() {

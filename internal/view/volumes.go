@@ -51,7 +51,8 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Writes", writes(v))
 	if journal := v.WriteBack; journal != nil && journal.Active {
 		t.field("Journal", fmt.Sprintf("on %s; survives the loss of the owner and %d of them", join(journal.Holders...), journal.Tolerance))
-	} else if journal != nil {
+	}
+	if journal := v.WriteBack; journal != nil {
 		t.field("Journal", journal.Reason)
 	}
 	t.field("Settings", cmp.Or(settings(v.Settings), "the defaults"))

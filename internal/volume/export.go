@@ -6,7 +6,6 @@ import (
 
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/layer"
 )
 
 // Export writes a volume, or its named snapshot, to a new file.
@@ -22,7 +21,7 @@ func (m *Manager) Export(ctx context.Context, name, snapshot, path, format strin
 		source := &stillVolume{ctx: ctx, v: v, s: s, changes: s.medium.changes.Load()}
 		err := errWritten
 		if s.medium.writing.Load() == 0 {
-			err = layer.WriteCopy(path, format, source, step)
+			err = m.layers.WriteCopy(path, format, source, step)
 		}
 		if errors.Is(err, errWritten) {
 			return api.Errorf(api.ErrConflict, "volume %s was written during the export; take a snapshot and export %s@SNAPSHOT", name, name)
@@ -42,7 +41,7 @@ func (m *Manager) exportSnapshot(ctx context.Context, name, snapshot, path, form
 		return err
 	}
 	defer chain.Close()
-	return layer.WriteCopy(path, format, chain, step)
+	return m.layers.WriteCopy(path, format, chain, step)
 }
 
 var errWritten = errors.New("the volume was written")

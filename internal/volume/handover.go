@@ -8,14 +8,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/layer"
+	"github.com/cardd/cardd/internal/stall"
 )
 
 const (
 	handoverFormat  = 1
 	maxCarriedHints = 1 << 15
+	savePatience    = 2 * time.Second
 )
 
 // handover is what a term that closed in order leaves for the next: sent to
@@ -73,10 +76,12 @@ func (h *handover) versionsFor(top catalog.Layer) []byte {
 
 // fileFingerprint is empty where a fingerprint would prove nothing.
 func fileFingerprint(record catalog.Layer) string {
-	if !layer.IsFile(record.Backend) {
-		return ""
-	}
-	fingerprint, _ := layer.Fingerprint(record.Backend)
+	fingerprint, _ := stall.Call(filepath.Dir(record.Backend), layer.Patience, func() (string, error) {
+		if !layer.IsFile(record.Backend) {
+			return "", nil
+		}
+		return layer.Fingerprint(record.Backend)
+	}, nil)
 	return fingerprint
 }
 
@@ -107,10 +112,13 @@ func (v *volume) save(h *handover) error {
 	if h.Fingerprint != "" {
 		kept.Versions = h.Versions
 	}
-	if err := os.MkdirAll(filepath.Dir(v.savedPath()), 0o700); err != nil {
-		return err
-	}
-	return os.WriteFile(v.savedPath(), kept.encode(), 0o600)
+	dir := filepath.Dir(v.savedPath())
+	return stall.Do(dir, savePatience, func() error {
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return err
+		}
+		return os.WriteFile(v.savedPath(), kept.encode(), 0o600)
+	})
 }
 
 func (v *volume) loadSaved() error {

@@ -1,11 +1,187 @@
 package volume
 
-import "github.com/cardd/cardd/internal/catalog"
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/catalog"
+)
 
 // opened runs once a term has its layers open, before the first command or
 // replay writes to them. An error keeps the volume closed.
-func (v *volume) opened(*stack) error { return nil }
+func (v *volume) opened(s *stack) error {
+	state := v.m.cluster.State()
+	record, exists := v.recordIn(state)
+	if !state.Upgraded() || !exists || record.Term != s.term {
+		return nil
+	}
+	chain := state.Chain(record.Top)
+	top, err := v.m.layers.Begin(record, chain[0])
+	if err != nil {
+		return err
+	}
+	stamps := stampsAtOpen(record, chain, top)
+	entered := v.m.enterStamps(record, stamps)
+	// Most takeovers only raise the mark, which can follow in its own time.
+	urgent := slices.ContainsFunc(chain, func(l catalog.Layer) bool {
+		stamp, changed := stamps[l.ID]
+		stamp.Mark = l.Stamp.Mark
+		return changed && stamp != l.Stamp
+	})
+	if urgent {
+		if err := <-entered; err != nil {
+			return err
+		}
+	}
+	for i, below := range chain[1:] {
+		stamp, changed := stamps[below.ID]
+		if changed {
+			below.Stamp = stamp
+		}
+		if changed || i == 0 && below.ID != record.Base && below.Stamp.Cover != "" {
+			v.cover(record, below)
+		}
+	}
+	return nil
+}
+
+// stampsAtOpen decides which stamps a new term changes. What a layer looked like
+// at rest ends with the first write, and the volume's former tops are covered.
+func stampsAtOpen(record catalog.Volume, chain []catalog.Layer, top catalog.Stamp) map[string]catalog.Stamp {
+	stamps := map[string]catalog.Stamp{chain[0].ID: top}
+	for i, below := range chain[1:] {
+		stamp := below.Stamp
+		switch {
+		case below.ID == record.Base:
+			return stamps
+		case !below.Sealed:
+			stamp.Rest, stamp.Cover = catalog.Rest{}, chain[i].ID
+		case stamp.Cover == "" && (below.Created || below.Backend == record.Origin):
+			stamp.Cover = chain[i].ID
+		}
+		if stamp != below.Stamp {
+			stamps[below.ID] = stamp
+		}
+	}
+	return stamps
+}
+
+func (v *volume) cover(record catalog.Volume, below catalog.Layer) {
+	if err := v.m.layers.Cover(record, below); err != nil {
+		v.log.Warn("cannot note beside a layer that it holds old data; if the catalog is lost, do not serve it as the volume",
+			zap.String("layer", below.Backend), zap.Error(err))
+	}
+}
 
 // closed runs once a term's layers were flushed and closed in order. What it
 // returns, if not nil, changes the catalog along with the end of the term.
-func (v *volume) closed(*stack) func(*catalog.Tx, *catalog.Volume) { return nil }
+func (v *volume) closed(s *stack) func(*catalog.Tx, *catalog.Volume) {
+	state := v.m.cluster.State()
+	record, exists := v.recordIn(state)
+	top, known := state.Layers[s.layers[0].ID]
+	if !state.Upgraded() || !exists || !known || record.Term != s.term {
+		return nil
+	}
+	if chain, ok := any(s.chain).(interface{ LastWrite() int64 }); ok && chain.LastWrite() != 0 {
+		top.Stamp.Written = chain.LastWrite()
+	}
+	stamp, err := v.m.layers.End(record, top)
+	if err != nil {
+		v.log.Warn("cannot describe the closed layer, so the next term takes it as after a crash", zap.Error(err))
+		return nil
+	}
+	return func(tx *catalog.Tx, _ *catalog.Volume) { putStamp(tx, top.ID, stamp) }
+}
+
+func putStamp(tx *catalog.Tx, id string, stamp catalog.Stamp) {
+	if record, exists := tx.Layers[id]; exists && record.Stamp != stamp {
+		record.Stamp = stamp
+		tx.PutLayer(record)
+	}
+}
+
+// Identify gives an identity to the open volumes that have none, as after an upgrade.
+func (m *Manager) Identify() (err error) {
+	volumes := m.refresh()
+	for _, v := range volumes.byName {
+		if v.readOnly || v.stack.Load() == nil || volumes.state.Layers[v.record.Load().Top].Stamp.Taken || !v.control.TryLock() {
+			continue
+		}
+		if s := v.stack.Load(); s != nil {
+			err = errors.Join(err, v.opened(s))
+		}
+		v.control.Unlock()
+	}
+	return err
+}
+
+// maxStampBatch keeps one change of the catalog small.
+const maxStampBatch = 250
+
+// stampQueue enters the stamps of many volumes that open at once in few changes.
+type stampQueue struct {
+	mu      sync.Mutex
+	waiting []stampRequest
+	running bool
+}
+
+var stampsToEnter stampQueue
+
+type stampRequest struct {
+	volume catalog.Volume
+	stamps map[string]catalog.Stamp
+	done   chan error
+}
+
+// enterStamps stores stamps, provided that the volume's term is still the same.
+func (m *Manager) enterStamps(volume catalog.Volume, stamps map[string]catalog.Stamp) <-chan error {
+	q, request := &stampsToEnter, stampRequest{volume, stamps, make(chan error, 1)}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.running = q.running || m.background(m.drainStamps); !q.running {
+		request.done <- ErrNotHere
+	} else {
+		q.waiting = append(q.waiting, request)
+	}
+	return request.done
+}
+
+func (m *Manager) drainStamps() {
+	for q := &stampsToEnter; ; {
+		q.mu.Lock()
+		batch := q.waiting[:min(len(q.waiting), maxStampBatch)]
+		q.waiting, q.running = q.waiting[len(batch):], len(batch) > 0
+		q.mu.Unlock()
+		if len(batch) == 0 {
+			return
+		}
+		verdicts := make([]error, len(batch))
+		ctx, cancel := context.WithTimeout(m.leaseContext(), catalogTimeout)
+		err := m.cluster.Update(ctx, func(tx *catalog.Tx) error {
+			for i, request := range batch {
+				verdicts[i] = request.apply(tx)
+			}
+			return nil
+		})
+		cancel()
+		for i, request := range batch {
+			request.done <- errors.Join(err, verdicts[i])
+		}
+	}
+}
+
+func (r stampRequest) apply(tx *catalog.Tx) error {
+	if now := tx.Volumes[r.volume.Name]; now.ID != r.volume.ID || now.Term != r.volume.Term {
+		return ErrNotHere
+	}
+	for id, stamp := range r.stamps {
+		if id != r.volume.Top || tx.Layers[id].Stamp.Mark <= stamp.Mark { // or else the term has closed meanwhile
+			putStamp(tx, id, stamp)
+		}
+	}
+	return nil
+}

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"os"
 	"path/filepath"
 
 	"github.com/cardd/cardd/internal/api"
@@ -64,22 +63,23 @@ func (m *Manager) Flatten(ctx context.Context, name string, progress api.Progres
 		if len(s.layers) == 1 {
 			return nil
 		}
-		return v.absorb(ctx, s, len(s.layers)-1, progress)
+		return v.absorb(ctx, s, len(s.layers)-1, "", progress)
 	})
 }
 
 // Merge folds each layer of the volume that nothing names into the one above it.
-func (m *Manager) Merge(ctx context.Context, name string, progress api.Progress) error {
+// The snapshot doomed, if any, does not count, and goes together with its layer.
+func (m *Manager) Merge(ctx context.Context, name, doomed string, progress api.Progress) error {
 	return m.maintain(ctx, name, func(v *volume, s *stack) (err error) {
-		state := m.cluster.State()
+		state := m.cluster.State().Without(name, doomed)
 		child, found := state.Mergeable(state.Volumes[name])
 		switch {
 		case !found:
 			return nil
 		case child.ID == s.layers[0].ID:
-			err = v.absorb(ctx, s, 1, progress)
+			err = v.absorb(ctx, s, 1, doomed, progress)
 		case child.Sealed:
-			err = v.rewrite(ctx, state.Chain(child.ID), progress)
+			err = v.rewrite(ctx, state.Chain(child.ID), doomed, progress)
 		default:
 			return api.Errorf(api.ErrConflict, "the layers of %s changed during the merge; try again", name)
 		}
@@ -91,7 +91,7 @@ func (m *Manager) Merge(ctx context.Context, name string, progress api.Progress)
 }
 
 // absorb takes the depth layers beneath the open one out of the chain.
-func (v *volume) absorb(ctx context.Context, s *stack, depth int, progress api.Progress) error {
+func (v *volume) absorb(ctx context.Context, s *stack, depth int, doomed string, progress api.Progress) error {
 	for off := int64(0); off < s.chain.Size(); progress(off, s.chain.Size()) {
 		err := v.within(ctx, s, func() (err error) {
 			off, err = s.chain.Absorb(off, depth)
@@ -119,49 +119,77 @@ func (v *volume) absorb(ctx context.Context, s *stack, depth int, progress api.P
 				}
 				top.Parent = parent.ID
 				tx.PutLayer(top)
-				return nil
+				return dropDoomed(tx, record, doomed, s.layers[1].ID)
 			},
 		})
 	})
 }
 
+// dropDoomed deletes the snapshot doomed, if merged was its layer.
+func dropDoomed(tx *catalog.Tx, record *catalog.Volume, doomed, merged string) error {
+	if snapshot, exists := record.Snapshot(doomed); !exists || snapshot.Layer != merged {
+		return nil
+	}
+	if clones := tx.Clones(record.Name + "@" + doomed); len(clones) > 0 {
+		return api.Errorf(api.ErrConflict, "%s was cloned from %s@%s meanwhile; flatten or delete it first", clones[0], record.Name, doomed)
+	}
+	record.DropSnapshot(doomed)
+	return nil
+}
+
 // rewrite merges the sealed layer chain[0] with the one beneath it. Other nodes
 // may be reading its file, so a new file takes its name. Old or new, over the
 // old chain it reads the same, so a crash at any point leaves the volume whole.
-func (v *volume) rewrite(ctx context.Context, chain []catalog.Layer, progress api.Progress) error {
-	child := chain[0]
+func (v *volume) rewrite(ctx context.Context, chain []catalog.Layer, doomed string, progress api.Progress) error {
+	layers := v.m.layers
+	child, err := layers.Locate(chain[0])
+	if err != nil {
+		return err
+	}
 	scratch := layer.NewPath(filepath.Dir(child.Backend), v.name+".merging", catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2})
-	err := v.m.layers.WriteMerged(scratch, chain, func(done, total int64) error {
+	defer layers.Scratch(scratch)()
+	err = layers.WriteMerged(scratch, chain, func(done, total int64) error {
 		progress(done, total)
 		return ctx.Err()
 	})
 	if err != nil {
 		return err
 	}
-	defer os.Remove(scratch)
 	// Only the owner of a term swaps the file, so two merges cannot cross.
-	return v.exclusively(func(s *stack, _ catalog.Volume) error {
-		change := func(change func(*catalog.Layer)) error {
-			return v.amend(v.m.leaseContext(), s.term, func(tx *catalog.Tx, _ *catalog.Volume) error {
+	return v.exclusively(func(s *stack, record catalog.Volume) error {
+		change := func(change func(*catalog.Tx, *catalog.Volume, *catalog.Layer) error) error {
+			return v.amend(v.m.leaseContext(), s.term, func(tx *catalog.Tx, record *catalog.Volume) error {
 				if layer.Signature(tx.Chain(child.ID)) != layer.Signature(chain) {
 					return errSuperseded
 				}
-				record := tx.Layers[child.ID]
-				change(&record)
-				tx.PutLayer(record)
-				return nil
+				changed := tx.Layers[child.ID]
+				err := change(tx, record, &changed)
+				tx.PutLayer(changed)
+				return err
 			})
 		}
-		if err := change(func(l *catalog.Layer) { l.Merging = true }); err != nil {
-			return err
+		err := change(func(_ *catalog.Tx, _ *catalog.Volume, l *catalog.Layer) error {
+			l.Merging = true
+			return nil
+		})
+		if err == nil {
+			err = layer.Replace(scratch, child.Backend)
 		}
-		if err := layer.Replace(scratch, child.Backend); err != nil {
-			return err
-		}
-		fingerprint, err := layer.Fingerprint(child.Backend)
 		if err != nil {
 			return err
 		}
-		return change(func(l *catalog.Layer) { l.Merging, l.Parent, l.Fingerprint = false, chain[2].ID, fingerprint })
+		merged, err := layers.Accept(child)
+		if err != nil {
+			return err
+		}
+		merged.Stamp.Mark, merged.Stamp.Cover = child.Stamp.Mark, child.Stamp.Cover
+		err = change(func(tx *catalog.Tx, record *catalog.Volume, l *catalog.Layer) error {
+			l.Merging, l.Parent, l.Fingerprint, l.Stamp = false, chain[2].ID, merged.Fingerprint, merged.Stamp
+			return dropDoomed(tx, record, doomed, chain[1].ID)
+		})
+		if err == nil && merged.Stamp.Cover != "" {
+			v.cover(record, merged)
+		}
+		return err
 	})
 }

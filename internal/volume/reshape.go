@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
-	"github.com/cardd/cardd/internal/layer"
 )
 
 // Resize grows a volume to size.
@@ -46,7 +47,14 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot string) error {
 		if err != nil {
 			return err
 		}
-		err = v.endTerm(s, succession{to: m.name, seals: true, change: sealUnder(top, snapshot)})
+		fingerprint := sync.OnceValues(func() (string, error) { return m.layers.Fingerprint(s.layers[0]) })
+		err = v.endTerm(s, succession{to: m.name, seals: true, change: func(tx *catalog.Tx, record *catalog.Volume) error {
+			found, err := fingerprint()
+			if err != nil {
+				return fmt.Errorf("seal %s: %w", s.layers[0].Backend, err)
+			}
+			return seal(tx, record, top, snapshot, found)
+		}})
 		if err != nil && !errors.Is(err, cluster.ErrUnknownOutcome) && m.cluster.State().Layers[top.ID].ID == "" {
 			_ = m.layers.Remove(top) // it is empty, and nothing names it
 		}
@@ -54,21 +62,19 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot string) error {
 	})
 }
 
-func sealUnder(top catalog.Layer, snapshot string) func(*catalog.Tx, *catalog.Volume) error {
-	return func(tx *catalog.Tx, record *catalog.Volume) (err error) {
-		if record.Top != top.Parent {
-			return api.Errorf(api.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
-		}
-		sealed := tx.Layers[record.Top]
-		if sealed.Fingerprint, err = layer.Fingerprint(sealed.Backend); err != nil {
-			return fmt.Errorf("seal %s: %w", sealed.Backend, err)
-		}
-		sealed.Sealed = true
-		tx.PutLayer(sealed)
-		tx.PutLayer(top)
-		record.Top = top.ID
-		record.Snapshots = append(record.Snapshots[:len(record.Snapshots):len(record.Snapshots)],
-			catalog.Snapshot{Name: snapshot, Layer: sealed.ID, Size: record.Size, Created: time.Now().UTC()})
-		return nil
+// seal makes the volume's top layer a snapshot, and lays top over it.
+func seal(tx *catalog.Tx, record *catalog.Volume, top catalog.Layer, snapshot, fingerprint string) error {
+	if record.Top != top.Parent {
+		return api.Errorf(api.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
 	}
+	sealed := tx.Layers[record.Top]
+	sealed.Sealed, sealed.Fingerprint = true, fingerprint
+	if tx.Upgraded() {
+		sealed.Stamp.Cover = top.ID
+	}
+	tx.PutLayer(sealed)
+	tx.PutLayer(top)
+	record.Top = top.ID
+	record.Snapshots = append(slices.Clip(record.Snapshots), catalog.Snapshot{Name: snapshot, Layer: sealed.ID, Size: record.Size, Created: time.Now().UTC()})
+	return nil
 }

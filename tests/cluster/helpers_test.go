@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -127,4 +128,15 @@ func expectAttention(t *testing.T, s *initiator.Session, asc, ascq byte) {
 			return
 		}
 	}
+}
+
+// layerFiles lists the pool without cardd's notes.
+func layerFiles(c *rig.Cluster) (names []string) {
+	entries, _ := os.ReadDir(c.Pool)
+	for _, entry := range entries {
+		if entry.Name() != ".cardd" {
+			names = append(names, entry.Name())
+		}
+	}
+	return names
 }

@@ -43,7 +43,7 @@ func TestSnapshotsClonesAndMerges(t *testing.T) {
 		rig.Expect(t, restored, snapshots["s3"], 0)
 	}
 	layers := a.Volume("db").Layers
-	if files, _ := os.ReadDir(c.Pool); len(layers) != 3 || len(files) != 4 {
+	if files := layerFiles(c); len(layers) != 3 || len(files) != 4 {
 		t.Errorf("%d layers and %d files after merging, want 3 and 4", len(layers), len(files))
 	}
 	for source, want := range map[string][]byte{"db": content, "db@s0": snapshots["s0"], "db@s3": snapshots["s3"]} {
@@ -123,7 +123,7 @@ func TestDeleteKeepsAUsersFile(t *testing.T) {
 		n.Cardd("volume", "delete", "copy", "--yes")
 		n.Cardd("volume", "delete", "mine", "--yes")
 	}
-	files, _ := os.ReadDir(c.Pool)
+	files := layerFiles(c)
 	if got, _ := os.ReadFile(path); !bytes.Equal(got, data) || len(files) != 1 {
 		t.Errorf("the user's file changed, or others are left: %v", files)
 	}
@@ -147,8 +147,8 @@ func TestHostileImagesAreRefused(t *testing.T) {
 		n.Refuses(test.want, "volume", "create", name, "--backend", path, "--format", "qcow2")
 	}
 	n.Refuses("not allowed", "volume", "create", "direct", "--backend", outside)
-	n.Cardd("volume", "create", "raw", "--backend", filepath.Join(c.Pool, "loop.qcow2"), "--read-only")
-	awaitLog(t, n, "`format: qcow2`")
+	n.Refuses("`format: qcow2`", "volume", "create", "raw", "--backend", filepath.Join(c.Pool, "loop.qcow2"), "--read-only")
+	n.Cardd("volume", "create", "raw", "--backend", filepath.Join(c.Pool, "loop.qcow2"), "--read-only", "--format", "raw")
 }
 
 func TestChangedBaseTakesItsClonesOffline(t *testing.T) {

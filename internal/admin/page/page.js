@@ -6,7 +6,7 @@ const MAX_SAMPLES = 300;
 const MAX_VOLUMES = 100;
 const MAX_SESSIONS = 4;
 const SOURCES = { ram: "RAM", ssd: "SSD", peer: "Peer", volunteer: "Volunteer", disk: "Disk" };
-const TONES = { online: "good", alive: "good", met: "good", present: "good", waiting: "warn", left: "warn", away: "warn" };
+const TONES = { online: "good", alive: "good", met: "good", present: "good", waiting: "warn", degraded: "warn", left: "warn", away: "warn" };
 
 const samples = []; // {time, rates}, oldest first
 let previous = null; // {time, reads}

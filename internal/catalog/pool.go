@@ -1,0 +1,31 @@
+package catalog
+
+import "encoding/json"
+
+// poolsKey names a blob, which nodes of format 1 keep as it is.
+const poolsKey = "pools/1"
+
+// Pools maps the ID of each pool of the cluster to the path where it was last seen.
+func (s *State) Pools() map[string]string {
+	pools := map[string]string{}
+	_ = json.Unmarshal(s.Blobs[poolsKey], &pools) // only PutPool writes it
+	return pools
+}
+
+// PutPool adds a pool, or gives it a new path.
+func (t *Tx) PutPool(id, path string) {
+	pools := t.Pools()
+	if pools[id] != path {
+		pools[id] = path
+		encoded, _ := json.Marshal(pools) // strings cannot fail
+		t.PutBlob(poolsKey, encoded)
+	}
+}
+
+// SameFile reports whether two layers are known to name one object.
+func (l Layer) SameFile(other Layer) bool {
+	if l.Pool != "" && other.Pool != "" {
+		return l.Pool == other.Pool && l.Name == other.Name
+	}
+	return l.Backend == other.Backend && l.DiskNode == other.DiskNode
+}

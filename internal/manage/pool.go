@@ -1,0 +1,126 @@
+package manage
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/layer"
+)
+
+// maxLayerBatch is how many layers one change of the catalog rewrites.
+const maxLayerBatch = 250
+
+// AcceptPool makes whatever is at this node's `pool` a pool of the cluster.
+func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
+	if _, err := s.state(ctx); err != nil {
+		return api.Pool{}, err
+	}
+	pool, err := s.layers.LabelPool()
+	if err == nil {
+		err = s.update(ctx, func(tx *catalog.Tx) error {
+			tx.PutPool(pool.ID, pool.Dir)
+			return nil
+		})
+	}
+	if err == nil {
+		s.log.Warn("accepted a directory as a pool", zap.String("path", pool.Dir), zap.String("id", pool.ID))
+	}
+	return api.Pool{ID: pool.ID, Path: pool.Dir}, Classify(err)
+}
+
+// pool checks this node's pool, and enrols it if it needs no operator.
+func (s *Service) pool(ctx context.Context) (layer.Pool, error) {
+	pool, err := s.layers.Pool()
+	if !errors.Is(err, layer.ErrNewPool) {
+		return pool, err
+	}
+	before, err := s.state(ctx)
+	if err != nil {
+		return pool, err
+	}
+	if pool, err = s.layers.Pool(); !errors.Is(err, layer.ErrNewPool) {
+		return pool, err
+	}
+	if pool, err = s.layers.LabelPool(); errors.Is(err, fs.ErrPermission) {
+		return pool, api.Errorf(api.ErrInvalid, "%w; name a directory that this user may write", err)
+	} else if err != nil {
+		return pool, err
+	}
+	err = s.update(ctx, func(tx *catalog.Tx) error {
+		// Of nodes that see different directories, the first wins.
+		if len(tx.Pools()) == len(before.Pools()) {
+			tx.PutPool(pool.ID, pool.Dir)
+		}
+		return nil
+	})
+	if err != nil {
+		return pool, err
+	}
+	return s.layers.Pool()
+}
+
+// followPool names the layers in this node's pool by it. With moved it also
+// shows those that have a name at the path that the pool has here.
+func (s *Service) followPool(ctx context.Context, pool layer.Pool, moved bool) error {
+	for more := pool.ID != "" && s.cluster.State().Upgraded(); more; {
+		if len(displaced(s.cluster.State(), pool, moved)) == 0 {
+			break
+		}
+		err := s.update(ctx, func(tx *catalog.Tx) error {
+			layers := displaced(tx.State, pool, moved)
+			more = len(layers) > maxLayerBatch
+			paths := map[string]string{}
+			for _, record := range layers[:min(len(layers), maxLayerBatch)] {
+				paths[tx.Layers[record.ID].Backend] = record.Backend
+				tx.PutLayer(record)
+			}
+			for _, volume := range tx.Volumes {
+				if path := paths[volume.Origin]; path != "" && path != volume.Origin {
+					volume.Origin = path
+					tx.PutVolume(volume)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	old := s.cluster.State().Pools()[pool.ID]
+	if !moved || old == pool.Dir || !s.cluster.State().Upgraded() {
+		return nil
+	}
+	return s.update(ctx, func(tx *catalog.Tx) error {
+		tx.PutPool(pool.ID, pool.Dir)
+		for _, volume := range tx.Volumes { // those that have been flattened off their origin
+			if name, inside := strings.CutPrefix(volume.Origin, old+"/"); inside && !within(volume.Origin, pool.Dir) {
+				volume.Origin = filepath.Join(pool.Dir, name)
+				tx.PutVolume(volume)
+			}
+		}
+		return nil
+	})
+}
+
+func displaced(state *catalog.State, pool layer.Pool, moved bool) (layers []catalog.Layer) {
+	for _, record := range state.Layers {
+		placed := record
+		if record.DiskNode == "" {
+			placed = pool.Place(record)
+		}
+		if moved && placed.Pool == pool.ID {
+			placed.Backend = filepath.Join(pool.Dir, placed.Name)
+		}
+		if placed != record {
+			layers = append(layers, placed)
+		}
+	}
+	return layers
+}
