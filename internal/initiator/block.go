@@ -58,7 +58,7 @@ func (r Result) Err() error {
 // exact runs a command that must move all of its data, and repeats it after a
 // unit attention.
 func (s *Session) exact(ctx context.Context, r Request) error {
-	const maxAttentions = 16
+	const maxAttentions, commandsCleared = 16, 0x2f
 	for try := 0; ; try++ {
 		result, err := s.run(ctx, r)
 		if err != nil {
@@ -70,7 +70,7 @@ func (s *Session) exact(ctx context.Context, r Request) error {
 			}
 			return nil
 		}
-		if e, _ := errors.AsType[*StatusError](err); e.Key != KeyUnitAttention || try == maxAttentions {
+		if e, _ := errors.AsType[*StatusError](err); e.Key != KeyUnitAttention || try == maxAttentions || s.reportCleared && e.ASC == commandsCleared {
 			return err
 		}
 	}

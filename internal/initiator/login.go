@@ -36,6 +36,11 @@ type Options struct {
 	MaxReceive, FirstBurst, MaxBurst int
 	// CmdSN is the first command's sequence number.
 	CmdSN uint32
+	// IgnorePings leaves the target's pings unanswered, as iPXE does.
+	IgnorePings bool
+	// ReportCleared returns the unit attention of a command that may have taken
+	// effect, where others are retried.
+	ReportCleared bool
 }
 
 // DefaultName is the initiator name when Options gives none.
@@ -80,12 +85,13 @@ func dial(ctx context.Context, addr string, o Options) (*Session, error) {
 		return nil, err
 	}
 	s := &Session{
-		conn:    conn,
-		in:      bufio.NewReaderSize(conn, max(o.MaxReceive, 8192)+64),
-		framing: framing{maxReceive: 8192},
-		cmdSN:   o.CmdSN,
-		tasks:   map[uint32]*Task{},
-		done:    make(chan struct{}),
+		conn:        conn,
+		in:          bufio.NewReaderSize(conn, max(o.MaxReceive, 8192)+64),
+		framing:     framing{maxReceive: 8192},
+		cmdSN:       o.CmdSN,
+		ignorePings: o.IgnorePings, reportCleared: o.ReportCleared,
+		tasks: map[uint32]*Task{},
+		done:  make(chan struct{}),
 	}
 	s.unsent.L, s.window.L = &s.mu, &s.mu
 	stop := context.AfterFunc(ctx, func() { conn.Close() })

@@ -41,7 +41,7 @@ func (s *Session) receive(h *header, data []byte) error {
 		s.maxCmdSN = h.get(32)
 	}
 	if op == opNopIn && tag == noTag {
-		if h.get(20) != noTag {
+		if h.get(20) != noTag && !s.ignorePings {
 			pong := header{opNopOut | immediate, final}
 			copy(pong[8:24], h[8:24])
 			pong.put(24, s.cmdSN)

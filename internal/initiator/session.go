@@ -27,6 +27,7 @@ type Session struct {
 	framing                       framing
 	immediateData, initialR2T     bool
 	maxSend, firstBurst, maxBurst int
+	ignorePings, reportCleared    bool
 	sectorSize                    atomic.Int64
 
 	mu                         sync.Mutex

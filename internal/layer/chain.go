@@ -17,10 +17,10 @@ type Chain struct {
 	sealed *shared // the highest sealed layer, if any
 	top    *link   // the open layer, if any
 	// own is how many of the highest layers are this chain's alone.
-	own      int
-	lowering *lowering // nil unless the layer beneath the top is being reclaimed
-	size     atomic.Int64
-	attended atomic.Bool
+	own           int
+	lowering      *lowering // nil unless the layer beneath the top is being reclaimed
+	size          atomic.Int64
+	attended, cut atomic.Bool
 }
 
 // Writer says how to open a chain's top for writing.

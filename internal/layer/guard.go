@@ -13,6 +13,8 @@ import (
 // trimStep keeps one call short on storage that must write the zeros.
 const trimStep = 256 << 20
 
+var errUnarmed = fmt.Errorf("%w: no write may start", backend.ErrUnavailable)
+
 // guard stands between a layer and its storage, which may hang or fail at any
 // time. It knows how long calls take, keeps the kill timer running while a write
 // is on its way, and can cut the storage loose: all callers then return at once,
@@ -82,7 +84,7 @@ func (g *guard) begin(c call) (bucket *int, err error) {
 func (g *guard) keepArmed() (err error) {
 	if g.disarm == nil {
 		if g.disarm, err = g.arm(); err != nil {
-			return fmt.Errorf("%w: %w", backend.ErrUnavailable, err)
+			return fmt.Errorf("%w: %w", errUnarmed, err)
 		}
 	}
 	return nil
@@ -154,21 +156,25 @@ func (g *guard) once(c call, work func() error) (ended bool, err error) {
 // run makes a call, and tells a fault of the medium from a fault of the way to
 // it. Storage reports both as EIO, but only the first leaves a ping working.
 func (g *guard) run(c call, work func() error) (ended bool, err error) {
-	for again := !c.slow; ; again = false {
+	for again := c != flushing; ; again = false {
 		if ended, err = g.once(c, work); err == nil || !ended {
 			return ended, err
 		}
-		switch {
-		case errors.Is(err, backend.ErrNoSpace), errors.Is(err, backend.ErrReadOnly) && g.arm == nil:
+		if errors.Is(err, backend.ErrNoSpace) || errors.Is(err, backend.ErrReadOnly) || errors.Is(err, errUnarmed) {
 			return true, err
-		case errors.Is(err, backend.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, backend.ErrReadOnly):
-			return true, g.blame(err)
 		}
 		if _, failed := g.once(reading, g.file.(backend.Pinger).Ping); failed != nil {
 			return true, g.blame(err)
 		}
-		if !again {
+		switch passing := errors.Is(err, backend.ErrUnavailable) || errors.Is(err, backend.ErrFenced); {
+		case again:
+		case !passing:
 			return true, err
+		case c.writes:
+			// No ping would tell when this has passed, so it counts as a failed write.
+			return true, errors.New(err.Error())
+		default:
+			return true, g.blame(err)
 		}
 	}
 }
@@ -287,6 +293,15 @@ func (g *guard) cut(why error, force bool) bool {
 		go g.release()
 	}
 	return g.lost != nil
+}
+
+func (g *guard) isCut() bool {
+	select {
+	case <-g.cutOff:
+		return true
+	default:
+		return false
+	}
 }
 
 // release may hang for as long as the storage does.

@@ -2,6 +2,7 @@ package layer
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/stall"
@@ -20,18 +21,9 @@ func (c *Chain) Trouble() error {
 // Hung reports whether the trouble is storage that does not answer.
 func (c *Chain) Hung() bool { return errors.Is(c.Trouble(), stall.ErrStalled) }
 
-// Lost reports whether a layer was cut loose, so that the chain never works again.
+// Lost reports whether the chain or one of its layers was cut loose, so that it never works again.
 func (c *Chain) Lost() bool {
-	for _, layer := range c.view {
-		if g := layer.guard(); g != nil {
-			select {
-			case <-g.cutOff:
-				return true
-			default:
-			}
-		}
-	}
-	return false
+	return c.cut.Load() || slices.ContainsFunc(c.view, func(l link) bool { return l.guard() != nil && l.guard().isCut() })
 }
 
 // BeginWrite keeps the kill timer running until EndWrite, for a write that may
@@ -72,5 +64,6 @@ func (c *Chain) Cut(why error, force bool) bool {
 			return false
 		}
 	}
+	c.cut.Store(true)
 	return true
 }

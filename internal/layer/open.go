@@ -84,7 +84,7 @@ func (s *Store) openReader(record catalog.Layer, below backend.Disk) (opened *im
 		if err != nil {
 			return nil, 0, err
 		}
-		opened, err = newImage(record, file, below, true)
+		opened, err = newImage(record, s.watchRemote(file), below, true)
 		return opened, 0, err
 	}
 	h, err := s.openHandle(record, backend.Options{ReadOnly: true, Frozen: record.Sealed}, openLimit, func(file backend.Disk) error {
@@ -169,6 +169,18 @@ func (s *Store) guard(record catalog.Layer, h handle, writer Writer) *guard {
 		s.writers[g.layer] = append(s.writers[g.layer], g)
 	}
 	return g
+}
+
+func (s *Store) watchRemote(f *remoteFile) *remoteFile {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.remotes[f] = true
+	f.closed = func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.remotes, f)
+	}
+	return f
 }
 
 func (s *Store) unguard(g *guard) {

@@ -39,8 +39,12 @@ type remoteFile struct {
 	record   catalog.Layer
 	size     int64
 	identity uint64
+	closed   func()
 	// rewritten is set once a merge has put another file in the layer's place.
 	rewritten atomic.Bool
+	pinging   atomic.Bool
+	// failure is why the last call failed, until one succeeds.
+	failure atomic.Pointer[error]
 }
 
 func openRemote(peers Caller, record catalog.Layer) (*remoteFile, error) {
@@ -70,9 +74,12 @@ func (f *remoteFile) ask(ctx context.Context, off int64, length int) ([]byte, er
 	case len(reply) != remoteReplyHead+length:
 		err = errors.New("reply of the wrong length")
 	default:
+		f.failure.Store(nil)
 		return reply, nil
 	}
-	return nil, fmt.Errorf("%w: disk node %s: %w", backend.ErrUnavailable, f.record.DiskNode, err)
+	err = fmt.Errorf("%w: disk node %s: %w", backend.ErrUnavailable, f.record.DiskNode, err)
+	f.failure.Store(&err)
+	return nil, err
 }
 
 func (f *remoteFile) Read(p []byte, off int64) error {
@@ -100,22 +107,43 @@ func (f *remoteFile) readPart(p []byte, off int64) error {
 		f.rewritten.Store(true)
 	}
 	copy(p, reply[remoteReplyHead:])
-	return f.Check()
+	return f.checkSame()
 }
 
-// Check fails if the file must be opened anew.
+// Check fails while the disk node does, or if the file must be opened anew.
 func (f *remoteFile) Check() error {
+	if failure := f.failure.Load(); failure != nil {
+		return *failure
+	}
+	return f.checkSame()
+}
+
+func (f *remoteFile) checkSame() error {
 	if f.rewritten.Load() {
 		return fmt.Errorf("%w: %s was rewritten by a merge", backend.ErrUnavailable, f.record.Backend)
 	}
 	return nil
 }
 
+// ping asks the disk node for no bytes.
+func (f *remoteFile) ping() {
+	defer f.pinging.Store(false)
+	ctx, cancel := context.WithTimeout(context.Background(), pingLimit)
+	defer cancel()
+	if reply, err := f.ask(ctx, 0, 0); err == nil && be.Uint64(reply[9:]) != f.identity {
+		f.rewritten.Store(true)
+	}
+}
+
 func (f *remoteFile) Size() int64               { return f.size }
 func (f *remoteFile) Write([]byte, int64) error { return backend.ErrReadOnly }
 func (f *remoteFile) Trim(int64, int64) error   { return backend.ErrReadOnly }
 func (f *remoteFile) Flush() error              { return nil }
-func (f *remoteFile) Close() error              { return nil }
+
+func (f *remoteFile) Close() error {
+	f.closed()
+	return nil
+}
 
 // Serve answers another node's read of a layer whose disk node this is.
 func (s *Store) Serve(_ context.Context, _ string, request, reply []byte) ([]byte, error) {
@@ -130,6 +158,9 @@ func (s *Store) Serve(_ context.Context, _ string, request, reply []byte) ([]byt
 	defer s.release(entry)
 	if off < 0 || length > remoteReadMax || off > entry.file.Size()-int64(length) {
 		return nil, errors.New("layer read out of range")
+	}
+	if err := entry.trouble(); err != nil {
+		return appendRemoteError(reply, remoteUnavailable, err), nil
 	}
 	answer := be.AppendUint64(append(reply, remoteOK), uint64(entry.file.Size()))
 	answer = be.AppendUint64(answer, entry.identity)

@@ -86,6 +86,16 @@ func (s *Store) Watch() {
 	for _, g := range guards {
 		g.tick(max(pingEvery, len(guards)/maxPings), s.stopping.Load())
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ticks++; s.ticks%pingEvery != 0 {
+		return
+	}
+	for f := range s.remotes {
+		if f.pinging.CompareAndSwap(false, true) {
+			go f.ping()
+		}
+	}
 }
 
 // Hurry makes the waits short, for a node that stops.
@@ -211,10 +221,8 @@ func (s *Store) Stuck(layers ...string) error {
 	defer s.mu.Unlock()
 	for _, id := range layers {
 		for _, g := range s.writers[id] {
-			select {
-			case <-g.cutOff:
+			if g.isCut() {
 				return fmt.Errorf("%w: calls that node %s gave up on still wait for %s", backend.ErrUnavailable, s.node, g.location)
-			default:
 			}
 		}
 	}

@@ -95,7 +95,7 @@ func (h *health) failed(now time.Duration, err error, writes bool) (mayPass bool
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.lastFailure, h.failedAt = err, now
-	if !writes || errors.Is(err, backend.ErrNoSpace) || errors.Is(err, backend.ErrReadOnly) {
+	if !writes || errors.Is(err, backend.ErrNoSpace) {
 		return false
 	}
 	if h.writeFailedAt == 0 || now-h.writeFailedAt > grudgeLife {

@@ -23,12 +23,7 @@ func TestUnflushedWritesOutliveTheNBDServer(t *testing.T) {
 	rig.Write(t, s, data, 0)
 	disk.Kill()
 	rig.Must(t, os.WriteFile(path, old, 0o600)) // the server's cache is lost
-	testenv.Eventually(t, func() error {
-		if result, err := s.Do(t.Context(), testUnitReady, nil, 0); err == nil && result.Err() == nil {
-			return errors.New("the unit is ready without its disk")
-		}
-		return nil
-	})
+	awaitState(t, a, "v", "offline")
 	a.Refuses("flush", "snapshot", "create", "v", "s")
 	disk.Start(t)
 	rig.Retry(t, func() error { return s.Flush(t.Context()) })
@@ -36,31 +31,39 @@ func TestUnflushedWritesOutliveTheNBDServer(t *testing.T) {
 	rig.Expect(t, s, data, 0)
 }
 
-func TestWriteThatWaitedForABufferIsNotStarted(t *testing.T) {
+func TestWriteThatWaitedForABufferStartsOnlyIfItIsStillAwaited(t *testing.T) {
 	t.Parallel()
-	path, old := rig.Image(t, 1, 64*mib)
-	disk := rig.SharedDisk(t, path, rig.Fast)
-	a := rig.Start(t, 1, rig.M{"name": "v", "backend": disk.URL, "prefetch": "off"}).Nodes[0]
-	s := a.Login("v")
-	rig.Expect(t, s, old[:4096], 0)
-	disk.Signal(syscall.SIGSTOP)
-	const reads = 24 // more than the buffers hold
-	for i := range int64(reads) {
-		go func() { _ = s.Read(t.Context(), make([]byte, mib), (8+2*i)*mib) }()
+	for name, silent := range map[string]bool{"the initiator answers pings": false, "it is silent": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			path, old := rig.Image(t, 1, 64*mib)
+			disk := rig.SharedDisk(t, path, rig.Fast)
+			a := rig.Start(t, 1, rig.M{"name": "v", "backend": disk.URL, "prefetch": "off"}).Nodes[0]
+			s := dial(t, a, initiator.Options{Target: rig.Target("v"), IgnorePings: silent})
+			rig.Expect(t, s, old[:4096], 0)
+			disk.Signal(syscall.SIGSTOP)
+			const reads = 24 // more than the buffers hold
+			for i := range int64(reads) {
+				go func() { _ = s.Read(t.Context(), make([]byte, mib), (8+2*i)*mib) }()
+			}
+			testenv.Eventually(t, func() error {
+				if a.Metric("cardd_iscsi_tasks") < reads {
+					return errors.New("the reads have not all arrived")
+				}
+				return nil
+			})
+			// By then a silent initiator has sent the write down another path.
+			time.AfterFunc(13*time.Second, func() { disk.Signal(syscall.SIGCONT) })
+			want := rig.Random(2, 4096)
+			err := s.Write(t.Context(), want, 0)
+			if status, ok := errors.AsType[*initiator.StatusError](err); silent && ok && status.Status == initiator.StatusBusy {
+				want = old[:4096]
+			} else if silent || err != nil {
+				t.Fatalf("got %v", err)
+			}
+			rig.Expect(t, s, want, 0)
+		})
 	}
-	testenv.Eventually(t, func() error {
-		if a.Metric("cardd_iscsi_tasks") < reads {
-			return errors.New("the reads have not all arrived")
-		}
-		return nil
-	})
-	// By then an initiator has sent the write down another path.
-	time.AfterFunc(13*time.Second, func() { disk.Signal(syscall.SIGCONT) })
-	err := s.Write(t.Context(), rig.Random(2, 4096), 0)
-	if status, ok := errors.AsType[*initiator.StatusError](err); !ok || status.Status != initiator.StatusBusy {
-		t.Fatalf("got %v, want BUSY", err)
-	}
-	rig.Expect(t, s, old[:4096], 0)
 }
 
 func TestMergeOverALargerBaseChangesNothing(t *testing.T) {

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -197,37 +198,19 @@ func TestDiskNode(t *testing.T) {
 	a.Refuses("disk node", "volume", "move", "db", "a")
 
 	diskNode.Kill()
-	failures := make(chan error)
+	failures := make(chan error, 2)
 	for _, s := range []*initiator.Session{reader, writer} {
 		go func() { failures <- s.Read(t.Context(), make([]byte, 512), 3*mib) }()
 	}
-	for range 2 {
-		if err := <-failures; !rig.Retryable(err) {
-			t.Errorf("with the disk node away, a read gave %v", err)
-		}
+	awaitState(t, a, "db", "waiting")
+	awaitState(t, a, "image", "offline")
+	if len(failures) > 0 {
+		t.Errorf("with the disk node away, a read gave %v", <-failures)
 	}
 	diskNode.Start()
+	rig.Must(t, errors.Join(<-failures, <-failures))
 	rig.Expect(t, reader, data, 0)
 	rig.Expect(t, writer, data, 0)
-}
-
-func TestLostBackendIsNeverGood(t *testing.T) {
-	t.Parallel()
-	path, _ := rig.Image(t, 1, 4*mib)
-	disk := rig.SharedDisk(t, path, rig.Fast)
-	s := rig.Start(t, 1, rig.M{"name": "db", "backend": disk.URL}).Nodes[0].Login("db")
-	data := rig.Random(2, 4096)
-	rig.Write(t, s, data, 0)
-	disk.Kill()
-	if err := s.Write(t.Context(), data, 4096); !rig.Retryable(err) {
-		t.Errorf("a write gave %v", err)
-	}
-	if result, err := s.Do(t.Context(), testUnitReady, nil, 0); err != nil || !rig.Retryable(result.Err()) {
-		t.Errorf("TEST UNIT READY gave %v, %v", result.Err(), err)
-	}
-	disk.Start(t)
-	rig.Write(t, s, data, 4096)
-	rig.Expect(t, s, append(data, data...), 0)
 }
 
 func TestExtendedCopyNeedsALoginToBothVolumes(t *testing.T) {
@@ -239,18 +222,7 @@ func TestExtendedCopyNeedsALoginToBothVolumes(t *testing.T) {
 	source, destination, data := a.Login("other"), a.Login("db"), rig.Random(1, mib)
 	rig.Write(t, source, data, 0)
 
-	list := []byte{1, 0x10, 3: 64, 11: 28, 15: 0}
-	for _, s := range []*initiator.Session{source, destination} {
-		page := status(t, s, []byte{0x12, 1, 0x83, 0, 255, 0}, nil, 255).Data[4:]
-		for page[1] != 3 { // the unit's NAA designator
-			page = page[4+page[3]:]
-		}
-		descriptor := []byte{0xe4, 30: 2, 31: 0}
-		copy(descriptor[4:], page[:20])
-		list = append(list, descriptor...)
-	}
-	list = append(list, []byte{2, 3: 24, 7: 1, 10: 8, 26: 8, 27: 0}...) // 2048 sectors, to sector 2048
-	copyCommand := []byte{0x83, 13: byte(len(list)), 15: 0}
+	copyCommand, list := copyBetween(t, source, destination)
 	rig.Must(t, status(t, destination, copyCommand, list, 0).Err())
 	rig.Expect(t, destination, data, mib)
 
@@ -261,4 +233,20 @@ func TestExtendedCopyNeedsALoginToBothVolumes(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+// copyBetween makes an EXTENDED COPY of the first MiB to the second.
+func copyBetween(t *testing.T, source, destination *initiator.Session) (command, list []byte) {
+	list = []byte{1, 0x10, 3: 64, 11: 28, 15: 0}
+	for _, s := range []*initiator.Session{source, destination} {
+		page := status(t, s, []byte{0x12, 1, 0x83, 0, 255, 0}, nil, 255).Data[4:]
+		for page[1] != 3 { // the unit's NAA designator
+			page = page[4+page[3]:]
+		}
+		descriptor := []byte{0xe4, 30: 2, 31: 0}
+		copy(descriptor[4:], page[:20])
+		list = append(list, descriptor...)
+	}
+	list = append(list, []byte{2, 3: 24, 7: 1, 10: 8, 26: 8, 27: 0}...) // 2048 sectors, to sector 2048
+	return []byte{0x83, 13: byte(len(list)), 15: 0}, list
 }

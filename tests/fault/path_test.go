@@ -32,7 +32,7 @@ type path struct {
 }
 
 func newPath(t *testing.T, node *rig.Node, h *history) *path {
-	p := &path{t: t, node: node, history: h, login: initiator.Options{Target: rig.Target(h.volume)}}
+	p := &path{t: t, node: node, history: h, login: initiator.Options{Target: rig.Target(h.volume), ReportCleared: true}}
 	t.Cleanup(p.close)
 	return p
 }

@@ -22,14 +22,15 @@ const (
 // that. So whoever is stuck always leaves some for the rest.
 //
 // Many that are stuck would leave too little. So what a stalled target holds is
-// set aside, and it gets no more. The shares shrink as more is set aside, so
-// that this grows only as the root of the number of stalled targets.
+// set aside, and counts against it alone. The shares shrink as more is set aside,
+// so that this grows only as the root of the number of stalled targets.
 type budget struct {
 	mu   sync.Mutex
 	size int
 	// used and overdrafts leave out the stalled targets, which hold aside.
 	used, overdrafts, aside int
 	watching                bool // a look for stalled targets is due
+	after                   func(time.Duration, func()) *time.Timer
 	targets                 map[string]*targetShare
 	waiters                 []*account // oldest first; at most one entry a session
 }
@@ -59,7 +60,7 @@ type lease struct {
 }
 
 func newBudget(size int) *budget {
-	return &budget{size: size, targets: map[string]*targetShare{}}
+	return &budget{size: size, after: time.AfterFunc, targets: map[string]*targetShare{}}
 }
 
 func (b *budget) open(target string, wake func()) *account {
@@ -127,7 +128,7 @@ func (b *budget) watch() {
 		return
 	}
 	b.watching = true
-	time.AfterFunc(stallTime, func() {
+	b.after(stallTime, func() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		b.watching = false
@@ -201,10 +202,12 @@ func (b *budget) serveWaiters() {
 }
 
 func (a *account) fits(n int) bool {
-	b, room := a.budget, 0
-	if !a.target.stalled {
-		room = (2*(b.size/(1+b.aside/(4*b.size+1))-b.used) - a.target.used) / 3
+	b := a.budget
+	free := b.size/(1+b.aside/(4*b.size+1)) - b.used
+	if a.target.stalled {
+		free -= a.target.used
 	}
+	room := (2*free - a.target.used) / 3
 	return a.used+n <= max(room, sessionFloor)
 }
 
@@ -212,10 +215,12 @@ func (a *account) grant(n int) (lease, bool) {
 	if a.fits(n) {
 		return a.charge(lease{bytes: n}), true
 	}
-	if a.used > 0 || a.target.overdrawn || a.target.stalled || a.budget.overdrafts >= maxOverdrafts {
+	if a.used > 0 || a.target.overdrawn || a.budget.overdrafts >= maxOverdrafts {
 		return lease{}, false
 	}
-	a.budget.overdrafts++
+	if !a.target.stalled {
+		a.budget.overdrafts++
+	}
 	a.target.overdrawn = true
 	return a.charge(lease{bytes: n, overdraft: true}), true
 }

@@ -96,6 +96,28 @@ func TestStalledTargetLeavesMemoryForOthers(t *testing.T) {
 	finish(t, begin(t, s, write(0, noise(1, scsi.MaxTransfer))), begin(t, s, read(0, scsi.MaxTransfer)), begin(t, s, read(0, 1<<20)))
 }
 
+func TestManyStalledTargetsLeaveMemoryForOthers(t *testing.T) {
+	stalled := newTestUnit(t)
+	f := start(t, func(s *setup) {
+		for i := range 12 {
+			s.others = append(s.others, Target{Name: fmt.Sprint("iqn.2026-12.test:stalled", i), Unit: stalled})
+		}
+	})
+	var sessions []*initiator.Session
+	for i := range 12 {
+		sessions = append(sessions, f.dial(initiator.Options{Target: fmt.Sprint("iqn.2026-12.test:stalled", i)}))
+	}
+	stalled.hold(t)
+	for _, s := range sessions {
+		for range 8 {
+			begin(t, s, read(0, 1<<20))
+		}
+		check(t, s.Ping(t.Context()))
+	}
+	s := f.dial(initiator.Options{})
+	finish(t, begin(t, s, write(0, noise(1, scsi.MaxTransfer))), begin(t, s, read(0, 1<<20)))
+}
+
 func TestInitiatorThatNeverReadsStopsNeitherItsReaderNorOthers(t *testing.T) {
 	f := start(t)
 	p := f.raw()
@@ -181,6 +203,12 @@ func TestBudgetIsBoundedAndServesEveryWaiter(t *testing.T) {
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		b := newBudget(defaultLimits.taskBytes)
+		var look func()
+		stalls := rapid.Bool().Draw(t, "targets stall")
+		b.after = func(_ time.Duration, f func()) *time.Timer {
+			look = f
+			return nil
+		}
 		sessions := make([]*session, 12)
 		for i := range sessions {
 			sessions[i] = &session{account: b.open(fmt.Sprint(i%4), func() {})}
@@ -192,7 +220,9 @@ func TestBudgetIsBoundedAndServesEveryWaiter(t *testing.T) {
 		}
 		for range rapid.IntRange(0, 300).Draw(t, "steps") {
 			s := sessions[rapid.IntRange(0, len(sessions)-1).Draw(t, "session")]
-			switch action := rapid.IntRange(0, 5).Draw(t, "action"); {
+			switch action := rapid.IntRange(0, 6).Draw(t, "action"); {
+			case action == 6 && stalls && b.watching:
+				look()
 			case action == 0 && len(s.held) > 0:
 				s.release(s.held[0])
 				s.held = s.held[1:]
@@ -205,7 +235,7 @@ func TestBudgetIsBoundedAndServesEveryWaiter(t *testing.T) {
 			default:
 				take(s)
 			}
-			if b.used > b.size+maxOverdrafts*largestTask+len(sessions)*sessionFloor {
+			if stalls && b.inUse() > 4*(b.size+largestTask) || !stalls && b.inUse() > b.size+maxOverdrafts*largestTask+len(sessions)*sessionFloor {
 				t.Fatalf("%d bytes are in use", b.used)
 			}
 		}
@@ -220,7 +250,7 @@ func TestBudgetIsBoundedAndServesEveryWaiter(t *testing.T) {
 				s.held = nil
 			}
 		}
-		if b.used != 0 || b.overdrafts != 0 || slices.ContainsFunc(sessions, func(s *session) bool { return s.want > 0 }) {
+		if b.used != 0 || b.aside != 0 || b.overdrafts != 0 || slices.ContainsFunc(sessions, func(s *session) bool { return s.want > 0 }) {
 			t.Fatalf("%d bytes are left, or a waiter was never served", b.used)
 		}
 	})

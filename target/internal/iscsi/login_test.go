@@ -304,6 +304,20 @@ func TestDiscoveryListsThousandsOfTargetsWithDigests(t *testing.T) {
 	}
 }
 
+// libiscsi cannot follow a reply into a second PDU.
+func TestDiscoveryFillsThePDUThatTheInitiatorAccepts(t *testing.T) {
+	p := start(t, func(s *setup) {
+		for i := range 2000 {
+			s.others = append(s.others, Target{Name: fmt.Sprint("iqn.2026-12.test:", i)})
+		}
+	}).connect()
+	p.login(0x87, identity[0], "SessionType=Discovery", keySegment+"=262144")
+	p.send(p.request(opText, flagFinal), joinKeys("SendTargets=All"))
+	h, text := p.expect(opTextDone)
+	equal(t, "final", h.has(flagFinal), true)
+	equal(t, "targets", bytes.Count(text, []byte("TargetName=")), 2001)
+}
+
 func TestPortalsAreUsable(t *testing.T) {
 	for _, c := range [][3]string{
 		{"", "10.0.0.1:3261", "10.0.0.1:3261,2"},
