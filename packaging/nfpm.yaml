@@ -19,6 +19,7 @@ contents:
   - {src: conf/cardd.service, dst: /usr/lib/systemd/system/cardd.service}
   - {src: conf/cardd-attach@.service, dst: /usr/lib/systemd/system/cardd-attach@.service}
   - {src: packaging/cardd-generator, dst: /usr/lib/systemd/system-generators/cardd-generator, file_info: {mode: 0o755}}
+  - {src: conf/60-cardd.rules, dst: /usr/lib/udev/rules.d/60-cardd.rules}
   - {src: conf/multipath.conf, dst: /etc/multipath/conf.d/cardd.conf, type: config|noreplace}
   - {src: conf/single.yaml, dst: /usr/share/cardd/single.yaml}
   - {src: conf/cluster.yaml, dst: /usr/share/cardd/cluster.yaml}

@@ -99,6 +99,7 @@ func systemdBootsAndShutsDown(t *testing.T, l *lab) {
 		retry grep -x active /run/seen-by-libvirt
 		head -c 1000000 /dev/urandom >/srv/db/data`)
 	sum, _, _ := strings.Cut(d.run(t, "md5sum /srv/db/data"), " ")
+	linuxRidesOutAMinute(t, l, d)
 	d.shutDown(t)
 
 	journal := readFile(t, d.options.Log)[before:]
@@ -117,6 +118,16 @@ func systemdBootsAndShutsDown(t *testing.T, l *lab) {
 		e2fsck -fn $image
 		debugfs -R 'cat /note' $image
 		debugfs -R 'cat /data' $image | md5sum`), "last words", sum)
+}
+
+func linuxRidesOutAMinute(t *testing.T, l *lab, d *machine) {
+	l.network.Cut(d.address(), l.server.address())
+	defer time.AfterFunc(time.Minute, l.network.Restore).Stop()
+	began := time.Now()
+	d.run(t, "grep -x 120 /sys/block/sda/device/timeout; sync /srv/db/data")
+	if took := time.Since(began); took < time.Minute {
+		t.Errorf("a flush succeeded after %v, with the storage away", took)
+	}
 }
 
 // unitReservesALUN runs the packaged unit on a LUN, with and without the rights that its comment gives.

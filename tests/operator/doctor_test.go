@@ -147,11 +147,15 @@ func (lockless) Setlk(context.Context, fs.FileHandle, uint64, *fuse.FileLock, ui
 
 // mountView shows dir through FUSE. Locks either fail, or stay in the kernel.
 func mountView(t *testing.T, dir string, refuseLocks bool) string {
+	return mountNode(t, dir, refuseLocks, func(root *fs.LoopbackNode) fs.InodeEmbedder { return lockless{root} })
+}
+
+func mountNode(t *testing.T, dir string, passLocks bool, wrap func(*fs.LoopbackNode) fs.InodeEmbedder) string {
 	root, err := fs.NewLoopbackRoot(dir)
 	rig.Must(t, err)
 	view := t.TempDir()
-	options := &fs.Options{MountOptions: fuse.MountOptions{DirectMountStrict: true, EnableLocks: refuseLocks}}
-	if _, err := fs.Mount(view, lockless{root.(*fs.LoopbackNode)}, options); err != nil {
+	options := &fs.Options{MountOptions: fuse.MountOptions{DirectMountStrict: true, EnableLocks: passLocks}}
+	if _, err := fs.Mount(view, wrap(root.(*fs.LoopbackNode)), options); err != nil {
 		testenv.Lacks(t, "FUSE: "+err.Error())
 	}
 	t.Cleanup(func() { rig.Must(t, syscall.Unmount(view, syscall.MNT_DETACH)) })
@@ -176,6 +180,66 @@ func TestDoctorFindsUnfitFileSystems(t *testing.T) {
 	n.Config["volumes"] = []rig.M{{"name": "db", "backend": journaled + "/db.img"}}
 	n.WriteConfig()
 	expectFault(t, n, "volume db", "no O_DIRECT", "ext4, XFS or NFS")
+}
+
+func TestDoctorFindsWhatStorageDoesNotPromise(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "losetup")
+	needRoot(t)
+	image, _ := rig.Image(t, 1, mib)
+	device := strings.TrimSpace(rig.Run(t, "losetup", "--find", "--show", image))
+	t.Cleanup(func() { rig.Run(t, "losetup", "--detach", device) })
+	image, _ = rig.Image(t, 2, mib)
+	lone := rig.SharedDisk(t, image, rig.Speed{Filters: []string{"--filter=multi-conn"}, Parameters: []string{"multi-conn-mode=disable"}})
+	c := rig.New(t, 2, rig.M{"name": "lun", "backend": device}, rig.M{"name": "export", "backend": lone.URL})
+	a := c.Nodes[0]
+	a.WriteConfig()
+	expectFault(t, a, "volume lun", "no persistent reservations", "disk_node")
+	c.Start()
+	expectFault(t, a, "storage", "on a, b: "+device+" has no persistent reservations", "disk_node")
+	expectFault(t, a, "storage", "on a, b: "+lone.URL+" does not promise", "--shared=0")
+}
+
+// sluggish holds back flushes until it is released.
+type sluggish struct {
+	*fs.LoopbackNode
+	released <-chan struct{}
+}
+
+func (s sluggish) WrapChild(_ context.Context, child fs.InodeEmbedder) fs.InodeEmbedder {
+	return sluggish{child.(*fs.LoopbackNode), s.released}
+}
+
+func (s sluggish) Fsync(ctx context.Context, _ fs.FileHandle, _ uint32) syscall.Errno {
+	select {
+	case <-s.released:
+	case <-ctx.Done():
+	}
+	return 0
+}
+
+func TestDoctorOutlivesAHungPoolAndCollectsItsProbe(t *testing.T) {
+	t.Parallel()
+	if needRoot(t); !isolate(t) {
+		return
+	}
+	dir, released := t.TempDir(), make(chan struct{})
+	n := rig.New(t, 1).Nodes[0]
+	n.Config["pool"] = mountNode(t, dir, false, func(root *fs.LoopbackNode) fs.InodeEmbedder { return sluggish{root, released} })
+	n.WriteConfig()
+	expectFault(t, n, "pool", "does not answer", "check the mount")
+	close(released)
+	for _, probe := range probes(dir) {
+		rig.Run(t, "touch", "--date=2 minutes ago", probe)
+	}
+	if expectHealthy(t, n); len(probes(dir)) > 0 {
+		t.Errorf("the doctor left %v", probes(dir))
+	}
+}
+
+func probes(dir string) []string {
+	found, _ := filepath.Glob(dir + "/.cardd-doctor-*")
+	return found
 }
 
 func TestDoctorExaminesAStoppedNode(t *testing.T) {

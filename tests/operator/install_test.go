@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -49,7 +50,7 @@ func TestDebianPackage(t *testing.T) {
 	hideInstallation(t)
 	debs, _ := filepath.Glob(os.Getenv("CARDD_TEST_DIST") + "/*.deb")
 	expectText(t, rig.Run(t, "dpkg", "--contents", debs[0]), "man1/cardd-volume-create.1.gz", "bash-completion/completions/cardd",
-		"multipath/conf.d/cardd.conf", "share/cardd/cluster.yaml", "share/cardd/alerts.yaml", "docs/install.md")
+		"multipath/conf.d/cardd.conf", "rules.d/60-cardd.rules", "share/cardd/cluster.yaml", "share/cardd/alerts.yaml", "docs/install.md")
 	expectText(t, rig.Run(t, "dpkg", "--no-triggers", "--install", debs[0]), "cardd init")
 	const unitFile = "/usr/lib/systemd/system/cardd.service"
 	if complaints := rig.Run(t, "systemd-analyze", "verify", "--man=no", unitFile); strings.Contains(complaints, "cardd") {
@@ -60,6 +61,7 @@ func TestDebianPackage(t *testing.T) {
 	rig.Must(t, err)
 	expectText(t, string(unit), "\nType=notify\n", "\nUser=cardd\n", "\nRestart=always\n")
 	expectText(t, rig.Run(t, "/usr/bin/cardd", "init", "--node", "a", "--address", "127.0.0.1", "--pool", openDir(t)+"/pool"), "systemctl enable --now cardd")
+	expectNoOrderingCycle(t)
 	rig.Run(t, "chown", "cardd:", "/var/lib/cardd") // as StateDirectory does
 	start := regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindSubmatch(unit)[1]
 	node := spawn(t, as("cardd", "cardd", strings.Fields(string(start))...)...)
@@ -75,6 +77,23 @@ func TestDebianPackage(t *testing.T) {
 	node.Stop()
 	rig.Run(t, "dpkg", "--no-triggers", "--remove", "cardd")
 	expectText(t, rig.Run(t, "ls", "/etc/cardd", "/var/lib/cardd"), "cardd.yaml", "cluster.key", "admin.token")
+}
+
+// expectNoOrderingCycle puts the pool on one remote mount, and another on a volume.
+func expectNoOrderingCycle(t *testing.T) {
+	config, err := conf.Read("/etc/cardd/cardd.yaml")
+	rig.Must(t, err)
+	fstab := "nas:/ " + config.Pool + " nfs4 defaults 0 0\nLABEL=db /srv/db ext4 _netdev,x-systemd.requires=cardd.service 0 0\n"
+	rig.Must(t, os.WriteFile("/etc/fstab", []byte(fstab), 0o644))
+	generated := t.TempDir()
+	for _, generator := range []string{"/lib/systemd/system-generators/systemd-fstab-generator", "/usr/lib/systemd/system-generators/cardd-generator"} {
+		rig.Run(t, generator, generated, generated, generated)
+	}
+	expectText(t, rig.Run(t, "cat", generated+"/cardd.service.d/mounts.conf"), "-pool.mount\n", "Before=srv-db.mount")
+	said := rig.Run(t, "env", "SYSTEMD_UNIT_PATH="+generated+":", "systemd-analyze", "verify", "--man=no", "remote-fs.target", "cardd.service")
+	if strings.Contains(said, "cycle") {
+		t.Error(said)
+	}
 }
 
 func TestGoInstallFromGit(t *testing.T) {

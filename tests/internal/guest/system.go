@@ -123,10 +123,17 @@ func (s *system) chooseModule(module string) error {
 				}
 			}
 		}
-		s.chosen[fmt.Sprintf("modules/%02d-%s.ko", len(s.loaded), module)] = file{0o644, code}
+		s.chosen[fmt.Sprintf("modules/%02d-%s.ko", len(s.loaded), module)] = file{0o644, quickToLoad(code)}
 		s.loaded = append(s.loaded, module)
 	}
 	return nil
+}
+
+// quickToLoad hides a module's signature and type information, which take an
+// emulated kernel seconds to check.
+func quickToLoad(module []byte) []byte {
+	module = bytes.TrimSuffix(module, []byte("~Module signature appended~\n"))
+	return bytes.ReplaceAll(module, []byte("\x00.BTF\x00"), []byte("\x00.btf\x00"))
 }
 
 // root is every package but the kernel, whose modules the initramfs loads.
