@@ -198,8 +198,10 @@ func TestInitiatorsRideOutAServerRestart(t *testing.T) {
 		t.Fatalf("QEMU did not wait: %s", qemu.Log())
 	}
 	disk.Start(t)
-	local.progress()
-	forwarded.progress()
+	for _, l := range []*load{local, forwarded} {
+		l.progress()
+		l.stop()
+	}
 	if code := qemu.ExitCode(); code != 0 {
 		t.Errorf("QEMU ended with %d: %s", code, qemu.Log())
 	}

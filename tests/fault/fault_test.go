@@ -88,6 +88,32 @@ var kinds = []fault{
 		w.wait(0, 10)
 		w.server.start()
 	}},
+	{"kill every node", func(w *world, _ *rig.Node) { w.kill(w.Nodes...) }},
+	{"cut every link", func(w *world, _ *rig.Node) {
+		for _, n := range w.Nodes {
+			w.network.dropAll(n)
+		}
+		w.wait(9, 20)
+	}},
+	{"hang the backend", func(w *world, _ *rig.Node) {
+		w.server.Signal(syscall.SIGSTOP)
+		w.wait(2, 15)
+		w.server.Signal(syscall.SIGCONT)
+	}},
+	{"hang an owner's path", func(w *world, _ *rig.Node) {
+		owner, files := w.ownerOfFiles()
+		defer owner.HangCalls(rig.AllIO, files...)()
+		w.awaitProgress(owner) // its writes land after newer ones
+	}},
+	{"fail an owner's path", func(w *world, _ *rig.Node) {
+		owner, files := w.ownerOfFiles()
+		defer owner.FailCalls(rig.AllIO, pick(w.random, []string{"EIO", "ESTALE", "ENOLINK"}), files...)()
+		w.awaitProgress(owner)
+	}},
+	{"fill the pool", func(w *world, _ *rig.Node) {
+		defer w.fillPool()()
+		w.wait(3, 10)
+	}},
 }
 
 // TestFaults deals the kinds of fault from a shuffled deck, one after another,
@@ -175,6 +201,22 @@ func (w *world) leader() (leader *rig.Node) {
 		return nil
 	})
 	return leader
+}
+
+// ownerOfFiles picks a volume on files, and names its owner and its writable files.
+func (w *world) ownerOfFiles() (owner *rig.Node, files []string) {
+	volume := pick(w.random, []string{"local", "chain", "clone", "back-peers"})
+	w.eventually(func() error {
+		status, err := w.Nodes[0].TryStatus()
+		for _, v := range status.Volumes {
+			if v.Name == volume && v.Owner != "" {
+				owner, files = w.Node(v.Owner), []string{v.Layers[0].Backend}
+				return nil
+			}
+		}
+		return errors.Join(errors.New(volume+" has no owner"), err)
+	})
+	return owner, files
 }
 
 // ownerAndHolder names two nodes that every journal says it can lose.

@@ -71,6 +71,9 @@ func (w *network) dropInitiators(to *rig.Node) {
 	w.nft(to, "add rule ip fault input tcp dport 3260 drop")
 }
 
+// dropAll loses every packet that reaches a node: from peers, initiators and the NBD server.
+func (w *network) dropAll(to *rig.Node) { w.nft(to, "add rule ip fault input drop") }
+
 // split cuts two groups of nodes apart, both ways.
 func (w *network) split(left, right []*rig.Node) {
 	for _, l := range left {

@@ -3,6 +3,7 @@ package fault
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -15,7 +16,7 @@ const (
 	nodeLease   = 8 * time.Second
 	pathTimeout = 10 * time.Second
 	// hangLimit is how long a node that answers pings may sit on a command.
-	hangLimit = time.Minute
+	hangLimit = 90 * time.Second
 
 	keyMediumError = 0x03
 )
@@ -29,6 +30,8 @@ type path struct {
 	history *history
 	login   initiator.Options
 	session *initiator.Session
+	// fullUntil, if not nil, is that of the world.
+	fullUntil *atomic.Int64
 }
 
 func newPath(t *testing.T, node *rig.Node, h *history) *path {
@@ -78,7 +81,8 @@ func (p *path) run(o *operation, command func(context.Context, *initiator.Sessio
 	case err == nil:
 	case answered:
 		o.settled = o.ended
-		if !rig.Retryable(err) && status.Key != keyMediumError {
+		full := status.ASC == 0x27 && status.ASCQ == 0x07 && p.fullUntil != nil && o.sent < time.Duration(p.fullUntil.Load())
+		if !rig.Retryable(err) && status.Key != keyMediumError && !full {
 			p.t.Errorf("a %s of %s through %s: %v", o.verb, p.history.volume, p.node.Name, err)
 		}
 	case errors.Is(err, initiator.ErrClosed):

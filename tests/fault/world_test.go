@@ -36,6 +36,8 @@ type world struct {
 	histories  []*history
 	workers    []*worker
 	tally      *tally
+	// fullUntil is the time up to which a command that was sent may fail for lack of space.
+	fullUntil atomic.Int64
 
 	ctx   context.Context
 	end   context.CancelFunc
@@ -67,6 +69,7 @@ func declare(c *rig.Cluster, volumes ...rig.M) {
 func newWorld(t *testing.T, number uint64, counts *tally) *world {
 	w := &world{t: t, random: rand.New(rand.NewPCG(*seed, number)), tally: counts}
 	w.Cluster, w.network = housedCluster(t, nodes)
+	mountPool(t, w.Pool)
 	// The cache skips peers that are slower than the disk.
 	w.server = newServer(w.network, "error-rate=30%", "rdelay=20ms", "wdelay=2ms")
 	file := func(name string) string { return newImage(t, filepath.Join(w.Pool, name+".img")) }
@@ -111,6 +114,7 @@ func (w *world) launchVolunteer(i int) {
 
 func (w *world) path(n *rig.Node, h *history) *path {
 	p := newPath(w.t, n, h)
+	p.fullUntil = &w.fullUntil
 	if h.volume == "local" {
 		p.login.CHAP, p.login.HeaderDigest, p.login.DataDigest = &chap, true, true
 	}
