@@ -26,6 +26,8 @@ type Config struct {
 	// Tick scales every timeout, for tests. All nodes need the same value; the
 	// default is 100 ms.
 	Tick time.Duration
+	// logLimit replaces maxLogBytes, for tests.
+	logLimit int64
 }
 
 // ConfigError is a failure that the setting named by Key has to fix.

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -54,7 +55,8 @@ func (c *Cluster) probeDisk(ctx context.Context) {
 		if running.Swap(true) {
 			continue
 		}
-		err := stall.Do(c.store.dir, diskPatience, func() error {
+		// A sync may wait long behind other programs' writes.
+		err := stall.Do(c.store.dir, max(diskPatience, 2*c.timing.probe), func() error {
 			defer running.Store(false)
 			return c.probeOnce(round%scrubEvery == 0)
 		})
@@ -131,7 +133,7 @@ func (c *Cluster) compactLog(ctx context.Context) {
 			}
 			summed = !unsummed
 		}
-		limit := int64(maxLogBytes)
+		limit := cmp.Or(c.config.logLimit, maxLogBytes)
 		if latest := snapshots.latest.Load(); latest != nil {
 			limit = max(limit, latest.Size/2) // or a large catalog would be written again and again
 		}

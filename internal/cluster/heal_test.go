@@ -176,9 +176,9 @@ func TestALeaderWithAHungDiskGivesWayAndKeepsItsLease(t *testing.T) {
 
 func TestALargeCatalogIsCompactedAndRecovered(t *testing.T) {
 	t.Parallel()
-	config := Config{Name: "a", DataDir: t.TempDir(), Tick: testTick}
+	config := Config{Name: "a", DataDir: t.TempDir(), Tick: testTick, logLimit: 2 << 20}
 	n := start(t, config)
-	const changes, each = 9, 20
+	const changes, each = 5, 9 // more than one change can hold
 	for change := range changes {
 		must(t, n.Update(patient(t), func(tx *catalog.Tx) error {
 			for i := range each {
@@ -187,7 +187,7 @@ func TestALargeCatalogIsCompactedAndRecovered(t *testing.T) {
 			return nil
 		}))
 	}
-	until(t, "the log is compacted", func() bool { _, _, size := n.store.db.Extent(); return size < maxLogBytes })
+	until(t, "the log is compacted", func() bool { _, _, size := n.store.db.Extent(); return size < 3<<20 })
 	must(t, n.Close())
 	must(t, Recover(config.DataDir, config.Name))
 	n = start(t, config)

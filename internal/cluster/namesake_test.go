@@ -89,6 +89,17 @@ func TestAStrayUnderAMembersNameDisturbsNobody(t *testing.T) {
 	}
 }
 
+func TestAWipedNodeThatExpectsOneWaitsForItsJoinList(t *testing.T) {
+	t.Parallel()
+	config := testConfig(t, "a", GenerateKey(), newHost()+":1")
+	config.Expect = 1
+	n := start(t, config)
+	until(t, "it founds a cluster", func() bool { return n.store.self().Group != "" })
+	if waited := Now() - n.started; waited < n.timing.lease {
+		t.Fatalf("it waited only %v for the others", waited)
+	}
+}
+
 func TestEitherOfTwoNodesCanLeave(t *testing.T) {
 	t.Parallel()
 	for _, leaderLeaves := range []bool{true, false} {

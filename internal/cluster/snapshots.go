@@ -118,7 +118,11 @@ func (k *recordedSink) Close() error {
 	s := k.store
 	s.closing.Lock()
 	defer s.closing.Unlock()
-	drop := func(id string) { _ = os.RemoveAll(filepath.Join(s.dir, id)) } // or else the next start does
+	drop := func(id string) {
+		if latest := s.latest.Load(); latest == nil || latest.ID != id {
+			_ = os.RemoveAll(filepath.Join(s.dir, id)) // or else the next start does
+		}
+	}
 	err := k.SnapshotSink.Close()
 	var meta *raft.SnapshotMeta
 	if err == nil {

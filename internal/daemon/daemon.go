@@ -96,7 +96,7 @@ func (d *daemon) watch(ctx context.Context, hangups <-chan os.Signal, ready func
 func (d *daemon) reload() {
 	notify("RELOADING=1")
 	defer notify("READY=1")
-	next, err := conf.Load(d.config.Path)
+	next, err := conf.LoadToServe(d.config.Path)
 	if err != nil {
 		d.log.Error("the config has a mistake, so the old one stays", zap.Error(err))
 		return

@@ -49,7 +49,9 @@ type DB struct {
 	// writing is held through I/O, and mu never is.
 	writing sync.Mutex
 	bolt    *bbolt.DB
-	closed  bool
+	// seen is the file as the last write left it.
+	seen   os.FileInfo
+	closed bool
 
 	mu       sync.RWMutex
 	contents *Contents
@@ -134,7 +136,7 @@ func (db *DB) rewrite() (err error) {
 
 func (db *DB) detach() {
 	if bolt := db.bolt; bolt != nil {
-		db.bolt = nil
+		db.bolt, db.seen = nil, nil
 		closed := make(chan struct{})
 		go func() {
 			defer close(closed)
@@ -171,6 +173,13 @@ func (db *DB) commit(edits []edit, sum uint64) error {
 	})
 }
 
+// tampered reports whether the file was removed, replaced or cut short since the last look.
+func (db *DB) tampered() bool {
+	last := db.seen
+	db.seen, _ = os.Stat(db.path) // nil says it all
+	return last != nil && (db.seen == nil || !os.SameFile(last, db.seen) || db.seen.Size() < last.Size())
+}
+
 // write makes edits to different records durable, and only then visible.
 func (db *DB) write(edits ...edit) (err error) {
 	db.writing.Lock()
@@ -182,6 +191,9 @@ func (db *DB) write(edits ...edit) (err error) {
 	for _, e := range edits {
 		sum ^= db.contents.delta(e)
 	}
+	if db.tampered() {
+		db.detach()
+	}
 	if db.bolt == nil {
 		err = db.attach()
 	}
@@ -192,6 +204,7 @@ func (db *DB) write(edits ...edit) (err error) {
 		db.detach()
 		return fmt.Errorf("write %s: %w", db.path, err)
 	}
+	db.tampered()
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	for _, e := range edits {
@@ -247,19 +260,20 @@ func (db *DB) reserve(path string) error {
 	return nil // a file system that cannot reserve goes without
 }
 
-// Maintain tops up the Reserve. With scrub it first checks the file, writes it
-// anew if it differs from memory, and says so.
+// Maintain tops up the Reserve. It first writes the file anew, and says so, if
+// that is gone or, with scrub, differs from memory.
 func (db *DB) Maintain(scrub bool) (rewritten bool, err error) {
 	db.writing.Lock()
 	defer db.writing.Unlock()
 	if db.closed {
 		return false, nil
 	}
-	if scrub {
-		if onDisk, err := Read(db.path); err != nil || onDisk.sum != db.contents.sum {
-			db.detach()
-			rewritten = true
-		}
+	if rewritten = db.tampered(); scrub && !rewritten {
+		onDisk, err := Read(db.path)
+		rewritten = err != nil || onDisk.sum != db.contents.sum
+	}
+	if rewritten {
+		db.detach()
 	}
 	if db.bolt == nil {
 		if err := db.attach(); err != nil {

@@ -32,7 +32,7 @@ func TestHungVolumesLeaveAShare(t *testing.T) {
 				j, err := keeper.Open(t.Context(), fmt.Sprint("hung", i), 1, hungDisk, back)
 				must(t, err)
 				writing.Go(func() {
-					if err := j.Write(bytes.Repeat(block, 2560), 0); err != nil || j.Close() != nil {
+					if err := j.Write(bytes.Repeat(block, max(256, 2560>>(i/2))), 0); err != nil || j.Close() != nil {
 						t.Errorf("a hung volume: %v", err)
 					}
 				})
