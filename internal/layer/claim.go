@@ -217,16 +217,18 @@ func (s *Store) newest(c claim, location string) (top catalog.Layer, found bool)
 	return top, found
 }
 
-// Newer finds the top layer of the volume that record is a layer of, if the
-// claims know of a cover that the catalog does not.
-func (s *Store) Newer(record catalog.Layer) ([]catalog.Layer, error) {
+// Newer finds the top layer of a volume by the claims, if they know of a cover
+// over record that the catalog does not, or if record's file is gone.
+func (s *Store) Newer(record catalog.Layer, volumeID string) ([]catalog.Layer, error) {
 	return stall.Call(placeOf(record.Backend), Patience, func() ([]catalog.Layer, error) {
 		location, err := s.locate(record)
 		if err != nil {
 			return nil, err
 		}
 		c, _ := s.readClaim(location) // a damaged claim leads nowhere
-		if c.Stamp.Cover == "" || c.Stamp.Cover == record.Stamp.Cover {
+		if _, err := os.Stat(location); absent(err) && filepath.IsAbs(location) && volumeID != "" {
+			c.VolumeID = volumeID
+		} else if c.Stamp.Cover == "" || c.Stamp.Cover == record.Stamp.Cover {
 			return nil, nil
 		}
 		if top, found := s.newest(c, location); found {

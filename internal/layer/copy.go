@@ -1,7 +1,6 @@
 package layer
 
 import (
-	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -37,7 +36,7 @@ func (s *Store) WriteCopy(path, format string, source Readable, step func(done, 
 	}
 	partial := path + "." + catalog.NewID()[:8] + ".partial"
 	defer s.Scratch(partial)()
-	if err := writeImage(partial, format, source, step); err != nil {
+	if err := s.writeImage(partial, format, source, step); err != nil {
 		return err
 	}
 	return stall.Do(dir, Patience, func() error {
@@ -48,19 +47,20 @@ func (s *Store) WriteCopy(path, format string, source Readable, step func(done, 
 	})
 }
 
-func writeImage(path, format string, source Readable, step func(done, total int64) error) (err error) {
+func (s *Store) writeImage(path, format string, source Readable, step func(done, total int64) error) (err error) {
 	size := source.Size()
-	if format == catalog.Qcow2 {
-		err = CreateOverlay(path, size, catalog.Layer{})
-	} else {
-		err = backend.Create(path, size)
-	}
+	err = stall.Do(filepath.Dir(path), Patience, func() error {
+		if format == catalog.Qcow2 {
+			return CreateOverlay(path, size, catalog.Layer{})
+		}
+		return backend.Create(path, size)
+	})
 	if err != nil {
 		return err
 	}
-	out, err := openNew(path, format, nil)
+	out, err := s.openNew(path, format, nil)
 	if err != nil {
-		return errors.Join(err, os.Remove(path))
+		return err
 	}
 	defer func() { err = finishNew(out, err) }()
 	buffer := make([]byte, 1<<20)

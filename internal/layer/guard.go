@@ -30,6 +30,7 @@ type guard struct {
 	// gone is called once the handle has closed.
 	gone func(*guard)
 
+	lastWrite atomic.Int64
 	// fault is why the storage does not work now, if it does not.
 	fault atomic.Pointer[error]
 	// cutOff closes when no more calls are taken, and closed when the handle has.
@@ -219,10 +220,14 @@ func (g *guard) transfer(c call, p []byte, off int64, move func(p []byte, off in
 	}
 }
 
-func (g *guard) Size() int64                     { return g.file.Size() }
-func (g *guard) Read(p []byte, off int64) error  { return g.transfer(reading, p, off, g.file.Read) }
-func (g *guard) Write(p []byte, off int64) error { return g.transfer(writing, p, off, g.file.Write) }
-func (g *guard) Flush() error                    { return g.do(flushing, g.file.Flush) }
+func (g *guard) Size() int64                    { return g.file.Size() }
+func (g *guard) Read(p []byte, off int64) error { return g.transfer(reading, p, off, g.file.Read) }
+func (g *guard) Write(p []byte, off int64) error {
+	g.lastWrite.Store(off)
+	return g.transfer(writing, p, off, g.file.Write)
+}
+
+func (g *guard) Flush() error { return g.do(flushing, g.file.Flush) }
 
 func (g *guard) Trim(off, length int64) error {
 	for end := off + length; ; {

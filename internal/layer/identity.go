@@ -25,7 +25,9 @@ var ErrReplaced = errors.New("the image was replaced or modified outside cardd")
 type whereabouts struct {
 	poolDir   atomic.Pointer[string]
 	poolFault atomic.Pointer[error]
-	intents   intents
+	// spoilt is about the layers that failed their last verification.
+	spoilt  atomic.Pointer[error]
+	intents intents
 	// copies holds the IDs of sealed layers that turned out to have been copied.
 	copies sync.Map
 }
@@ -135,8 +137,12 @@ type evidence struct {
 	same, other bool
 	// unchanged means that the fingerprint is the recorded one.
 	unchanged bool
-	// moved means that its whole directory was copied, and stale that the copy is old.
-	moved, stale bool
+	// resting means that it was closed in order, and has not been opened since.
+	resting bool
+	// moved means that its whole directory was copied.
+	moved bool
+	// stale means that the claim beside it is older than the catalog knows it to be.
+	stale bool
 }
 
 type verdict int
@@ -152,7 +158,8 @@ const (
 // judge holds the rules that docs/volumes.md states.
 func (e evidence) judge() verdict {
 	switch {
-	case e.moved && e.stale && !e.same:
+	// A stale claim alone proves little: a former owner may have written it late.
+	case e.stale && !e.unchanged && (e.moved || e.resting):
 		return olderCopy
 	case e.other && (!e.file || !e.moved && !e.unchanged):
 		return anotherObject
@@ -209,6 +216,7 @@ func (s *Store) compare(record catalog.Layer, location string, file backend.Disk
 	e := evidence{
 		sealed: record.Sealed, file: IsFile(location), same: sameObject(was.Object, found.Object), other: otherObject(was.Object, found.Object),
 		unchanged: fingerprint != "" && (fingerprint == record.Fingerprint || fingerprint == was.Rest.Modified),
+		resting:   was.Rest.Samples != "",
 		moved:     was.Home != "" && found.Home != "" && was.Home != found.Home,
 	}
 	if !record.Sealed || e.moved && was.Mark > 0 {
@@ -222,7 +230,7 @@ func (s *Store) compare(record catalog.Layer, location string, file backend.Disk
 				return api.Errorf(ErrReplaced, "%w; if no other cluster uses it, get the volume back with %s", err, s.acceptance(record))
 			}
 		}
-		e.stale = c.Stamp.Mark < was.Mark
+		e.stale = c.Stamp.Mark < was.Mark && (c.Cluster != "" || e.moved)
 	}
 	var why string
 	switch e.judge() {
@@ -245,7 +253,7 @@ func (s *Store) compare(record catalog.Layer, location string, file backend.Disk
 	case anotherObject:
 		why = fmt.Sprintf("it is %s, and the layer is %s", found.Object, was.Object)
 	case olderCopy:
-		why = "its directory is a copy from before the volume was last used"
+		why = "its directory was copied or rolled back to a time before the volume was last used"
 	case modified:
 		why = fmt.Sprintf("its fingerprint is %s, and the layer's is %s", fingerprint, record.Fingerprint)
 	}

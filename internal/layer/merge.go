@@ -2,7 +2,6 @@ package layer
 
 import (
 	"errors"
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -52,7 +51,7 @@ func backingName(child string, parent catalog.Layer) string {
 	return parent.Backend
 }
 
-// WriteMerged writes a new file at path that reads as the sealed layer chain[0]
+// WriteMerged writes a Scratch file at path that reads as the sealed layer chain[0]
 // does, but lies directly over chain[2]. An error from step ends it.
 func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, total int64) error) (err error) {
 	source, err := s.acquire(chain)
@@ -66,9 +65,9 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 		return err
 	}
 	// Reading through to the source makes Absorb copy from it.
-	merged, err := openNew(path, catalog.Qcow2, source.view)
+	merged, err := s.openNew(path, catalog.Qcow2, source.view)
 	if err != nil {
-		return errors.Join(err, os.Remove(path))
+		return err
 	}
 	defer func() { err = finishNew(merged, err) }()
 	pair, rest := view{{image: source.image}, {image: source.parent.image}}, view{{image: source.parent.parent.image}}
@@ -83,22 +82,20 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 	return nil
 }
 
-func openNew(path, format string, below backend.Disk) (*image, error) {
-	file, err := stall.Call(filepath.Dir(path), Patience, func() (backend.Disk, error) { return backend.Open(path, backend.Options{}) },
-		func(late backend.Disk) { _ = late.Close() })
+// openNew opens a scratch file under watch, so that writing it cannot hang.
+func (s *Store) openNew(path, format string, below backend.Disk) (*image, error) {
+	record := catalog.Layer{ID: catalog.NewID(), Backend: path, Format: format}
+	h, err := s.openHandle(record, backend.Options{}, openLimit, nil)
 	if err != nil {
 		return nil, err
 	}
-	return newImage(catalog.Layer{Backend: path, Format: format}, file, below, false)
+	return newImage(record, s.guard(record, h, Writer{}), below, false)
 }
 
-// finishNew makes a new file durable, or removes it if writing it failed.
+// finishNew closes a scratch file, and makes it durable unless writing it failed.
 func finishNew(out *image, err error) error {
 	if err == nil {
 		err = out.view.Flush()
 	}
-	if err = errors.Join(err, out.view.Close()); err != nil {
-		return errors.Join(err, os.Remove(out.record.Backend))
-	}
-	return nil
+	return errors.Join(err, out.view.Close())
 }

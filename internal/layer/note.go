@@ -49,6 +49,15 @@ func decodeNote(encoded []byte, content any) error {
 
 func readNote(path string, content any) error {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if absent(err) {
+		// An NFS client remembers that a name was missing until it opens the directory.
+		for _, dir := range []string{filepath.Dir(filepath.Dir(path)), filepath.Dir(path)} {
+			if opened, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0); err == nil {
+				_ = opened.Close()
+			}
+		}
+		file, err = os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	}
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/stall"
 )
 
@@ -20,18 +21,35 @@ const (
 	leastSpace = 1 << 20
 )
 
-// Faults lists what is wrong with the pool. It does no I/O.
-func (s *Store) Faults() []error {
-	if fault := s.poolFault.Load(); fault != nil {
-		return []error{*fault}
+// Faults lists what is wrong with the pool and with sealed layers. It does no I/O.
+func (s *Store) Faults() (faults []error) {
+	for _, fault := range []*error{s.poolFault.Load(), s.spoilt.Load()} {
+		if fault != nil && *fault != nil {
+			faults = append(faults, *fault)
+		}
 	}
-	return nil
+	return faults
+}
+
+func (s *Store) findSpoilt() error {
+	var first catalog.Layer
+	for _, record := range s.state().Layers {
+		if record.Stamp.Spoilt && record.ID > first.ID {
+			first = record
+		}
+	}
+	if first.ID == "" {
+		return nil
+	}
+	return fmt.Errorf("%s has changed, so its volumes may read a mix of old and new; put the original back and verify it again, or accept it with %s",
+		first.Backend, s.acceptance(first))
 }
 
 // WatchPool keeps Faults current until ctx ends.
 func (s *Store) WatchPool(ctx context.Context) {
 	var last error
 	for {
+		s.spoilt.Store(new(s.findSpoilt()))
 		found := make(chan error, 1)
 		go func() { found <- s.examinePool() }()
 		select {

@@ -172,3 +172,20 @@ func (s *Store) Cover(volume catalog.Volume, record catalog.Layer) error {
 func (s *Store) Fingerprint(record catalog.Layer) (string, error) {
 	return withHandle(s, record, func(_ string, file backend.Disk) (string, error) { return backend.Fingerprint(file) })
 }
+
+// FileFingerprint is empty where a fingerprint would not show every write.
+func (s *Store) FileFingerprint(record catalog.Layer) string {
+	if !filepath.IsAbs(record.Backend) {
+		return ""
+	}
+	fingerprint, _ := withHandle(s, record, func(location string, file backend.Disk) (string, error) {
+		if !IsFile(location) {
+			return "", nil
+		}
+		return backend.Fingerprint(file)
+	})
+	return fingerprint
+}
+
+// LastWrite is where in its file the open layer was last written, or 0.
+func (c *Chain) LastWrite() int64 { return c.top.guard().lastWrite.Load() }

@@ -12,7 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/layer"
@@ -109,7 +108,7 @@ func checkAliases(layers iter.Seq[catalog.Layer], record catalog.Layer) error {
 			neighbour = known
 		}
 	}
-	if neighbour.ID != "" && ignoresNames(record.Backend) {
+	if neighbour.ID != "" && oneExport(record.Backend, neighbour.Backend) {
 		return api.Errorf(api.ErrConflict, "the server of %s gives one disk under any name, and another volume has that as %s; check the port, or clone that volume instead",
 			record.Backend, neighbour.Backend)
 	}
@@ -134,15 +133,23 @@ func sameServer(a, b string) bool {
 	return storedAt(catalog.Layer{Backend: a})(catalog.Layer{Backend: b})
 }
 
-// ignoresNames reports whether an export also answers to a name that nobody
-// gave it, as those of nbdkit do.
-func ignoresNames(location string) bool {
-	invented, _ := withExport(location, "cardd-"+catalog.NewID())
-	disk, err := backend.Open(invented, backend.Options{ReadOnly: true})
-	if err == nil {
-		_ = disk.Close() // nothing was written
+// oneExport reports whether two exports of one server are one disk: they look
+// alike, and the server answers to a name that nobody gave it, as nbdkit does.
+func oneExport(a, b string) bool {
+	// A disk that is being written may differ from one look to the next.
+	for range 3 {
+		first, errA := layer.Fingerprint(a)
+		second, errB := layer.Fingerprint(b)
+		if errA != nil || errB != nil {
+			return false
+		}
+		if first == second {
+			invented, _ := withExport(a, "cardd-"+catalog.NewID())
+			_, err := layer.Fingerprint(invented)
+			return err == nil
+		}
 	}
-	return err == nil
+	return false
 }
 
 func errInUse(record catalog.Layer) error {
@@ -153,7 +160,10 @@ func errInUse(record catalog.Layer) error {
 func knownAs(state *catalog.State, record catalog.Layer) (layers []catalog.Layer) {
 	same := storedAt(record)
 	for _, known := range state.Layers {
-		if known.Sealed && known.DiskNode == record.DiskNode && same(known) {
+		if !known.Sealed || known.DiskNode != record.DiskNode {
+			continue
+		}
+		if same(known) || known.Stamp.Cover != "" && sameServer(known.Backend, record.Backend) && oneExport(known.Backend, record.Backend) {
 			layers = append(layers, known)
 		}
 	}

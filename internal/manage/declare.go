@@ -3,6 +3,7 @@ package manage
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -16,11 +17,24 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/layer"
 	"github.com/cardd/cardd/internal/stall"
 )
 
-// declareBatch is how many volumes go into one change of the catalog.
-const declareBatch = 250
+// One change of the catalog takes up to declareBatch volumes, and about declareBytes of settings.
+const declareBatch, declareBytes = 250, 1 << 20
+
+func batches(volumes []conf.Volume) (all [][]conf.Volume) {
+	for len(volumes) > 0 {
+		count := 0
+		for size := 0; count < min(len(volumes), declareBatch) && size < declareBytes; count++ {
+			encoded, _ := json.Marshal(volumes[count].Settings) // it has no field that can fail
+			size += len(encoded)
+		}
+		all, volumes = append(all, volumes[:count]), volumes[count:]
+	}
+	return all
+}
 
 // declaration is a volume of the config, with the layers found for it if it is
 // new or read-only.
@@ -35,7 +49,9 @@ type declaration struct {
 // Whole says that every volume was looked at.
 func (s *Service) Declare(ctx context.Context, c *conf.Config) (refused, pending error, whole bool) {
 	s.places.Store(placesOf(c))
-	s.config.Store(c)
+	if s.config.Swap(c) != c || s.declared == nil {
+		s.declared = map[string]bool{}
+	}
 	if _, err := s.state(ctx); err != nil {
 		return nil, err, false
 	}
@@ -74,12 +90,16 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 		return []error{err}, false
 	}
 	hung := map[string]error{} // one wait for each place is enough
-	for batch := range slices.Chunk(c.Volumes, declareBatch) {
+	for _, batch := range batches(c.Volumes) {
 		var ready []declaration
 		var found []catalog.Layer // not in the catalog yet
 		for _, volume := range batch {
+			if s.declared[volume.Name] {
+				continue
+			}
 			layers, err := s.examine(ctx, volume, hung)
 			if errors.Is(err, errForeign) {
+				s.declared[volume.Name] = true
 				continue
 			}
 			if err == nil && len(layers) > 0 && !layers[0].Created {
@@ -91,19 +111,24 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 			}
 			ready, found = append(ready, declaration{volume, layers}), append(found, layers...)
 		}
-		var rejected []error
+		if len(ready) == 0 {
+			continue
+		}
+		verdicts := make([]error, len(ready))
 		err := s.update(ctx, func(tx *catalog.Tx) error {
-			rejected = nil
-			for _, declared := range ready {
-				if err := s.apply(tx, declared); err != nil {
-					rejected = append(rejected, locate(declared.Volume, err))
-				}
+			for i, declared := range ready {
+				verdicts[i] = s.apply(tx, declared)
 			}
 			dropUnused(tx) // the layers of replaced images
 			return nil
 		})
-		if failures = append(failures, rejected...); err != nil {
+		if err != nil {
 			return append(failures, err), false
+		}
+		for i, declared := range ready {
+			if s.declared[declared.Name] = verdicts[i] == nil; verdicts[i] != nil {
+				failures = append(failures, locate(declared.Volume, verdicts[i]))
+			}
 		}
 	}
 	return failures, true
@@ -123,11 +148,10 @@ func (s *Service) declaration(name string) (conf.Volume, bool) {
 }
 
 func (s *Service) sourceOf(volume conf.Volume) *source {
-	_, exists := s.cluster.State().Volumes[volume.Name]
 	return &source{
 		Volume: volume.Name, Backend: volume.Backend, Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode,
 		Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Places: s.places.Load(),
-		Declared: true, Guessed: !exists && !s.config.Load().StatesFormat(volume.Name),
+		Declared: true, Guessed: !s.config.Load().StatesFormat(volume.Name),
 	}
 }
 
@@ -161,11 +185,25 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 	if errors.Is(err, stall.ErrStalled) {
 		hung[place] = err
 	}
+	if err != nil && mayPass(s.cluster.State(), volume) {
+		err = api.Errorf(errMissing, "%w", err)
+	}
+	// A new file is a new image, but another device is most likely a mix-up of names.
+	if top := state.Layers[record.Top]; err == nil && exists && layers[0].Stamp.Rest.Modified == "" && layer.Apart(top, layers[0]) {
+		return state.Chain(record.Top), nil
+	}
 	if err == nil && volume.Size != 0 && layers[0].Size != int64(volume.Size) {
 		s.log.Warn("the backend exists and keeps its own size; `cardd volume resize` grows it",
 			zap.String("volume", volume.Name), zap.Int64("bytes", layers[0].Size), zap.Int64("declared", int64(volume.Size)))
 	}
 	return layers, err
+}
+
+// mayPass reports whether a declaration's trouble is no mistake of the config: the
+// cluster has the volume by now, or is still removing a deleted one's file.
+func mayPass(state *catalog.State, volume conf.Volume) bool {
+	_, exists := state.Volumes[volume.Name]
+	return exists || slices.ContainsFunc(state.Unused(), func(l catalog.Layer) bool { return l.Backend == volume.Backend })
 }
 
 // checkDeclaration refuses a change to what a volume is, as opposed to its settings.

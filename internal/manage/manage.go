@@ -40,6 +40,8 @@ type Service struct {
 	config  atomic.Pointer[conf.Config]
 	// followed is the pool as Declare last showed it to the catalog.
 	followed layer.Pool
+	// declared names the volumes of config that Declare is done with.
+	declared map[string]bool
 	// discarding keeps this node from removing one file twice.
 	discarding sync.Mutex
 	// jobs holds the progress of the long calls that run here for other nodes.

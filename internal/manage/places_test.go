@@ -53,3 +53,18 @@ func TestOnlyAChangedConfigOverridesSettings(t *testing.T) {
 	declare("b", 100, 200)
 	declare("a", 100, 100)
 }
+
+func TestADeclaredDeviceAllowsNoOther(t *testing.T) {
+	dir := t.TempDir()
+	for link, device := range map[string]string{"alias": "/dev/null", "other": "/dev/zero"} {
+		if err := os.Symlink(device, filepath.Join(dir, link)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	p := placesOf(&conf.Config{Pool: dir, Volumes: []conf.Volume{{Backend: "/dev/null"}}})
+	for path, allowed := range map[string]bool{"/dev/null": true, dir + "/alias": true, "/dev/zero": false, dir + "/other": false, "/dev/new.img": false} {
+		if err := p.allow(path); (err == nil) != allowed {
+			t.Errorf("%s: got %v, want allowed=%v", path, err, allowed)
+		}
+	}
+}

@@ -14,8 +14,9 @@ import (
 	"github.com/cardd/cardd/internal/layer"
 )
 
-// maxLayerBatch is how many layers one change of the catalog rewrites.
-const maxLayerBatch = 250
+// maxLayerBatch is how many layers one change of the catalog rewrites. Each may
+// bring its volume along, with an allow list of 60 KiB.
+const maxLayerBatch = 50
 
 // AcceptPool makes whatever is at this node's `pool` a pool of the cluster.
 func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {

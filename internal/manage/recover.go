@@ -52,7 +52,7 @@ func (s *Service) reclaim(ctx context.Context, volume conf.Volume) error {
 		return err
 	}
 	if len(got.Layers) > 0 {
-		from.Backend, from.Format, from.Size = got.Layers[0].Backend, got.Layers[0].Format, 0
+		from.Backend, from.Format, from.Size, from.Guessed = got.Layers[0].Backend, got.Layers[0].Format, 0, false
 	}
 	layers, err := s.prepare(ctx, from)
 	if err != nil {
@@ -78,7 +78,7 @@ func (s *Service) reclaim(ctx context.Context, volume conf.Volume) error {
 func (s *Service) acceptLayers(ctx context.Context, state *catalog.State, record catalog.Volume) error {
 	top := state.Layers[record.Top]
 	if !record.ReadOnly && state.Upgraded() {
-		got, err := s.at(ctx, top.DiskNode, call{Op: opNewer, Layer: &top}, nil)
+		got, err := s.at(ctx, top.DiskNode, call{Op: opNewer, Volume: record.Name, Layer: &top}, nil)
 		if err != nil {
 			return err
 		}

@@ -67,7 +67,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		if _, err = s.state(ctx); err == nil && c.Op == opAccept {
 			got.Layers, err = s.acceptHere(*c.Layer, c.Size)
 		} else if err == nil {
-			got.Layers, err = s.layers.Newer(*c.Layer)
+			got.Layers, err = s.layers.Newer(*c.Layer, s.cluster.State().Volumes[c.Volume].ID)
 		}
 	case opCompare:
 		got.Fingerprint, err = sharedIdentity(c.Path)

@@ -76,6 +76,8 @@ func (p preparation) prepare() (layers []catalog.Layer, err error) {
 		return nil, api.Errorf(api.ErrConflict, "%w; if no other cluster uses it, name its newest layer and add --take-over", err)
 	case errors.Is(err, backend.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, api.ErrConflict):
 		return nil, err
+	case errors.Is(err, backend.ErrNoSpace), errors.Is(err, unix.EROFS), errors.Is(err, unix.EIO):
+		err = api.Errorf(errMissing, "%w", err)
 	}
 	return nil, api.Errorf(api.ErrInvalid, "%w", err)
 }
@@ -238,10 +240,10 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 			return found, err
 		}
 	}
-	return found, readFormat(&found, file, top && p.Guessed)
+	return found, readFormat(&found, file, top && p.Guessed && !found.known)
 }
 
-// errMissing means that a backend is not there, perhaps only for now.
+// errMissing means that a backend cannot be had, perhaps only for now.
 var errMissing = errors.New("no such backend")
 
 func (p preparation) checkAliases(record catalog.Layer) error {

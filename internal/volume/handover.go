@@ -65,24 +65,13 @@ func decodeHandover(encoded []byte) (*handover, error) {
 
 // versionsFor gives the versions at most once, and only if nothing has written
 // to the layer's file since they were taken.
-func (h *handover) versionsFor(top catalog.Layer) []byte {
+func (h *handover) versionsFor(top catalog.Layer, layers *layer.Store) []byte {
 	versions := h.Versions
 	h.Versions = nil
-	if versions == nil || h.Top != top.ID || h.Fingerprint != fileFingerprint(top) {
+	if versions == nil || h.Top != top.ID || h.Fingerprint != layers.FileFingerprint(top) {
 		return nil
 	}
 	return versions
-}
-
-// fileFingerprint is empty where a fingerprint would prove nothing.
-func fileFingerprint(record catalog.Layer) string {
-	fingerprint, _ := stall.Call(filepath.Dir(record.Backend), layer.Patience, func() (string, error) {
-		if !layer.IsFile(record.Backend) {
-			return "", nil
-		}
-		return layer.Fingerprint(record.Backend)
-	}, nil)
-	return fingerprint
 }
 
 func (v *volume) inherit(encoded []byte) error {
@@ -122,13 +111,20 @@ func (v *volume) save(h *handover) error {
 }
 
 func (v *volume) loadSaved() error {
-	encoded, err := os.ReadFile(v.savedPath())
+	if v.m.savedHung.Load() {
+		return nil
+	}
+	encoded, err := stall.Call(filepath.Dir(v.savedPath()), savePatience, func() ([]byte, error) {
+		encoded, err := os.ReadFile(v.savedPath())
+		if err != nil {
+			return nil, err
+		}
+		return encoded, os.Remove(v.savedPath())
+	}, nil)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err == nil {
-		err = os.Remove(v.savedPath())
-	}
+	v.m.savedHung.Store(errors.Is(err, stall.ErrStalled))
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/layer"
 )
 
 const handoverFixture = "../../tests/fixtures/v1/handover"
@@ -55,7 +56,7 @@ func TestSavedVersionsServeOnceForTheSameFileAndTerm(t *testing.T) {
 	if err := os.WriteFile(top.Backend, make([]byte, 4096), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	m := &Manager{dataDir: t.TempDir()}
+	m, layers := &Manager{dataDir: t.TempDir()}, layer.NewStore("a", catalog.Empty, nil, nil)
 	start := func() *volume {
 		v := &volume{m: m}
 		if err := v.loadSaved(); err != nil {
@@ -72,24 +73,24 @@ func TestSavedVersionsServeOnceForTheSameFileAndTerm(t *testing.T) {
 		return start()
 	}
 
-	v := restart(fileFingerprint(top))
+	v := restart(layers.FileFingerprint(top))
 	if v.inheritance(7) != nil || v.inheritance(9) != nil || start().inheritance(8) != nil {
 		t.Error("it serves another term, or a second start")
 	}
-	if h := v.inheritance(8); h.Unit != nil || h.versionsFor(top) == nil || h.versionsFor(top) != nil {
+	if h := v.inheritance(8); h.Unit != nil || h.versionsFor(top, layers) == nil || h.versionsFor(top, layers) != nil {
 		t.Errorf("want the versions once and no sessions, got %+v", h)
 	}
-	if restart(fileFingerprint(top)).inheritance(8).versionsFor(catalog.Layer{ID: catalog.NewID(), Backend: top.Backend}) != nil {
+	if restart(layers.FileFingerprint(top)).inheritance(8).versionsFor(catalog.Layer{ID: catalog.NewID(), Backend: top.Backend}, layers) != nil {
 		t.Error("the versions serve another layer")
 	}
 	if restart("").inheritance(8).Versions != nil {
 		t.Error("versions were kept for a backend that cannot prove itself unchanged")
 	}
-	v = restart(fileFingerprint(top))
+	v = restart(layers.FileFingerprint(top))
 	if err := os.Chtimes(top.Backend, time.Time{}, time.Unix(1, 0)); err != nil {
 		t.Fatal(err)
 	}
-	if v.inheritance(8).versionsFor(top) != nil {
+	if v.inheritance(8).versionsFor(top, layers) != nil {
 		t.Error("the versions serve a file that has changed")
 	}
 }

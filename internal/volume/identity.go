@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -86,9 +87,7 @@ func (v *volume) closed(s *stack) func(*catalog.Tx, *catalog.Volume) {
 	if !state.Upgraded() || !exists || !known || record.Term != s.term {
 		return nil
 	}
-	if chain, ok := any(s.chain).(interface{ LastWrite() int64 }); ok && chain.LastWrite() != 0 {
-		top.Stamp.Written = chain.LastWrite()
-	}
+	top.Stamp.Written = cmp.Or(s.chain.LastWrite(), top.Stamp.Written)
 	stamp, err := v.m.layers.End(record, top)
 	if err != nil {
 		v.log.Warn("cannot describe the closed layer, so the next term takes it as after a crash", zap.Error(err))
@@ -104,19 +103,54 @@ func putStamp(tx *catalog.Tx, id string, stamp catalog.Stamp) {
 	}
 }
 
-// Identify gives an identity to the open volumes that have none, as after an upgrade.
+// Identify gives an identity to the layers of open volumes that have none: after
+// an upgrade, or after a crash within a merge.
 func (m *Manager) Identify() (err error) {
 	volumes := m.refresh()
 	for _, v := range volumes.byName {
-		if v.readOnly || v.stack.Load() == nil || volumes.state.Layers[v.record.Load().Top].Stamp.Taken || !v.control.TryLock() {
+		record := *v.record.Load()
+		stamped := volumes.state.Layers[record.Top].Stamp.Taken
+		if v.readOnly || v.stack.Load() == nil || stamped && halfMerged(volumes.state, record) == nil || !v.control.TryLock() {
 			continue
 		}
-		if s := v.stack.Load(); s != nil {
+		if s := v.stack.Load(); s != nil && !stamped {
 			err = errors.Join(err, v.opened(s))
+		} else if s != nil {
+			err = errors.Join(err, v.endSwap(s))
 		}
 		v.control.Unlock()
 	}
 	return err
+}
+
+func halfMerged(state *catalog.State, record catalog.Volume) *catalog.Layer {
+	for _, snapshot := range record.Snapshots {
+		if state.Layers[snapshot.Layer].Merging {
+			return new(state.Layers[snapshot.Layer])
+		}
+	}
+	return nil
+}
+
+// endSwap records whichever file a merge that was cut short has left. Both read
+// the same over the old chain. The caller holds v.control, so no merge swaps now.
+func (v *volume) endSwap(s *stack) error {
+	state := v.m.cluster.State()
+	old := halfMerged(state, state.Volumes[v.name])
+	if old == nil {
+		return nil
+	}
+	now, err := v.m.layers.Accept(*old)
+	if err != nil {
+		return err
+	}
+	now.Merging, now.Stamp.Mark, now.Stamp.Cover = false, old.Stamp.Mark, old.Stamp.Cover
+	return v.amend(v.m.leaseContext(), s.term, func(tx *catalog.Tx, _ *catalog.Volume) error {
+		if tx.Layers[old.ID] == *old {
+			tx.PutLayer(now)
+		}
+		return nil
+	})
 }
 
 // maxStampBatch keeps one change of the catalog small.
@@ -129,8 +163,6 @@ type stampQueue struct {
 	running bool
 }
 
-var stampsToEnter stampQueue
-
 type stampRequest struct {
 	volume catalog.Volume
 	stamps map[string]catalog.Stamp
@@ -139,7 +171,7 @@ type stampRequest struct {
 
 // enterStamps stores stamps, provided that the volume's term is still the same.
 func (m *Manager) enterStamps(volume catalog.Volume, stamps map[string]catalog.Stamp) <-chan error {
-	q, request := &stampsToEnter, stampRequest{volume, stamps, make(chan error, 1)}
+	q, request := &m.stamps, stampRequest{volume, stamps, make(chan error, 1)}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.running = q.running || m.background(m.drainStamps); !q.running {
@@ -151,7 +183,7 @@ func (m *Manager) enterStamps(volume catalog.Volume, stamps map[string]catalog.S
 }
 
 func (m *Manager) drainStamps() {
-	for q := &stampsToEnter; ; {
+	for q := &m.stamps; ; {
 		q.mu.Lock()
 		batch := q.waiting[:min(len(q.waiting), maxStampBatch)]
 		q.waiting, q.running = q.waiting[len(batch):], len(batch) > 0

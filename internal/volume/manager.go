@@ -57,15 +57,18 @@ type Manager struct {
 	indexing sync.Mutex
 	woken    chan struct{}
 	claims   claims
-	complete atomic.Bool // the config's volumes are all in the catalog
-	stopping atomic.Bool
-	faults   atomic.Pointer[[]string]
-	life     context.Context
-	end      context.CancelFunc
-	tasks    sync.WaitGroup
-	mu       sync.Mutex
-	lease    context.Context // ends when the node's lease lapses
-	endLease context.CancelFunc
+	stamps   stampQueue
+	// savedHung stops the search for saved handovers in a data_dir that hangs.
+	savedHung atomic.Bool
+	complete  atomic.Bool // the config's volumes are all in the catalog
+	stopping  atomic.Bool
+	faults    atomic.Pointer[[]string]
+	life      context.Context
+	end       context.CancelFunc
+	tasks     sync.WaitGroup
+	mu        sync.Mutex
+	lease     context.Context // ends when the node's lease lapses
+	endLease  context.CancelFunc
 }
 
 // index is the volumes at one revision of the catalog. It never changes.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cardd/cardd/internal/api"
@@ -47,14 +46,19 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot string) error {
 		if err != nil {
 			return err
 		}
-		fingerprint := sync.OnceValues(func() (string, error) { return m.layers.Fingerprint(s.layers[0]) })
-		err = v.endTerm(s, succession{to: m.name, seals: true, change: func(tx *catalog.Tx, record *catalog.Volume) error {
-			found, err := fingerprint()
-			if err != nil {
-				return fmt.Errorf("seal %s: %w", s.layers[0].Backend, err)
-			}
-			return seal(tx, record, top, snapshot, found)
-		}})
+		var fingerprint string
+		err = v.endTerm(s, succession{
+			to: m.name, seals: true,
+			closed: func() (err error) {
+				if fingerprint, err = m.layers.Fingerprint(s.layers[0]); err != nil {
+					return fmt.Errorf("seal %s: %w", s.layers[0].Backend, err)
+				}
+				return nil
+			},
+			change: func(tx *catalog.Tx, record *catalog.Volume) error {
+				return seal(tx, record, top, snapshot, fingerprint)
+			},
+		})
 		if err != nil && !errors.Is(err, cluster.ErrUnknownOutcome) && m.cluster.State().Layers[top.ID].ID == "" {
 			_ = m.layers.Remove(top) // it is empty, and nothing names it
 		}

@@ -127,7 +127,7 @@ func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *ha
 func (v *volume) openWritable(s *stack, state *catalog.State, record catalog.Volume, from *handover) (err error) {
 	started, tuned := cluster.Now(), s.tuning.Load()
 	writer := v.writer(state, record)
-	writer.Versions = from.versionsFor(s.layers[0])
+	writer.Versions = from.versionsFor(s.layers[0], v.m.layers)
 	if id := v.reclaimable.Swap(nil); id != nil && len(s.layers) > 1 {
 		writer.Reclaim = *id == s.layers[1].ID
 	}
@@ -249,7 +249,7 @@ func (v *volume) startProfile(prefetcher *coop.Prefetcher, base string) {
 			err := v.m.cluster.Update(ctx, func(tx *catalog.Tx) error {
 				// Of clones that boot at once, the one that got furthest wins.
 				if _, exists := tx.Layers[base]; exists && len(profile) > len(tx.Blobs[key]) {
-					tx.PutBlob(key, profile)
+					tx.PutProfile(key, profile)
 				}
 				return nil
 			})

@@ -32,6 +32,8 @@ type succession struct {
 	announce bool
 	// last runs when no command does, before the layers close.
 	last func() error
+	// closed runs once they have, before the catalog changes.
+	closed func() error
 	// change amends the catalog together with the term.
 	change func(tx *catalog.Tx, record *catalog.Volume) error
 	// seals says that change seals the top layer.
@@ -53,6 +55,14 @@ func (v *volume) endTerm(s *stack, next succession) error {
 		h.Versions = s.chain.EndTerm()
 	}
 	v.inherited.Store(h)
+	if next.closed != nil {
+		if err := next.closed(); err != nil {
+			if next.seals {
+				h.Versions = s.chain.EndTerm()
+			}
+			return err
+		}
+	}
 	if next.to != v.m.name {
 		sent := *h
 		sent.PortsChanged = next.announce || h.WatchesPorts
@@ -99,7 +109,7 @@ func (v *volume) closeStack(s *stack, last func() error) error {
 // describe makes the handover of a closed stack, but for the versions.
 func (v *volume) describe(s *stack, next succession) *handover {
 	h := &handover{
-		Format: handoverFormat, Term: s.term + 1, Top: s.layers[0].ID, Fingerprint: fileFingerprint(s.layers[0]),
+		Format: handoverFormat, Term: s.term + 1, Top: s.layers[0].ID, Fingerprint: v.m.layers.FileFingerprint(s.layers[0]),
 		Unit: s.unit.Export(), Senders: s.senders.export(), Tenure: s.follower.staying(cluster.Now()),
 		WatchesPorts: v.watchesPorts.Load(), Hints: s.medium.prefetcher.Unread(maxCarriedHints),
 	}
