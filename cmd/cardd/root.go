@@ -22,7 +22,7 @@ func rootCommand() *cobra.Command {
 	section("Volumes", volumeCommand(), snapshotCommand(), poolCommand(), attachCommand(), detachCommand())
 	section("Cache", warmCommand(), hintCommand(), cacheCommand(), simulateCommand(), replayCommand())
 	section("Nodes and volunteers", nodeCommand(), keyCommand(), tokenCommand(), volunteerCommand(), bankCommand())
-	root.AddCommand(completionCommand(), manualCommand(), versionCommand())
+	root.AddCommand(completionCommand(), manualCommand(), unitsCommand(), versionCommand())
 	root.SetHelpCommand(helpCommand())
 	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .HasAvailableSubCommands}}\n  {{.CommandPath}} [command]{{end}}", "", 1))
 	eachCommand(root, completeArguments)

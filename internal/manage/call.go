@@ -45,6 +45,7 @@ const (
 	opRemoveFile  = "remove-file"
 	opAccept      = "accept"
 	opNewer       = "newer"
+	opExamine     = "examine"
 	opCompare     = "compare"
 	opProgress    = "progress"
 )
@@ -64,6 +65,7 @@ type call struct {
 	Warm     api.Warm       `json:"warm,omitzero"`
 	Source   *source        `json:"source,omitempty"`
 	Layer    *catalog.Layer `json:"layer,omitempty"`
+	Site     *site          `json:"site,omitempty"`
 }
 
 type answer struct {
@@ -73,6 +75,7 @@ type answer struct {
 	Accepted    int                      `json:"accepted,omitempty"`
 	Layers      []catalog.Layer          `json:"layers,omitempty"`
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
+	Findings    []api.Finding            `json:"findings,omitempty"`
 	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`
 	Done        int64                    `json:"done,omitempty"`

@@ -2,7 +2,6 @@ package manage
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -27,8 +26,6 @@ const (
 	storageCheck = "storage"
 	sharedCheck  = "shared storage"
 	sharedFix    = "mount the same storage at this path on every node, with locks on and one user ID for cardd, or set `disk_node` for a disk that only one can reach"
-	// examineQuery begins the path of an opCompare that asks for a site's findings.
-	examineQuery = "examine:"
 	// diagnoseLimit ends the checks before the command line gives up on them.
 	diagnoseLimit = 20 * time.Second
 	maxDiagnoses  = 16
@@ -41,6 +38,8 @@ type site struct {
 	// Sample is a layer in the directory.
 	Sample   string
 	DiskNode string
+	// Pool is where the asking node has its pool, if Location lies in it.
+	Pool string
 }
 
 // CheckShared has each node test the storage that it may come to use, and
@@ -69,8 +68,9 @@ func (s *Service) CheckShared(ctx context.Context) []api.Finding {
 func (s *Service) sites(state *catalog.State) []site {
 	several := len(state.Nodes) > 1
 	sites, hung := map[string]site{}, map[string]bool{}
-	if pool := s.places.Load().Pool; pool != "" {
-		sites[pool] = site{Location: pool, Sample: pool, Use: backend.Use{Writable: true, Shared: several}}
+	pool := s.config.Load().Pool
+	if pool != "" {
+		sites[pool] = site{Location: pool, Sample: pool, Pool: pool, Use: backend.Use{Writable: true, Shared: several}}
 	}
 	isFile := func(record catalog.Layer) bool {
 		dir := filepath.Dir(record.Backend)
@@ -81,13 +81,21 @@ func (s *Service) sites(state *catalog.State) []site {
 		hung[dir] = err != nil
 		return is || hung[dir]
 	}
+	own, _ := s.layers.Pool() // the pool's own site reports a failure
 	for _, record := range state.Layers {
+		inPool := pool != "" && record.Pool != "" && record.DiskNode == "" && record.Pool == own.ID
+		if inPool {
+			record.Backend = filepath.Join(pool, record.Name)
+		}
 		at := site{
 			Location: record.Backend, Sample: record.Backend, DiskNode: record.DiskNode,
 			Use: backend.Use{Writable: !record.Sealed || record.Created, Shared: several && record.DiskNode == ""},
 		}
 		if at.Use.Writable && (at.DiskNode == "" || at.DiskNode == s.name) && isFile(record) {
 			at.Location = filepath.Dir(record.Backend)
+		}
+		if inPool {
+			at.Pool = pool
 		}
 		if key := at.Location + at.DiskNode; !sites[key].Use.Writable {
 			sites[key] = at
@@ -102,8 +110,7 @@ func (s *Service) sites(state *catalog.State) []site {
 
 // examineEverywhere gives one finding for what several nodes say alike.
 func (s *Service) examineEverywhere(ctx context.Context, at site) (findings []api.Finding) {
-	query, _ := json.Marshal(at) // it has only plain fields
-	c := call{Op: opCompare, Path: examineQuery + string(query)}
+	c := call{Op: opExamine, Site: &at}
 	answers, failures := map[string]answer{}, []error(nil)
 	if at.DiskNode == "" {
 		answers, failures = s.atAll(ctx, c)
@@ -114,11 +121,7 @@ func (s *Service) examineEverywhere(ctx context.Context, at site) (findings []ap
 	}
 	nodes := map[api.Finding][]string{}
 	for _, node := range slices.Sorted(maps.Keys(answers)) {
-		var own []api.Finding
-		if err := json.Unmarshal([]byte(answers[node].Fingerprint), &own); err != nil {
-			failures = append(failures, fmt.Errorf("node %s: %w", node, err))
-		}
-		for _, f := range own {
+		for _, f := range answers[node].Findings {
 			if nodes[f] = append(nodes[f], node); len(nodes[f]) == 1 {
 				findings = append(findings, f)
 			}
@@ -133,14 +136,39 @@ func (s *Service) examineEverywhere(ctx context.Context, at site) (findings []ap
 	return findings
 }
 
-// examine tests a site on this node.
-func (at site) examine() []api.Finding {
-	findings := fitness.Examine(at.Location, at.Use)
+// examineSite tests a site on this node.
+func (s *Service) examineSite(at *site) []api.Finding {
+	if at == nil {
+		return nil
+	}
+	if err := s.checkMounted(at); err != nil {
+		return []api.Finding{fitness.Failure(err, "check the mount, and the server behind it")}
+	}
+	findings := fitness.Examine(s.here(at, at.Location), at.Use)
 	// A user's file may be writable in a directory that is not.
 	if at.Sample != at.Location && strings.Contains(findings[0].Detail, fs.ErrPermission.Error()) {
-		return fitness.Examine(at.Sample, at.Use)
+		return fitness.Examine(s.here(at, at.Sample), at.Use)
 	}
 	return findings
+}
+
+// checkMounted keeps probes out of an empty mount point, which would pass every test.
+func (s *Service) checkMounted(at *site) error {
+	if at.Pool == "" {
+		return nil
+	}
+	if _, err := s.layers.Pool(); !errors.Is(err, layer.ErrNewPool) {
+		return err
+	}
+	return nil
+}
+
+// here translates a path of the asking node, whose pool may be mounted elsewhere.
+func (s *Service) here(at *site, path string) string {
+	if own := s.config.Load().Pool; at != nil && at.Pool != "" && own != "" {
+		return own + strings.TrimPrefix(path, at.Pool)
+	}
+	return path
 }
 
 func (s *Service) compareEverywhere(ctx context.Context, at site) api.Finding {
@@ -153,6 +181,9 @@ func (s *Service) compareEverywhere(ctx context.Context, at site) api.Finding {
 
 // compare finds a directory shared if a new file shows in it everywhere, and its lock holds everywhere.
 func (s *Service) compare(ctx context.Context, at site) (err error) {
+	if s.checkMounted(&at) != nil {
+		return fmt.Errorf("node %s does not find it", s.name)
+	}
 	sample := at.Sample
 	if probe, err := fitness.NewProbe(at.Location); err == nil {
 		defer os.Remove(probe)
@@ -164,15 +195,15 @@ func (s *Service) compare(ctx context.Context, at site) (err error) {
 	}
 	// A device that is being written may differ from one look to the next.
 	for range 3 {
-		if err = s.compareOnce(ctx, sample); err == nil {
+		if err = s.compareOnce(ctx, call{Op: opCompare, Path: sample, Site: &at}); err == nil {
 			break
 		}
 	}
 	return err
 }
 
-func (s *Service) compareOnce(ctx context.Context, path string) error {
-	answers, failures := s.atAll(ctx, call{Op: opCompare, Path: path})
+func (s *Service) compareOnce(ctx context.Context, c call) error {
+	answers, failures := s.atAll(ctx, c)
 	for _, node := range slices.Sorted(maps.Keys(answers)) {
 		if own, ok := answers[s.name]; ok && answers[node].Fingerprint != own.Fingerprint {
 			failures = append(failures, fmt.Errorf("node %s has another one than node %s", node, s.name))
@@ -183,14 +214,6 @@ func (s *Service) compareOnce(ctx context.Context, path string) error {
 
 // sharedIdentity is equal on two nodes that see the same thing at path.
 func sharedIdentity(path string) (string, error) {
-	if query, found := strings.CutPrefix(path, examineQuery); found {
-		var at site
-		if err := json.Unmarshal([]byte(query), &at); err != nil {
-			return "", err
-		}
-		findings, err := json.Marshal(at.examine())
-		return string(findings), err
-	}
 	return stall.Call(filepath.Dir(path), fitness.Limit*2/3, func() (string, error) {
 		if strings.HasPrefix(filepath.Base(path), fitness.ProbePrefix) {
 			return "", checkLocked(path)

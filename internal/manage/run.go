@@ -70,7 +70,9 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 			got.Layers, err = s.layers.Newer(*c.Layer, s.cluster.State().Volumes[c.Volume].ID)
 		}
 	case opCompare:
-		got.Fingerprint, err = sharedIdentity(c.Path)
+		got.Fingerprint, err = sharedIdentity(s.here(c.Site, c.Path))
+	case opExamine:
+		got.Findings = s.examineSite(c.Site)
 	case opProgress:
 		if job, running := s.jobs.Load(c.Job); running {
 			got, _ = job.(answer)

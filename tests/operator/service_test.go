@@ -100,8 +100,8 @@ func TestAPIRequestsAreSafeToRepeat(t *testing.T) {
 			}
 		}
 	}
-	if left, _ := os.ReadDir(c.Pool); len(left) != 1 {
-		t.Errorf("the pool holds %v, want only the export", left)
+	if left, _ := os.ReadDir(c.Pool); len(left) != 2 {
+		t.Errorf("the pool holds %v, want only .cardd and the export", left)
 	}
 	for _, n := range c.Nodes {
 		if log := n.Log(); strings.Contains(log, token) || strings.Contains(log, "correct-horse") {
