@@ -11,7 +11,7 @@ import (
 )
 
 // trimStep keeps one call short on storage that must write the zeros.
-const trimStep = 256 << 20
+const trimStep = 64 << 20
 
 var errUnarmed = fmt.Errorf("%w: no write may start", backend.ErrUnavailable)
 

@@ -81,7 +81,7 @@ func TestAHungWriteIsCutLooseWithItsOwnBytesAndItsLock(t *testing.T) {
 			t.Fatalf("the write gave %v", err)
 		}
 		copy(data, "new") // the buffer serves another volume now
-		if !w.armed.Load() || m.closed.Load() || w.store.Stuck("top") == nil || len(w.store.Hanging()) != 1 {
+		if !w.armed.Load() || m.closed.Load() || w.store.Stuck("top") == nil || len(w.store.HandleFaults()) != 1 {
 			t.Error("the write is on its way, so the kill timer must run, the lock stay and both be known")
 		}
 		close(m.hang)

@@ -229,15 +229,25 @@ func (s *Store) Stuck(layers ...string) error {
 	return nil
 }
 
-// Hanging lists the locations whose handles were given up long ago and have not closed.
-func (s *Store) Hanging() (locations []string) {
+// HandleFaults lists the handles that were given up long ago and have not
+// closed, and the NBD servers that are unfit for their use. It does no I/O.
+func (s *Store) HandleFaults() (faults []error) {
+	state, known := s.state(), map[string]bool{}
 	for _, g := range s.allGuards() {
+		var found []error
 		g.mu.Lock()
 		if g.sinceCut > pingEvery {
-			locations = append(locations, g.location)
+			found = append(found, fmt.Errorf("calls to %s still hang; repair this host's path to it", g.location))
 		}
 		g.mu.Unlock()
+		if strings.Contains(g.location, "://") && g.arm != nil {
+			found = append(found, backend.Flaws(g.file, backend.Use{Writable: true, Shared: len(state.Nodes) > 1 && state.Layers[g.layer].DiskNode == ""})...)
+		}
+		for _, fault := range found {
+			if !known[fault.Error()] {
+				known[fault.Error()], faults = true, append(faults, fault)
+			}
+		}
 	}
-	slices.Sort(locations)
-	return slices.Compact(locations)
+	return faults
 }

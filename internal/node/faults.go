@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -11,12 +10,9 @@ import (
 
 // faults lists what is wrong with this node's own storage, by the part that has noticed.
 func (n *Node) faults() map[string][]error {
-	storage := n.volumes.Unreached()
-	for _, location := range n.layers.Hanging() {
-		storage = append(storage, fmt.Errorf("calls to %s still hang; repair this host's path to it", location))
-	}
 	return map[string][]error{
-		"data_dir": n.cluster.Faults(), "journal": n.bank.Faults(), "pool": n.layers.Faults(), "cache_disk": n.cache.Faults(), "storage": storage,
+		"data_dir": n.cluster.Faults(), "journal": n.bank.Faults(), "pool": n.layers.Faults(), "cache_disk": n.cache.Faults(),
+		"storage": append(n.volumes.Unreached(), n.layers.HandleFaults()...),
 	}
 }
 

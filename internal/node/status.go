@@ -131,6 +131,8 @@ func warnings(status api.Status) []string {
 			volumes = append(volumes, fmt.Sprintf("volume %s is %s: %s", v.Name, v.State, v.Reason))
 		} else if v.WriteBack != nil && !v.WriteBack.Active {
 			volumes = append(volumes, fmt.Sprintf("volume %s has fallen back to write-through: %s", v.Name, v.WriteBack.Reason))
+		} else if v.WriteBack != nil && v.WriteBack.Reason != "" {
+			volumes = append(volumes, fmt.Sprintf("volume %s: %s", v.Name, v.WriteBack.Reason))
 		}
 	}
 	list = append(list, abridge(volumes, "volumes")...)

@@ -147,7 +147,7 @@ func (v *volume) onStack(s *stack, work func() error) error {
 	})
 }
 
-// lower copies the top down while the volume serves, and drops it.
+// lower copies the top down while the volume serves, and leaves it unused, to be collected.
 func (v *volume) lower(s *stack) error {
 	s.chain.BeginLowering()
 	for off := int64(0); off < s.chain.Size(); {
@@ -168,7 +168,6 @@ func (v *volume) lower(s *stack) error {
 			base := tx.Layers[top.Parent]
 			base.Unsettled, record.Top = false, base.ID
 			tx.PutLayer(base)
-			tx.DeleteLayer(top.ID)
 			return nil
 		}})
 	})
@@ -176,8 +175,5 @@ func (v *volume) lower(s *stack) error {
 		return err
 	}
 	v.log.Info("the volume is back on its own layer", zap.String("layer", s.layers[1].Backend))
-	if err := v.m.layers.Remove(top); err != nil {
-		v.log.Warn("a layer that is no longer used stays for now", zap.String("layer", top.Backend), zap.Error(err))
-	}
 	return nil
 }

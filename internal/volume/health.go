@@ -75,8 +75,8 @@ type health struct {
 	away atomic.Pointer[error]
 
 	// These two belong to examining.
-	logged string
-	remedy string // the node that could have served at the last look
+	failing bool   // as last logged
+	remedy  string // the node that could have served at the last look
 
 	mu   sync.Mutex
 	heir string
@@ -180,7 +180,7 @@ func (v *volume) tend() {
 	h, s := &v.health, v.stack.Load()
 	switch {
 	case h.examining.running.Load():
-	case s != nil && (s.chain.Trouble() != nil || h.damage(cluster.Now()) != nil || h.logged != ""):
+	case s != nil && (s.chain.Trouble() != nil || h.damage(cluster.Now()) != nil || h.failing):
 		v.m.pursue(&h.examining, examinePause, func() { v.examine(s) })
 	case s == nil && h.away.Load() != nil:
 		v.m.pursue(&h.examining, recheckPause, v.recheck)
@@ -215,14 +215,14 @@ func (v *volume) logHealth(why error) {
 	if why == nil {
 		why = v.health.damage(cluster.Now())
 	}
-	switch now := text(why); {
-	case now == v.health.logged:
+	switch {
+	case (why != nil) == v.health.failing:
 	case why == nil:
 		v.log.Info("the volume's storage works again")
 	default:
 		v.log.Error("the volume's storage fails", zap.Error(why))
 	}
-	v.health.logged = text(why)
+	v.health.failing = why != nil
 }
 
 // giveUp ends the term as a crash would. The next begins at heir, or else here.

@@ -118,3 +118,40 @@ func BenchmarkManyVolumes(b *testing.B) {
 	report(b, "scale", "Start time with 1,000 volumes: times that with 100", start[1]/start[0], atMost(10), "%.2f against %.2f s", start[1], start[0])
 	report(b, "scale", "Memory with 1,000 volumes: times that with 100", memory[1]/memory[0], atMost(10), "%.0f against %.0f MiB", memory[1], memory[0])
 }
+
+func BenchmarkMassTakeover(b *testing.B) {
+	const count = 10000
+	var volumes []rig.M
+	for v := range count {
+		volumes = append(volumes, rig.M{"name": fmt.Sprint("v", v), "size": "1GiB"})
+	}
+	c := rig.Start(b, 3)
+	owner, others := c.Nodes[0], c.Nodes[1:]
+	// Creating them takes longer than testenv waits.
+	awaitOpen := func(nodes ...*rig.Node) {
+		for deadline := time.Now().Add(10 * time.Minute); ; time.Sleep(time.Second) {
+			open := 0.0
+			for _, n := range nodes {
+				open += n.Metric("cardd_volumes_open")
+			}
+			if open == count {
+				return
+			}
+			if time.Now().After(deadline) {
+				b.Fatalf("%.0f of %d volumes are open", open, count)
+			}
+		}
+	}
+	for _, n := range others {
+		owner.Cardd("node", "drain", n.Name)
+	}
+	owner.Config["volumes"] = volumes
+	owner.Reload()
+	b.Logf("%d volumes are created in %.0f s", count, seconds(func() { awaitOpen(owner) }))
+	for _, n := range others {
+		owner.Cardd("node", "drain", n.Name, "--undo")
+	}
+	owner.Kill()
+	report(b, "scale", "Seconds until all 10,000 volumes of a killed node serve again", seconds(func() { awaitOpen(others...) }), noTarget,
+		"%.0f and %.0f MiB", residentMiB(b, others[0], "VmHWM"), residentMiB(b, others[1], "VmHWM"))
+}

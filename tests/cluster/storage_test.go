@@ -96,9 +96,12 @@ func TestAVolumeLeavesAHungPathAndItsLateWriteHidesNothing(t *testing.T) {
 	rig.Expect(t, s, data[:3*mib], 0)
 	expectFile(t, path, data[:3*mib])
 	awaitStorageWarning(t, b, "")
-	if left, _ := filepath.Glob(filepath.Join(c.Pool, "*.qcow2")); len(left) > 0 {
-		t.Errorf("%v stay in the pool", left)
-	}
+	testenv.Eventually(t, func() error {
+		if left, _ := filepath.Glob(filepath.Join(c.Pool, "*.qcow2")); len(left) > 0 {
+			return fmt.Errorf("%v stay in the pool", left)
+		}
+		return nil
+	})
 }
 
 func TestAnIdleOwnerOutlivesItsLease(t *testing.T) {
