@@ -41,7 +41,7 @@ var damages = map[string]func(dir string) error{
 	"cut short":         rewrite(dbFile, func(data []byte) []byte { return data[:9000] }),
 	"emptied":           rewrite(dbFile, func([]byte) []byte { return nil }),
 	"missing":           func(dir string) error { return os.Remove(filepath.Join(dir, dbFile)) },
-	"snapshot data":     replace("snapshots/*/state.bin", "counter", "countes"),
+	"snapshot data":     replace("snapshots/*/state.bin", "counter", "coufter"),
 	"snapshot voters":   replace("snapshots/*/meta.json", `"Suffrage":0`, `"Suffrage":1`),
 	"snapshot missing":  func(dir string) error { return os.RemoveAll(filepath.Join(dir, snapshotsDir)) },
 }

@@ -138,7 +138,12 @@ func (c *Contents) Entries() []raft.Log {
 
 func logKey(index uint64) string { return string(binary.BigEndian.AppendUint64(nil, index)) }
 
-var msgpack = &codec.MsgpackHandle{BasicHandle: codec.BasicHandle{TimeNotBuiltin: true}}
+// msgpack writes times as raft-boltdb does.
+var msgpack = func() *codec.MsgpackHandle {
+	h := &codec.MsgpackHandle{}
+	h.TimeNotBuiltin = true
+	return h
+}()
 
 func encode(entry *raft.Log) (data []byte, err error) {
 	err = codec.NewEncoderBytes(&data, msgpack).Encode(entry)
