@@ -22,6 +22,12 @@ func (t *Tx) PutPool(id, path string) {
 	}
 }
 
+// PoolHome tells the directory of a pool that is in use from its copies.
+func (s *State) PoolHome(id string) string { return string(s.Blobs[poolsKey+"/"+id]) }
+
+// PutPoolHome says which copy of a pool is in use.
+func (t *Tx) PutPoolHome(id, home string) { t.PutBlob(poolsKey+"/"+id, []byte(home)) }
+
 // SameFile reports whether two layers are known to name one object.
 func (l Layer) SameFile(other Layer) bool {
 	if l.Pool != "" && other.Pool != "" {

@@ -27,6 +27,7 @@ type whereabouts struct {
 	poolFault atomic.Pointer[error]
 	// spoilt is about the layers that failed their last verification.
 	spoilt  atomic.Pointer[error]
+	sighted atomic.Pointer[sighting]
 	intents intents
 	// copies holds the IDs of sealed layers that turned out to have been copied.
 	copies sync.Map

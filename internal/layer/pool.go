@@ -41,7 +41,7 @@ func readLabel(dir string) (found label, err error) {
 }
 
 // Pool is a directory that is known to be one of the cluster's pools.
-type Pool struct{ ID, Dir string }
+type Pool struct{ ID, Dir, Home string }
 
 // SetPool names this node's pool; empty is none.
 func (s *Store) SetPool(dir string) { s.poolDir.Store(&dir) }
@@ -53,7 +53,8 @@ func (s *Store) configuredPool() string {
 	return ""
 }
 
-// Pool checks this node's pool. Without one in the config it is the zero Pool.
+// Pool checks this node's pool. Without one in the config it is the zero
+// Pool. After ErrPoolCopy the Pool describes the copy.
 func (s *Store) Pool() (Pool, error) {
 	dir := s.configuredPool()
 	if dir == "" {
@@ -79,7 +80,12 @@ func (s *Store) checkPool(dir string) (Pool, error) {
 		err = fmt.Errorf("belongs to cluster %s, and this is cluster %s; give each cluster a pool of its own, or if that one is gone for good, "+
 			"as after the loss of its data_dir, run `cardd pool accept`", found.Cluster, state.ClusterID)
 	case pools[found.Pool] != "":
-		return Pool{ID: found.Pool, Dir: dir}, nil
+		pool := Pool{ID: found.Pool, Dir: dir, Home: readHome(dir)}
+		if dir == s.configuredPool() && s.isCopy(state, pool) {
+			return pool, api.Errorf(backend.ErrUnavailable, "the pool %s %w, at %s, and another node may still use that; "+
+				"give every node the same directory, or choose this one with `cardd pool accept`", dir, ErrPoolCopy, pools[pool.ID])
+		}
+		return pool, nil
 	case mayEnrol(state, dir, found):
 		err = ErrNewPool
 	case found.Pool != "":
@@ -144,7 +150,7 @@ func (s *Store) labelPool(dir string) (Pool, error) {
 	case found.Pool == "":
 		found.Pool, name = poolWithLayersIn(state, dir), renameNew
 	case found.Cluster == state.ClusterID:
-		return Pool{ID: found.Pool, Dir: dir}, nil
+		return Pool{ID: found.Pool, Dir: dir, Home: readHome(dir)}, nil
 	default:
 		found.Former = append(slices.DeleteFunc(found.Former, func(id string) bool { return id == state.ClusterID }), found.Cluster)
 	}
@@ -162,7 +168,7 @@ func (s *Store) labelPool(dir string) (Pool, error) {
 	} else if err != nil {
 		return Pool{}, err
 	}
-	return Pool{ID: found.Pool, Dir: dir}, errors.Join(SyncDir(filepath.Join(dir, notesDir)), SyncDir(dir))
+	return Pool{ID: found.Pool, Dir: dir, Home: readHome(dir)}, errors.Join(SyncDir(filepath.Join(dir, notesDir)), SyncDir(dir))
 }
 
 // poolWithLayersIn finds the ID that a directory has lost, or else makes one.
@@ -216,11 +222,14 @@ func (s *Store) locate(record catalog.Layer) (string, error) {
 			continue
 		}
 		pool, err := stall.Call(poolPlace(dir), poolPatience, func() (Pool, error) { return s.checkPool(dir) }, nil)
-		if pool.ID == record.Pool {
+		if err == nil && pool.ID == record.Pool {
 			return filepath.Join(dir, record.Name), nil
 		}
 		if dir == own {
 			ownErr = err
+		}
+		if pool.ID == record.Pool { // a copy: its volumes are for nodes that agree on the pool
+			break
 		}
 	}
 	if ownErr != nil {

@@ -44,6 +44,7 @@ const (
 	opFingerprint = "fingerprint"
 	opRemoveFile  = "remove-file"
 	opAccept      = "accept"
+	opLookInPool  = "look-in-pool"
 	opNewer       = "newer"
 	opExamine     = "examine"
 	opCompare     = "compare"
@@ -60,6 +61,7 @@ type call struct {
 	Pin      bool           `json:"pin,omitempty"`
 	Size     int64          `json:"size,omitempty"`
 	Path     string         `json:"path,omitempty"`
+	Pool     string         `json:"pool,omitempty"`
 	Format   string         `json:"format,omitempty"`
 	Ranges   []api.Range    `json:"ranges,omitempty"`
 	Warm     api.Warm       `json:"warm,omitzero"`
@@ -78,6 +80,7 @@ type answer struct {
 	Findings    []api.Finding            `json:"findings,omitempty"`
 	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`
+	Sight       layer.Sight              `json:"sight,omitempty"`
 	Done        int64                    `json:"done,omitempty"`
 	Total       int64                    `json:"total,omitempty"`
 }

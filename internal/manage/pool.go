@@ -27,6 +27,7 @@ func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
 	if err == nil {
 		err = s.update(ctx, func(tx *catalog.Tx) error {
 			tx.PutPool(pool.ID, pool.Dir)
+			tx.PutPoolHome(pool.ID, pool.Home)
 			return nil
 		})
 	}
@@ -39,6 +40,14 @@ func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
 // pool checks this node's pool, and enrols it if it needs no operator.
 func (s *Service) pool(ctx context.Context) (layer.Pool, error) {
 	pool, err := s.layers.Pool()
+	if errors.Is(err, layer.ErrPoolCopy) {
+		if err := s.settleCopy(ctx, pool); err != nil {
+			return layer.Pool{}, err
+		}
+		if pool, err = s.layers.Pool(); err != nil {
+			return layer.Pool{}, err
+		}
+	}
 	if !errors.Is(err, layer.ErrNewPool) {
 		return pool, err
 	}
@@ -58,6 +67,7 @@ func (s *Service) pool(ctx context.Context) (layer.Pool, error) {
 		// Of nodes that see different directories, the first wins.
 		if len(tx.Pools()) == len(before.Pools()) {
 			tx.PutPool(pool.ID, pool.Dir)
+			tx.PutPoolHome(pool.ID, pool.Home)
 		}
 		return nil
 	})
@@ -65,6 +75,43 @@ func (s *Service) pool(ctx context.Context) (layer.Pool, error) {
 		return pool, err
 	}
 	return s.layers.Pool()
+}
+
+// settleCopy asks the other nodes whether what looks like a copy of the pool is
+// the directory that they use. If none uses any, it is the pool from now on.
+func (s *Service) settleCopy(ctx context.Context, pool layer.Pool) error {
+	state, err := s.state(ctx)
+	if err != nil {
+		return err
+	}
+	recorded := state.PoolHome(pool.ID)
+	name, hide, err := layer.ShowInPool(pool)
+	if err != nil {
+		return err
+	}
+	defer hide()
+	asking, cancel := context.WithTimeout(ctx, catalogTimeout)
+	defer cancel()
+	answers, failures := s.atAll(asking, call{Op: opLookInPool, Pool: pool.ID, Path: name})
+	sights := map[layer.Sight]bool{}
+	for _, got := range answers {
+		sights[got.Sight] = true
+	}
+	switch {
+	case sights[layer.NotSeen]:
+		return nil
+	case sights[layer.Seen]:
+		s.layers.TrustPool(pool, recorded)
+		return nil
+	case len(failures) > 0:
+		return errors.Join(failures...)
+	}
+	return s.update(ctx, func(tx *catalog.Tx) error {
+		if tx.PoolHome(pool.ID) == recorded {
+			tx.PutPoolHome(pool.ID, pool.Home)
+		}
+		return nil
+	})
 }
 
 // followPool names the layers in this node's pool by it. With moved it also

@@ -60,6 +60,10 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opRemoveFile:
 		// The first release names only a path.
 		err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
+	case opLookInPool:
+		if _, err = s.state(ctx); err == nil {
+			got.Sight, err = s.layers.LookInPool(c.Pool, c.Path)
+		}
 	case opAccept, opNewer:
 		if c.Layer == nil {
 			return got, errors.New("malformed call")

@@ -171,6 +171,30 @@ func TestUnmountedPoolIsLeftAloneAndHeals(t *testing.T) {
 	rig.Expect(t, n.Login("db"), data, 0)
 }
 
+func TestCopyOfThePoolIsRefusedWhileAnotherNodeUsesTheOriginal(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 3, rig.M{"name": "db", "size": "1MiB"})
+	a, stray, data := c.Nodes[0], c.Nodes[2], rig.Random(1, mib)
+	a.Cardd("volume", "move", "db", "a", "--pin")
+	replaceDir(t, c.Pool+"-copy", c.Pool)
+	rig.Write(t, a.Login("db"), data, 0)
+	stray.Stop()
+	stray.Config["pool"] = c.Pool + "-copy"
+	stray.Start()
+	awaitWarning(t, stray, "is a copy")
+	stray.Refuses("is a copy", "volume", "create", "new", "--size", "1MiB")
+	a.Refuses("is a copy", "volume", "move", "db", "c")
+	rig.Expect(t, stray.Login("db"), data, 0)
+
+	for _, n := range c.Nodes {
+		n.Stop()
+	}
+	replaceDir(t, c.Pool+"-copy", c.Pool)
+	c.Set("pool", c.Pool+"-copy").Start()
+	rig.Expect(t, stray.Login("db"), data, 0)
+	a.Cardd("volume", "move", "db", "c")
+}
+
 func TestSecondClusterIsRefusedWhileTheFirstIsStopped(t *testing.T) {
 	t.Parallel()
 	path, data := rig.Image(t, 1, mib)
