@@ -16,16 +16,30 @@ const (
 	idleTicks = 120
 )
 
-var errRetired = errors.New("the connection was retired")
+// maxLanes bounds the connections of an elastic channel to one node.
+const maxLanes = 64
+
+var (
+	errRetired = errors.New("the connection was retired")
+	errFull    = errors.New("the connection's window is full")
+)
 
 // Channel makes calls to one service.
 type Channel struct {
-	transport *Transport
-	service   Service
+	transport  *Transport
+	service    Service
+	spareLanes int
 }
 
 // Channel returns the caller's side of a service.
-func (t *Transport) Channel(s Service) Channel { return Channel{t, s} }
+func (t *Transport) Channel(s Service) Channel { return Channel{transport: t, service: s} }
+
+// Elastic returns a channel that opens a further connection where c would wait
+// for room, so that calls which are stuck at the peer hold up no others.
+func (c Channel) Elastic() Channel {
+	c.spareLanes = maxLanes - 1
+	return c
+}
 
 // Call sends request to a node and appends its answer to reply. It touches
 // neither buffer after it returns, and never sends twice. Unless the error is
@@ -62,13 +76,17 @@ func (c Channel) callOther(ctx context.Context, node string, request []byte) (*b
 	t := c.transport
 	counters := &t.services[c.service].traffic
 	counters.calls.Add(1)
-	for {
-		conn, err := t.connection(ctx, node, c.service)
+	for lane := 0; ; {
+		conn, err := t.connection(ctx, node, c.service, lane)
 		if err != nil {
 			counters.failures.Add(1)
 			return nil, notSent(node, err)
 		}
-		answer, err := conn.call(ctx, request)
+		answer, err := conn.call(ctx, request, lane == c.spareLanes)
+		if errors.Is(err, errFull) {
+			lane++
+			continue
+		}
 		if errors.Is(err, errRetired) {
 			continue
 		}
@@ -138,10 +156,13 @@ type client struct {
 	retired bool
 }
 
-func (c *client) call(ctx context.Context, request []byte) (*buffer, error) {
+func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*buffer, error) {
 	// A least weight makes one semaphore bound both count and bytes.
 	weight := int64(max(len(request), maxCallBytes/maxCalls))
 	if !c.window.TryAcquire(weight) {
+		if !mayWait {
+			return nil, errFull
+		}
 		if err := c.window.Acquire(ctx, weight); err != nil {
 			return nil, notSent(c.remote.Name, err)
 		}

@@ -30,9 +30,20 @@ type remote struct {
 // route is the way to one service of a remote.
 type route struct {
 	current atomic.Pointer[client]
+	// spare leads to a further connection, for when this one's window is full.
+	spare atomic.Pointer[route]
 
 	mu   sync.Mutex
 	last *attempt
+}
+
+// lane is the nth of a service's routes.
+func (r *route) lane(n int) *route {
+	for ; n > 0; n-- {
+		r.spare.CompareAndSwap(nil, new(route))
+		r = r.spare.Load()
+	}
+	return r
 }
 
 // attempt is one dial. ended and err are valid once done is closed.
@@ -42,15 +53,16 @@ type attempt struct {
 	done         chan struct{}
 }
 
-func (t *Transport) connection(ctx context.Context, node string, s Service) (*client, error) {
+func (t *Transport) connection(ctx context.Context, node string, s Service, lane int) (*client, error) {
 	r := (*t.peers.Load())[node]
 	if r == nil {
 		return nil, errors.New("no member has that name")
 	}
-	if c := r.routes[s].current.Load(); c != nil {
+	route := r.routes[s].lane(lane)
+	if c := route.current.Load(); c != nil {
 		return c, nil
 	}
-	a := t.attempt(r, s)
+	a := t.attempt(r, s, route)
 	var impatient <-chan time.Time
 	if r.silent.Load() {
 		impatient = time.After(time.Until(a.began.Add(silentPatience)))
@@ -62,7 +74,7 @@ func (t *Transport) connection(ctx context.Context, node string, s Service) (*cl
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	if c := r.routes[s].current.Load(); c != nil {
+	if c := route.current.Load(); c != nil {
 		return c, nil
 	}
 	if a.err != nil {
@@ -72,8 +84,7 @@ func (t *Transport) connection(ctx context.Context, node string, s Service) (*cl
 }
 
 // attempt returns the dial that callers share, starting one if that is due.
-func (t *Transport) attempt(r *remote, s Service) *attempt {
-	route := &r.routes[s]
+func (t *Transport) attempt(r *remote, s Service, route *route) *attempt {
 	route.mu.Lock()
 	defer route.mu.Unlock()
 	if a := route.last; a != nil {
@@ -88,7 +99,7 @@ func (t *Transport) attempt(r *remote, s Service) *attempt {
 	}
 	a := &attempt{began: time.Now(), done: make(chan struct{})}
 	route.last = a
-	if !t.spawn(func() { t.connect(r, s, a) }) {
+	if !t.spawn(func() { t.connect(r, s, route, a) }) {
 		a.err = errClosed
 		close(a.done)
 	}
@@ -96,7 +107,7 @@ func (t *Transport) attempt(r *remote, s Service) *attempt {
 }
 
 // connect dials, and then reads from the connection for as long as it lives.
-func (t *Transport) connect(r *remote, s Service, a *attempt) {
+func (t *Transport) connect(r *remote, s Service, route *route, a *attempt) {
 	l, err := t.dial(t.ctx, r.address, s)
 	if err == nil && l.remote.Name != r.name {
 		err = l.fail(fmt.Errorf("%s is now node %s", r.address, l.remote.Name))
@@ -113,9 +124,9 @@ func (t *Transport) connect(r *remote, s Service, a *attempt) {
 		if isSilence(reason) {
 			r.silent.Store(true)
 		}
-		r.routes[s].current.CompareAndSwap(c, nil)
+		route.current.CompareAndSwap(c, nil)
 	}
-	r.routes[s].current.Store(c)
+	route.current.Store(c)
 	close(a.done)
 	defer t.watch(c)()
 	defer context.AfterFunc(t.ctx, func() { _ = l.fail(errClosed) })()

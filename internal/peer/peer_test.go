@@ -200,6 +200,26 @@ func TestStalledPeerHoldsNoCallerAndNoOtherService(t *testing.T) {
 	must(t, a.call(t.Context(), nil))
 }
 
+func TestStuckCallsHoldUpNoOtherOnAnElasticChannel(t *testing.T) {
+	a, b := pair(t, never)
+	var stuck atomic.Int32
+	b.Handle(ServiceVolume, func(ctx context.Context, _ string, request, reply []byte) ([]byte, error) {
+		if len(request) > 0 {
+			stuck.Add(1)
+			<-ctx.Done()
+		}
+		return reply, nil
+	}, nil)
+	channel, request := a.Channel(ServiceVolume).Elastic(), make([]byte, MaxMessage)
+	const calls = 2 * maxCallBytes / MaxMessage
+	for range calls {
+		go func() { _, _ = channel.Call(t.Context(), "b", request, nil) }()
+	}
+	until(t, func() bool { return stuck.Load() == calls })
+	_, err := channel.Call(t.Context(), "b", nil, nil)
+	must(t, err)
+}
+
 func TestSilentPeerFailsOpenCallsAndComesBack(t *testing.T) {
 	a, b := newNode(t, "a", Key{1}, 20*time.Millisecond), newNode(t, "b", Key{1}, never)
 	a.SetPeers(map[string]string{"b": b.address})

@@ -16,8 +16,7 @@ import (
 )
 
 const (
-	// These keep a stalled volume from filling the link that others share, and
-	// bound what a forwarder's commands take of the owner's memory.
+	// These bound what one volume's forwarded commands take of the owner's memory.
 	maxForwarded      = 64
 	maxForwardedBytes = target.MaxTransfer
 	// clockSampleAge bounds the drift between two readings of the owner's clock,

@@ -83,7 +83,7 @@ type index struct {
 // NewManager returns a manager that does nothing until Start.
 func NewManager(c Config) *Manager {
 	m := &Manager{
-		name: c.Node, dataDir: c.DataDir, portal: c.Portal, cluster: c.Cluster, peers: c.Cluster.Peers().Channel(peer.ServiceVolume),
+		name: c.Node, dataDir: c.DataDir, portal: c.Portal, cluster: c.Cluster, peers: c.Cluster.Peers().Channel(peer.ServiceVolume).Elastic(),
 		cache: c.Cache, layers: c.Layers, bank: c.Bank, log: c.Logger, woken: make(chan struct{}, 1),
 	}
 	m.life, m.end = context.WithCancel(context.Background())
