@@ -15,12 +15,10 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
-// Each kind of storage has a cluster of its own, and one fault hits them all.
-// A cluster's slot is added to these ports.
 const (
+	// A cluster's slot is added to these ports.
 	iscsiPort, adminPort, gossipPort = 3260, 9260, 7940
-	strangerSlot                     = 3
-	maxClusters                      = 4
+	strangerSlot, maxClusters        = 1, 2
 	token                            = "the-token-of-the-lab"
 )
 
@@ -29,13 +27,12 @@ type storage struct {
 	name, mount string
 	// device is the LUN on the hosts, and exported the disk behind it on the server.
 	device, exported string
-	slot             int
 }
 
 var (
-	nfs3     = storage{name: "nfs3", mount: "/mnt/nfs3", slot: 0}
-	nfs4     = storage{name: "nfs4", mount: "/mnt/nfs4", slot: 1}
-	lun      = storage{name: "lun", device: "/dev/lun", exported: "/dev/vdb", slot: 2}
+	nfs3     = storage{name: "nfs3", mount: "/mnt/nfs3"}
+	nfs4     = storage{name: "nfs4", mount: "/mnt/nfs4"}
+	lun      = storage{name: "lun", device: "/dev/lun", exported: "/dev/vdb"}
 	storages = []storage{nfs3, nfs4, lun}
 )
 
@@ -50,36 +47,42 @@ func chosen(t *testing.T, from ...storage) []storage {
 	return from
 }
 
-// cluster serves the volume "db".
+// cluster has a volume on each storage, so that one fault hits them all.
 type cluster struct {
-	storage
 	lab   *lab
+	slot  int
 	hosts []*machine
 	// nodes lead the command line on this machine to the nodes in the guests.
 	nodes []*rig.Node
 	// dir holds a node's config and data on each host.
-	dir string
-	// backend is the volume on the hosts, and stored the same on the server.
+	dir, pool string
+	volumes   []*volume
+}
+
+// volume is named after its storage.
+type volume struct {
+	storage
+	// backend is where it lies on the hosts, and stored where on the server.
 	backend, stored string
-	config          rig.M
 	load            *load
 }
 
-// newCluster prepares empty storage, and starts nothing.
-func (l *lab) newCluster(t *testing.T, s storage) *cluster {
-	name := path.Base(t.Name()) + "-" + s.name
-	c := &cluster{storage: s, lab: l, hosts: l.hosts, nodes: l.slots[s.slot].Nodes, dir: "/data/" + name, backend: s.device, stored: s.exported}
-	volume := rig.M{"name": "db", "allow": []string{"10.0.2.2"}}
-	c.config = rig.M{"cache": rig.M{"memory": "16MiB"}, "volumes": []rig.M{volume}}
-	if s.mount != "" {
-		c.backend, c.stored = path.Join(s.mount, name, "db.img"), path.Join("/data/share", name, "db.img")
-		c.config["pool"], volume["size"] = path.Dir(c.backend), volumeSize
-		l.server.run(t, "mkdir %s; sync", path.Dir(c.stored))
-	} else {
-		l.server.run(t, "dd if=/dev/zero of=%s bs=%d count=1 conv=fsync", c.stored, loadedBytes)
-		l.hosts[0].run(t, "clear_reservations %s", c.backend)
+// newCluster prepares empty storage, and starts nothing. The last mount has the pool.
+func (l *lab) newCluster(t *testing.T, on ...storage) *cluster {
+	c := &cluster{lab: l, hosts: l.hosts, nodes: l.slots[0].Nodes, dir: "/data/" + path.Base(t.Name())}
+	for _, s := range on {
+		v := &volume{storage: s, backend: s.device, stored: s.exported}
+		if s.mount != "" {
+			file := path.Join(path.Base(c.dir)+"-"+s.name, s.name+".img")
+			v.backend, v.stored = path.Join(s.mount, file), path.Join("/data/share", file)
+			c.pool = path.Dir(v.backend)
+			l.server.run(t, "mkdir %s; sync", path.Dir(v.stored))
+		} else {
+			l.server.run(t, "dd if=/dev/zero of=%s bs=%d count=1 conv=fsync", v.stored, loadedBytes)
+			l.hosts[0].run(t, "clear_reservations %s", v.backend)
+		}
+		c.volumes = append(c.volumes, v)
 	}
-	volume["backend"] = c.backend
 	return c
 }
 
@@ -89,19 +92,29 @@ func (c *cluster) launch(t *testing.T) {
 	for _, m := range c.hosts {
 		join = append(join, fmt.Sprintf("%s:%d", m.address(), gossipPort+2*c.slot))
 	}
+	var volumes []rig.M
+	for _, v := range c.volumes {
+		volumes = append(volumes, rig.M{"name": v.name, "backend": v.backend, "size": volumeSize, "allow": []string{"10.0.2.2"}})
+	}
 	key := rig.Run(t, rig.Binary(t), "keygen")
 	for i, m := range c.hosts {
-		config, err := json.Marshal(merged(c.config, rig.M{
-			"node": m.name, "data_dir": "data",
+		config := rig.M{
+			"node": m.name, "data_dir": "data", "cache": rig.M{"memory": "16MiB"}, "volumes": volumes,
 			"iscsi":   rig.M{"listen": fmt.Sprint(":", iscsiPort+c.slot)},
 			"admin":   rig.M{"listen": fmt.Sprint(":", adminPort+c.slot), "token_file": "token"},
 			"cluster": rig.M{"listen": join[i], "join": join},
-		}))
+		}
+		if c.pool != "" {
+			config["pool"] = c.pool
+		}
+		text, err := json.Marshal(config)
 		rig.Must(t, err)
-		m.run(t, "mkdir %s; cd %[1]s; umask 077; echo '%s' >cardd.yaml; echo '%s' >cluster.key; echo %s >token; sync -f .; serve %[1]s", c.dir, config, key, token)
+		m.run(t, "mkdir %s; cd %[1]s; umask 077; echo '%s' >cardd.yaml; echo '%s' >cluster.key; echo %s >token; sync -f .; serve %[1]s", c.dir, text, key, token)
 		t.Cleanup(func() {
-			if !t.Failed() && m.vm != nil {
-				m.run(t, "halt_node %s KILL", c.dir)
+			if m.vm != nil {
+				if _, err := m.try("halt_node %s KILL", c.dir); err != nil {
+					m.powerOff()
+				}
 			}
 		})
 		n := c.nodes[i]
@@ -111,34 +124,51 @@ func (c *cluster) launch(t *testing.T) {
 	}
 }
 
-// volume is what node b says, which no scenario harms.
-func (c *cluster) volume() (api.Volume, error) {
-	status, err := c.nodes[1].TryStatus()
-	if err == nil && len(status.Volumes) == 0 {
-		err = fmt.Errorf("%s has no volume: %q", c.name, status.Warnings)
-	}
-	if err != nil {
-		return api.Volume{}, err
-	}
-	return status.Volumes[0], nil
+// start launches the nodes, and makes a the owner.
+func (c *cluster) start(t *testing.T) *cluster {
+	c.launch(t)
+	c.awaitHealth(t)
+	c.pinTo(t, "a")
+	return c
 }
 
-// awaitVolume waits until the volume is online, and as wanted.
-func (c *cluster) awaitVolume(t *testing.T, want string, is func(api.Volume) bool) (v api.Volume) {
+// loaded begins a scenario with a cluster under load.
+func (l *lab) loaded(t *testing.T, on ...storage) *cluster {
+	on = chosen(t, on...)
+	l.begin(t, l.hosts...)
+	return l.newCluster(t, on...).start(t).load(t)
+}
+
+// terms holds each volume's term.
+type terms map[string]uint64
+
+// awaitVolumes waits until node b, which no scenario harms, shows each volume online and as wanted.
+func (c *cluster) awaitVolumes(t *testing.T, want string, is func(*volume, api.Volume) bool) terms {
 	t.Helper()
-	await(t, func() (err error) {
-		if v, err = c.volume(); err == nil && (v.State != "online" || !is(v)) {
-			err = fmt.Errorf("%s: want the volume online and %s, got %s (%s) on %q in term %d, with layers %+v", c.name, want, v.State, v.Reason, v.Owner, v.Term, v.Layers)
+	found := terms{}
+	await(t, func() error {
+		status, err := c.nodes[1].TryStatus()
+		if err != nil {
+			return err
 		}
-		return err
+		for _, v := range c.volumes {
+			i := slices.IndexFunc(status.Volumes, func(got api.Volume) bool { return got.Name == v.name })
+			if i < 0 {
+				return fmt.Errorf("there is no volume %s: %q", v.name, status.Warnings)
+			}
+			got := status.Volumes[i]
+			if found[v.name] = got.Term; got.State != "online" || !is(v, got) {
+				return fmt.Errorf("want %s online and %s, got %s (%s) on %q in term %d, with the layers %+v", v.name, want, got.State, got.Reason, got.Owner, got.Term, got.Layers)
+			}
+		}
+		return nil
 	})
-	return v
+	return found
 }
 
-// awaitHealth waits until every node serves, with no warning, from the volume's own backend.
-func (c *cluster) awaitHealth(t *testing.T) api.Volume {
+// awaitHealth waits until every node serves, with no warning, and each volume from its own backend.
+func (c *cluster) awaitHealth(t *testing.T) terms {
 	t.Helper()
-	v := c.awaitVolume(t, "in its own backend", func(v api.Volume) bool { return len(v.Layers) == 1 && v.Layers[0].Backend == c.backend })
 	for _, n := range c.nodes {
 		await(t, func() error {
 			if _, err := n.Get("/readyz"); err != nil {
@@ -146,89 +176,86 @@ func (c *cluster) awaitHealth(t *testing.T) api.Volume {
 			}
 			status, err := n.TryStatus()
 			if err == nil && len(status.Warnings) > 0 {
-				err = fmt.Errorf("%s: node %s warns: %q", c.name, n.Name, status.Warnings)
+				err = fmt.Errorf("node %s warns: %q", n.Name, status.Warnings)
 			}
 			return err
 		})
 	}
-	return v
+	return c.awaitVolumes(t, "in its own backend", func(v *volume, got api.Volume) bool {
+		return len(got.Layers) == 1 && got.Layers[0].Backend == v.backend
+	})
 }
 
 func (c *cluster) pinTo(t *testing.T, node string) {
 	t.Helper()
-	await(t, func() error {
-		_, err := c.nodes[1].Try("volume", "move", "db", node, "--pin")
-		return err
-	})
-	c.awaitVolume(t, "on "+node, func(v api.Volume) bool { return v.Owner == node })
+	for _, v := range c.volumes {
+		await(t, func() error {
+			_, err := c.nodes[1].Try("volume", "move", v.name, node, "--pin")
+			return err
+		})
+	}
+	c.awaitVolumes(t, "on "+node, func(_ *volume, got api.Volume) bool { return got.Owner == node })
 }
 
-// clusters are those of one scenario.
-type clusters []*cluster
-
-// start runs a cluster on each storage, with node a as the owner.
-func (l *lab) start(t *testing.T, on ...storage) (all clusters) {
-	for _, s := range on {
-		c := l.newCluster(t, s)
-		c.launch(t)
-		all = append(all, c)
+// awaitFences asks the storage whether each volume is locked or reserved.
+func (c *cluster) awaitFences(t *testing.T) {
+	t.Helper()
+	for _, v := range c.volumes {
+		if v.device != "" {
+			c.hosts[2].run(t, "retry is_reserved %s", v.backend)
+		} else {
+			c.lab.server.run(t, "retry is_locked %s", v.stored)
+		}
 	}
-	for _, c := range all {
-		c.awaitHealth(t)
-		c.pinTo(t, "a")
-	}
-	return all
 }
 
-// loaded is begin and start, with a load on each cluster.
-func (l *lab) loaded(t *testing.T, on ...storage) clusters {
-	on = chosen(t, on...)
-	l.begin(t, l.hosts...)
-	return l.start(t, on...).load(t)
-}
-
-func (all clusters) load(t *testing.T) clusters {
-	for _, c := range all {
-		c.load = startLoad(t, c.name, c.nodes)
+func (c *cluster) load(t *testing.T) *cluster {
+	for _, v := range c.volumes {
+		v.load = startLoad(t, v.name, c.nodes)
 	}
-	all.awaitRewrite(t)
-	return all
+	c.awaitRewrite(t)
+	return c
 }
 
 // awaitRewrite waits until every block in use has been written again.
-func (all clusters) awaitRewrite(t *testing.T) {
+func (c *cluster) awaitRewrite(t *testing.T) {
 	t.Helper()
 	var waits []func() error
-	for _, c := range all {
-		waits = append(waits, c.load.rewritten())
+	for _, v := range c.volumes {
+		waits = append(waits, v.load.rewritten())
 	}
 	for _, wait := range waits {
 		await(t, wait)
 	}
 }
 
-// verify ends the load, and finds its writes through every node and on the server.
-func (all clusters) verify(t *testing.T) {
+// verify ends the load, and finds its writes on the server and through every node.
+func (c *cluster) verify(t *testing.T) {
 	t.Helper()
-	for _, c := range all {
-		c.awaitHealth(t)
+	c.awaitHealth(t)
+	c.awaitRewrite(t)
+	for _, v := range c.volumes {
+		v.load.stop()
 	}
-	all.awaitRewrite(t)
-	for _, c := range all {
-		want := c.load.stop()
-		_, err := c.nodes[1].Try("cache", "drop")
-		rig.Must(t, err)
-		for _, n := range c.nodes {
-			session := login(t, n)
-			for off := 0; off < len(want); off += stride {
+	_, err := c.nodes[1].Try("cache", "drop")
+	rig.Must(t, err)
+	for _, v := range c.volumes {
+		want := v.load.image
+		for i, n := range c.nodes {
+			session := login(t, n, v.name)
+			for off := i * stride; off < len(want); off += len(c.nodes) * stride {
 				rig.Expect(t, session, want[off:][:blockSize], int64(off))
 			}
 			rig.Retry(t, func() error { return session.Flush(t.Context()) })
 		}
-		c.awaitHealth(t)
-		sum := c.lab.server.run(t, "dd if=%s bs=%d count=1 iflag=direct status=none | md5sum", c.stored, len(want))
-		if !strings.HasPrefix(sum, fmt.Sprintf("%x", md5.Sum(want))) {
-			t.Errorf("%s: %s on the server is not what was written", c.name, c.stored)
-		}
+		c.expectStored(t, v, want)
+	}
+}
+
+func (c *cluster) expectStored(t *testing.T, v *volume, want []byte) {
+	t.Helper()
+	sum := c.lab.server.run(t, "dd if=%s bs=%d count=1 iflag=direct status=none | md5sum", v.stored, len(want))
+	if !strings.HasPrefix(sum, fmt.Sprintf("%x", md5.Sum(want))) {
+		t.Errorf("%s on the server is not what was written", v.stored)
 	}
 }

@@ -4,7 +4,9 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"maps"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -17,131 +19,115 @@ import (
 const takeoverLimit = 20 * time.Second
 
 // awaitWrites waits for the load to recover, and reports its pause.
-func (all clusters) awaitWrites(t *testing.T, after string, limit time.Duration) {
+func (c *cluster) awaitWrites(t *testing.T, after string, limit time.Duration) {
 	t.Helper()
-	all.awaitRewrite(t)
-	for _, c := range all {
-		pause := c.load.longestPause()
-		t.Logf("%s: writes paused for %v after %s", c.name, pause, after)
+	c.awaitRewrite(t)
+	for _, v := range c.volumes {
+		pause := v.load.longestPause()
+		t.Logf("%s: writes paused for %v after %s", v.name, pause, after)
 		if pause > limit {
-			t.Errorf("%s: that is longer than %v", c.name, limit)
+			t.Errorf("%s: that is longer than %v", v.name, limit)
 		}
 	}
 }
 
-func (all clusters) awaitTakeover(t *testing.T) {
+func (c *cluster) awaitTakeover(t *testing.T) {
 	t.Helper()
-	for _, c := range all {
-		c.awaitVolume(t, "away from a", func(v api.Volume) bool { return v.Owner != "a" })
-		c.load.moveOn()
+	c.awaitVolumes(t, "away from a", func(_ *volume, got api.Volume) bool { return got.Owner != "a" })
+	for _, v := range c.volumes {
+		v.load.moveOn()
 	}
 }
 
 func ownerLosesPower(t *testing.T, l *lab) {
-	all, a := l.loaded(t, storages...), l.hosts[0]
+	c, a := l.loaded(t, storages...), l.hosts[0]
 	a.powerOff()
-	all.awaitWrites(t, "the owner lost power", takeoverLimit)
-	all.awaitTakeover(t)
+	c.awaitWrites(t, "the owner lost power", takeoverLimit)
+	c.awaitTakeover(t)
 	l.boot(t, a)
-	for _, c := range all {
-		a.run(t, "serve %s", c.dir)
-	}
-	all.verify(t)
+	a.run(t, "serve %s", c.dir)
+	c.verify(t)
 }
 
 func ownerLosesItsPath(t *testing.T, l *lab) {
-	all, a := l.loaded(t, storages...), l.hosts[0]
-	l.network.Cut(a.address(), l.server.address())
-	all.awaitWrites(t, "the owner lost its path", time.Minute)
-	all.awaitTakeover(t)
-	all.awaitRewrite(t)
+	c := l.loaded(t, storages...)
+	l.network.Cut(l.hosts[0].address(), l.server.address())
+	c.awaitWrites(t, "the owner lost its path", time.Minute)
+	c.awaitTakeover(t)
+	c.awaitRewrite(t)
 	l.network.Restore()
-	for _, c := range all {
-		// Once a serves again, its kernel has let go of every old write.
-		c.pinTo(t, "a")
-	}
-	all.verify(t)
+	// Once a serves again, its kernel has let go of every old write.
+	c.awaitHealth(t)
+	c.pinTo(t, "a")
+	c.verify(t)
 }
 
 func ownerLosesItsFence(t *testing.T, l *lab) {
-	all := l.loaded(t, nfs4, lun)
-	for _, c := range all {
-		before := c.awaitHealth(t)
-		if c.storage == lun {
-			l.hosts[2].run(t, "clear_reservations %s", c.backend)
+	c := l.loaded(t, nfs4, lun)
+	before := c.awaitHealth(t)
+	for _, v := range c.volumes {
+		if v.storage == lun {
+			l.hosts[2].run(t, "clear_reservations %s", v.backend)
 		} else {
 			l.server.run(t, "expire_client %s", l.hosts[0].address())
 		}
-		c.awaitVolume(t, "in a new term", func(v api.Volume) bool { return v.Term > before.Term })
 	}
-	all.awaitWrites(t, "the owner lost its lock or reservation", time.Minute)
-	for _, c := range all {
-		c.awaitFence(t)
-	}
-	all.verify(t)
+	c.awaitVolumes(t, "in a new term", func(v *volume, got api.Volume) bool { return got.Term > before[v.name] })
+	c.awaitWrites(t, "the owner lost its lock or reservation", time.Minute)
+	c.awaitFences(t)
+	c.verify(t)
 }
 
-// awaitFence asks the storage whether the volume is locked or reserved.
-func (c *cluster) awaitFence(t *testing.T) {
-	t.Helper()
-	if c.device != "" {
-		c.hosts[2].run(t, "retry is_reserved %s", c.backend)
-	} else {
-		c.lab.server.run(t, "retry is_locked %s", c.stored)
-	}
-}
+var refusal = regexp.MustCompile(`.*(another (cardd )?cluster|belongs to cluster|not of this cluster).*`)
 
 func secondClusterIsRefused(t *testing.T, l *lab) {
-	all, host := l.loaded(t, storages...), l.hosts[2]
-	for _, c := range all {
-		before := c.awaitHealth(t)
-		stranger := *c
-		stranger.slot, stranger.dir = strangerSlot, c.dir+"-stranger"
-		stranger.hosts, stranger.nodes = []*machine{host}, l.slots[strangerSlot].Nodes[2:]
+	c, host := l.loaded(t, storages...), l.hosts[2]
+	before := c.awaitHealth(t)
+	for _, v := range c.volumes {
+		// It has no pool, so that only the volume's own storage can stop it.
+		stranger := &cluster{slot: strangerSlot, hosts: []*machine{host}, nodes: l.slots[strangerSlot].Nodes[2:], dir: "/data/stranger-" + v.name, volumes: []*volume{v}}
 		stranger.launch(t)
+		log := regexp.MustCompile(`(?m)^stranger-` + v.name + ` .*`)
 		await(t, func() error {
-			status, err := stranger.nodes[0].TryStatus()
+			status, _ := stranger.nodes[0].TryStatus() // it may have exited
 			if len(status.Volumes) > 0 && status.Volumes[0].State == "online" {
-				t.Fatalf("%s: the second cluster serves the volume", c.name)
+				t.Fatalf("%s: the second cluster serves the volume", v.name)
 			}
-			_, log, _ := strings.Cut(readFile(t, host.options.Log), strings.TrimPrefix(stranger.dir, "/data/"))
-			for line := range strings.Lines(log + "\n" + strings.Join(status.Warnings, "\n")) {
-				if strings.Contains(line, "another cluster") || strings.Contains(line, "another cardd cluster") || strings.Contains(line, "not of this cluster") {
-					t.Logf("%s: %s", c.name, strings.TrimSpace(line))
-					return nil
-				}
+			said := strings.Join(log.FindAllString(readFile(t, host.options.Log), -1), "\n")
+			if !refusal.MatchString(said) {
+				return fmt.Errorf("%s: the second cluster names no refusal:\n%s", v.name, said)
 			}
-			return fmt.Errorf("%s: the second cluster names no refusal (%v)", c.name, err)
+			t.Log(refusal.FindString(said))
+			return nil
 		})
-		clusters{c}.awaitRewrite(t)
 		host.run(t, "halt_node %s KILL", stranger.dir)
-		if after := c.awaitHealth(t); after.Term != before.Term {
-			t.Errorf("%s: the second cluster moved the first from term %d to %d", c.name, before.Term, after.Term)
-		}
 	}
-	all.verify(t)
+	if after := c.awaitHealth(t); !maps.Equal(before, after) {
+		t.Errorf("the second cluster moved the first from the terms %v to %v", before, after)
+	}
+	c.verify(t)
 }
 
 func serverRestarts(t *testing.T, l *lab) {
-	all := l.loaded(t, storages...)
+	c := l.loaded(t, storages...)
 	var finish []func()
 	var clients []*qemuIO
-	for _, c := range all {
-		clients = append(clients, openWithQEMU(t, c.nodes[1]))
+	for _, v := range c.volumes {
+		clients = append(clients, openWithQEMU(t, c.nodes[1].URL(v.name)))
 	}
 	l.server.powerOff()
 	for _, q := range clients {
 		finish = append(finish, q.writeAndRead(t))
 	}
+	began := time.Now()
 	l.boot(t, l.server)
-	all.awaitWrites(t, "the server lost power", commandLimit)
+	t.Logf("the server was away for %v", time.Since(began).Round(time.Second))
+	c.awaitWrites(t, "the server lost power", commandLimit)
 	for _, wait := range finish {
 		wait()
 	}
-	for _, c := range all {
-		c.awaitFence(t)
-	}
-	all.verify(t)
+	c.awaitFences(t)
+	c.verify(t)
 }
 
 // qemuIO is QEMU's own initiator, with its default settings.
@@ -151,9 +137,9 @@ type qemuIO struct {
 	output  *bufio.Reader
 }
 
-func openWithQEMU(t *testing.T, n *rig.Node) *qemuIO {
+func openWithQEMU(t *testing.T, url string) *qemuIO {
 	testenv.Need(t, "qemu-io")
-	q := &qemuIO{command: exec.CommandContext(t.Context(), "qemu-io", "-f", "raw", n.URL("db"))}
+	q := &qemuIO{command: exec.CommandContext(t.Context(), "qemu-io", "-f", "raw", url)}
 	var err error
 	q.input, err = q.command.StdinPipe()
 	rig.Must(t, err)
@@ -183,20 +169,17 @@ func (q *qemuIO) writeAndRead(t *testing.T) (wait func()) {
 func nodesStartInTheGracePeriod(t *testing.T, l *lab) {
 	on := chosen(t, nfs3, nfs4)
 	l.begin(t, l.hosts...)
-	var all clusters
-	for _, s := range on {
-		all = append(all, l.newCluster(t, s))
-	}
+	c := l.newCluster(t, on...)
 	l.server.run(t, "rpc.nfsd 0; rpc.nfsd 8")
-	for _, c := range all {
-		c.launch(t)
-	}
+	c.launch(t)
+	await(t, func() error {
+		_, err := c.nodes[2].TryStatus()
+		return err
+	})
 	l.server.run(t, "in_grace")
-	for _, c := range all {
-		c.awaitHealth(t)
-		for _, m := range c.hosts {
-			m.run(t, "! cat %s/exits", c.dir)
-		}
+	c.awaitHealth(t)
+	for _, m := range c.hosts {
+		m.run(t, "! cat %s/exits", c.dir)
 	}
-	all.load(t).verify(t)
+	c.load(t).verify(t)
 }

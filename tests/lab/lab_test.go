@@ -6,7 +6,6 @@ import (
 	_ "embed"
 	"flag"
 	"fmt"
-	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -164,10 +163,12 @@ func (l *lab) begin(t *testing.T, hosts ...*machine) {
 		if !t.Failed() {
 			return
 		}
-		for _, m := range all {
+		for _, m := range slices.DeleteFunc(all, func(m *machine) bool { return m.vm == nil }) {
 			log, _ := os.ReadFile(m.options.Log)
 			t.Logf("--- end of %s ---\n%s", m.options.Log, log[max(0, len(log)-4000):])
-			m.powerOff() // its state is unknown
+			if _, err := m.try("true"); err != nil {
+				m.powerOff()
+			}
 		}
 	})
 	l.boot(t, all...)
@@ -193,16 +194,10 @@ func readFile(t *testing.T, path string) string {
 	return string(data)
 }
 
-func merged(a, b rig.M) rig.M {
-	all := maps.Clone(a)
-	maps.Copy(all, b)
-	return all
-}
-
 // await outlasts the grace period of NFS and the longest pause between TCP's retries.
 func await(t *testing.T, check func() error) {
 	t.Helper()
-	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(500 * time.Millisecond) {
+	for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(time.Second) {
 		err := check()
 		if err == nil {
 			return

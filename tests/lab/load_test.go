@@ -14,13 +14,13 @@ import (
 )
 
 const (
-	writers, blocksEach, regions = 4, 4, 2
+	writers, blocksEach, regions = 4, 3, 2
 	blockSize                    = 4 << 10
 	// stride puts each block in a qcow2 cluster of its own.
 	stride      = 68 << 10
 	loadedBytes = regions * writers * blocksEach * stride
 	// pace leaves the emulated machines time for their leases.
-	pace = 200 * time.Millisecond
+	pace = 400 * time.Millisecond
 	// failover is how long an initiator must wait before it takes another path.
 	failover = 8 * time.Second
 	// commandLimit is longer than cardd holds a command.
@@ -48,7 +48,7 @@ func startLoad(t *testing.T, name string, nodes []*rig.Node) *load {
 	l := &load{t: t, name: name, nodes: nodes, ending: make(chan struct{}), image: make([]byte, loadedBytes)}
 	for w := range writers {
 		l.running.Go(func() {
-			p := &paths{nodes: nodes, current: w % 2}
+			p := &paths{nodes: nodes, volume: name, current: w % 2}
 			defer p.close()
 			if err := l.write(t.Context(), w, p); err != nil && t.Context().Err() == nil {
 				l.mu.Lock()
@@ -131,18 +131,17 @@ func (l *load) longestPause() (pause time.Duration) {
 	return pause.Round(100 * time.Millisecond)
 }
 
-// stop returns what the volume must begin with.
-func (l *load) stop() []byte {
+func (l *load) stop() {
 	close(l.ending)
 	l.running.Wait()
 	rig.Must(l.t, l.failed)
-	return l.image
 }
 
 // paths is an initiator with multipath. It repeats only what QEMU, the
 // strictest of initiators, repeats.
 type paths struct {
 	nodes   []*rig.Node
+	volume  string
 	current int
 	session *initiator.Session
 }
@@ -154,7 +153,7 @@ func (p *paths) do(ctx context.Context, command func(context.Context, *initiator
 		wait := pace
 		var err error
 		if p.session == nil {
-			if p.session, err = dial(ctx, p.nodes[p.current]); err != nil {
+			if p.session, err = dial(ctx, p.nodes[p.current], p.volume); err != nil {
 				p.current = (p.current + 1) % len(p.nodes)
 			}
 		} else if err = command(ctx, p.session); errors.Is(err, initiator.ErrClosed) {
@@ -179,16 +178,16 @@ func (p *paths) close() {
 	}
 }
 
-func dial(ctx context.Context, n *rig.Node) (*initiator.Session, error) {
+func dial(ctx context.Context, n *rig.Node, volume string) (*initiator.Session, error) {
 	ctx, cancel := context.WithTimeout(ctx, 15*time.Second)
 	defer cancel()
-	return initiator.Dial(ctx, n.Portal, initiator.Options{Target: rig.Target("db")})
+	return initiator.Dial(ctx, n.Portal, initiator.Options{Target: rig.Target(volume)})
 }
 
-func login(t *testing.T, n *rig.Node) (session *initiator.Session) {
+func login(t *testing.T, n *rig.Node, volume string) (session *initiator.Session) {
 	t.Helper()
 	await(t, func() (err error) {
-		session, err = dial(t.Context(), n)
+		session, err = dial(t.Context(), n, volume)
 		return err
 	})
 	t.Cleanup(func() { _ = session.Close() })

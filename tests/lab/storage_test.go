@@ -3,6 +3,7 @@ package lab
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -42,45 +43,47 @@ func expectText(t *testing.T, text string, wanted ...string) {
 }
 
 func doctorKnowsTheStorage(t *testing.T, l *lab) {
-	all, b := l.loaded(t, storages...), l.hosts[1]
-	for _, c := range all {
-		before := c.awaitHealth(t)
-		passes, failures := b.doctor(t, c.dir+"/cardd.yaml")
-		expectText(t, passes, "on a, b, c: ", "is the same on every node",
-			map[storage]string{nfs3: "flush, but no holes", nfs4: "flush and holes", lun: "persistent reservations"}[c.storage])
-		if after := c.awaitHealth(t); failures != "" || after.Term != before.Term {
-			t.Errorf("%s: the term went from %d to %d, and the doctor says:\n%s", c.name, before.Term, after.Term, failures)
-		}
+	c, b := l.loaded(t, storages...), l.hosts[1]
+	before := c.awaitHealth(t)
+	passes, failures := b.doctor(t, c.dir+"/cardd.yaml")
+	for _, v := range c.volumes {
+		dir := path.Dir(v.backend)
+		expectText(t, passes, map[storage][]string{
+			nfs3: {"on a, b, c: " + dir + " has O_DIRECT, locks, flush, but no holes", dir + " is the same on every node"},
+			nfs4: {"on a, b, c: " + dir + " has O_DIRECT, locks, flush and holes", dir + " is the same on every node"},
+			lun:  {"on a, b, c: /dev/lun has O_DIRECT, locks and persistent reservations"},
+		}[v.storage]...)
 	}
-	all.verify(t)
-
-	c := all[0]
-	if c.mount == "" {
-		return
+	if after := c.awaitHealth(t); failures != "" || !maps.Equal(before, after) {
+		t.Errorf("the terms went from %v to %v, and the doctor says:\n%s", before, after, failures)
 	}
-	l.network.Cut(b.address(), l.server.address())
-	began := time.Now()
-	_, failures := b.doctor(t, c.dir+"/cardd.yaml")
-	t.Logf("with a hung mount the doctor took %v", time.Since(began).Round(time.Second))
-	expectText(t, failures, "on b: "+path.Dir(c.backend)+" does not answer")
-	l.network.Restore()
-	b.run(t, "df %s; retry sh -c '! ls %s/.cardd-doctor-*'", c.mount, path.Dir(c.backend))
+	if c.pool != "" {
+		l.network.Cut(b.address(), l.server.address())
+		began := time.Now()
+		_, failures = b.doctor(t, c.dir+"/cardd.yaml")
+		t.Logf("with a hung mount the doctor took %v", time.Since(began).Round(time.Second))
+		expectText(t, failures, "on b: ", c.pool+" does not answer")
+		l.network.Restore()
+		b.run(t, "df; retry sh -c '! ls /mnt/*/Doctor-*/.cardd-doctor-*'")
+	}
+	c.verify(t)
 }
 
 func trimKeepsFilesThin(t *testing.T, l *lab) {
 	on := chosen(t, nfs3, nfs4)
 	l.begin(t, l.hosts...)
-	for _, c := range l.start(t, on...) {
-		const written, trimmed = 64 << 10, 8 << 20
-		session := login(t, c.nodes[0])
+	c := l.newCluster(t, on...).start(t)
+	for _, v := range c.volumes {
+		const written, trimmed = 64 << 10, 4 << 20
+		session := login(t, c.nodes[0], v.name)
 		rig.Write(t, session, rig.Random(1, written), 1<<20)
 		rig.Retry(t, func() error { return session.Unmap(t.Context(), 0, trimmed) })
 		rig.Retry(t, func() error { return session.Flush(t.Context()) })
 		rig.Expect(t, session, make([]byte, written), 1<<20)
-		l.server.run(t, "head -c %d /dev/zero | cmp - %s", volumeSize, c.stored)
-		sectors, err := strconv.Atoi(l.server.run(t, "stat -c %%b %s", c.stored))
-		if limit := map[storage]int{nfs3: written}[c.storage]; err != nil || sectors*512 > limit {
-			t.Errorf("%s: the file takes %d sectors, want at most %d bytes (%v)", c.name, sectors, limit, err)
+		c.expectStored(t, v, make([]byte, trimmed))
+		sectors, err := strconv.Atoi(l.server.run(t, "stat -c %%b %s", v.stored))
+		if limit := map[storage]int{nfs3: written}[v.storage]; err != nil || sectors*512 > limit {
+			t.Errorf("%s: the file takes %d sectors, want at most %d bytes (%v)", v.name, sectors, limit, err)
 		}
 	}
 }
@@ -92,12 +95,13 @@ func multipathWithADeadPath(t *testing.T, l *lab) {
 		t.Cleanup(m.powerOff) // no other scenario expects multipathd
 		m.run(t, "multipath_up")
 	}
-	c := l.newCluster(t, storage{name: "multipath", device: "/dev/mapper/mpatha", exported: "/dev/vdc", slot: lun.slot})
+	const device = "/dev/mapper/mpatha"
+	c := l.newCluster(t, storage{name: "multipath", device: device, exported: "/dev/vdc"})
 	// A guest has partitioned the LUN, so every host holds it with kpartx.
 	const partitionTable = `printf '\0\0\0\0\203\0\0\0\0\100\0\0\0\100\0\0' | dd of=/dev/vdc bs=1 seek=446; printf '\125\252' | dd of=/dev/vdc bs=1 seek=510 conv=fsync`
 	l.server.run(t, "%s", partitionTable)
 	for _, m := range l.hosts {
-		m.run(t, "kpartx -as %s; ls /sys/block/dm-0/holders | grep dm-", c.device)
+		m.run(t, "kpartx -as %s; ls /sys/block/dm-0/holders | grep dm-", device)
 	}
 	l.server.run(t, "dd if=/dev/zero of=/dev/vdc count=1 conv=fsync")
 
@@ -108,28 +112,25 @@ func multipathWithADeadPath(t *testing.T, l *lab) {
 	for _, m := range []*machine{a, b} {
 		m.run(t, "multipath_wait 1")
 	}
-	c.launch(t)
-	c.awaitHealth(t)
-	c.pinTo(t, "a")
-	c.awaitFence(t)
-	all := clusters{c}.load(t)
+	c.start(t).awaitFences(t)
+	c.load(t)
 	if _, failures := b.doctor(t, c.dir+"/cardd.yaml"); failures != "" {
 		t.Error(failures)
 	}
 	c.pinTo(t, "b")
-	all.awaitWrites(t, "a move between hosts that each lack a path", takeoverLimit)
+	c.awaitWrites(t, "a move between hosts that each lack a path", takeoverLimit)
 
 	l.network.Restore()
 	b.run(t, "multipath_wait 2")
 	await(t, func() error {
-		output, err := b.try("persist --read-keys %s", c.device)
+		output, err := b.try("persist --read-keys %s", device)
 		keys := slices.DeleteFunc(strings.Fields(output), func(word string) bool { return len(word) < 12 || !strings.HasPrefix(word, "0x") })
 		if err == nil && len(keys) != 2 {
 			err = fmt.Errorf("want two registered paths, got:\n%s", output)
 		}
 		return err
 	})
-	all.awaitWrites(t, "the path returned", takeoverLimit)
+	c.awaitWrites(t, "the path returned", takeoverLimit)
 
 	c.pinTo(t, "a")
 	for _, m := range l.hosts[1:] {
@@ -139,8 +140,8 @@ func multipathWithADeadPath(t *testing.T, l *lab) {
 		m.run(t, "multipath_wait 1")
 	}
 	a.powerOff()
-	all.awaitWrites(t, "the owner lost power, and the others a path", takeoverLimit)
+	c.awaitWrites(t, "the owner lost power, and the others a path", takeoverLimit)
 	l.boot(t, a)
 	a.run(t, "multipath_up; serve %s", c.dir)
-	all.verify(t)
+	c.verify(t)
 }

@@ -128,8 +128,9 @@ func arguments(t testing.TB, o Options) []string {
 	cpu := "max"
 	if o.Host.Network != nil {
 		// Emulated AVX is slower than none, and a busy host can make the TSC look unstable.
+		// Coarse timers merge the many short sleeps of Go's runtime.
 		e, network, cpu = lab, o.Host.arguments(), "Nehalem"
-		kernelLine += fmt.Sprintf(" tsc=reliable net.ifnames=0 NAME=%s ADDRESS=%s", o.Host.Name, o.Host.Address)
+		kernelLine += fmt.Sprintf(" tsc=reliable highres=off net.ifnames=0 NAME=%s ADDRESS=%s", o.Host.Name, o.Host.Address)
 	}
 	dir := cachedSystem(t, e)
 	files := tree{
