@@ -78,7 +78,7 @@ func ownerLosesItsFence(t *testing.T, l *lab) {
 	c.verify(t)
 }
 
-var refusal = regexp.MustCompile(`.*(another (cardd )?cluster|belongs to cluster|not of this cluster).*`)
+var refusal = regexp.MustCompile(`.*(another (cardd )?cluster|belongs to .*cluster|not of this cluster).*`)
 
 func secondClusterIsRefused(t *testing.T, l *lab) {
 	c, host := l.loaded(t, storages...), l.hosts[2]

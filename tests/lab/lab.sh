@@ -58,9 +58,9 @@ in_grace() { [ "$(cat /proc/fs/lockd/nlm_end_grace)" = N ]; }
 
 # expire_client ADDRESS makes the server forget an NFSv4 client and its locks.
 expire_client() {
-	local info
-	info=$(grep -l "address: \"$1:" /proc/fs/nfsd/clients/*/info)
-	echo expire >"${info%info}ctl"
+	for info in $(grep -l "address: \"$1:" /proc/fs/nfsd/clients/*/info); do
+		echo expire >"${info%info}ctl"
+	done
 }
 
 # is_locked FILE succeeds if the server holds a write lock on it.
