@@ -29,6 +29,8 @@ type whereabouts struct {
 	spoilt  atomic.Pointer[error]
 	sighted atomic.Pointer[sighting]
 	intents intents
+	// poolDirs maps the ID of each pool to its poolFind.
+	poolDirs sync.Map
 	// copies holds the IDs of sealed layers that turned out to have been copied.
 	copies sync.Map
 }
@@ -69,6 +71,9 @@ func sameObject(a, b string) bool {
 	return a == b && a != "" && (!strings.HasPrefix(a, "inode:") || strings.Count(a, ":") > 1)
 }
 
+// Unmistakable reports whether a layer is known by its object alone.
+func Unmistakable(stamp catalog.Stamp) bool { return sameObject(stamp.Object, stamp.Object) }
+
 // Apart reports whether two layers are known to be different objects.
 func Apart(a, b catalog.Layer) bool {
 	return a.Stamp.Home == b.Stamp.Home && otherObject(a.Stamp.Object, b.Stamp.Object)
@@ -80,34 +85,38 @@ func SameDevice(a, b catalog.Layer) bool {
 	return a.Stamp.Object == b.Stamp.Object && strings.HasPrefix(a.Stamp.Object, "wwid:")
 }
 
+const spread, sampleBlock, sampleHead = 8, 4096, 64 << 10
+
+// sampleBuffers spare the collector when thousands of volumes close at once.
+var sampleBuffers = sync.Pool{New: func() any { return new([sampleHead + (spread+1)*sampleBlock]byte) }}
+
 // sample digests the start of a disk of size bytes, blocks spread over it, and
 // the one at written, which tells it from its own older copies.
 func sample(file backend.Disk, size, written int64) (string, error) {
-	const spread, block, head = 8, 4096, 64 << 10
-	parts := make([][]byte, spread+2)
+	buffer := sampleBuffers.Get().(*[sampleHead + (spread+1)*sampleBlock]byte)
+	defer sampleBuffers.Put(buffer)
+	free := buffer[:]
 	var reading errgroup.Group
-	for i := range parts {
-		off, length := size/spread*int64(i), int64(block)
+	for i := range spread + 2 {
+		off, length := size/spread*int64(i), int64(sampleBlock)
 		switch i {
 		case 0:
-			length = head
+			length = sampleHead
 		case spread:
 			off = size - 1
 		case spread + 1:
 			off = written
 		}
-		off = max(min(off, size-1), 0) &^ (block - 1)
-		parts[i] = make([]byte, min(length, size-off))
-		reading.Go(func() error { return file.Read(parts[i], off) })
+		off = max(min(off, size-1), 0) &^ (sampleBlock - 1)
+		part := free[:min(length, size-off)]
+		free = free[len(part):]
+		reading.Go(func() error { return file.Read(part, off) })
 	}
 	if err := reading.Wait(); err != nil {
 		return "", err
 	}
-	sum := sha256.New()
-	for _, part := range parts {
-		sum.Write(part)
-	}
-	return fmt.Sprintf("%x", sum.Sum(nil)[:16]), nil
+	sum := sha256.Sum256(buffer[:len(buffer)-len(free)])
+	return fmt.Sprintf("%x", sum[:16]), nil
 }
 
 func sameSamples(file backend.Disk, stamp catalog.Stamp) (bool, error) {
@@ -174,7 +183,7 @@ func (e evidence) judge() verdict {
 
 // verify checks file against its record, and returns a hash of its fingerprint.
 func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64, err error) {
-	location, err := s.locate(record)
+	location, err := s.located(record)
 	if err != nil {
 		return 0, err
 	}

@@ -85,6 +85,7 @@ func (s *Store) checkPool(dir string) (Pool, error) {
 			return pool, api.Errorf(backend.ErrUnavailable, "the pool %s %w, at %s, and another node may still use that; "+
 				"give every node the same directory, or choose this one with `cardd pool accept`", dir, ErrPoolCopy, pools[pool.ID])
 		}
+		s.poolDirs.Store(pool.ID, poolFind{dir, time.Now()})
 		return pool, nil
 	case mayEnrol(state, dir, found):
 		err = ErrNewPool
@@ -209,11 +210,39 @@ func (s *Store) Locate(record catalog.Layer) (catalog.Layer, error) {
 	return record, err
 }
 
+// located is locate for a layer that has just been opened, so that its pool
+// needs no second check.
+func (s *Store) located(record catalog.Layer) (string, error) {
+	if found := s.lastFind(record.Pool); found.dir != "" {
+		return filepath.Join(found.dir, record.Name), nil
+	}
+	return s.locate(record)
+}
+
+// poolFind is where and when a pool last passed its check.
+type poolFind struct {
+	dir string
+	at  time.Time
+}
+
+// findLife lets the many volumes of a takeover share one check. Each layer is
+// still verified for itself.
+const findLife = 100 * time.Millisecond
+
+func (s *Store) lastFind(pool string) poolFind {
+	found, _ := s.poolDirs.Load(pool)
+	last, _ := found.(poolFind)
+	return last
+}
+
 // locate says where a layer lies on this node: in its pool, or in an earlier
 // pool that is still where it was.
 func (s *Store) locate(record catalog.Layer) (string, error) {
 	if record.Pool == "" {
 		return record.Backend, nil
+	}
+	if found := s.lastFind(record.Pool); time.Since(found.at) < findLife {
+		return filepath.Join(found.dir, record.Name), nil
 	}
 	var ownErr error
 	own, last := s.configuredPool(), filepath.Clean(strings.TrimSuffix(record.Backend, record.Name))

@@ -34,7 +34,7 @@ func (s *Store) Stamp(record catalog.Layer, file backend.Disk, resting bool) (ca
 	if !s.state().Upgraded() {
 		return catalog.Stamp{}, nil
 	}
-	location, err := s.locate(record)
+	location, err := s.located(record)
 	if err != nil {
 		return catalog.Stamp{}, err
 	}
@@ -91,7 +91,8 @@ func Mismatch(err error) bool {
 // that it was copied from.
 func (s *Store) NeedsStamp(record catalog.Layer) bool {
 	_, copied := s.copies.Load(record.ID)
-	return record.Sealed && !record.Merging && (copied || !record.Stamp.Taken)
+	unsampled := strings.HasPrefix(record.Fingerprint, "file1:") && record.Stamp.Rest.Samples == ""
+	return record.Sealed && !record.Merging && (copied || unsampled || !record.Stamp.Taken)
 }
 
 // Restamp verifies a sealed layer, and describes it anew.

@@ -6,10 +6,13 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/layer"
 )
 
 // opened runs once a term has its layers open, before the first command or
@@ -27,10 +30,12 @@ func (v *volume) opened(s *stack) error {
 	}
 	stamps := stampsAtOpen(record, chain, top)
 	entered := v.m.enterStamps(record, stamps)
-	// Most takeovers only raise the mark, which can follow in its own time.
+	// The mark can follow in its own time, and so can the end of samples that no check needs.
 	urgent := slices.ContainsFunc(chain, func(l catalog.Layer) bool {
 		stamp, changed := stamps[l.ID]
-		stamp.Mark = l.Stamp.Mark
+		if stamp.Mark = l.Stamp.Mark; layer.Unmistakable(stamp) {
+			stamp.Rest = l.Stamp.Rest
+		}
 		return changed && stamp != l.Stamp
 	})
 	if urgent {
@@ -93,6 +98,11 @@ func (v *volume) closed(s *stack) func(*catalog.Tx, *catalog.Volume) {
 		v.log.Warn("cannot describe the closed layer, so the next term takes it as after a crash", zap.Error(err))
 		return nil
 	}
+	// A node that stops closes all its volumes at once, and waits for the queue.
+	if v.m.stopping.Load() {
+		v.m.enterStamps(record, map[string]catalog.Stamp{top.ID: stamp})
+		return nil
+	}
 	return func(tx *catalog.Tx, _ *catalog.Volume) { putStamp(tx, top.ID, stamp) }
 }
 
@@ -153,8 +163,12 @@ func (v *volume) endSwap(s *stack) error {
 	})
 }
 
-// maxStampBatch keeps one change of the catalog small.
-const maxStampBatch = 250
+const (
+	// maxStampBatch keeps one change of the catalog small.
+	maxStampBatch = 1000
+	// stampPause, for each volume of the cluster, lies between two changes.
+	stampPause = 100 * time.Microsecond
+)
 
 // stampQueue enters the stamps of many volumes that open at once in few changes.
 type stampQueue struct {
@@ -192,18 +206,33 @@ func (m *Manager) drainStamps() {
 			return
 		}
 		verdicts := make([]error, len(batch))
-		ctx, cancel := context.WithTimeout(m.leaseContext(), catalogTimeout)
-		err := m.cluster.Update(ctx, func(tx *catalog.Tx) error {
+		err := m.updateStamps(func(tx *catalog.Tx) error {
 			for i, request := range batch {
 				verdicts[i] = request.apply(tx)
 			}
 			return nil
 		})
-		cancel()
 		for i, request := range batch {
 			request.done <- errors.Join(err, verdicts[i])
 		}
+		// Every node looks at every volume after a change, so a large cluster makes few.
+		if err == nil && len(batch) < maxStampBatch {
+			time.Sleep(time.Duration(len(m.cluster.State().Volumes)) * stampPause)
+		}
 	}
+}
+
+func (m *Manager) updateStamps(change func(*catalog.Tx) error) error {
+	ctx, patience := m.leaseContext(), catalogTimeout
+	if m.stopping.Load() {
+		if !m.cluster.Quorum() {
+			return cluster.ErrNoQuorum
+		}
+		ctx, patience = context.WithoutCancel(ctx), offerTimeout
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return m.cluster.Update(ctx, change)
 }
 
 func (r stampRequest) apply(tx *catalog.Tx) error {
