@@ -128,6 +128,7 @@ func serverRestarts(t *testing.T, l *lab) {
 	}
 	c.awaitFences(t)
 	c.verify(t)
+	l.server.run(t, "end_grace") // until then a node cannot unlock, and so not end
 }
 
 // qemuIO is QEMU's own initiator, with its default settings.

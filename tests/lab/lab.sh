@@ -96,7 +96,7 @@ serve() {
 	done 2>&1 </dev/null | while read -r line; do echo "${1##*/} $line"; done >/dev/ttyS1 &
 }
 
-is_gone() { ! grep -qs "$1" "/proc/$(cat "$1/pid")/cmdline"; }
+is_gone() { [ ! -e "/proc/$(cat "$1/pid")" ]; }
 
 # halt_node DIR SIGNAL
 halt_node() {

@@ -83,6 +83,7 @@ func systemdBootsAndShutsDown(t *testing.T, l *lab) {
 	l.begin(t, d)
 	l.server.run(t, "mkdir /data/share/systemd; chown 926 /data/share/systemd")
 	d.run(t, `printf %q >/etc/fstab
+		rm -r /etc/init.d
 		mkdir -p /etc/cardd
 		echo '{pool: /mnt/nfs/systemd, cache: {memory: 16MiB}, volumes: [{name: db, size: 32MiB}]}' >/etc/cardd/cardd.yaml
 		systemctl daemon-reload

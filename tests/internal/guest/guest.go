@@ -151,7 +151,7 @@ func arguments(t testing.TB, o Options) []string {
 		t.Fatal(err)
 	}
 	if o.Systemd {
-		kernelLine += " SYSTEMD=1 systemd.show_status=false"
+		kernelLine += " SYSTEMD=1 systemd.show_status=false systemd.mask=getty.target systemd.mask=serial-getty@ttyS0.service"
 	}
 	if o.Boot {
 		kernelLine += " ROOT_DRIVE=/dev/vda"
