@@ -129,4 +129,26 @@ type Volume struct {
 	Pinned bool `json:"pinned,omitempty"`
 	// Reservations is the SCSI unit's encoded persistent state.
 	Reservations []byte `json:"reservations,omitempty"`
+	// Stuck lists the writes that former owners left in their kernels. Format 2.
+	Stuck []StuckWrites `json:"stuck,omitempty"`
+	// FlushFailed says that a flush failed and no initiator has heard of it. Format 2.
+	FlushFailed bool `json:"flush_failed,omitempty"`
+}
+
+// StuckWrites says that a node may still write to a layer while its lease of
+// Epoch lasts. After that its kill timer has fired, or the writes have ended.
+type StuckWrites struct {
+	Node  string `json:"node"`
+	Epoch uint64 `json:"epoch"`
+	Layer string `json:"layer"`
+}
+
+// StuckOn names a node that may still write to a layer of the volume, if there is one.
+func (s *State) StuckOn(v Volume, layer string) string {
+	for _, w := range v.Stuck {
+		if node := s.Nodes[w.Node]; w.Layer == layer && node.Live && node.Epoch == w.Epoch {
+			return w.Node
+		}
+	}
+	return ""
 }

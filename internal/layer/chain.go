@@ -33,6 +33,10 @@ type Writer struct {
 	// its way, or with StaysArmed for as long as the layer is open.
 	Arm        func() (disarm func(), err error)
 	StaysArmed bool
+	// Contested, if not nil, reports whether a former owner still has a write to
+	// a layer on its way. A file then counts as locked, whatever its server has
+	// forgotten, and a device keeps its reservation when it is closed.
+	Contested func(layer string) bool
 	// Reclaim also locks the unsettled layer beneath the top, for Lower.
 	Reclaim bool
 	// Versions is what EndTerm returned at the end of the term before, if it is known.

@@ -46,6 +46,11 @@ type guard struct {
 	// intents counts the writes that are on their way to the guard, or to the journal above it.
 	intents  int
 	released bool
+	// unfenced is set before cutOff closes, if the cut was forced.
+	unfenced  bool
+	keepFence func() bool // see Writer.Contested
+	// flushFailed is set once the medium has failed a flush, whoever asked for it.
+	flushFailed atomic.Bool
 }
 
 func newGuard(file backend.Disk, layer, location string, gone func(*guard)) *guard {
@@ -227,7 +232,14 @@ func (g *guard) Write(p []byte, off int64) error {
 	return g.transfer(writing, p, off, g.file.Write)
 }
 
-func (g *guard) Flush() error { return g.do(flushing, g.file.Flush) }
+func (g *guard) Flush() error {
+	err := g.do(flushing, g.file.Flush)
+	// An NBD client repeats what a failed flush may have dropped.
+	if _, isLocal := g.file.(interface{ Fenced() bool }); err != nil && isLocal && !errors.Is(err, backend.ErrUnavailable) {
+		g.flushFailed.Store(true)
+	}
+	return err
+}
 
 func (g *guard) Trim(off, length int64) error {
 	for end := off + length; ; {
@@ -282,7 +294,7 @@ func (g *guard) unflushed() bool {
 // mayCut reports whether another owner could safely follow now. It needs g.mu.
 func (g *guard) mayCut() bool {
 	if file, isLocal := g.file.(interface{ Fenced() bool }); isLocal {
-		return g.writes == 0 || file.Fenced()
+		return g.writes == 0 || file.Fenced() && !g.staysArmed // older nodes would not know of the write
 	}
 	// With no connection, a write to an NBD server has not left this process.
 	return !g.unflushed() && (g.writes == 0 || g.file.(backend.Checker).Check() != nil)
@@ -293,7 +305,7 @@ func (g *guard) cut(why error, force bool) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.lost == nil && (force || g.mayCut()) {
-		g.lost = g.blame(why)
+		g.lost, g.unfenced = g.blame(why), !g.mayCut()
 		close(g.cutOff)
 		go g.release()
 	}
@@ -311,6 +323,9 @@ func (g *guard) isCut() bool {
 
 // release may hang for as long as the storage does.
 func (g *guard) release() {
+	if file, ok := g.file.(interface{ KeepReservation() }); ok && g.keepFence != nil && g.keepFence() {
+		file.KeepReservation()
+	}
 	g.closeErr = g.file.Close()
 	g.mu.Lock()
 	g.released = true

@@ -56,7 +56,7 @@ type watched struct {
 
 func watch(m *mount) *watched {
 	w := &watched{store: NewStore("a", catalog.Empty, nil, nil)}
-	w.guard = w.store.guard(catalog.Layer{ID: "top"}, handle{Disk: m, location: "/mnt/top"}, Writer{Arm: func() (func(), error) {
+	w.guard = w.store.guard(catalog.Layer{ID: "top"}, handle{Disk: m, location: "/mnt/top"}, &Writer{Arm: func() (func(), error) {
 		w.armed.Store(true)
 		return func() { w.armed.Store(false) }, nil
 	}})
@@ -113,6 +113,22 @@ func TestAHungWriteIsWaitedFor(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnUnfencedWriteKeepsItsVolumeHere(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := &mount{hang: make(chan struct{})}
+		w, chain := watch(m), []catalog.Layer{{ID: "top"}}
+		go func() { _ = w.Write([]byte("x"), 0) }()
+		synctest.Wait()
+		if w.cut(errClosed, false) || !w.cut(errClosed, true) || !w.store.Exposed(chain) {
+			t.Error("it may be cut only by force, and must then count as exposed")
+		}
+		close(m.hang)
+		if <-w.closed; w.store.Exposed(chain) {
+			t.Error("it is exposed after its write has ended")
+		}
+	})
 }
 
 func TestTheKillTimerRunsOnlyAroundWrites(t *testing.T) {

@@ -26,6 +26,10 @@ func (c *Chain) Lost() bool {
 	return c.cut.Load() || slices.ContainsFunc(c.view, func(l link) bool { return l.guard() != nil && l.guard().isCut() })
 }
 
+// TakeFlushFailure reports, once, that the medium has failed a flush of the open
+// layer. Acknowledged writes may then be gone, and a new handle would not say so.
+func (c *Chain) TakeFlushFailure() bool { return c.top != nil && c.top.guard().flushFailed.Swap(false) }
+
 // BeginWrite keeps the kill timer running until EndWrite, for a write that may
 // go to a journal and not through the chain.
 func (c *Chain) BeginWrite() error {

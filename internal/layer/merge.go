@@ -85,11 +85,11 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 // openNew opens a scratch file under watch, so that writing it cannot hang.
 func (s *Store) openNew(path, format string, below backend.Disk) (*image, error) {
 	record := catalog.Layer{ID: catalog.NewID(), Backend: path, Format: format}
-	h, err := s.openHandle(record, backend.Options{}, openLimit, nil)
+	h, err := s.openHandle(record, opening{limit: openLimit})
 	if err != nil {
 		return nil, err
 	}
-	return newImage(record, s.guard(record, h, Writer{}), below, false)
+	return newImage(record, s.guard(record, h, nil), below, false)
 }
 
 // finishNew closes a scratch file, and makes it durable unless writing it failed.

@@ -23,20 +23,37 @@ type handle struct {
 	identity uint64
 }
 
-// openHandle opens and checks a layer, then runs also, all within limit.
-func (s *Store) openHandle(record catalog.Layer, o backend.Options, limit time.Duration, also func(backend.Disk) error) (handle, error) {
+// opening is how to open a layer.
+type opening struct {
+	backend.Options
+	limit time.Duration
+	// before, if not nil, may refuse the open; what it returns runs when the open has ended.
+	before func(location string) (after func(), err error)
+	// then, if not nil, gets the handle once it is checked.
+	then func(backend.Disk) error
+}
+
+// openHandle opens and checks a layer, all within the limit.
+func (s *Store) openHandle(record catalog.Layer, o opening) (handle, error) {
 	location, err := s.locate(record)
 	if err != nil {
 		return handle{}, err
 	}
 	o.Logger = s.log
-	return stall.Call(placeOf(location), limit, func() (h handle, err error) {
-		if h.Disk, err = backend.Open(location, o); err != nil {
+	return stall.CallOn(location, placeOf(location), o.limit, func() (h handle, err error) {
+		if o.before != nil {
+			after, err := o.before(location)
+			if err != nil {
+				return h, err
+			}
+			defer after()
+		}
+		if h.Disk, err = backend.Open(location, o.Options); err != nil {
 			return h, err
 		}
 		h.location = location
-		if h.identity, err = s.verify(record, h.Disk); err == nil && also != nil {
-			err = also(h.Disk)
+		if h.identity, err = s.verify(record, h.Disk); err == nil && o.then != nil {
+			err = o.then(h.Disk)
 		}
 		if err != nil {
 			_ = h.Close() // nothing was written
@@ -47,14 +64,14 @@ func (s *Store) openHandle(record catalog.Layer, o backend.Options, limit time.D
 
 // look checks a layer through a handle that takes no lock.
 func (s *Store) look(record catalog.Layer, limit time.Duration, also func(backend.Disk) error) error {
-	_, err := s.openHandle(record, backend.Options{ReadOnly: true}, limit, func(file backend.Disk) error {
+	_, err := s.openHandle(record, opening{Options: backend.Options{ReadOnly: true}, limit: limit, then: func(file backend.Disk) error {
 		if also != nil {
 			if err := also(file); err != nil {
 				return err
 			}
 		}
 		return file.Close()
-	})
+	}})
 	return err
 }
 
@@ -87,17 +104,17 @@ func (s *Store) openReader(record catalog.Layer, below backend.Disk) (opened *im
 		opened, err = newImage(record, s.watchRemote(file), below, true)
 		return opened, 0, err
 	}
-	h, err := s.openHandle(record, backend.Options{ReadOnly: true, Frozen: record.Sealed}, openLimit, func(file backend.Disk) error {
+	h, err := s.openHandle(record, opening{Options: backend.Options{ReadOnly: true, Frozen: record.Sealed}, limit: openLimit, then: func(file backend.Disk) error {
 		// No later flush reaches the lost owner's last writes.
 		if syncer, ok := file.(interface{ Sync() error }); ok && record.Unsettled {
 			return syncer.Sync()
 		}
 		return nil
-	})
+	}})
 	if err != nil {
 		return nil, 0, err
 	}
-	opened, err = newImage(record, s.guard(record, h, Writer{}), below, true)
+	opened, err = newImage(record, s.guard(record, h, nil), below, true)
 	return opened, h.identity, err
 }
 
@@ -107,13 +124,50 @@ func (s *Store) lock(record catalog.Layer, writer Writer) (handle, error) {
 	if err := s.look(record, openLimit, nil); err != nil {
 		return handle{}, err
 	}
-	stuck := s.Stuck(record.ID)
-	h, err := s.openHandle(record, backend.Options{Fence: writer.Fence, FenceKey: writer.FenceKey, FormerKey: writer.FormerKey}, openLimit, nil)
-	if stuck != nil && errors.Is(err, backend.ErrFenced) && !errors.Is(err, backend.ErrHeldByCluster) {
-		err = stuck
-	}
-	return h, err
+	return s.openHandle(record, opening{
+		Options: backend.Options{Fence: writer.Fence, FenceKey: writer.FenceKey, FormerKey: writer.FormerKey}, limit: openLimit,
+		before: func(location string) (after func(), err error) {
+			stuck := s.Stuck(record.ID)
+			switch {
+			case (stuck != nil || writer.contested(record.ID)) && IsFile(location):
+				return nil, fmt.Errorf("%w: a former owner still has a write to %s on its way", backend.ErrHeldByCluster, location)
+			case stuck != nil || !inDev(location):
+				return func() {}, stuck
+			}
+			return s.beginReserving(record.ID, writer)
+		},
+	})
 }
+
+// beginReserving treats the open of a device as a write: made late, it would
+// preempt the next owner.
+func (s *Store) beginReserving(layer string, writer Writer) (end func(), err error) {
+	disarm, err := writer.arm()
+	if err != nil {
+		return nil, err
+	}
+	count := func(n int) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.reserving[layer] += n; s.reserving[layer] == 0 {
+			delete(s.reserving, layer)
+		}
+	}
+	count(1)
+	return func() {
+		count(-1)
+		disarm()
+	}, nil
+}
+
+func (w Writer) arm() (disarm func(), err error) {
+	if w.Arm == nil {
+		return func() {}, nil
+	}
+	return w.Arm()
+}
+
+func (w Writer) contested(layer string) bool { return w.Contested != nil && w.Contested(layer) }
 
 // TryLock reports whether the lock of an unsettled layer is free.
 func (s *Store) TryLock(record catalog.Layer, writer Writer) error {
@@ -121,7 +175,7 @@ func (s *Store) TryLock(record catalog.Layer, writer Writer) error {
 	if err != nil {
 		return err
 	}
-	return s.guard(record, h, Writer{}).Close()
+	return s.guard(record, h, nil).Close()
 }
 
 func (s *Store) openWriter(record catalog.Layer, below view, writer Writer) (*image, error) {
@@ -129,14 +183,7 @@ func (s *Store) openWriter(record catalog.Layer, below view, writer Writer) (*im
 	if err != nil {
 		return nil, err
 	}
-	// An NFS server that has forgotten a lock grants it anew.
-	if err := s.Stuck(record.ID); err != nil {
-		return nil, errors.Join(err, s.guard(record, h, Writer{}).Close())
-	}
-	if writer.Arm == nil {
-		writer.Arm = func() (func(), error) { return func() {}, nil }
-	}
-	g := s.guard(record, h, writer)
+	g := s.guard(record, h, &writer)
 	g.mu.Lock()
 	err = g.keepArmed()
 	g.mu.Unlock()
@@ -158,14 +205,14 @@ func (s *Store) openTop(record catalog.Layer, below view, size int64, writer Wri
 	return top, nil
 }
 
-// guard puts a handle under watch until it has closed.
-func (s *Store) guard(record catalog.Layer, h handle, writer Writer) *guard {
+// guard puts a handle under watch until it has closed. A reader has no writer.
+func (s *Store) guard(record catalog.Layer, h handle, writer *Writer) *guard {
 	g := newGuard(h.Disk, record.ID, h.location, s.unguard)
-	g.arm, g.staysArmed = writer.Arm, writer.StaysArmed
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.guards[g] = true
-	if g.arm != nil {
+	if writer != nil {
+		g.arm, g.staysArmed, g.keepFence = writer.arm, writer.StaysArmed, func() bool { return writer.contested(record.ID) }
 		s.writers[g.layer] = append(s.writers[g.layer], g)
 	}
 	return g

@@ -35,6 +35,8 @@ type Store struct {
 	// guards has every handle that has not closed, and writers those that write, by layer.
 	guards  map[*guard]bool
 	writers map[string][]*guard
+	// reserving counts the opens of a device that have not returned, by layer.
+	reserving map[string]int
 	// remotes has the open layers of other nodes' disks.
 	remotes map[*remoteFile]bool
 	ticks   int
@@ -57,7 +59,7 @@ type shared struct {
 
 // NewStore returns the store of the named node.
 func NewStore(node string, state func() *catalog.State, peers Caller, log *zap.Logger) *Store {
-	return &Store{node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, remotes: map[*remoteFile]bool{}}
+	return &Store{node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
 }
 
 // Signature changes whenever the layers of a chain must be opened anew.

@@ -32,7 +32,7 @@ func (c *Chain) stackUnsettled(cache *coop.Cache, record catalog.Layer, reclaim 
 	if reclaim {
 		opened, err = c.store.openWriter(record, c.view, writer)
 	} else {
-		opened, _, err = c.store.openReader(record, c.view.orNil())
+		opened, _, err = c.store.openReader(record, c.orNil())
 	}
 	if err != nil {
 		return err

@@ -2,12 +2,14 @@ package layer
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/catalog"
 )
@@ -102,4 +104,13 @@ func TestALateWriteNeverShowsOverANewerOneAndTheVolumeReturns(t *testing.T) {
 		must(t, m.chain.Close())
 		m.chain.Forget()
 	})
+}
+
+func TestAContestedFileCountsAsLocked(t *testing.T) {
+	f := testFixture(t)
+	top, _ := f.raw()
+	writer := Writer{Fence: true, Contested: func(layer string) bool { return layer == top.ID }}
+	if _, err := f.store.OpenWritable(f.cache, []catalog.Layer{top}, baseSize, coop.Options{}, writer); !errors.Is(err, backend.ErrHeldByCluster) {
+		t.Errorf("the open gave %v", err)
+	}
 }

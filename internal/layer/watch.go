@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/stall"
 )
 
@@ -148,20 +149,18 @@ func (g *guard) tick(interval int, stopping bool) {
 }
 
 func (g *guard) ping() {
-	before, started := g.fault.Load(), make(chan struct{})
+	before := g.fault.Load()
 	finish := func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		g.pinging = false
 	}
-	err := stall.Do(placeOf(g.location), pingLimit, func() error {
-		close(started)
+	// Handles on a dead mount must not take the turns of opens on the one that replaces it.
+	_, err := stall.CallOn(g.location, "handles in "+placeOf(g.location), pingLimit, func() (struct{}, error) {
 		defer finish()
-		return probe(g.file)
-	})
-	select {
-	case <-started:
-	default:
+		return struct{}{}, probe(g.file)
+	}, nil)
+	if errors.Is(err, stall.ErrNotStarted) {
 		finish()
 	}
 	g.mu.Lock()
@@ -184,10 +183,14 @@ func probe(file backend.Disk) error {
 
 // placeOf names what hangs together with a location.
 func placeOf(location string) string {
-	if strings.Contains(location, "://") || strings.HasPrefix(location, "/dev/") && !strings.HasPrefix(location, "/dev/shm/") {
+	if strings.Contains(location, "://") || inDev(location) {
 		return location
 	}
 	return filepath.Dir(location)
+}
+
+func inDev(location string) bool {
+	return strings.HasPrefix(location, "/dev/") && !strings.HasPrefix(location, "/dev/shm/")
 }
 
 // attend adds to the number of chains that watch the guard themselves.
@@ -227,6 +230,16 @@ func (s *Store) Stuck(layers ...string) error {
 		}
 	}
 	return nil
+}
+
+// Exposed reports whether a call that this node gave up on could still harm
+// another owner of one of the layers, since no fence would stop it.
+func (s *Store) Exposed(chain []catalog.Layer) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc(chain, func(l catalog.Layer) bool {
+		return s.reserving[l.ID] > 0 || slices.ContainsFunc(s.writers[l.ID], func(g *guard) bool { return g.isCut() && g.unfenced })
+	})
 }
 
 // HandleFaults lists the handles that were given up long ago and have not

@@ -4,41 +4,43 @@ package stall
 
 import (
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/cardd/cardd/backend"
 )
 
-// maxCalls bounds the threads that one place can hold.
-const maxCalls = 32
-
-// ErrStalled means that a call was given up. It is also backend.ErrUnavailable.
-var ErrStalled error = stalled{}
+var (
+	// ErrStalled means that a call was given up. It is also backend.ErrUnavailable.
+	ErrStalled error = stalled{}
+	// ErrNotStarted is the ErrStalled of a call that never ran, since earlier ones hang.
+	ErrNotStarted = fmt.Errorf("%w", ErrStalled)
+)
 
 type stalled struct{}
 
 func (stalled) Error() string        { return "does not answer" }
 func (stalled) Is(target error) bool { return target == backend.ErrUnavailable }
 
-type place struct {
-	changed sync.Cond
-	// users counts the calls that wait or run; overdue those given up that still run.
-	users, running, overdue int
-}
-
-var (
-	mu     sync.Mutex
-	places = map[string]*place{}
-)
-
 // Call runs work, and gives up on it after limit. If work succeeds later, its
 // result goes to late, which may be nil. Calls that name one place, such as a
 // directory, take turns, and fail at once while too many of them hang.
-func Call[T any](name string, limit time.Duration, work func() (T, error), late func(T)) (result T, err error) {
-	p := enter(name)
-	if p == nil {
-		return result, fmt.Errorf("%s %w", name, ErrStalled)
+func Call[T any](place string, limit time.Duration, work func() (T, error), late func(T)) (T, error) {
+	return CallOn("", place, limit, work, late)
+}
+
+// CallOn is Call for one file of a place. If that file alone hangs, its calls
+// leave the place's turns to the others.
+func CallOn[T any](file, place string, limit time.Duration, work func() (T, error), late func(T)) (result T, err error) {
+	turns, subject := make(turns, 0, 2), place
+	if file != "" {
+		subject, err = file, turns.take(key{file, true}, maxHungOnFile)
+	}
+	if err == nil {
+		err = turns.take(key{place, false}, maxCalls)
+	}
+	if err != nil {
+		turns.end(false)
+		return result, fmt.Errorf("%s %w", subject, err)
 	}
 	type outcome struct {
 		value T
@@ -49,12 +51,11 @@ func Call[T any](name string, limit time.Duration, work func() (T, error), late 
 		value, err := work()
 		select {
 		case done <- outcome{value, err}:
-			p.leave(name, 0)
 		case <-gaveUp:
 			if err == nil && late != nil {
 				late(value)
 			}
-			p.leave(name, 1)
+			turns.end(false)
 		}
 	}()
 	// Waiting in steps keeps a pause of this process from counting as the place's.
@@ -64,49 +65,18 @@ func Call[T any](name string, limit time.Duration, work func() (T, error), late 
 	for range steps {
 		select {
 		case got := <-done:
+			turns.end(true)
 			return got.value, got.err
 		case <-step.C:
 		}
 	}
-	mu.Lock()
-	p.overdue++
-	p.changed.Broadcast()
-	mu.Unlock()
+	turns.giveUp()
 	close(gaveUp)
-	return result, fmt.Errorf("%s %w", name, ErrStalled)
+	return result, fmt.Errorf("%s %w", subject, ErrStalled)
 }
 
 // Do is Call for work without a result.
-func Do(name string, limit time.Duration, work func() error) error {
-	_, err := Call(name, limit, func() (struct{}, error) { return struct{}{}, work() }, nil)
+func Do(place string, limit time.Duration, work func() error) error {
+	_, err := Call(place, limit, func() (struct{}, error) { return struct{}{}, work() }, nil)
 	return err
-}
-
-// enter waits for a turn, and returns nil if every turn is held by a hung call.
-func enter(name string) *place {
-	mu.Lock()
-	defer mu.Unlock()
-	p := places[name]
-	if p == nil {
-		p = &place{changed: sync.Cond{L: &mu}}
-		places[name] = p
-	}
-	for p.users++; p.running == maxCalls; p.changed.Wait() {
-		if p.overdue == maxCalls {
-			p.users--
-			return nil
-		}
-	}
-	p.running++
-	return p
-}
-
-func (p *place) leave(name string, overdue int) {
-	mu.Lock()
-	defer mu.Unlock()
-	p.running, p.overdue = p.running-1, p.overdue-overdue
-	if p.users--; p.users == 0 {
-		delete(places, name)
-	}
-	p.changed.Signal()
 }

@@ -42,3 +42,43 @@ func TestAHungPlaceHoldsFewThreadsAndHeals(t *testing.T) {
 		}
 	})
 }
+
+func TestAPlaceHealsThoughItsHungCallsNeverReturn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		never := make(chan struct{})
+		defer close(never)
+		var threads atomic.Int32
+		hang := func() error {
+			threads.Add(1)
+			<-never
+			return nil
+		}
+		for start := time.Now(); time.Since(start) < 24*time.Hour; time.Sleep(3 * time.Second) {
+			_ = Do("remounted", time.Second, hang)
+		}
+		if n := threads.Load(); n > 4*maxCalls {
+			t.Errorf("a day's hang holds %d threads", n)
+		}
+		for start := time.Now(); Do("remounted", time.Second, func() error { return nil }) != nil; time.Sleep(time.Minute) {
+			if time.Since(start) > 4*time.Hour {
+				t.Fatal("the place stays jammed")
+			}
+		}
+		if err := Do("remounted", time.Second, func() error { return nil }); err != nil {
+			t.Errorf("after a trial has succeeded: %v", err)
+		}
+	})
+}
+
+func TestOneHungFileLeavesTurnsForItsNeighbours(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		never := make(chan struct{})
+		defer close(never)
+		for range 2 * maxCalls {
+			_, _ = CallOn("dir/hung", "dir", time.Second, func() (struct{}, error) { return <-never, nil }, nil)
+		}
+		if err := Do("dir", time.Second, func() error { return nil }); err != nil {
+			t.Error(err)
+		}
+	})
+}

@@ -45,6 +45,7 @@ func (v *volume) writer(state *catalog.State, record catalog.Volume) layer.Write
 		Arm: func() (func(), error) { return v.m.cluster.ArmFor(record.OwnerEpoch) },
 		// An older node cannot step over a lock, so a paused owner must die to free it.
 		StaysArmed: !state.Upgraded(),
+		Contested:  func(layer string) bool { return v.stuckOn(layer) != "" },
 	}
 	if w.FenceKey, w.FormerKey = fenceKeys(state, v.m.name); record.Clean {
 		w.FormerKey = 0 // no node of this cluster has left a reservation
@@ -89,13 +90,16 @@ func (v *volume) stepOver(state *catalog.State, record catalog.Volume) error {
 func (s *stack) unsettled() bool { return len(s.layers) > 1 && s.layers[1].Unsettled }
 
 // checkSettled refuses to share layers that a late write may still change.
-func (s *stack) checkSettled(name string) error {
+func (v *volume) checkSettled(s *stack) error {
+	if node := v.stuckOn(s.layers[0].ID); node != "" {
+		return api.Errorf(api.ErrConflict, "it takes no snapshot while node %s has a write stuck on its way to %s; repair that host's path, or reboot it", node, s.layers[0].Backend)
+	}
 	if !s.unsettled() {
 		return nil
 	}
 	return api.Errorf(api.ErrConflict, "its latest writes lie in %s, and it takes no snapshot, until a former owner's lock on %s is free; "+
 		"this ends by itself once that host is back or its NFS lease has run out, or at once with `cardd volume flatten %s`",
-		s.layers[0].Backend, s.layers[1].Backend, name)
+		s.layers[0].Backend, s.layers[1].Backend, v.name)
 }
 
 // reclaim makes one attempt to bring the volume back to its unsettled layer.
@@ -110,7 +114,7 @@ func (v *volume) reclaim(s *stack) {
 	switch {
 	case s.chain.Lowering():
 		err = v.lower(s)
-	case v.lockIsFree(s.layers[1]):
+	case v.m.layers.TryLock(s.layers[1], v.writer(v.m.cluster.State(), *v.record.Load())) == nil:
 		err = v.onStack(s, func() error {
 			v.reclaimable.Store(&s.layers[1].ID)
 			return v.endTerm(s, succession{to: v.m.name})
@@ -120,21 +124,6 @@ func (v *volume) reclaim(s *stack) {
 		v.log.Warn("cannot return to the volume's own layer yet", zap.String("layer", s.layers[1].Backend), zap.Error(err))
 		s.reclaiming.rest(reclaimRetry)
 	}
-}
-
-// lockIsFree asks the nodes too, since an NFS server that restarts forgets the
-// lock of a host that it cannot reach, but takes that host's writes.
-func (v *volume) lockIsFree(record catalog.Layer) bool {
-	state := v.m.cluster.State()
-	if v.m.layers.Stuck(record.ID) != nil || v.m.layers.TryLock(record, v.writer(state, *v.record.Load())) != nil {
-		return false
-	}
-	for _, node := range state.Nodes {
-		if node.Live && node.Name != v.m.name && v.tell(node.Name, opStuck, []byte(record.ID)) != nil {
-			return false
-		}
-	}
-	return true
 }
 
 // onStack runs work under v.control, if s is still the open stack.

@@ -74,9 +74,13 @@ type health struct {
 	// away is why the volume left this node, until the storage works here again.
 	away atomic.Pointer[error]
 
+	// flushOwed is FlushFailed of the catalog, until it is there.
+	flushOwed atomic.Bool
+	clearing  chore
+
 	// These two belong to examining.
-	failing bool   // as last logged
-	remedy  string // the node that could have served at the last look
+	failing  bool // as last logged
+	remedies int  // how many looks in a row have found one
 
 	mu   sync.Mutex
 	heir string
@@ -185,6 +189,9 @@ func (v *volume) tend() {
 	case s == nil && h.away.Load() != nil:
 		v.m.pursue(&h.examining, recheckPause, v.recheck)
 	}
+	if v.unstuck() {
+		v.m.pursue(&h.clearing, examinePause, v.clearStuck)
+	}
 	if s != nil && s.unsettled() && s.chain.Trouble() == nil {
 		v.m.pursue(&s.reclaiming, reclaimPause, func() { v.reclaim(s) })
 	}
@@ -195,20 +202,58 @@ func (v *volume) tend() {
 func (v *volume) examine(s *stack) {
 	h, why := &v.health, s.chain.Trouble()
 	v.logHealth(why)
-	last := h.remedy
-	h.remedy = ""
+	found := h.remedies
+	h.remedies = 0
 	if doubt := h.takeDoubt(); why == nil && doubt != nil {
 		v.giveUp(s, v.findHeir(s.layers), doubt)
 	}
 	if why == nil || s.chain.Lost() {
 		return
 	}
-	if h.remedy = v.m.name; s.chain.Hung() || v.reach(s.layers) != nil {
-		h.remedy = v.findHeir(s.layers)
+	remedy, needed := v.findRemedy(s)
+	if remedy == "" {
+		return
 	}
-	if h.remedy != "" && last != "" && s.chain.Trouble() != nil {
-		v.giveUp(s, h.remedy, why)
+	if h.remedies = found + 1; h.remedies >= needed && s.chain.Trouble() != nil {
+		h.remedies = 0
+		v.giveUp(s, remedy, why)
 	}
+}
+
+// findRemedy names a node whose new handles would work, and says how many looks must agree.
+func (v *volume) findRemedy(s *stack) (node string, looks int) {
+	hung := s.chain.Hung()
+	if !hung && v.reach(s.layers) == nil {
+		return v.m.name, 2
+	}
+	// A path can work while its old handles hang, once a dead mount is replaced.
+	if node = v.findHeir(s.layers); node == "" && hung && v.reach(s.layers) == nil {
+		return v.m.name, 8
+	}
+	return node, 2
+}
+
+func (v *volume) noteFlushFailure(s *stack) {
+	if s.chain.TakeFlushFailure() {
+		v.health.flushOwed.Store(true)
+	}
+}
+
+// owedFlushError fails the first flush after one that failed unheard, as inside a write.
+func (v *volume) owedFlushError(term uint64) error {
+	if !v.record.Load().FlushFailed && !v.health.flushOwed.Load() {
+		return nil
+	}
+	err := v.amend(v.m.leaseContext(), term, func(_ *catalog.Tx, record *catalog.Volume) error {
+		record.FlushFailed = false
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("%w: %w", backend.ErrUnavailable, err)
+	}
+	v.health.flushOwed.Store(false)
+	v.m.refresh()
+	return errors.New("an earlier flush failed, so writes before it may be gone")
 }
 
 func (v *volume) logHealth(why error) {
@@ -270,7 +315,7 @@ func (v *volume) recheck() {
 
 // findHeir names another node that reaches the layers, if there is one.
 func (v *volume) findHeir(layers []catalog.Layer) string {
-	if slices.ContainsFunc(layers, func(l catalog.Layer) bool { return l.DiskNode != "" }) {
+	if slices.ContainsFunc(layers, func(l catalog.Layer) bool { return l.DiskNode != "" }) || v.m.layers.Exposed(layers) {
 		return ""
 	}
 	nodes := v.m.successors(v.id)

@@ -34,6 +34,8 @@ type medium struct {
 	// changes counts the writes begun, and writing those not yet ended.
 	changes, writing atomic.Int64
 	health           *health
+	// owed gives the error of an earlier flush that no initiator has seen.
+	owed func() error
 	// passing counts the errors that another try, here or elsewhere, may not meet.
 	passing atomic.Int64
 }
@@ -87,7 +89,16 @@ func (m *medium) change(off, length int64, apply func() error) error {
 }
 
 // Flush is never tried again in silence after the medium has failed it: the writes may be gone.
-func (m *medium) Flush() error { return m.note(m.storage.Flush(), false) }
+func (m *medium) Flush() error {
+	err := m.owed()
+	if err == nil {
+		err = m.storage.Flush()
+	}
+	if err != nil && !errors.Is(err, backend.ErrUnavailable) {
+		m.chain.TakeFlushFailure() // this answer tells
+	}
+	return m.note(err, false)
+}
 
 func (m *medium) Mapped(off, length int64) (run int64, mapped bool, err error) {
 	run, mapped, err = m.storage.Mapped(off, length)

@@ -190,7 +190,9 @@ func (v *volume) open(state *catalog.State, record catalog.Volume) {
 func (v *volume) renew(term uint64) {
 	heir := v.health.takeHeir()
 	err := v.amend(v.m.leaseContext(), term, func(tx *catalog.Tx, record *catalog.Volume) error {
-		if !tx.Nodes[heir].Live {
+		v.noteStuck(tx, record)
+		record.FlushFailed = record.FlushFailed || tx.Upgraded() && v.health.flushOwed.Load()
+		if !tx.Nodes[heir].Live || v.m.layers.Exposed(tx.Chain(record.Top)) {
 			heir = v.m.name
 		}
 		record.Assign(tx.Nodes[heir], false)
@@ -198,6 +200,8 @@ func (v *volume) renew(term uint64) {
 	})
 	if err != nil && !errors.Is(err, ErrNotHere) {
 		v.fail(err)
+	} else if err == nil && v.m.cluster.State().Upgraded() {
+		v.health.flushOwed.Store(false)
 	}
 }
 
@@ -207,6 +211,7 @@ func (v *volume) abandon(s *stack) {
 	}
 	v.stack.Store(nil)
 	s.abandon()
+	v.noteFlushFailure(s)
 	v.log.Warn("stopped serving the volume", zap.Uint64("term", s.term))
 }
 

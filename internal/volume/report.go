@@ -36,7 +36,7 @@ func (m *Manager) Reports(name string) map[string]Report {
 		report := Report{Sessions: sessions[v]}
 		if s := v.stack.Load(); s != nil {
 			report.Open = true
-			report.Failing, report.Degraded, report.Notice = text(s.chain.Trouble()), text(v.health.damage(cluster.Now())), text(s.checkSettled(v.name))
+			report.Failing, report.Degraded, report.Notice = text(s.chain.Trouble()), text(v.health.damage(cluster.Now())), text(v.checkSettled(s))
 			if s.journal != nil && s.tuning.Load().journal.WriteBack {
 				status := api.WriteBack(s.journal.Status())
 				report.WriteBack = &status

@@ -39,7 +39,7 @@ func (m *Manager) Snapshot(ctx context.Context, name, snapshot string) error {
 		if len(s.layers) >= catalog.MaxChain {
 			return api.Errorf(api.ErrConflict, "volume %s has %d layers, the most allowed; delete snapshots or flatten it", name, len(s.layers))
 		}
-		if err := s.checkSettled(name); err != nil {
+		if err := v.checkSettled(s); err != nil {
 			return err
 		}
 		top, err := m.layers.NewTop(name, s.layers[0], record.Size)

@@ -37,8 +37,6 @@ func (m *Manager) Serve(ctx context.Context, from string, message, reply []byte)
 		return reply, nil
 	case o == opProbe:
 		return reply, v.probe(len(body) > 0)
-	case o == opStuck:
-		return reply, m.layers.Stuck(string(body))
 	case o == opOffer:
 		return reply, v.inherit(body)
 	case o == opCatchUp:

@@ -102,6 +102,7 @@ func (v *volume) openStack(state *catalog.State, record catalog.Volume, from *ha
 	}
 	s.follower = newFollower(cluster.Now(), from.Tenure)
 	s.medium.chain, s.medium.grants, s.medium.health = s.chain, s.grants, &v.health
+	s.medium.owed = func() error { return v.owedFlushError(s.term) }
 	s.medium.prefetcher = v.m.cache.NewPrefetcher(s.chain.Size, s.chain.Resolve)
 	s.medium.prefetcher.SetAuto(tuned.prefetch)
 	s.medium.onFirstRead = func() {

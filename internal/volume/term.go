@@ -101,6 +101,7 @@ func (v *volume) endTerm(s *stack, next succession) error {
 func (v *volume) closeStack(s *stack, last func() error) error {
 	v.stack.Store(nil)
 	if err := s.close(last); err != nil {
+		v.noteFlushFailure(s)
 		return fmt.Errorf("close volume %s: %w", v.name, err)
 	}
 	return nil

@@ -21,7 +21,6 @@ import (
 //	    sense length (1) | lease count (1) | data in | sense | a version (8) for each lease
 //	recall: first extent (8) | last extent (8)
 //	probe: empty, or one byte if no operator asked for the move
-//	stuck: a layer's ID, as text
 //	other bodies are JSON.
 type op byte
 
@@ -34,7 +33,6 @@ const (
 	opOffer
 	opCatchUp
 	opSibling
-	opStuck
 )
 
 const (

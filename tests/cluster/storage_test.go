@@ -17,6 +17,8 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
+const mediumError = 3
+
 func dial(t *testing.T, n *rig.Node, o initiator.Options) *initiator.Session {
 	t.Helper()
 	s, err := initiator.Dial(t.Context(), n.Portal, o)
@@ -219,13 +221,31 @@ func TestABadSectorFailsItsReadAndIsReported(t *testing.T) {
 	disk := rig.SharedDisk(t, path, rig.Speed{Filters: []string{"--filter=ddrescue"}, Parameters: []string{"ddrescue-mapfile=" + sectors}})
 	a := rig.Start(t, 1, rig.M{"name": "v", "backend": disk.URL, "read_only": true, "prefetch": "off"}).Nodes[0]
 	s := a.Login("v")
-	const mediumError = 3
 	if status, ok := errors.AsType[*initiator.StatusError](s.Read(t.Context(), make([]byte, 512), 2*mib)); !ok || status.Key != mediumError {
 		t.Errorf("the read gave %v", status)
 	}
 	awaitState(t, a, "v", "degraded")
 	awaitLog(t, a, "the volume's storage fails")
 	rig.Expect(t, s, data[:mib], 0)
+}
+
+func TestAFlushThatFailsInsideAWriteFailsTheNextFlush(t *testing.T) {
+	t.Parallel()
+	base, _ := rig.Image(t, 1, 4*mib)
+	a := rig.Start(t, 1, image(base)).Nodes[0]
+	a.Cardd("volume", "create", "v", "--from", "image")
+	s, data := a.Login("v"), rig.Random(2, 4096)
+	rig.Write(t, s, data, 0)
+	mend := a.FailCalls("fdatasync", "EIO", a.Volume("v").Layers[0].Backend)
+	answered := make(chan error, 1)
+	go func() { answered <- s.Write(t.Context(), data, mib) }() // it hides the image, so it waits for a flush
+	awaitLog(t, a, "stopped serving the volume")
+	mend()
+	rig.Must(t, <-answered)
+	if status, ok := errors.AsType[*initiator.StatusError](s.Flush(t.Context())); !ok || status.Key != mediumError {
+		t.Errorf("the next flush gave %v", status)
+	}
+	rig.Must(t, s.Flush(t.Context()))
 }
 
 func TestNoWriteGoesToAFileThatWasMovedAway(t *testing.T) {

@@ -90,8 +90,11 @@ func (f *File) fence(device uint64, o Options) error {
 	return f.fail("reserve", err)
 }
 
+// KeepReservation leaves the reservation standing at Close, for the next owner to preempt.
+func (f *File) KeepReservation() { f.keepsReservation.Store(true) }
+
 func (f *File) unfence() (err error) {
-	if f.reservation != nil {
+	if f.reservation != nil && !f.keepsReservation.Load() {
 		err = f.reservation.release()
 	}
 	if f.locked {

@@ -30,7 +30,9 @@ type File struct {
 	fd          int
 	locked      bool
 	reservation *reservation
-	partitions  []int
+
+	keepsReservation atomic.Bool
+	partitions       []int
 
 	tailMu sync.Mutex
 	tailFD int

@@ -237,6 +237,9 @@ func (j *Journals) mend(check func() error) {
 		defer j.mending.Store(false)
 		return check()
 	})
+	if errors.Is(err, stall.ErrNotStarted) {
+		j.mending.Store(false)
+	}
 	if err != nil {
 		j.fail(err)
 	} else {
