@@ -62,6 +62,35 @@ func ownerLosesItsPath(t *testing.T, l *lab) {
 	c.verify(t)
 }
 
+// ownerIsCutOff has the kill timer end the owner, whose kernel keeps its writes.
+func ownerIsCutOff(t *testing.T, l *lab) {
+	c := l.loaded(t, storages...)
+	for _, other := range []*machine{l.server, l.hosts[1], l.hosts[2]} {
+		l.network.Cut(l.hosts[0].address(), other.address())
+	}
+	c.awaitWrites(t, "the owner was cut off", time.Minute)
+	c.awaitTakeover(t)
+	c.awaitRewrite(t)
+	l.network.Restore()
+	c.awaitHealth(t)
+	c.pinTo(t, "a")
+	c.verify(t)
+}
+
+// lockExpiresBehindACut lets the old writes through only when no new layer hides them any more.
+func lockExpiresBehindACut(t *testing.T, l *lab) {
+	c, a := l.loaded(t, nfs4), l.hosts[0]
+	l.network.Cut(a.address(), l.server.address())
+	c.awaitWrites(t, "the owner lost its path", time.Minute)
+	c.awaitTakeover(t)
+	l.server.run(t, "expire_client %s", a.address())
+	c.awaitVolumes(t, "back in one layer", func(_ *volume, got api.Volume) bool { return len(got.Layers) == 1 })
+	l.network.Restore()
+	c.awaitHealth(t)
+	c.pinTo(t, "a")
+	c.verify(t)
+}
+
 func ownerLosesItsFence(t *testing.T, l *lab) {
 	c := l.loaded(t, nfs4, lun)
 	before := c.awaitHealth(t)

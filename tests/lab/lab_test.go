@@ -46,6 +46,8 @@ func TestLab(t *testing.T) {
 		{"Trim", trimKeepsFilesThin},
 		{"PowerCut", ownerLosesPower},
 		{"PathCut", ownerLosesItsPath},
+		{"CutOff", ownerIsCutOff},
+		{"ExpiredLock", lockExpiresBehindACut},
 		{"LostFence", ownerLosesItsFence},
 		{"SecondCluster", secondClusterIsRefused},
 		{"ServerRestart", serverRestarts},

@@ -155,6 +155,8 @@ func (p *paths) do(ctx context.Context, command func(context.Context, *initiator
 		if p.session == nil {
 			if p.session, err = dial(ctx, p.nodes[p.current], p.volume); err != nil {
 				p.current = (p.current + 1) % len(p.nodes)
+			} else {
+				go closeIfSilent(p.session)
 			}
 		} else if err = command(ctx, p.session); errors.Is(err, initiator.ErrClosed) {
 			p.close()
@@ -169,6 +171,22 @@ func (p *paths) do(ctx context.Context, command func(context.Context, *initiator
 		}
 	}
 	return ctx.Err()
+}
+
+// closeIfSilent pings as open-iscsi does by default.
+func closeIfSilent(s *initiator.Session) {
+	const interval = 5 * time.Second
+	defer s.Close()
+	for err := error(nil); err == nil; {
+		select {
+		case <-s.Done():
+			return
+		case <-time.After(interval):
+		}
+		ctx, cancel := context.WithTimeout(context.Background(), interval)
+		err = s.Ping(ctx)
+		cancel()
+	}
 }
 
 func (p *paths) close() {
