@@ -55,6 +55,10 @@ func (e *exam) storage() {
 		}
 		return location
 	}
+	if e.poolIsGone() {
+		e.fail("pool", "mount it", "%s is missing or empty, though this node has run before", c.Pool)
+		return
+	}
 	examine(0, "pool", nearest(c.Pool), backend.Use{Writable: true, Shared: shared})
 	for i, v := range c.Volumes {
 		if v.DiskNode != "" && v.DiskNode != c.Node {
@@ -66,6 +70,19 @@ func (e *exam) storage() {
 	}
 	checks.Wait()
 	e.findings = append(e.findings, slices.Concat(results...)...)
+}
+
+// poolIsGone keeps probes out of an empty mount point, which would pass every test.
+func (e *exam) poolIsGone() bool {
+	c := e.config
+	if _, err := os.Stat(filepath.Join(c.DataDir, "cluster")); err != nil || c.Pool == "" {
+		return false
+	}
+	gone, _ := stall.Call(c.Pool, lookLimit, func() (bool, error) { // the probe reports a hang
+		entries, err := os.ReadDir(c.Pool)
+		return errors.Is(err, fs.ErrNotExist) || err == nil && len(entries) == 0, nil
+	}, nil)
+	return gone
 }
 
 // existing returns dir, or if that is still to be made, its nearest ancestor.

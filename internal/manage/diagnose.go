@@ -53,16 +53,25 @@ func (s *Service) CheckShared(ctx context.Context) []api.Finding {
 	checks.SetLimit(maxDiagnoses)
 	for i, at := range sites {
 		checks.Go(func() error {
-			if ctx.Err() != nil {
-				results[i] = []api.Finding{{Check: storageCheck, Detail: at.Location + " was not checked in time", Fix: "repair the storage that does not answer"}}
-			} else if results[i] = s.examineEverywhere(ctx, at); at.Use.Shared {
-				results[i] = append(results[i], s.compareEverywhere(ctx, at))
-			}
+			results[i] = s.diagnose(ctx, at)
 			return nil
 		})
 	}
 	_ = checks.Wait() // none fails
 	return slices.Concat(results...)
+}
+
+func (s *Service) diagnose(ctx context.Context, at site) []api.Finding {
+	if ctx.Err() != nil {
+		return []api.Finding{{Check: storageCheck, Detail: at.Location + " was not checked in time", Fix: "repair the storage that does not answer"}}
+	}
+	if !at.Use.Shared {
+		return s.examineEverywhere(ctx, at)
+	}
+	// At once, so that the waits for a hung mount do not add up.
+	compared := make(chan api.Finding, 1)
+	go func() { compared <- s.compareEverywhere(ctx, at) }()
+	return append(s.examineEverywhere(ctx, at), <-compared)
 }
 
 func (s *Service) sites(state *catalog.State) []site {

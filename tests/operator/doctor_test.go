@@ -242,6 +242,18 @@ func probes(dir string) []string {
 	return found
 }
 
+func TestDoctorFindsAnUnmountedPool(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 1, rig.M{"name": "db", "size": "1MiB"})
+	n := c.Nodes[0]
+	expectHealthy(t, n)
+	rig.Must(t, os.Rename(c.Pool, c.Pool+".away"))
+	rig.Must(t, os.Mkdir(c.Pool, 0o755))
+	expectFault(t, n, "storage", "is not mounted", "mount")
+	n.Kill()
+	expectFault(t, n, "pool", "missing or empty", "mount")
+}
+
 func TestDoctorExaminesAStoppedNode(t *testing.T) {
 	t.Parallel()
 	c := rig.New(t, 1, rig.M{"name": "db", "size": "1MiB"})

@@ -38,7 +38,7 @@ var lab = edition{
 		"nfs-kernel-server", "nfs-common", "rpcbind", "netbase", "libtirpc-common", "kpartx", "systemd", "mount", "util-linux",
 	}),
 	programs: slices.Concat(client.programs, []string{
-		"rpcbind", "rpc.statd", "sm-notify", "mount.nfs", "rpc.nfsd", "rpc.mountd", "exportfs", "nfsdcld",
+		"rpcbind", "rpc.statd", "sm-notify", "mount.nfs", "rpc.nfsd", "rpc.mountd", "exportfs", "nfsdcld", //nolint:misspell // a program's name
 		"netconfig", "protocols", "rpc", "services", "kpartx", "debugfs", "dumpe2fs", "50-udev-default.rules", "99-systemd.rules",
 	}),
 	modules: slices.Concat(client.modules, []string{"autofs4", "nfsv3", "nfsv4", "nfsd", "target_core_iblock", "iscsi_target_mod"}),
