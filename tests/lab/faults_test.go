@@ -62,12 +62,16 @@ func ownerLosesItsPath(t *testing.T, l *lab) {
 	c.verify(t)
 }
 
-// ownerIsCutOff has the kill timer end the owner, whose kernel keeps its writes.
-func ownerIsCutOff(t *testing.T, l *lab) {
-	c := l.loaded(t, storages...)
+func (l *lab) cutOffOwner() {
 	for _, other := range []*machine{l.server, l.hosts[1], l.hosts[2]} {
 		l.network.Cut(l.hosts[0].address(), other.address())
 	}
+}
+
+// ownerIsCutOff has the kill timer end the owner, whose kernel keeps its writes.
+func ownerIsCutOff(t *testing.T, l *lab) {
+	c := l.loaded(t, storages...)
+	l.cutOffOwner()
 	c.awaitWrites(t, "the owner was cut off", time.Minute)
 	c.awaitTakeover(t)
 	c.awaitRewrite(t)
@@ -80,8 +84,8 @@ func ownerIsCutOff(t *testing.T, l *lab) {
 // lockExpiresBehindACut lets the old writes through only when no new layer hides them any more.
 func lockExpiresBehindACut(t *testing.T, l *lab) {
 	c, a := l.loaded(t, nfs4), l.hosts[0]
-	l.network.Cut(a.address(), l.server.address())
-	c.awaitWrites(t, "the owner lost its path", time.Minute)
+	l.cutOffOwner()
+	c.awaitWrites(t, "the owner was cut off", time.Minute)
 	c.awaitTakeover(t)
 	l.server.run(t, "expire_client %s", a.address())
 	c.awaitVolumes(t, "back in one layer", func(_ *volume, got api.Volume) bool { return len(got.Layers) == 1 })
