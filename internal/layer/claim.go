@@ -273,15 +273,20 @@ func readHome(dir string) string {
 }
 
 // TakeOver voids the claims on a chain that is about to enter the catalog. Those
-// that say a lower layer holds old data stay true, and pass to this cluster.
+// that say a lower layer holds old data, or the top the newest, stay true and pass
+// to this cluster. So a command that fails after this finds the same top again.
 func (s *Store) TakeOver(chain []catalog.Layer) error {
 	for i, record := range chain {
 		err := stall.Do(placeOf(record.Backend), Patience, func() error {
 			c, _ := s.readClaim(record.Backend) // a damaged one goes too
+			newest := i == 0 && !record.Sealed && c.Cluster != "" && c.Stamp.Cover == ""
+			c.Cluster, c.Backend = s.state().ClusterID, record.Backend
+			if newest && s.writeClaim(c) == nil {
+				return nil
+			}
 			if err := s.dropClaim(record.Backend, true); err != nil || i == 0 || c.Stamp.Cover == "" {
 				return err
 			}
-			c.Cluster, c.Backend = s.state().ClusterID, record.Backend
 			return s.writeClaim(c)
 		})
 		if err != nil {

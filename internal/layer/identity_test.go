@@ -186,3 +186,27 @@ func FuzzNote(f *testing.F) {
 		}
 	})
 }
+
+// coveredBase is a volume's former top, and the layer that has been served over it.
+func coveredBase(t *testing.T, f *fixture, volume catalog.Volume) (base, top catalog.Layer) {
+	f.state.ClusterID, f.state.Format = "ours", catalog.NewestFormat
+	base, _ = f.raw()
+	top, err := f.store.NewTop("v", base, baseSize)
+	must(t, err)
+	_, err = f.store.Begin(volume, top)
+	must(t, err)
+	base.Sealed, base.Fingerprint, base.Stamp.Cover = false, "", top.ID
+	must(t, f.store.Cover(volume, base))
+	return base, top
+}
+
+func TestNewestLayerIsFoundAgainAfterATakeOverThatWasNotEntered(t *testing.T) {
+	f := testFixture(t)
+	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	f.state.ClusterID = "another"
+	must(t, f.store.TakeOver([]catalog.Layer{top, base}))
+	if found, err := f.store.Newer(catalog.Layer{Backend: base.Backend}, ""); err != nil || len(found) != 1 || found[0].Backend != top.Backend {
+		t.Errorf("got %v, %v; want %s", found, err, top.Backend)
+	}
+	must(t, f.store.Check(top))
+}
