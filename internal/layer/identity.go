@@ -236,7 +236,11 @@ func (s *Store) compare(record catalog.Layer, location string, file backend.Disk
 			return err
 		}
 		if !record.Sealed && c.Cluster != "" && (s.foreign(c) || c.Stamp.Cover != "") && !c.outdated(file, found) {
-			if err := s.objection(c, location, was.Cover); err != nil {
+			known := was.Cover
+			if record.Unsettled { // a crash may have left the claim naming an earlier cover
+				known = c.Stamp.Cover
+			}
+			if err := s.objection(c, location, known); err != nil {
 				return api.Errorf(ErrReplaced, "%w; if no other cluster uses it, get the volume back with %s", err, s.acceptance(record))
 			}
 		}

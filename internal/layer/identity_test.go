@@ -210,3 +210,14 @@ func TestNewestLayerIsFoundAgainAfterATakeOverThatWasNotEntered(t *testing.T) {
 	}
 	must(t, f.store.Check(top))
 }
+
+func TestUnsettledLayerOpensWhileItsClaimNamesAnEarlierCover(t *testing.T) {
+	f := testFixture(t)
+	base, _ := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	base.Stamp.Cover = catalog.NewID()
+	if err := f.store.Check(f.put(base)); !Mismatch(err) {
+		t.Errorf("as a top: %v", err)
+	}
+	base.Unsettled = true
+	must(t, f.store.Check(f.put(base)))
+}
