@@ -215,17 +215,27 @@ func (s *Service) catchUp(ctx context.Context, record catalog.Volume, old, newes
 	if err != nil {
 		return err
 	}
-	return s.collect(ctx, func(tx *catalog.Tx) (err error) {
+	return s.collect(ctx, func(tx *catalog.Tx) error {
 		record := tx.Volumes[record.Name]
 		if record.Top != old.ID {
 			return api.Errorf(api.ErrConflict, "the layers of %s changed meanwhile; try again", record.Name)
 		}
-		dropLayer(tx, old)
-		if record.Top, err = addLayers(tx, layers); err != nil {
-			return err
-		}
-		record.Size = max(record.Size, layers[0].Size-layers[0].Size%int64(record.SectorSize))
-		tx.PutVolume(record)
-		return nil
+		return replaceChain(tx, record, layers)
 	})
+}
+
+// replaceChain puts a volume on layers. Those that it had open, an unsettled one
+// included, may be among them. So they are forgotten, and their files stay.
+func replaceChain(tx *catalog.Tx, record catalog.Volume, layers []catalog.Layer) (err error) {
+	for _, old := range tx.Chain(record.Top) {
+		if !old.Sealed {
+			dropLayer(tx, old)
+		}
+	}
+	if record.Top, err = addLayers(tx, layers); err != nil {
+		return err
+	}
+	record.Size = max(record.Size, layers[0].Size-layers[0].Size%int64(record.SectorSize))
+	tx.PutVolume(record)
+	return nil
 }

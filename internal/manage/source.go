@@ -248,8 +248,8 @@ var errMissing = errors.New("no such backend")
 
 func (p preparation) checkAliases(record catalog.Layer) error {
 	others := maps.Values(p.state.Layers)
-	if own := p.state.Volumes[p.Volume].Top; p.TakeOver { // its own top may turn out to be sealed
-		others = slices.Values(slices.DeleteFunc(slices.Collect(others), func(l catalog.Layer) bool { return l.ID == own }))
+	if own := p.state.Chain(p.state.Volumes[p.Volume].Top); p.TakeOver { // its own open layers may turn out to be sealed
+		others = slices.Values(slices.DeleteFunc(slices.Collect(others), func(l catalog.Layer) bool { return !l.Sealed && slices.Contains(own, l) }))
 	}
 	return checkAliases(others, record)
 }
