@@ -16,6 +16,8 @@ var (
 	ErrNoQuorum = api.Errorf(api.ErrUnavailable, "the cluster has no quorum; bring back a majority of its voters")
 	// ErrUnknownOutcome means that a change was sent, and may yet take effect.
 	ErrUnknownOutcome = errors.New("the change may or may not have been made")
+	// ErrLargeChange means that a change was not sent, because of its size.
+	ErrLargeChange = errors.New("the catalog change is too large")
 
 	errClosed = api.Errorf(api.ErrUnavailable, "the node is stopping")
 )
@@ -54,6 +56,22 @@ func (c *Cluster) Update(ctx context.Context, change func(*catalog.Tx) error) er
 	}
 }
 
+// InParts calls update for the items from 0 up to count, and for each half of
+// those whose change is too large. It ends at the first other error.
+func InParts(count int, update func(from, to int) error) error {
+	var part func(from, to int) error
+	part = func(from, to int) error {
+		if err := update(from, to); to-from < 2 || !errors.Is(err, ErrLargeChange) {
+			return err
+		}
+		if err := part(from, (from+to)/2); err != nil {
+			return err
+		}
+		return part((from+to)/2, to)
+	}
+	return part(0, count)
+}
+
 // propose offers a change until it is known which one follows its base. At
 // most one can, so offering it twice is safe.
 func (c *Cluster) propose(ctx context.Context, change *catalog.Change) (won bool, err error) {
@@ -63,7 +81,7 @@ func (c *Cluster) propose(ctx context.Context, change *catalog.Change) (won bool
 		return false, err
 	}
 	if len(encoded) > maxChange {
-		return false, api.Errorf(api.ErrInvalid, "a catalog change of %d bytes exceeds the limit of %d", len(encoded), maxChange)
+		return false, api.Errorf(api.ErrInvalid, "%w: %d bytes, and the limit is %d", ErrLargeChange, len(encoded), maxChange)
 	}
 	var inDoubt bool
 	for {

@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/cluster"
 	"github.com/cardd/cardd/internal/layer"
 	"github.com/cardd/cardd/internal/stall"
 )
@@ -115,12 +116,15 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 			continue
 		}
 		verdicts := make([]error, len(ready))
-		err := s.update(ctx, func(tx *catalog.Tx) error {
-			for i, declared := range ready {
-				verdicts[i] = s.apply(tx, declared)
-			}
-			dropUnused(tx) // the layers of replaced images
-			return nil
+		// A record also has what the config does not show: snapshots, and what commands set.
+		err := cluster.InParts(len(ready), func(from, to int) error {
+			return s.update(ctx, func(tx *catalog.Tx) error {
+				for i := from; i < to; i++ {
+					verdicts[i] = s.apply(tx, ready[i])
+				}
+				dropUnused(tx) // the layers of replaced images
+				return nil
+			})
 		})
 		if err != nil {
 			return append(failures, err), false

@@ -4,13 +4,16 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/api"
 	"github.com/cardd/cardd/internal/catalog"
+	"github.com/cardd/cardd/internal/cluster"
 	"github.com/cardd/cardd/internal/layer"
 )
 
@@ -145,15 +148,21 @@ func (s *Service) followPool(ctx context.Context, pool layer.Pool, moved bool) e
 	if !moved || old == pool.Dir || !s.cluster.State().Upgraded() {
 		return nil
 	}
-	return s.update(ctx, func(tx *catalog.Tx) error {
-		tx.PutPool(pool.ID, pool.Dir)
-		for _, volume := range tx.Volumes { // those that have been flattened off their origin
-			if name, inside := strings.CutPrefix(volume.Origin, old+"/"); inside && !within(volume.Origin, pool.Dir) {
-				volume.Origin = filepath.Join(pool.Dir, name)
-				tx.PutVolume(volume)
+	names := slices.Collect(maps.Keys(s.cluster.State().Volumes))
+	return cluster.InParts(len(names), func(from, to int) error {
+		return s.update(ctx, func(tx *catalog.Tx) error {
+			if to == len(names) { // last, so that a pass that is cut short is repeated
+				tx.PutPool(pool.ID, pool.Dir)
 			}
-		}
-		return nil
+			for _, name := range names[from:to] { // those that have been flattened off their origin
+				volume := tx.Volumes[name]
+				if file, inside := strings.CutPrefix(volume.Origin, old+"/"); inside && !within(volume.Origin, pool.Dir) {
+					volume.Origin = filepath.Join(pool.Dir, file)
+					tx.PutVolume(volume)
+				}
+			}
+			return nil
+		})
 	})
 }
 

@@ -206,11 +206,14 @@ func (m *Manager) drainStamps() {
 			return
 		}
 		verdicts := make([]error, len(batch))
-		err := m.updateStamps(func(tx *catalog.Tx) error {
-			for i, request := range batch {
-				verdicts[i] = request.apply(tx)
-			}
-			return nil
+		// The first term after an upgrade stamps a volume's whole chain.
+		err := cluster.InParts(len(batch), func(from, to int) error {
+			return m.updateStamps(func(tx *catalog.Tx) error {
+				for i := from; i < to; i++ {
+					verdicts[i] = batch[i].apply(tx)
+				}
+				return nil
+			})
 		})
 		for i, request := range batch {
 			request.done <- errors.Join(err, verdicts[i])
