@@ -144,6 +144,8 @@ func (s *Service) acceptHere(known catalog.Layer, size int64) ([]catalog.Layer, 
 		return nil, err
 	}
 	accepted, err := s.layers.Accept(known)
+	// Another file in the same directory is the user's, so cardd must not remove it.
+	accepted.Created = known.Created && !layer.Apart(known, accepted)
 	if err != nil || known.Sealed {
 		return []catalog.Layer{accepted}, err
 	}

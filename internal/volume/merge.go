@@ -168,6 +168,10 @@ func (v *volume) rewrite(ctx context.Context, chain []catalog.Layer, doomed stri
 				return err
 			})
 		}
+		// The merge read through an open handle, which would not notice another file at the path.
+		if err := layers.Check(child); err != nil {
+			return err
+		}
 		err := change(func(_ *catalog.Tx, _ *catalog.Volume, l *catalog.Layer) error {
 			l.Merging = true
 			return nil

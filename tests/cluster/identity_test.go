@@ -63,6 +63,24 @@ func TestAnotherFileAtThePathIsRefusedUntilAccepted(t *testing.T) {
 	}
 }
 
+func TestFileInThePlaceOfALayerIsNeitherMergedOverNorRemoved(t *testing.T) {
+	t.Parallel()
+	n := rig.Start(t, 1).Nodes[0]
+	n.Cardd("volume", "create", "db", "--size", "1MiB")
+	for _, snapshot := range []string{"a", "b", "c"} {
+		n.Cardd("snapshot", "create", "db", snapshot)
+	}
+	path := n.Volume("db").Layers[1].Backend
+	own, err := os.ReadFile(path)
+	rig.Must(t, err)
+	rig.Must(t, os.WriteFile(path+".mine", own, 0o600))
+	rig.Must(t, os.Rename(path+".mine", path))
+	n.Refuses("replaced or modified", "snapshot", "delete", "db", "b", "--yes")
+	n.Cardd("volume", "recover", "db", "--accept-loss")
+	n.Cardd("volume", "delete", "db", "--yes")
+	expectFile(t, path, own)
+}
+
 func TestAnotherExportAtTheAddressIsRefused(t *testing.T) {
 	t.Parallel()
 	path, own := rig.Image(t, 1, 4*mib)
