@@ -221,3 +221,12 @@ func TestUnsettledLayerOpensWhileItsClaimNamesAnEarlierCover(t *testing.T) {
 	base.Unsettled = true
 	must(t, f.store.Check(f.put(base)))
 }
+
+func TestPoolTakesOnlyTheLayersThatItHas(t *testing.T) {
+	f := testFixture(t)
+	here, _ := f.raw()
+	elsewhere := f.put(catalog.Layer{ID: catalog.NewID(), Backend: filepath.Join(f.dir, "on another node")})
+	if present := (Pool{ID: "pool", Dir: f.dir}).Present(f.state); !present[here.ID] || present[elsewhere.ID] {
+		t.Errorf("got %v, want only %s", present, here.ID)
+	}
+}

@@ -202,6 +202,26 @@ func (p Pool) Place(record catalog.Layer) catalog.Layer {
 	return record
 }
 
+// Present has the IDs of the layers that lie in the pool and are not named by it
+// yet. One that is missing may lie in what another node has at the same path.
+func (p Pool) Present(state *catalog.State) map[string]bool {
+	present := map[string]bool{}
+	for id, record := range state.Layers {
+		if record.DiskNode != "" || p.Place(record) == record {
+			continue
+		}
+		err := stall.Do(poolPlace(p.Dir), poolPatience, func() error {
+			_, err := os.Lstat(record.Backend)
+			return err
+		})
+		if errors.Is(err, stall.ErrStalled) {
+			break
+		}
+		present[id] = err == nil
+	}
+	return present
+}
+
 // Locate is a layer's record with the Backend that it has on this node, or
 // after an error, as it was.
 func (s *Store) Locate(record catalog.Layer) (catalog.Layer, error) {

@@ -120,12 +120,16 @@ func (s *Service) settleCopy(ctx context.Context, pool layer.Pool) error {
 // followPool names the layers in this node's pool by it. With moved it also
 // shows those that have a name at the path that the pool has here.
 func (s *Service) followPool(ctx context.Context, pool layer.Pool, moved bool) error {
+	var present map[string]bool
+	if s.cluster.State().Upgraded() {
+		present = pool.Present(s.cluster.State())
+	}
 	for more := pool.ID != "" && s.cluster.State().Upgraded(); more; {
-		if len(displaced(s.cluster.State(), pool, moved)) == 0 {
+		if len(displaced(s.cluster.State(), pool, present, moved)) == 0 {
 			break
 		}
 		err := s.update(ctx, func(tx *catalog.Tx) error {
-			layers := displaced(tx.State, pool, moved)
+			layers := displaced(tx.State, pool, present, moved)
 			more = len(layers) > maxLayerBatch
 			paths := map[string]string{}
 			for _, record := range layers[:min(len(layers), maxLayerBatch)] {
@@ -166,10 +170,10 @@ func (s *Service) followPool(ctx context.Context, pool layer.Pool, moved bool) e
 	})
 }
 
-func displaced(state *catalog.State, pool layer.Pool, moved bool) (layers []catalog.Layer) {
+func displaced(state *catalog.State, pool layer.Pool, present map[string]bool, moved bool) (layers []catalog.Layer) {
 	for _, record := range state.Layers {
 		placed := record
-		if record.DiskNode == "" {
+		if present[record.ID] {
 			placed = pool.Place(record)
 		}
 		if moved && placed.Pool == pool.ID {
