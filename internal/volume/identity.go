@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/internal/catalog"
 	"github.com/cardd/cardd/internal/cluster"
@@ -115,22 +116,33 @@ func putStamp(tx *catalog.Tx, id string, stamp catalog.Stamp) {
 
 // Identify gives an identity to the layers of open volumes that have none: after
 // an upgrade, or after a crash within a merge.
-func (m *Manager) Identify() (err error) {
+func (m *Manager) Identify() error {
 	volumes := m.refresh()
+	// One at a time, each volume would wait out the pause between two changes.
+	var work errgroup.Group
+	work.SetLimit(maxIdentifying)
 	for _, v := range volumes.byName {
 		record := *v.record.Load()
 		stamped := volumes.state.Layers[record.Top].Stamp.Taken
-		if v.readOnly || v.stack.Load() == nil || stamped && halfMerged(volumes.state, record) == nil || !v.control.TryLock() {
+		if v.readOnly || v.stack.Load() == nil || stamped && halfMerged(volumes.state, record) == nil {
 			continue
 		}
-		if s := v.stack.Load(); s != nil && !stamped {
-			err = errors.Join(err, v.opened(s))
-		} else if s != nil {
-			err = errors.Join(err, v.endSwap(s))
-		}
-		v.control.Unlock()
+		work.Go(func() error {
+			if !v.control.TryLock() {
+				return nil
+			}
+			defer v.control.Unlock()
+			switch s := v.stack.Load(); {
+			case s == nil:
+				return nil
+			case stamped:
+				return v.endSwap(s)
+			default:
+				return v.opened(s)
+			}
+		})
 	}
-	return err
+	return work.Wait()
 }
 
 func halfMerged(state *catalog.State, record catalog.Volume) *catalog.Layer {
@@ -166,6 +178,8 @@ func (v *volume) endSwap(s *stack) error {
 const (
 	// maxStampBatch keeps one change of the catalog small.
 	maxStampBatch = 1000
+	// maxIdentifying is how many open volumes get their identities at once.
+	maxIdentifying = 64
 	// stampPause, for each volume of the cluster, lies between two changes.
 	stampPause = 100 * time.Microsecond
 )
