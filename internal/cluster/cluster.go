@@ -56,6 +56,10 @@ type Cluster struct {
 	reign    atomic.Pointer[reign]
 	// updating keeps this node's updates from conflicting with each other.
 	updating *semaphore.Weighted
+	// syncing guards lastSync, the number of the latest Sync that succeeded.
+	syncing    *semaphore.Weighted
+	syncsBegun atomic.Uint64
+	lastSync   uint64
 
 	ctx        context.Context
 	cancel     context.CancelFunc
@@ -80,7 +84,7 @@ func Start(config Config) (_ *Cluster, err error) {
 	}
 	c := &Cluster{
 		config: config, timing: newTiming(config.Tick), log: config.Logger, portal: config.Portal,
-		started: Now(), updating: semaphore.NewWeighted(1),
+		started: Now(), updating: semaphore.NewWeighted(1), syncing: semaphore.NewWeighted(1),
 	}
 	c.libraries.log, c.lease.grace = c.log, c.timing.grace
 	c.ctx, c.cancel = context.WithCancel(context.Background())

@@ -119,7 +119,24 @@ func doubted(err error, inDoubt bool) error {
 }
 
 // Sync makes State at least as new as every Update that has finished anywhere.
-func (c *Cluster) Sync(ctx context.Context) error { return c.insist(ctx, request{Op: opSync}) }
+// Callers share one question to the leader, so that the thousands of a large
+// takeover do not crowd out the renewal of the lease.
+func (c *Cluster) Sync(ctx context.Context) error {
+	before := c.syncsBegun.Load()
+	if c.syncing.Acquire(ctx, 1) != nil {
+		return c.whyStopped(ctx)
+	}
+	defer c.syncing.Release(1)
+	if c.lastSync > before {
+		return nil
+	}
+	number := c.syncsBegun.Add(1)
+	err := c.insist(ctx, request{Op: opSync})
+	if err == nil {
+		c.lastSync = number
+	}
+	return err
+}
 
 // insist repeats a request until a leader answers, and catches up with it.
 func (c *Cluster) insist(ctx context.Context, r request) error {

@@ -141,6 +141,12 @@ func (s *Store) mark(volume catalog.Volume, top catalog.Layer, mark uint64, rest
 		marked.Mark = mark
 		c := s.claimOf(volume, top, location, marked)
 		c.Stamp.Cover = ""
+		// A claim that would only get a higher mark stays, so that a takeover of many volumes syncs nothing.
+		if old, err := s.readClaim(location); err == nil && !resting && old.Stamp.Mark >= stamp.Mark {
+			if old.Stamp.Mark, old.Stamp.Written = mark, c.Stamp.Written; old == c {
+				return stamp, nil
+			}
+		}
 		// A full or read-only directory must not keep the volume from its data.
 		if err := s.writeClaim(c); err != nil {
 			s.log.Debug("cannot write the claim on a layer", zap.String("path", location), zap.Error(err))

@@ -33,6 +33,7 @@ func (m *Manager) claim(volumes *index) {
 		return
 	}
 	var wanted []*volume
+	var candidates []string
 	var attached map[*volume]bool
 	now, orphanedAt := cluster.Now(), map[*volume]time.Duration{}
 	for _, v := range volumes.byName {
@@ -41,7 +42,8 @@ func (m *Manager) claim(volumes *index) {
 			continue
 		}
 		if attached == nil {
-			attached = m.attached(volumes)
+			attached, candidates = m.attached(volumes), m.successors([16]byte{})
+			candidates = slices.Sorted(slices.Values(append(candidates, m.name)))
 		}
 		orphanedAt[v] = cmp.Or(m.claims.orphanedAt[v], now)
 		delay := claimDelay
@@ -49,6 +51,8 @@ func (m *Manager) claim(volumes *index) {
 			delay = lastRetry
 		} else if attached[v] || record.Term == 0 || record.Owner == m.name {
 			delay = 0
+		} else if candidates[int(v.id[1])%len(candidates)] != m.name {
+			delay = 4 * claimDelay // so that a dead node's volumes spread over the rest
 		}
 		if now-orphanedAt[v] >= delay {
 			wanted = append(wanted, v)

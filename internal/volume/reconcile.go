@@ -106,10 +106,14 @@ func (v *volume) nextStep() func() {
 
 // outdated reports whether the stack must be opened anew to match the catalog.
 func (s *stack) outdated(state *catalog.State, record catalog.Volume, node string) bool {
-	if key, _ := fenceKeys(state, node); s.journal != nil && key != s.fenceKey {
+	if s.matches.Load() == state.Revision {
+		return false
+	}
+	if key, _ := fenceKeys(state, node); s.journal != nil && key != s.fenceKey || s.signature != layer.Signature(state.Chain(record.Top)) {
 		return true
 	}
-	return s.signature != layer.Signature(state.Chain(record.Top))
+	s.matches.Store(state.Revision)
+	return false
 }
 
 func (v *volume) nextOwnerStep(state *catalog.State, record catalog.Volume, s *stack) func() {

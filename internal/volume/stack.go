@@ -33,8 +33,10 @@ type stack struct {
 	term, epoch uint64
 	fenceKey    uint64
 	layers      []catalog.Layer
-	signature   string
-	tuning      atomic.Pointer[tuning]
+	// matches is the last revision of the catalog that still described this stack.
+	matches   atomic.Uint64
+	signature string
+	tuning    atomic.Pointer[tuning]
 
 	gate     *gate
 	unit     *target.DiskUnit

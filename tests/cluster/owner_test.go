@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -178,8 +177,10 @@ func TestSecondClusterIsRefused(t *testing.T) {
 	first := rig.Start(t, 1, db)
 	second := rig.New(t, 1, rig.M{"name": "db", "backend": filepath.Join(first.Pool, "db.img")}).Nodes[0]
 	second.Launch()
-	if code := second.ExitCode(); code == 0 || !strings.Contains(second.Log(), "another writer") {
-		t.Errorf("exit status %d, with: %s", code, second.Log())
+	awaitLog(t, second, "some volumes of the config have to wait")
+	awaitStorageWarning(t, second, "cluster")
+	if volumes := second.Status().Volumes; len(volumes) > 0 {
+		t.Errorf("the second cluster has %+v", volumes)
 	}
 	rig.Write(t, first.Nodes[0].Login("db"), rig.Random(1, 512), 0)
 }
