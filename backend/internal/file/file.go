@@ -21,6 +21,7 @@ type File struct {
 	inMemory bool
 	// localLocks is set on a mount whose locks other hosts do not see.
 	localLocks bool
+	pwrite     func(fd int, p []byte, off int64) (int, error)
 	aligner    *disk.Aligner
 	size       atomic.Int64
 
@@ -114,10 +115,10 @@ func (f *File) WriteAligned(p []byte, off int64) error {
 	size := f.Size()
 	tail := disk.RoundDown(size, f.aligner.Hole)
 	if size&(f.aligner.Block-1) == 0 || off+int64(len(p)) <= tail {
-		return writeAll(f.fd, p, off)
+		return writeAll(f.pwrite, f.fd, p, off)
 	}
 	direct := max(tail-off, 0)
-	if err := writeAll(f.fd, p[:direct], off); err != nil {
+	if err := writeAll(f.pwrite, f.fd, p[:direct], off); err != nil {
 		return err
 	}
 	f.tailMu.Lock()
@@ -126,12 +127,12 @@ func (f *File) WriteAligned(p []byte, off int64) error {
 	if err := unix.Fadvise(f.tailFD, tail, 0, unix.FADV_DONTNEED); err != nil {
 		return err
 	}
-	return writeAll(f.tailFD, p[direct:min(int64(len(p)), size-off)], off+direct)
+	return writeAll(unix.Pwrite, f.tailFD, p[direct:min(int64(len(p)), size-off)], off+direct)
 }
 
-func writeAll(fd int, p []byte, off int64) error {
+func writeAll(pwrite func(int, []byte, int64) (int, error), fd int, p []byte, off int64) error {
 	for len(p) > 0 {
-		n, err := unix.Pwrite(fd, p, off)
+		n, err := pwrite(fd, p, off)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

@@ -25,6 +25,11 @@ func (f *File) Flaws(writable, shared bool) (flaws []error) {
 	if err := unix.Faccessat(unix.AT_FDCWD, f.path, unix.W_OK, unix.AT_EACCESS); err != nil {
 		flaw("cannot be written (%w); let the user who runs cardd write it", err)
 	}
+	if shared && !f.device && onNFS(f.path) {
+		if err := checkAIO(); err != nil {
+			flaw("is on NFS, where without asynchronous I/O (%w) a killed node's write can outlive its lock; allow io_setup, and raise fs.aio-max-nr", err)
+		}
+	}
 	if f.device && shared {
 		if err := f.mayReserve(); err != nil {
 			flaw("%w", err)

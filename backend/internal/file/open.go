@@ -25,7 +25,7 @@ type Options struct {
 
 // Open opens a regular file or a block device.
 func Open(path string, o Options) (*File, error) {
-	f := &File{path: path, readOnly: o.ReadOnly, fd: -1, tailFD: -1}
+	f := &File{path: path, readOnly: o.ReadOnly, fd: -1, tailFD: -1, pwrite: unix.Pwrite}
 	if err := f.open(o); err != nil {
 		f.Close()
 		return nil, err
@@ -56,6 +56,11 @@ func (f *File) open(o Options) error {
 	if !f.device && onNFS(f.path) {
 		flags |= unix.O_DIRECT
 		f.localLocks = locksStayLocal(named.Dev)
+		if err := checkAIO(); err == nil {
+			f.pwrite = pwriteLocked
+		} else if fence {
+			o.Logger.Warn("without asynchronous I/O, a killed node's write can outlive its NFS lock", zap.String("path", f.path), zap.Error(err))
+		}
 	}
 	var err error
 	if f.fd, err = openFD(f.path, flags); errors.Is(err, unix.EBUSY) && f.claimPartitions(named.Rdev) {
