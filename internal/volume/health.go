@@ -28,6 +28,8 @@ const (
 	// damageLife is how long a failed command is reported, and grudgeLife how
 	// long it keeps the volume from moving here by itself.
 	damageLife, fullLife, grudgeLife = time.Minute, 15 * time.Second, time.Minute
+	// maxSettling bounds the wait for an owner to get back a path that others have got back.
+	maxSettling = 20 * time.Second
 	// maxHeirs is how many nodes are asked whether they reach the storage.
 	maxHeirs = 8
 )
@@ -88,6 +90,8 @@ type health struct {
 	lastFailure, lastOpen         error
 	failedAt, openedAt            time.Duration
 	writesFailFrom, writeFailedAt time.Duration
+	// Probes for other nodes failed from probesFailFrom to probeFailedAt.
+	probesFailFrom, probeFailedAt time.Duration
 	// doubted is set from the first of a run of failed writes until it was acted on.
 	doubted bool
 }
@@ -113,6 +117,23 @@ func (h *health) failedToOpen(now time.Duration, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.lastOpen, h.openedAt = err, now
+}
+
+// probed notes the outcome of a probe, and reports whether the path has worked
+// for as long as it was away. After a server's restart hosts reconnect at their
+// own pace, and the owner's lock is worth waiting for: an NFS server grants no
+// new one during its grace period.
+func (h *health) probed(now time.Duration, err error) (steady bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if err == nil {
+		return now-h.probeFailedAt >= min(h.probeFailedAt-h.probesFailFrom, maxSettling)
+	}
+	if h.probeFailedAt == 0 || now-h.probeFailedAt > maxSettling {
+		h.probesFailFrom = now
+	}
+	h.probeFailedAt = now
+	return false
 }
 
 // damage is the error of a command that failed lately.

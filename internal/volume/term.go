@@ -157,7 +157,11 @@ func (v *volume) probe(automatic bool) error {
 	if err := v.health.grudge(cluster.Now()); err != nil && automatic {
 		return err
 	}
-	return v.reach(state.Chain(state.Volumes[v.name].Top))
+	err := v.reach(state.Chain(state.Volumes[v.name].Top))
+	if steady := v.health.probed(cluster.Now(), err); err == nil && !steady && automatic {
+		return errors.New("it has only just got its own path back")
+	}
+	return err
 }
 
 // reach reports whether this node could open the layers now.
