@@ -20,7 +20,9 @@ import (
 )
 
 const (
-	tick           = 100 * time.Millisecond
+	tick = 100 * time.Millisecond
+	// tickPerVolume slows the rounds of a large cluster, where each costs more.
+	tickPerVolume  = 100 * time.Microsecond
 	catchUpTimeout = time.Second
 )
 
@@ -137,6 +139,7 @@ func (m *Manager) run() {
 	for {
 		changed := m.cluster.Changed()
 		volumes := m.refresh()
+		ticker.Reset(max(tick, time.Duration(len(volumes.byName))*tickPerVolume))
 		for _, v := range volumes.all() {
 			if v.nextStep() != nil && v.control.TryLock() {
 				if !m.background(func() { v.settle(); v.control.Unlock() }) {
