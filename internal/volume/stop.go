@@ -1,9 +1,12 @@
 package volume
 
 import (
+	"errors"
+
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/catalog"
 )
 
@@ -18,7 +21,14 @@ func (m *Manager) Stop() error {
 	var closing errgroup.Group
 	closing.SetLimit(stopWorkers)
 	for _, v := range m.refresh().all() {
-		closing.Go(v.stop)
+		closing.Go(func() error {
+			err := v.stop()
+			if errors.Is(err, backend.ErrUnavailable) {
+				v.log.Warn("stopping without the volume's storage; its next term starts as after a crash", zap.Error(err))
+				return nil
+			}
+			return err
+		})
 	}
 	err := closing.Wait()
 	m.mu.Lock()

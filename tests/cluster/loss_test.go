@@ -85,7 +85,7 @@ func TestMergeOverALargerBaseChangesNothing(t *testing.T) {
 	}
 }
 
-func TestDeleteKeepsAFileThatIsReadThroughALink(t *testing.T) {
+func TestALinkLeadsToNoLayerThatADeleteWouldRemove(t *testing.T) {
 	t.Parallel()
 	testenv.Need(t, "qemu-img")
 	c := rig.Start(t, 1)
@@ -94,12 +94,11 @@ func TestDeleteKeepsAFileThatIsReadThroughALink(t *testing.T) {
 	a.Cardd("snapshot", "create", "v", "s")
 	rig.Must(t, os.Symlink("v.img", link))
 	rig.Run(t, "qemu-img", "create", "-f", "qcow2", "-b", "golden.img", "-F", "raw", overlay)
-	a.Cardd("volume", "create", "w", "--backend", overlay, "--format", "qcow2")
-	for _, name := range []string{"v", "w"} {
-		a.Cardd("volume", "delete", name, "--yes")
-		a.Cardd("volume", "create", "r", "--backend", link, "--read-only")
-		_, err := os.Stat(link)
-		rig.Must(t, err)
+	a.Refuses("another volume", "volume", "create", "w", "--backend", overlay, "--format", "qcow2")
+	a.Refuses("another volume", "volume", "create", "r", "--backend", link, "--read-only")
+	a.Cardd("volume", "delete", "v", "--yes")
+	if _, err := os.Stat(link); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("the deleted volume's file gives %v", err)
 	}
 }
 
