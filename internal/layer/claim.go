@@ -114,11 +114,20 @@ func (s *Store) writeClaim(c claim) (err error) {
 	return err
 }
 
-// dropClaim removes this cluster's claim, or with anyones, whichever there is.
-func (s *Store) dropClaim(location string, anyones bool) error {
+// whose selects claims by their cluster.
+type whose int
+
+const (
+	ours whose = iota
+	others
+	anyones
+)
+
+// dropClaim removes the selected claims on a layer, and damaged ones.
+func (s *Store) dropClaim(location string, selected whose) error {
 	for _, path := range s.claimPaths(location) {
 		var found claim
-		if err := readNote(path, &found); absent(err) || err == nil && found.Cluster != s.state().ClusterID && !anyones {
+		if err := readNote(path, &found); absent(err) || err == nil && selected != anyones && (found.Cluster == s.state().ClusterID) != (selected == ours) {
 			continue
 		}
 		if err := os.Remove(path); err != nil && !absent(err) {
@@ -284,10 +293,14 @@ func (s *Store) TakeOver(chain []catalog.Layer) error {
 			if newest && s.writeClaim(c) == nil {
 				return nil
 			}
-			if err := s.dropClaim(record.Backend, true); err != nil || i == 0 || c.Stamp.Cover == "" {
+			if i == 0 || c.Stamp.Cover == "" {
+				return s.dropClaim(record.Backend, anyones)
+			}
+			// Never without a claim, or a declaration could take its old data for the volume.
+			if err := s.writeClaim(c); err != nil {
 				return err
 			}
-			return s.writeClaim(c)
+			return s.dropClaim(record.Backend, others)
 		})
 		if err != nil {
 			return err

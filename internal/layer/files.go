@@ -67,7 +67,7 @@ func (s *Store) Create(record, parent catalog.Layer) (catalog.Layer, error) {
 		file, err := backend.Open(made.Backend, backend.Options{ReadOnly: true})
 		if err == nil {
 			made.Stamp, err = s.Stamp(made, file, false)
-			err = errors.Join(err, file.Close(), s.dropClaim(made.Backend, true))
+			err = errors.Join(err, file.Close(), s.dropClaim(made.Backend, anyones))
 		}
 		if err != nil {
 			_ = os.Remove(made.Backend) // it is empty, and nothing names it
@@ -114,7 +114,7 @@ func (s *Store) giveUp(record catalog.Layer, location string) error {
 			return nil
 		}
 	}
-	return s.dropClaim(location, false)
+	return s.dropClaim(location, ours)
 }
 
 // Replace durably renames the file from over the file to.

@@ -230,3 +230,31 @@ func TestPoolTakesOnlyTheLayersThatItHas(t *testing.T) {
 		t.Errorf("got %v, want only %s", present, here.ID)
 	}
 }
+
+// A declaration that is being retried looks at its backend at any moment.
+func TestOldDataIsClaimedThroughoutATakeOver(t *testing.T) {
+	f := testFixture(t)
+	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	f.state.ClusterID = "another"
+	done := make(chan error)
+	go func() {
+		var err error
+		for i := 0; i < 20 && err == nil; i++ {
+			err = f.store.TakeOver([]catalog.Layer{top, base})
+		}
+		done <- err
+	}()
+	for gaps := 0; ; {
+		select {
+		case err := <-done:
+			if err != nil || gaps > 0 {
+				t.Errorf("the layer looked unclaimed %d times; the takeover gave %v", gaps, err)
+			}
+			return
+		default:
+			if !errors.Is(f.store.CheckUnclaimed(base, nil), ErrClaimed) {
+				gaps++
+			}
+		}
+	}
+}

@@ -110,7 +110,7 @@ func (s *Store) Restamp(record catalog.Layer) (catalog.Stamp, error) {
 func (s *Store) Begin(volume catalog.Volume, top catalog.Layer) (catalog.Stamp, error) {
 	if top.Stamp.Cover != "" && top.Pool == "" {
 		// If this fails the claim does no harm, since the catalog knows of that cover.
-		_ = stall.Do(placeOf(top.Backend), poolPoll, func() error { return s.dropClaim(top.Backend, false) })
+		_ = stall.Do(placeOf(top.Backend), poolPoll, func() error { return s.dropClaim(top.Backend, ours) })
 	}
 	if !filepath.IsAbs(top.Backend) { // an export has no object and no claim
 		top.Stamp.Taken, top.Stamp.Rest = true, catalog.Rest{}
