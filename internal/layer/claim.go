@@ -123,11 +123,15 @@ const (
 	anyones
 )
 
+func (w whose) selects(own bool) bool {
+	return w == anyones || w == ours && own || w == others && !own
+}
+
 // dropClaim removes the selected claims on a layer, and damaged ones.
 func (s *Store) dropClaim(location string, selected whose) error {
 	for _, path := range s.claimPaths(location) {
 		var found claim
-		if err := readNote(path, &found); absent(err) || err == nil && selected != anyones && (found.Cluster == s.state().ClusterID) != (selected == ours) {
+		if err := readNote(path, &found); absent(err) || err == nil && !selected.selects(found.Cluster == s.state().ClusterID) {
 			continue
 		}
 		if err := os.Remove(path); err != nil && !absent(err) {
