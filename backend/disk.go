@@ -61,14 +61,6 @@ type Checker interface {
 	Check() error
 }
 
-// Pinger is a Disk that can test its way to the storage. All disks from Open are.
-type Pinger interface {
-	// Ping makes one round trip that no cache on this host answers, and changes
-	// nothing. For a writer it also fails if the fence is lost, or if the path
-	// now leads elsewhere. It can hang as long as the storage does.
-	Ping() error
-}
-
 // Errors that callers tell apart with errors.Is. Any other error from a Disk
 // means that the medium itself failed.
 var (

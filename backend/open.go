@@ -33,7 +33,7 @@ type Options struct {
 }
 
 // Open opens a regular file, a block device or nbd://HOST:PORT[/EXPORT] as raw
-// bytes. The Disk is also a Mapper, a Grower, a Checker and a Pinger. If there
+// bytes. The Disk is also a Mapper, a Grower and a Checker. If there
 // is no such file or export, the error is fs.ErrNotExist.
 func Open(location string, o Options) (Disk, error) {
 	if o.Logger == nil {

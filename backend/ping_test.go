@@ -39,7 +39,7 @@ func TestAWriterNoticesThatItsFileWasReplaced(t *testing.T) {
 	d, err := backend.Open(path, backend.Options{Fence: true})
 	must(t, err)
 	defer d.Close()
-	ping := d.(backend.Pinger).Ping
+	ping := d.(interface{ Ping() error }).Ping
 	must(t, ping())
 	must(t, os.Rename(path, path+".away"))
 	if err := ping(); !errors.Is(err, backend.ErrUnavailable) {

@@ -9,6 +9,8 @@ import (
 	"regexp"
 	"strings"
 	"syscall"
+
+	"github.com/cardd/cardd/internal/text"
 )
 
 const (
@@ -83,20 +85,9 @@ func checkNodeName(name string) error {
 	return nil
 }
 
-// addressPattern matches a URL, HOST:/EXPORT, USER@HOST:PATH, QEMU's PROTOCOL:NAME and \\HOST\SHARE.
-var addressPattern = regexp.MustCompile(`^([^/]+:/|[^/:@]+@[^/:]+:|(?i:nfs|nbd|rbd|ssh|iscsi|gluster|smb|cifs|s3):|[0-9]+(\.[0-9]+){3}:|\\\\)`)
-
-// CheckPath refuses the address of a network share where a path on this host is meant.
-func CheckPath(path string) error {
-	if addressPattern.MatchString(path) {
-		return fmt.Errorf("%.80q is an address, not a path; mount it, and name the path on this host", path)
-	}
-	return nil
-}
-
 // path makes a key's value absolute.
 func (k *checker) path(key string, path *string) {
-	k.check(key, CheckPath(*path))
+	k.check(key, text.CheckPath(*path))
 	if rest, ok := strings.CutPrefix(*path, "~/"); ok {
 		if home, err := os.UserHomeDir(); err == nil {
 			*path = filepath.Join(home, rest)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/cardd/cardd/internal/text"
 )
 
 func TestAnAddressIsNoPath(t *testing.T) {
@@ -15,7 +17,7 @@ func TestAnAddressIsNoPath(t *testing.T) {
 		}
 	}
 	for _, path := range []string{"/dev/disk/by-path/ip-10.0.0.5:3260-iscsi-iqn.x:y-lun-0", "backup-12:30.img", "./nas:/export"} {
-		if err := CheckPath(path); err != nil {
+		if err := text.CheckPath(path); err != nil {
 			t.Error(err)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/text"
 )
 
 // sizeValue is a flag that takes a size with a unit.
@@ -25,7 +26,7 @@ func absolute(location string) (string, error) {
 	if location == "" || strings.HasPrefix(location, "nbd://") {
 		return location, nil
 	}
-	if err := conf.CheckPath(location); err != nil {
+	if err := text.CheckPath(location); err != nil {
 		return "", usageError("%w", err)
 	}
 	return filepath.Abs(location)

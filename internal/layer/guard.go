@@ -15,6 +15,14 @@ const trimStep = 64 << 20
 
 var errUnarmed = fmt.Errorf("%w: no write may start", backend.ErrUnavailable)
 
+// pinger is what every disk from backend.Open is.
+type pinger interface {
+	// Ping makes one round trip that no cache on this host answers, and changes
+	// nothing. For a writer it also fails if the fence is lost, or if the path
+	// now leads elsewhere. It can hang as long as the storage does.
+	Ping() error
+}
+
 // guard stands between a layer and its storage, which may hang or fail at any
 // time. It knows how long calls take, keeps the kill timer running while a write
 // is on its way, and can cut the storage loose: all callers then return at once,
@@ -169,7 +177,7 @@ func (g *guard) run(c call, work func() error) (ended bool, err error) {
 		if errors.Is(err, backend.ErrNoSpace) || errors.Is(err, backend.ErrReadOnly) || errors.Is(err, errUnarmed) {
 			return true, err
 		}
-		if _, failed := g.once(reading, g.file.(backend.Pinger).Ping); failed != nil {
+		if _, failed := g.once(reading, g.file.(pinger).Ping); failed != nil {
 			return true, g.blame(err)
 		}
 		switch passing := errors.Is(err, backend.ErrUnavailable) || errors.Is(err, backend.ErrFenced); {

@@ -175,7 +175,7 @@ func (g *guard) ping() {
 }
 
 func probe(file backend.Disk) error {
-	if err := file.(backend.Pinger).Ping(); err != nil {
+	if err := file.(pinger).Ping(); err != nil {
 		return err
 	}
 	return file.(backend.Checker).Check()

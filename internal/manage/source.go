@@ -284,7 +284,7 @@ func (p preparation) recognize(found *finding, file backend.Disk, top bool) (err
 func readFormat(found *finding, file backend.Disk, guessed bool) error {
 	// A guest can write any header into a raw image, so one is never believed.
 	if unstated := found.Format == "" || guessed; unstated {
-		switch container, err := backend.Container(file); {
+		switch container, err := containerOf(file); {
 		case err != nil:
 			return err
 		case container == "":
@@ -304,7 +304,7 @@ func readFormat(found *finding, file backend.Disk, guessed bool) error {
 	case catalog.Qcow2:
 		header, err := backend.InspectQcow2(file)
 		if errors.Is(err, backend.ErrNotQcow2) {
-			if container, _ := backend.Container(file); container != "" {
+			if container, _ := containerOf(file); container != "" {
 				err = fmt.Errorf("%w, but a %s file; unpack it or convert it with `qemu-img convert`", err, container)
 			}
 		}

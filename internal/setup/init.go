@@ -69,7 +69,7 @@ func Init(p Plan) (*conf.Config, error) {
 
 func (p *Plan) complete() (err error) {
 	for _, path := range []*string{&p.Path, &p.Pool, &p.DataDir} {
-		if err := conf.CheckPath(*path); err != nil {
+		if err := text.CheckPath(*path); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
 		if *path != "" {

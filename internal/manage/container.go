@@ -1,4 +1,6 @@
-package backend
+package manage
+
+import "github.com/cardd/cardd/backend"
 
 // signatures are what the files of each container format hold at an offset,
 // which counts from the end if it is negative.
@@ -32,9 +34,9 @@ var signatures = []struct {
 	{"tar (or ova)", 257, "ustar"},
 }
 
-// Container names the image or archive format that a disk's bytes look like, or
+// containerOf names the image or archive format that a disk's bytes look like, or
 // is empty. A guest can write any bytes, so this is advice and never a format.
-func Container(d Disk) (string, error) {
+func containerOf(d backend.Disk) (string, error) {
 	head := make([]byte, min(d.Size(), 512))
 	tail := make([]byte, len(head))
 	if err := d.Read(head, 0); err != nil {

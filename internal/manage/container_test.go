@@ -1,4 +1,4 @@
-package backend_test
+package manage
 
 import (
 	"bytes"
@@ -29,7 +29,7 @@ func FuzzImageChecks(f *testing.F) {
 			t.Fatal(err)
 		}
 		defer file.Close()
-		if container, err := backend.Container(file); err != nil || backend.CheckQcow2(file) == nil && container != "qcow2" {
+		if container, err := containerOf(file); err != nil || backend.CheckQcow2(file) == nil && container != "qcow2" {
 			t.Errorf("it is taken for %q, %v", container, err)
 		}
 	})
