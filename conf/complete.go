@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 const (

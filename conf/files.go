@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cardd/cardd/internal/stall"
+	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
 const maxSecretFile = 64 << 10

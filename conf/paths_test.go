@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 func TestAnAddressIsNoPath(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/memdisk"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 // prefetchRig is some nodes around one image, in which every sector holds its offset.

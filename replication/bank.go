@@ -17,7 +17,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/buffer"
 	"github.com/cardd/cardd/replication/internal/held"
 	"github.com/cardd/cardd/replication/internal/journal"

@@ -14,7 +14,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 )
 
 // PutBuffer stores a value on volunteers, in place of any under the same key.

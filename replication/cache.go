@@ -3,7 +3,7 @@ package replication
 import (
 	"context"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/tier"
 )
 

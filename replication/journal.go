@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/journal"
 )
 

@@ -3,7 +3,7 @@ package replication
 import (
 	"time"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 )
 
 // Status is the health of the volunteers' memory.

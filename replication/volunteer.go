@@ -15,7 +15,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/hostmem"
+	"github.com/cardd/cardd/internal/leaf/hostmem"
 	"github.com/cardd/cardd/replication/internal/token"
 	"github.com/cardd/cardd/replication/internal/volunteer"
 )

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/initiator"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/target"
 )
 

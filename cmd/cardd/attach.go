@@ -9,11 +9,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/attach"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/text"
-	"github.com/cardd/cardd/internal/volume"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/tools/attach"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 func attachCommand() *cobra.Command {

@@ -9,10 +9,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/hints"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/tools/client"
+	"github.com/cardd/cardd/internal/tools/hints"
 )
 
 func cacheCommand() *cobra.Command {

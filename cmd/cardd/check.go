@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/doctor"
-	"github.com/cardd/cardd/internal/view"
+	"github.com/cardd/cardd/internal/tools/doctor"
+	"github.com/cardd/cardd/internal/tools/view"
 )
 
 func checkCommand() *cobra.Command {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 // completionTimeout keeps a stalled node from freezing the shell.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/doctor"
-	"github.com/cardd/cardd/internal/view"
+	"github.com/cardd/cardd/internal/tools/doctor"
+	"github.com/cardd/cardd/internal/tools/view"
 )
 
 func doctorCommand() *cobra.Command {

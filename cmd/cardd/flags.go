@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 // sizeValue is a flag that takes a size with a unit.

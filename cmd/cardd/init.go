@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/setup"
+	"github.com/cardd/cardd/internal/tools/setup"
 )
 
 func initCommand() *cobra.Command {

@@ -5,10 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/cluster"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 func keygenCommand() *cobra.Command {

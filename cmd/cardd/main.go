@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 const (

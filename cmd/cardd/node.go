@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/cluster"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 func nodeCommand() *cobra.Command {

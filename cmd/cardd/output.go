@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 func wantsJSON(cmd *cobra.Command) bool {

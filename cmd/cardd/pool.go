@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 func poolCommand() *cobra.Command {

@@ -10,12 +10,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/attach"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/replay"
-	"github.com/cardd/cardd/internal/text"
-	"github.com/cardd/cardd/internal/trace"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/leaf/trace"
+	"github.com/cardd/cardd/internal/tools/attach"
+	"github.com/cardd/cardd/internal/tools/initiator"
+	"github.com/cardd/cardd/internal/tools/replay"
 )
 
 const replayLoginTimeout = 15 * time.Second

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/daemon"
-	"github.com/cardd/cardd/internal/setup"
+	"github.com/cardd/cardd/internal/daemon/service"
+	"github.com/cardd/cardd/internal/tools/setup"
 )
 
 func serveCommand() *cobra.Command {
@@ -28,7 +28,7 @@ func serveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return daemon.Run(cmd.Context(), config, buildVersion(), func() {
+			return service.Run(cmd.Context(), config, buildVersion(), func() {
 				if sample {
 					fmt.Fprint(cmd.OutOrStdout(), setup.SampleGuide(config))
 				}

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/text"
+	"github.com/cardd/cardd/internal/leaf/text"
 )
 
 // settingFlags are the flags of `volume create` and `volume set`.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/coop"
-	"github.com/cardd/cardd/internal/trace"
+	"github.com/cardd/cardd/internal/leaf/trace"
 )
 
 func simulateCommand() *cobra.Command {

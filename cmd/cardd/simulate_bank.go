@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/banksim"
+	"github.com/cardd/cardd/internal/tools/banksim"
 )
 
 func simulateBankCommand() *cobra.Command {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/view"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/tools/client"
+	"github.com/cardd/cardd/internal/tools/view"
 )
 
 func getStatus(ctx context.Context, node *client.Client) (api.Status, error) {

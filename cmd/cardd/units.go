@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/units"
+	"github.com/cardd/cardd/internal/tools/units"
 )
 
 func unitsCommand() *cobra.Command {

@@ -7,10 +7,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/text"
-	"github.com/cardd/cardd/internal/view"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/tools/client"
+	"github.com/cardd/cardd/internal/tools/view"
 )
 
 func volumeCommand() *cobra.Command {

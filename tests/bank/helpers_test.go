@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

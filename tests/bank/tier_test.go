@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
-	"github.com/cardd/cardd/internal/banksim"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/banksim"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/coop"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/replay"
+	"github.com/cardd/cardd/internal/tools/initiator"
+	"github.com/cardd/cardd/internal/tools/replay"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cardd/cardd/internal/initiator"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/client"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/replay"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/tools/client"
+	"github.com/cardd/cardd/internal/tools/initiator"
+	"github.com/cardd/cardd/internal/tools/replay"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/initiator"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

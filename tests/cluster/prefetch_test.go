@@ -13,9 +13,9 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/admin"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/admin"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

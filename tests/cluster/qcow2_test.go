@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

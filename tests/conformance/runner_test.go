@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
@@ -16,7 +16,7 @@ func TestCheckerNoticesAMissingFence(t *testing.T) {
 	for name, owner := range map[string]string{"in the owner": "a", "in a forwarder": "c"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := newStage(t, "none", owner, "-tags=cardd_nofence")
+			s := newStage(t, "none", owner, testenv.Sabotaged("fence")...)
 			s.delayWrite(s.inSocket)
 			rig.Must(t, s.noticed())
 		})
@@ -28,7 +28,7 @@ func TestCheckerNoticesAMissingVersionCheck(t *testing.T) {
 	for name, script := range map[string]func(*stage){"under a lease": (*stage).renewLease, "at a former owner": (*stage).moveAndReturn} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			sound, broken := newStage(t, "hscc", "a"), newStage(t, "hscc", "a", "-tags=cardd_noversions")
+			sound, broken := newStage(t, "hscc", "a"), newStage(t, "hscc", "a", testenv.Sabotaged("versions")...)
 			// A lease that runs out on a busy machine hides the old copy, so this may take rounds.
 			testenv.Eventually(t, func() error {
 				script(sound)

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

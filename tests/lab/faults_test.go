@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

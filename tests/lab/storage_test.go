@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/api"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

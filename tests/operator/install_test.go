@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 

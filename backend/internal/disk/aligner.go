@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"errors"
 
-	"github.com/cardd/cardd/internal/rangelock"
+	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
 // An Aligner holds at most maxBounces buffers of bounceSize bytes.

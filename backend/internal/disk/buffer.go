@@ -1,6 +1,6 @@
 package disk
 
-import "github.com/cardd/cardd/internal/pagebuf"
+import "github.com/cardd/cardd/internal/leaf/pagebuf"
 
 // The limits of a Buffer.
 const (

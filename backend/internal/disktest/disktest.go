@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/backend/internal/disk"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 // Must stops the test on an error.

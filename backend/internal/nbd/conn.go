@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
-	"github.com/cardd/cardd/internal/rawio"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
 const (

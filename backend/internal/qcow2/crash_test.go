@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/backend/internal/disktest"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 // history has, for each sector, the contents that a power loss may leave: the

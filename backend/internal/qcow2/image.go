@@ -16,7 +16,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend/internal/disk"
-	"github.com/cardd/cardd/internal/rangelock"
+	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
 // maxAllocating bounds the writes of one image that hold cluster buffers.

@@ -11,7 +11,7 @@ import (
 	"github.com/klauspost/compress/flate"
 
 	"github.com/cardd/cardd/backend/internal/disktest"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 const cluster = 64 << 10

@@ -15,7 +15,7 @@ import (
 
 	"github.com/cardd/cardd/backend/internal/disk"
 	"github.com/cardd/cardd/backend/internal/disktest"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

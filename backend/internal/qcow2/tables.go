@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend/internal/disk"
-	"github.com/cardd/cardd/internal/rangelock"
+	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
 // entry maps one guest cluster. Zero leaves the cluster to the backing disk.

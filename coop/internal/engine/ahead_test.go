@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/coop/internal/policy"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 func TestAPrefetchIntoAPeerWhoseDiskTimedOutLoadsHere(t *testing.T) {

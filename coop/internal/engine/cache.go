@@ -15,7 +15,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/coop/internal/versions"
-	"github.com/cardd/cardd/internal/hostmem"
+	"github.com/cardd/cardd/internal/leaf/hostmem"
 )
 
 const (

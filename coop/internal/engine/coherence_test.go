@@ -18,7 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/coop/internal/policy"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 var replaySeed = flag.Uint64("seed", 0, "the seed of a failed coherence test")

@@ -8,7 +8,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/coop/internal/versions"
-	"github.com/cardd/cardd/internal/sabotage"
+	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // layerKey names a layer's copies. The term is 0 if it is sealed, and otherwise

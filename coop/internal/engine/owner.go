@@ -9,7 +9,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/coop/internal/versions"
-	"github.com/cardd/cardd/internal/sabotage"
+	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // maxSealed bounds the layers whose versions are kept after Seal.

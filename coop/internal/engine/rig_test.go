@@ -13,9 +13,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/hostmem"
-	"github.com/cardd/cardd/internal/memdisk"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/leaf/hostmem"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/coop/internal/policy"
-	"github.com/cardd/cardd/internal/hostmem"
+	"github.com/cardd/cardd/internal/leaf/hostmem"
 )
 
 const (

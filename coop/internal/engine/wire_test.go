@@ -10,7 +10,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 var geometry = store.NewGeometry(1024)

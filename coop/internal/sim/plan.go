@@ -8,7 +8,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/cardd/cardd/internal/trace"
+	"github.com/cardd/cardd/internal/leaf/trace"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/roster"
 	"github.com/cardd/cardd/replication/internal/shelf"

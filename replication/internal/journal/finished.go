@@ -12,7 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/stall"
+	"github.com/cardd/cardd/internal/leaf/stall"
 	"github.com/cardd/cardd/replication/internal/records"
 )
 

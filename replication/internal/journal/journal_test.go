@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/records"
 )

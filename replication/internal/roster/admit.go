@@ -11,7 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/rawio"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/token"
 )

@@ -3,7 +3,7 @@ package roster
 import (
 	"time"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/token"

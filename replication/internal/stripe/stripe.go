@@ -20,7 +20,7 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/roster"
 	"github.com/cardd/cardd/replication/internal/shelf"

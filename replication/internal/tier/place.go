@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cardd/cardd/internal/placement"
+	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/roster"
 	"github.com/cardd/cardd/replication/internal/shelf"
 	"github.com/cardd/cardd/replication/internal/stripe"

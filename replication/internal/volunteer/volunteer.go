@@ -12,7 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/hostmem"
+	"github.com/cardd/cardd/internal/leaf/hostmem"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/shelf"

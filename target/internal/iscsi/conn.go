@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cardd/cardd/internal/rawio"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 

@@ -21,8 +21,8 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 

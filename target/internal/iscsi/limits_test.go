@@ -11,7 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/cardd/cardd/internal/initiator"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 

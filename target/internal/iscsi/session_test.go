@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/cardd/cardd/internal/initiator"
+	"github.com/cardd/cardd/internal/tools/initiator"
 )
 
 // heldWrite starts a write that lands only after release.

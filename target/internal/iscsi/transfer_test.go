@@ -14,8 +14,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 )
 
 // The initiator checks the offset, DataSN, StatSN, segment and burst length of

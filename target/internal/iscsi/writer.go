@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/rawio"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
 // reply is a PDU to send, or all the Data-In PDUs of one command. It gets its

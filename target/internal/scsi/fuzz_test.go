@@ -3,7 +3,7 @@ package scsi
 import (
 	"testing"
 
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 func FuzzCommand(f *testing.F) {

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 // These tests pin down behaviour that real initiators depend on.

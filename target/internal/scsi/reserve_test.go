@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 func (h host) seesKeys(keys ...uint64) {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync/atomic"
 
-	"github.com/cardd/cardd/internal/rangelock"
+	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
 // task is a command being executed.

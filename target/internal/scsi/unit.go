@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/rangelock"
+	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
 // DiskUnit is a Unit that stores its blocks on a backend.Disk.

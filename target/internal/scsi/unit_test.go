@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cardd/cardd/internal/memdisk"
+	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
 func TestNewDiskUnitRefusesWhatItCannotServe(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strings"
 	"sync"
@@ -20,13 +21,13 @@ func Root() string {
 }
 
 // Binary builds cardd with the given flags of `go build`, such as "-race" or
-// "-tags=cardd_nofence". With no flags, CARDD_BINARY may name one to use instead.
+// those of testenv.Sabotaged. With no flags, CARDD_BINARY may name one to use instead.
 func Binary(t testing.TB, flags ...string) string {
 	t.Helper()
 	if given := os.Getenv("CARDD_BINARY"); given != "" && len(flags) == 0 {
 		return given
 	}
-	name := "cardd" + strings.Join(flags, "")
+	name := "cardd" + regexp.MustCompile(`\S*/|[^\w-]`).ReplaceAllString(strings.Join(flags, " "), "")
 	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name, flags) }))
 	path, err := once.(func() (string, error))()
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 // Random is size bytes that depend only on seed.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 )
 
 const transferSize = 256 << 10

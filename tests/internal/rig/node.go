@@ -16,9 +16,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/initiator"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 )
 
 // Node is one cardd: its config, and the process that last ran it.

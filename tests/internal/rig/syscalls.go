@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 // The system calls that move a file's data.

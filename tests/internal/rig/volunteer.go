@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/cardd/cardd/internal/api"
-	"github.com/cardd/cardd/internal/testenv"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 // Volunteer starts a volunteer, and waits until a node shows it alive. The

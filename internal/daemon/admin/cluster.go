@@ -1,0 +1,42 @@
+package admin
+
+import (
+	"fmt"
+	"net/http"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+func (h *handler) ready(w http.ResponseWriter, _ *http.Request) {
+	if err := h.Monitor.Ready(); err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ready")
+}
+
+func (h *handler) status(r *http.Request) (any, error) {
+	s := h.Monitor.Status(r.Context())
+	s.Warnings, s.Members, s.Volumes = list(s.Warnings), list(s.Members), allPublic(s.Volumes)
+	s.Bank.Levels, s.Bank.Accounts = list(s.Bank.Levels), list(s.Bank.Accounts)
+	return s, nil
+}
+
+func (h *handler) drainNode(r *http.Request, body api.Drain) (any, error) {
+	return nil, h.Cluster.Drain(r.Context(), r.PathValue("name"), body.Undo)
+}
+
+func (h *handler) removeNode(r *http.Request) (any, error) {
+	return nil, h.Cluster.Remove(r.Context(), r.PathValue("name"))
+}
+
+func (h *handler) rotateKey(r *http.Request, body api.RotateKey) (any, error) {
+	if body.Key == "" {
+		return nil, missing("key")
+	}
+	return nil, h.Cluster.RotateKey(r.Context(), body.Key)
+}
+
+func (h *handler) diagnose(r *http.Request) (any, error) {
+	return list(h.Cluster.Diagnose(r.Context())), nil
+}

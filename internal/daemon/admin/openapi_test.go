@@ -1,0 +1,141 @@
+package admin
+
+import (
+	"maps"
+	"os"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+type schema struct {
+	Type       any
+	Ref        string   `yaml:"$ref"`
+	AllOf      []schema `yaml:"allOf"`
+	Items      *schema
+	Properties map[string]schema
+}
+
+type document struct {
+	Paths      map[string]map[string]any
+	Components struct{ Schemas map[string]schema }
+}
+
+func readDocument(t *testing.T) (d document) {
+	must(t, yaml.Unmarshal(description, &d))
+	return d
+}
+
+// apiRoutes says of each route but the page's whether it needs the token.
+func apiRoutes() map[string]bool {
+	h, routes := new(handler), map[string]bool{}
+	for _, r := range h.openRoutes() {
+		if !strings.Contains(r.pattern, "/page.") && r.pattern != "GET /{$}" {
+			routes[r.pattern] = false
+		}
+	}
+	for _, r := range h.guardedRoutes() {
+		routes[strings.ReplaceAll(r.pattern, "...", "")] = true
+	}
+	return routes
+}
+
+func TestOpenAPIHasTheRoutes(t *testing.T) {
+	described := map[string]bool{}
+	for path, operations := range readDocument(t).Paths {
+		for method, operation := range operations {
+			if operation, ok := operation.(map[string]any); ok {
+				described[strings.ToUpper(method)+" "+path] = operation["security"] == nil
+			}
+		}
+	}
+	if routes := apiRoutes(); !maps.Equal(described, routes) {
+		t.Errorf("described: %v\nserved:    %v", described, routes)
+	}
+}
+
+func TestManualHasTheRoutes(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/api.md")
+	must(t, err)
+	listed := map[string]bool{}
+	for i, part := range strings.SplitN(string(manual), "\n## Routes that need the token", 2) {
+		for _, row := range regexp.MustCompile("(?m)^\\| `([A-Z]+ /[^`]+)` \\|").FindAllStringSubmatch(part, -1) {
+			listed[row[1]] = i == 1
+		}
+	}
+	if routes := apiRoutes(); !maps.Equal(listed, routes) {
+		t.Errorf("docs/api.md: %v\nserved:      %v", listed, routes)
+	}
+}
+
+func TestOpenAPIHasTheFields(t *testing.T) {
+	schemas := readDocument(t).Components.Schemas
+	unchecked := maps.Clone(schemas)
+	var check func(where string, s schema, goType reflect.Type)
+	check = func(where string, s schema, goType reflect.Type) {
+		if name, ok := strings.CutPrefix(s.Ref, "#/components/schemas/"); ok {
+			delete(unchecked, name)
+			where, s = name, schemas[name]
+		}
+		if goType.Kind() == reflect.Pointer {
+			goType = goType.Elem()
+		}
+		switch want := jsonType(goType); {
+		case !reflect.DeepEqual(s.Type, want):
+			t.Errorf("%s has type %v, want %v", where, s.Type, want)
+		case want == "array":
+			check(where, *s.Items, goType.Elem())
+		case want == "object":
+			var names []string
+			for field := range goType.Fields() {
+				if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); field.Anonymous {
+					check(where, s.AllOf[0], field.Type)
+				} else if name != "-" {
+					names = append(names, name)
+					check(where+"."+name, s.Properties[name], field.Type)
+				}
+			}
+			if described := slices.Collect(maps.Keys(s.Properties)); len(described) != len(names) {
+				t.Errorf("%s has the properties %v, want %v", where, described, names)
+			}
+		}
+	}
+	for _, body := range []any{
+		api.Status{}, api.CreateVolume{}, api.Warm{}, api.Token{}, api.Finding{}, api.Resize{}, api.Move{}, api.Export{}, api.Recover{},
+		api.CreateSnapshot{}, api.Hints{}, api.HintsTaken{}, api.DropCache{}, api.Drain{}, api.RotateKey{}, api.IssueToken{}, api.Failure{}, api.Event{},
+		api.Pool{},
+	} {
+		check("", schema{Ref: "#/components/schemas/" + reflect.TypeOf(body).Name()}, reflect.TypeOf(body))
+	}
+	for name := range unchecked {
+		t.Errorf("no Go type has the schema %s", name)
+	}
+}
+
+func jsonType(goType reflect.Type) any {
+	if goType == reflect.TypeFor[conf.Size]() {
+		return []any{"integer", "string"}
+	}
+	switch goType.Kind() {
+	case reflect.Struct:
+		if goType.Name() != "Time" {
+			return "object"
+		}
+	case reflect.Slice:
+		return "array"
+	case reflect.Bool:
+		return "boolean"
+	case reflect.Float64:
+		return "number"
+	case reflect.Int, reflect.Int64, reflect.Uint64:
+		return "integer"
+	}
+	return "string"
+}

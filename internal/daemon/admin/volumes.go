@@ -1,0 +1,199 @@
+package admin
+
+import (
+	"encoding/json"
+	"math"
+	"net/http"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// list makes nil an empty list, which is what JSON clients expect.
+func list[T any](items []T) []T {
+	if items == nil {
+		return []T{}
+	}
+	return items
+}
+
+// public is the last guard against a secret in an answer.
+func public(v api.Volume) api.Volume {
+	if v.CHAP != nil {
+		v.CHAP = &conf.CHAP{User: v.CHAP.User, MutualUser: v.CHAP.MutualUser}
+	}
+	v.Layers, v.Snapshots, v.Sessions = list(v.Layers), list(v.Snapshots), list(v.Sessions)
+	return v
+}
+
+func allPublic(volumes []api.Volume) []api.Volume {
+	all := make([]api.Volume, len(volumes))
+	for i, v := range volumes {
+		all[i] = public(v)
+	}
+	return all
+}
+
+func answerVolume(v api.Volume, err error) (any, error) { return public(v), err }
+
+func (h *handler) listVolumes(r *http.Request) (any, error) {
+	volumes := h.Volumes.List(r.Context())
+	// A node that has not joined yet knows of no volume, though there may be many.
+	if err := h.Monitor.Ready(); err != nil && len(volumes) == 0 {
+		return nil, api.Errorf(api.ErrUnavailable, "this node cannot list the volumes yet: %w", err)
+	}
+	return allPublic(volumes), nil
+}
+
+func (h *handler) createVolume(r *http.Request, body api.CreateVolume) (any, error) {
+	return answerVolume(h.Volumes.Create(r.Context(), body))
+}
+
+func (h *handler) showVolume(r *http.Request) (any, error) {
+	return answerVolume(h.Volumes.Show(r.Context(), r.PathValue("name")))
+}
+
+// setVolume applies a JSON merge patch (RFC 7396) to the settings.
+func (h *handler) setVolume(r *http.Request, body json.RawMessage) (any, error) {
+	var patch map[string]any
+	for _, to := range []any{new(conf.Settings), &patch} {
+		if err := decodeStrictly(body, to); err != nil {
+			return nil, err
+		}
+	}
+	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), func(s *conf.Settings) error {
+		fields, err := recode[map[string]any](s)
+		if err == nil {
+			*s, err = recode[conf.Settings](merge(fields, patch))
+		}
+		return err
+	}))
+}
+
+func recode[T any](from any) (to T, _ error) {
+	data, err := json.Marshal(from)
+	if err == nil {
+		err = decodeStrictly(data, &to)
+	}
+	return to, err
+}
+
+func merge(fields, patch map[string]any) map[string]any {
+	if fields == nil {
+		fields = map[string]any{}
+	}
+	for key, value := range patch {
+		switch value := value.(type) {
+		case nil:
+			delete(fields, key)
+		case map[string]any:
+			inner, _ := fields[key].(map[string]any)
+			fields[key] = merge(inner, value)
+		default:
+			fields[key] = value
+		}
+	}
+	return fields
+}
+
+func (h *handler) deleteVolume(r *http.Request) (any, error) {
+	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"))
+}
+
+func (h *handler) resizeVolume(r *http.Request, body api.Resize) (any, error) {
+	if body.Size == 0 {
+		return nil, missing("size")
+	}
+	return answerVolume(h.Volumes.Resize(r.Context(), r.PathValue("name"), int64(body.Size)))
+}
+
+func (h *handler) moveVolume(r *http.Request, body api.Move) (any, error) {
+	if body.Node == "" {
+		return nil, missing("node")
+	}
+	return answerVolume(h.Volumes.Move(r.Context(), r.PathValue("name"), body.Node, body.Pin))
+}
+
+func (h *handler) recoverVolume(r *http.Request, body api.Recover) (any, error) {
+	if !body.AcceptLoss {
+		return nil, api.Errorf(api.ErrInvalid, `recovery loses the writes in the journal; send {"accept_loss": true} to agree`)
+	}
+	return nil, h.Volumes.Recover(r.Context(), r.PathValue("name"))
+}
+
+func (h *handler) flattenVolume(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Volumes.Flatten(r.Context(), r.PathValue("name"), progress)
+}
+
+func (h *handler) verifyVolume(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Volumes.Verify(r.Context(), r.PathValue("name"), progress)
+}
+
+func (h *handler) acceptPool(r *http.Request) (any, error) { return h.Volumes.AcceptPool(r.Context()) }
+
+func (h *handler) exportVolume(r *http.Request, body api.Export, progress api.Progress) error {
+	if body.Path == "" {
+		return missing("path")
+	}
+	source := r.PathValue("name")
+	if body.Snapshot != "" {
+		source += "@" + body.Snapshot
+	}
+	if body.Format == "" {
+		body.Format = "raw"
+	}
+	return h.Volumes.Export(r.Context(), source, body.Path, body.Format, progress)
+}
+
+func (h *handler) hint(r *http.Request, body api.Hints) (any, error) {
+	if len(body.Ranges) > api.MaxHints {
+		return nil, api.Errorf(api.ErrTooLarge, "%d ranges are too many; send at most %d at a time", len(body.Ranges), api.MaxHints)
+	}
+	for _, hint := range body.Ranges {
+		if err := checkRange(hint); err != nil {
+			return nil, err
+		}
+	}
+	accepted, err := h.Volumes.Hint(r.Context(), r.PathValue("name"), body.Ranges)
+	return api.HintsTaken{Accepted: accepted}, err
+}
+
+func (h *handler) warm(r *http.Request, body api.Warm, progress api.Progress) error {
+	if body.Range != nil {
+		if body.Profile {
+			return api.Errorf(api.ErrInvalid, "give a range or the profile, not both")
+		}
+		if err := checkRange(*body.Range); err != nil {
+			return err
+		}
+	}
+	return h.Volumes.Warm(r.Context(), r.PathValue("name"), body, progress)
+}
+
+func checkRange(r api.Range) error {
+	if r.Offset < 0 || r.Length <= 0 || r.Offset > math.MaxInt64-r.Length {
+		return api.Errorf(api.ErrInvalid, "offset %d and length %d are no range; give bytes within the volume, and a length above 0", r.Offset, r.Length)
+	}
+	return nil
+}
+
+func (h *handler) listSnapshots(r *http.Request) (any, error) {
+	v, err := h.Volumes.Show(r.Context(), r.PathValue("name"))
+	return list(v.Snapshots), err
+}
+
+func (h *handler) createSnapshot(r *http.Request, body api.CreateSnapshot) (any, error) {
+	return h.Volumes.Snapshot(r.Context(), r.PathValue("name"), body.Name)
+}
+
+func (h *handler) deleteSnapshot(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Volumes.DeleteSnapshot(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), progress)
+}
+
+func (h *handler) dropCache(r *http.Request, body api.DropCache) (any, error) {
+	return nil, h.Volumes.DropCache(r.Context(), body.Volume)
+}
+
+func missing(field string) error {
+	return api.Errorf(api.ErrInvalid, "the request needs %q", field)
+}

@@ -1,0 +1,154 @@
+package layer
+
+import (
+	"bytes"
+	"maps"
+	"os"
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/coop"
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+// model is a volume beside the bytes that it and its snapshots should hold.
+type model struct {
+	*fixture
+	top       catalog.Layer
+	chain     *Chain
+	term      uint64
+	want      []byte
+	snapshots map[string][]byte
+	// loan is held from one check to the next, and must go on showing lent.
+	loan backend.Loan
+	lent []byte
+}
+
+func (m *model) open(versions []byte) {
+	m.term++
+	var err error
+	m.chain, err = m.store.OpenWritable(m.cache, m.state.Chain(m.top.ID), int64(len(m.want)), coop.Options{}, Writer{Term: m.term, Versions: versions})
+	must(m.t, err)
+}
+
+func (m *model) reopen(*rapid.T) {
+	must(m.t, m.chain.Close())
+	m.open(m.chain.EndTerm())
+}
+
+func (m *model) span(t *rapid.T) (part []byte, off int64) {
+	first := 512 * rapid.IntRange(0, len(m.want)/512-1).Draw(t, "first")
+	length := 512 * rapid.IntRange(1, 300).Draw(t, "sectors")
+	return m.want[first:min(first+length, len(m.want))], int64(first)
+}
+
+func (m *model) write(t *rapid.T) {
+	part, off := m.span(t)
+	copy(part, bytes.Repeat([]byte{rapid.Byte().Draw(t, "byte")}, len(part)))
+	must(t, m.chain.Write(part, off))
+}
+
+func (m *model) trim(t *rapid.T) {
+	part, off := m.span(t)
+	clear(part)
+	must(t, m.chain.Trim(off, int64(len(part))))
+}
+
+func (m *model) grow(t *rapid.T) {
+	m.want = append(m.want, make([]byte, 512*rapid.IntRange(1, 200).Draw(t, "sectors"))...)
+	must(t, m.chain.Reserve(int64(len(m.want))))
+	m.chain.SetSize(int64(len(m.want)))
+}
+
+func (m *model) snapshot(t *rapid.T) {
+	must(t, m.chain.Close())
+	m.chain.Seal()
+	m.snapshots[m.top.ID] = slices.Clone(m.want)
+	m.top = m.overlay(m.seal(m.top), int64(len(m.want)))
+	m.open(nil)
+}
+
+// absorb takes layers out from beneath the open one; all of them is a flatten.
+func (m *model) absorb(t *rapid.T) {
+	below := m.state.Chain(m.top.Parent)
+	if len(below) == 0 {
+		t.Skip("one layer")
+	}
+	depth := rapid.IntRange(1, len(below)).Draw(t, "depth")
+	for off := int64(0); off < m.chain.Size(); {
+		next, err := m.chain.Absorb(off, depth)
+		must(t, err)
+		off = next
+	}
+	parent := append(below, catalog.Layer{})[depth]
+	must(t, m.chain.Rebase(parent))
+	m.top.Parent = parent.ID
+	m.put(m.top)
+	m.reopen(t)
+}
+
+// merge rewrites a sealed layer to need one fewer beneath it.
+func (m *model) merge(t *rapid.T) {
+	below := m.state.Chain(m.top.Parent)
+	if len(below) < 3 {
+		t.Skip("too few layers")
+	}
+	below = below[rapid.IntRange(0, len(below)-3).Draw(t, "child"):]
+	child, scratch := below[0], below[0].Backend+".merging"
+	must(t, m.store.WriteMerged(scratch, below, func(_, _ int64) error { return nil }))
+	must(t, Replace(scratch, child.Backend))
+	child.Parent = below[2].ID
+	m.seal(child)
+	m.reopen(t)
+}
+
+func (m *model) check(t *rapid.T) {
+	part, off := m.span(t)
+	if got := make([]byte, len(part)); m.chain.ReadCached(got, off) && !bytes.Equal(got, part) {
+		t.Fatalf("the cache has wrong bytes at %d", off)
+	}
+	if !bytes.Equal(bytes.Join(m.loan.AppendRange(nil, 0, len(m.lent)), nil), m.lent) {
+		t.Fatal("a loan had wrong bytes, or they changed")
+	}
+	m.loan.Return()
+	if m.lent = nil; m.chain.Lend(&m.loan, off, int64(len(part))) {
+		m.lent = bytes.Clone(part)
+	}
+	run, mapped, err := m.chain.Mapped(off, int64(len(part)))
+	must(t, err)
+	if run < 1 || !mapped && !bytes.Equal(part[:run], make([]byte, run)) {
+		t.Fatalf("%d bytes at %d are called a hole", run, off)
+	}
+	expect(t, m.chain, m.want)
+}
+
+func TestChainKeepsItsBytesThroughEveryChange(t *testing.T) {
+	dir := t.TempDir()
+	rapid.Check(t, func(t *rapid.T) {
+		dir, err := os.MkdirTemp(dir, "")
+		must(t, err)
+		defer os.RemoveAll(dir)
+		m := &model{fixture: newFixture(t, dir), snapshots: map[string][]byte{}}
+		defer m.close()
+		m.top, m.want = m.raw()
+		m.open(nil)
+		defer func() {
+			m.loan.Return()
+			must(t, m.chain.Close())
+			m.chain.Forget()
+		}()
+		t.Repeat(map[string]func(*rapid.T){
+			"write": m.write, "write again": m.write, "trim": m.trim, "grow": m.grow, "reopen": m.reopen,
+			"snapshot": m.snapshot, "snapshot again": m.snapshot, "absorb": m.absorb, "merge": m.merge, "": m.check,
+		})
+		for _, id := range slices.Sorted(maps.Keys(m.snapshots)) {
+			chain, err := m.openSealed(m.store, m.state.Layers[id], len(m.snapshots[id]))
+			must(t, err)
+			expect(t, chain, m.snapshots[id])
+			must(t, chain.Close())
+		}
+	})
+}

@@ -1,0 +1,304 @@
+package manage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/layer"
+)
+
+// lockPatience is how long a locked file may turn out to be this cluster's own:
+// being checked by another node, or closing after its volume was deleted.
+const lockPatience = 3 * time.Second
+
+// Create makes a volume or a clone. Asking again for one that exists succeeds.
+func (s *Service) Create(ctx context.Context, request api.CreateVolume) (api.Volume, error) {
+	request.Size = request.Size.ForSector(request.SectorSize)
+	if err := checkRequest(request, s.places.Load()); err != nil {
+		return api.Volume{}, err
+	}
+	_, _ = s.pool(ctx) // it may be new; what needs it says if it is not there
+	err := s.create(ctx, request)
+	for start := time.Now(); errors.Is(err, backend.ErrFenced) && time.Since(start) < lockPatience; {
+		time.Sleep(pollInterval)
+		err = s.create(ctx, request)
+	}
+	return s.settled(ctx, request.Name, err)
+}
+
+func checkRequest(request api.CreateVolume, places *places) error {
+	err := errors.Join(conf.ValidateName(request.Name), request.Validate())
+	if err != nil {
+		return api.Errorf(api.ErrInvalid, "%w", err)
+	}
+	_, err = checkFormat(request.Format)
+	readsSource := request.ReadOnly && request.From != ""
+	switch {
+	case err != nil:
+	case !slices.Contains([]int{0, 512, 4096}, request.SectorSize):
+		err = errors.New("the sector size must be 512 or 4096")
+	case strings.HasSuffix(request.From, "@"):
+		err = errors.New("the source names no snapshot after its @; give one, or leave the @ out")
+	case request.NoCHAP && request.CHAP != nil, request.NoAllow && len(request.Allow) > 0:
+		err = errors.New("the request both sets and lifts a guard; give one or the other")
+	case readsSource && (request.Backend != "" || request.Size != 0):
+		err = errors.New("a read-only clone has no file or size of its own; leave them out")
+	case request.From != "" && request.Format == catalog.Raw:
+		err = errors.New("a clone's top layer is qcow2; leave the format out")
+	case request.Backend != "" && request.From != "":
+		err = places.allowFile(request.Backend)
+	case request.Backend != "":
+		err = places.allow(request.Backend)
+	case readsSource:
+	case places.Pool == "":
+		err = errors.New("give a backend, or set `pool` in the config")
+	case request.ReadOnly:
+		err = errors.New("a read-only volume needs a backend or a source")
+	case request.From == "" && request.Size == 0:
+		err = errors.New("a new volume needs a size")
+	}
+	if err == nil && request.Size != 0 {
+		err = checkSize(int64(request.Size), cmp.Or(request.SectorSize, 512))
+	}
+	if err != nil && !errors.Is(err, backend.ErrUnavailable) {
+		return api.Errorf(api.ErrInvalid, "%w", err)
+	}
+	return Classify(err)
+}
+
+// inherit gives a clone the guards of its source that the request neither sets nor lifts.
+func inherit(state *catalog.State, request api.CreateVolume) conf.Settings {
+	name, _, _ := strings.Cut(request.From, "@")
+	settings, source := request.Settings, state.Volumes[name].Settings
+	if len(settings.Allow) == 0 && !request.NoAllow {
+		settings.Allow = source.Allow
+	}
+	if settings.CHAP == nil && !request.NoCHAP {
+		settings.CHAP = source.CHAP
+	}
+	return settings
+}
+
+func (s *Service) create(ctx context.Context, request api.CreateVolume) (err error) {
+	state, err := s.state(ctx)
+	if err != nil {
+		return err
+	}
+	if _, exists := state.Volumes[request.Name]; exists {
+		return checkRepeat(state, request)
+	}
+	record := catalog.Volume{
+		Name: request.Name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512),
+		ReadOnly: request.ReadOnly,
+	}
+	from := &source{
+		Backend: request.Backend, Format: cmp.Or(request.Format, catalog.Raw), DiskNode: request.DiskNode,
+		Size: int64(request.Size), ReadOnly: request.ReadOnly, Places: s.places.Load(),
+		Volume: request.Name, Guessed: request.Format == "", Invented: request.Backend == "", TakeOver: request.TakeOver,
+	}
+	if request.From != "" {
+		defer func() {
+			if err != nil && record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) {
+				s.undoSnapshot(ctx, record.Source)
+			}
+		}()
+		if err := s.planClone(ctx, request, &record, from); err != nil {
+			return err
+		}
+	}
+	var layers []catalog.Layer
+	if record.Top == "" {
+		if from.Backend == "" {
+			from.Backend = layer.NewPath(from.Places.Pool, record.Name, catalog.Layer{ID: record.ID, Format: from.Format})
+		}
+		if layers, err = s.prepare(ctx, from); err != nil {
+			return err
+		}
+	}
+	err = s.update(ctx, func(tx *catalog.Tx) error {
+		if _, exists := tx.Volumes[record.Name]; exists {
+			return checkRepeat(tx.State, request)
+		}
+		if record.Source != "" {
+			if head, _, err := headOf(tx.State, record.Source); err != nil || head != record.Base {
+				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
+			}
+		}
+		record.Settings = inherit(tx.State, request)
+		return addVolume(tx, record, layers)
+	})
+	if len(layers) > 0 && layers[0].Created && !errors.Is(err, cluster.ErrUnknownOutcome) && !hasBackend(s.cluster.State(), layers[0]) {
+		_ = s.removeFile(context.WithoutCancel(ctx), layers[0]) // it is empty
+	}
+	return err
+}
+
+// undoSnapshot deletes the snapshot that was taken for a clone that failed.
+func (s *Service) undoSnapshot(ctx context.Context, source string) {
+	if volume, snapshot, taken := strings.Cut(source, "@"); taken {
+		if err := s.DeleteSnapshot(context.WithoutCancel(ctx), volume, snapshot, nil); err != nil {
+			s.log.Warn("the snapshot for a clone that failed stays", zap.String("snapshot", source), zap.Error(err))
+		}
+	}
+}
+
+func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, error) {
+	got, err := s.at(ctx, from.DiskNode, call{Op: opPrepare, Source: from}, nil)
+	return got.Layers, err
+}
+
+// checkRepeat accepts a request that asks for what already exists.
+func checkRepeat(state *catalog.State, request api.CreateVolume) error {
+	existing := state.Volumes[request.Name]
+	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
+		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format)
+	})
+	if (existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)) &&
+		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
+		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
+		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
+		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP || sameSettings(inherit(state, request), existing.Settings)) {
+		return nil
+	}
+	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
+}
+
+func unsetOr[T comparable](asked, actual T) bool { return cmp.Or(asked, actual) == actual }
+
+func sameSettings(a, b conf.Settings) bool {
+	sameAllow := slices.Equal(a.Allow, b.Allow) // nil and empty are alike
+	a.Allow, b.Allow = nil, nil
+	return sameAllow && reflect.DeepEqual(a, b)
+}
+
+const clonePrefix = "clone-"
+
+// cloneSnapshot names the snapshot that is taken to clone a writable volume.
+// One that exists may be a user's, and holds the volume as it was then.
+func cloneSnapshot(original catalog.Volume, clone string) string {
+	name := clonePrefix + clone
+	for n := 2; ; n++ {
+		if _, taken := original.Snapshot(name); !taken && conf.ValidateName(name) == nil {
+			return name
+		}
+		if name = fmt.Sprint(clonePrefix, clone, "-", n); conf.ValidateName(name) != nil { // too long
+			name = fmt.Sprint(clonePrefix, n)
+		}
+	}
+}
+
+// planClone points a new volume and its storage at what it is cloned from.
+func (s *Service) planClone(ctx context.Context, request api.CreateVolume, record *catalog.Volume, from *source) error {
+	name, snapshot, _ := strings.Cut(request.From, "@")
+	original, err := volumeIn(s.cluster.State(), name)
+	if err != nil {
+		return err
+	}
+	record.Source, record.SectorSize = request.From, cmp.Or(request.SectorSize, original.SectorSize)
+	// Planned before the snapshot too, so that a refused clone leaves none behind.
+	if err := planOver(s.cluster.State(), request, record, from); err != nil || snapshot != "" || original.ReadOnly {
+		return err
+	}
+	if _, err := s.at(ctx, from.DiskNode, call{Op: opCheckVacant, Path: from.Backend}, nil); err != nil {
+		return err
+	}
+	snapshot = cloneSnapshot(original, request.Name)
+	if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
+		return err
+	}
+	record.Source = name + "@" + snapshot
+	return planOver(s.cluster.State(), request, record, from)
+}
+
+// planOver lays a clone over the head of record.Source.
+func planOver(state *catalog.State, request api.CreateVolume, record *catalog.Volume, from *source) (err error) {
+	if record.Base, record.Size, err = headOf(state, record.Source); err != nil {
+		return err
+	}
+	if request.Size != 0 && int64(request.Size) < record.Size {
+		return api.Errorf(api.ErrInvalid, "%s has %s; a clone cannot be smaller", request.From, conf.Size(record.Size))
+	}
+	if len(state.Chain(record.Base)) >= catalog.MaxChain {
+		return api.Errorf(api.ErrConflict, "%s has %d layers, the most allowed; flatten it", request.From, catalog.MaxChain)
+	}
+	if record.ReadOnly {
+		record.Top = record.Base
+	}
+	from.Format, from.Over, from.Size = catalog.Qcow2, state.Layers[record.Base], max(int64(request.Size), record.Size)
+	return checkSize(from.Size, record.SectorSize)
+}
+
+// headOf finds the highest layer of a VOLUME or VOLUME@SNAPSHOT.
+func headOf(state *catalog.State, source string) (layer string, size int64, err error) {
+	name, snapshot, _ := strings.Cut(source, "@")
+	record, err := volumeIn(state, name)
+	if err != nil || snapshot == "" {
+		return record.Top, record.Size, err
+	}
+	found, err := snapshotIn(record, snapshot)
+	return found.Layer, found.Size, err
+}
+
+// addVolume puts a volume over layers into the catalog.
+func addVolume(tx *catalog.Tx, record catalog.Volume, layers []catalog.Layer) (err error) {
+	if len(layers) > 0 {
+		if record.Top, err = addLayers(tx, layers); err != nil {
+			return err
+		}
+		record.Origin = layers[0].Backend
+		// An image that ends within a sector is padded for reading, and cut short for writing.
+		sector, size := int64(record.SectorSize), layers[0].Size
+		if record.ReadOnly {
+			size += sector - 1
+		}
+		record.Size = size - size%sector
+	}
+	if record.Size == 0 {
+		return api.Errorf(api.ErrInvalid, "%s is empty; give it a size with `truncate -s`, or remove it so that cardd can create it", record.Origin)
+	}
+	tx.PutVolume(record)
+	return nil
+}
+
+// addLayers puts a chain into the catalog, sharing the sealed layers that it has already.
+func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
+	for _, added := range slices.Backward(layers) {
+		added.Parent = cmp.Or(top, added.Parent)
+		top = added.ID
+		for _, known := range tx.Layers {
+			switch {
+			case !known.SameFile(added):
+			case !known.Sealed || !added.Sealed:
+				return "", errInUse(added)
+			case known.Fingerprint == added.Fingerprint && !known.Stamp.Spoilt && known.Format == added.Format && known.Parent == added.Parent:
+				top = known.ID
+			}
+		}
+		if top == added.ID {
+			tx.PutLayer(added)
+		}
+	}
+	return top, nil
+}
+
+func hasBackend(state *catalog.State, record catalog.Layer) bool {
+	for _, known := range state.Layers {
+		if known.SameFile(record) {
+			return true
+		}
+	}
+	return false
+}

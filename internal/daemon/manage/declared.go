@@ -1,0 +1,130 @@
+package manage
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+// keysPrefix cannot begin a node's name.
+const keysPrefix = "keys/"
+
+// noteSettings applies the keys that a node's config has changed since it last
+// declared the volume. The other settings stay as commands left them.
+func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (changed bool) {
+	now, keys := digest(volume), keyDigests(volume.Settings)
+	last, known := record.Declared[node]
+	if _, itemized := record.Declared[keysPrefix+now]; last == now && itemized {
+		return false
+	}
+	var edited func(key string) bool
+	if was, found := lastKeys(*record, last, volume); known && found {
+		edited = func(key string) bool { return was[key] != keys[key] }
+	} else {
+		// With nothing of its own to compare with, a config takes no setting away,
+		// and does not repeat what another has said.
+		edited = func(key string) bool { return keys[key] != "" && !statedBefore(*record, now, key, keys[key]) }
+	}
+	from, to := reflect.ValueOf(volume.Settings), reflect.ValueOf(&record.Settings).Elem()
+	for i := range from.NumField() {
+		if edited(keyOf(i)) {
+			to.Field(i).Set(from.Field(i))
+		}
+	}
+	declared := map[string]string{node: now, keysPrefix + now: encodeKeys(keys)}
+	for name, other := range record.Declared {
+		if name != node && !strings.HasPrefix(name, keysPrefix) {
+			declared[name] = other
+			if itemized, exists := record.Declared[keysPrefix+other]; exists {
+				declared[keysPrefix+other] = itemized
+			}
+		}
+	}
+	record.Declared = declared
+	return true
+}
+
+func statedBefore(record catalog.Volume, whole, key, value string) bool {
+	for name, stated := range record.Declared {
+		if stated == whole || strings.HasPrefix(name, keysPrefix) && decodeKeys(stated)[key] == value {
+			return true
+		}
+	}
+	return false
+}
+
+// lastKeys finds the keys of the declaration with the digest last. The first
+// release kept only that digest, so its keys are sought among the values that the
+// config and the volume have now.
+func lastKeys(record catalog.Volume, last string, volume conf.Volume) (map[string]string, bool) {
+	if itemized, exists := record.Declared[keysPrefix+last]; exists || last == "" {
+		return decodeKeys(itemized), exists
+	}
+	guesses := []conf.Settings{{}}
+	for i := range reflect.TypeFor[conf.Settings]().NumField() {
+		lacking := guesses
+		declared, current := reflect.ValueOf(volume.Settings).Field(i), reflect.ValueOf(record.Settings).Field(i)
+		for n, value := range []reflect.Value{declared, current} {
+			if value.IsZero() || n == 1 && reflect.DeepEqual(declared.Interface(), current.Interface()) {
+				continue
+			}
+			for _, guess := range lacking {
+				reflect.ValueOf(&guess).Elem().Field(i).Set(value)
+				guesses = append(guesses, guess)
+			}
+		}
+	}
+	for _, guess := range guesses {
+		for _, size := range []conf.Size{volume.Size, conf.Size(record.Size), 0} {
+			if digest(conf.Volume{Size: size, Settings: guess}) == last {
+				return keyDigests(guess), true
+			}
+		}
+	}
+	return nil, false
+}
+
+func keyOf(field int) string { return reflect.TypeFor[conf.Settings]().Field(field).Tag.Get("yaml") }
+
+// keyDigests has the keys that do not have their default.
+func keyDigests(settings conf.Settings) map[string]string {
+	keys, fields := map[string]string{}, reflect.ValueOf(settings)
+	for i := range fields.NumField() {
+		if field := fields.Field(i); !field.IsZero() && (field.Kind() != reflect.Slice || field.Len() > 0) {
+			keys[keyOf(i)] = digestOf(field.Interface())
+		}
+	}
+	return keys
+}
+
+func encodeKeys(keys map[string]string) string {
+	var pairs []string
+	for _, key := range slices.Sorted(maps.Keys(keys)) {
+		pairs = append(pairs, key+"="+keys[key])
+	}
+	return strings.Join(pairs, " ")
+}
+
+func decodeKeys(encoded string) map[string]string {
+	keys := map[string]string{}
+	for pair := range strings.FieldsSeq(encoded) {
+		key, value, _ := strings.Cut(pair, "=")
+		keys[key] = value
+	}
+	return keys
+}
+
+func digest(volume conf.Volume) string { return digestOf([]any{volume.Size, volume.Settings}) }
+
+func digestOf(value any) string {
+	encoded, _ := json.Marshal(value) // settings have no field that can fail
+	sum := sha256.Sum256(encoded)
+	return hex.EncodeToString(sum[:8])
+}

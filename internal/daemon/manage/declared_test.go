@@ -1,0 +1,57 @@
+package manage
+
+import (
+	"maps"
+	"testing"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+func TestAnEditChangesOnlyItsKeys(t *testing.T) {
+	chap := &conf.CHAP{User: "vm", Secret: "a-long-enough-secret"}
+	before := conf.Volume{Size: 4096, Settings: conf.Settings{Policy: "local", IOPS: 100, Write: "back"}}
+	edited := conf.Volume{Size: 4096, Settings: conf.Settings{Policy: "local", IOPS: 200}}
+	for story, test := range map[string]struct {
+		declared map[string]string
+		set      conf.Settings
+		want     conf.Settings
+	}{
+		"declared by this release": {
+			nil, conf.Settings{Policy: "gms", IOPS: 5, Write: "back", CHAP: chap}, conf.Settings{Policy: "gms", IOPS: 200, CHAP: chap},
+		},
+		"edited along with the upgrade": {
+			map[string]string{"a": digest(before)},
+			conf.Settings{Policy: "gms", IOPS: 100, Write: "back", CHAP: chap}, conf.Settings{Policy: "gms", IOPS: 200, CHAP: chap},
+		},
+		"its old keys cannot be worked out, so none is taken away": {
+			map[string]string{"a": digest(before)},
+			conf.Settings{Policy: "local", IOPS: 5, Write: "back", CHAP: chap}, conf.Settings{Policy: "local", IOPS: 200, Write: "back", CHAP: chap},
+		},
+	} {
+		record := catalog.Volume{Declared: test.declared}
+		if test.declared == nil {
+			noteSettings(&record, "a", before)
+		}
+		record.Settings = test.set
+		if noteSettings(&record, "a", edited); !sameSettings(record.Settings, test.want) {
+			t.Errorf("%s: got %+v", story, record.Settings)
+		}
+	}
+
+	record := catalog.Volume{Declared: map[string]string{"a": digest(before)}, Settings: conf.Settings{CHAP: chap}}
+	noteSettings(&record, "a", before)
+	noteSettings(&record, "b", conf.Volume{Settings: conf.Settings{Policy: "local", Prefetch: "off"}})
+	if !sameSettings(record.Settings, conf.Settings{Prefetch: "off", CHAP: chap}) {
+		t.Errorf("after an upgrade and a new node with one more key: got %+v", record.Settings)
+	}
+}
+
+func FuzzKeys(f *testing.F) {
+	f.Add("chap=12 iops=34")
+	f.Fuzz(func(t *testing.T, encoded string) {
+		if keys := decodeKeys(encoded); !maps.Equal(keys, decodeKeys(encodeKeys(keys))) {
+			t.Errorf("%q does not survive", encoded)
+		}
+	})
+}

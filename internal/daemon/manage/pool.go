@@ -1,0 +1,187 @@
+package manage
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/layer"
+)
+
+// maxLayerBatch is how many layers one change of the catalog rewrites. Each may
+// bring its volume along, with an allow list of 60 KiB.
+const maxLayerBatch = 50
+
+// AcceptPool makes whatever is at this node's `pool` a pool of the cluster.
+func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
+	if _, err := s.state(ctx); err != nil {
+		return api.Pool{}, err
+	}
+	pool, err := s.layers.LabelPool()
+	if err == nil {
+		err = s.update(ctx, func(tx *catalog.Tx) error {
+			tx.PutPool(pool.ID, pool.Dir)
+			tx.PutPoolHome(pool.ID, pool.Home)
+			return nil
+		})
+	}
+	if err == nil {
+		s.log.Warn("accepted a directory as a pool", zap.String("path", pool.Dir), zap.String("id", pool.ID))
+	}
+	return api.Pool{ID: pool.ID, Path: pool.Dir}, Classify(err)
+}
+
+// pool checks this node's pool, and enrols it if it needs no operator.
+func (s *Service) pool(ctx context.Context) (layer.Pool, error) {
+	pool, err := s.layers.Pool()
+	if errors.Is(err, layer.ErrPoolCopy) {
+		if err := s.settleCopy(ctx, pool); err != nil {
+			return layer.Pool{}, err
+		}
+		if pool, err = s.layers.Pool(); err != nil {
+			return layer.Pool{}, err
+		}
+	}
+	if !errors.Is(err, layer.ErrNewPool) {
+		return pool, err
+	}
+	before, err := s.state(ctx)
+	if err != nil {
+		return pool, err
+	}
+	if pool, err = s.layers.Pool(); !errors.Is(err, layer.ErrNewPool) {
+		return pool, err
+	}
+	if pool, err = s.layers.LabelPool(); errors.Is(err, fs.ErrPermission) {
+		return pool, api.Errorf(api.ErrInvalid, "%w; name a directory that this user may write", err)
+	} else if err != nil {
+		return pool, err
+	}
+	err = s.update(ctx, func(tx *catalog.Tx) error {
+		// Of nodes that see different directories, the first wins.
+		if len(tx.Pools()) == len(before.Pools()) {
+			tx.PutPool(pool.ID, pool.Dir)
+			tx.PutPoolHome(pool.ID, pool.Home)
+		}
+		return nil
+	})
+	if err != nil {
+		return pool, err
+	}
+	return s.layers.Pool()
+}
+
+// settleCopy asks the other nodes whether what looks like a copy of the pool is
+// the directory that they use. If none uses any, it is the pool from now on.
+func (s *Service) settleCopy(ctx context.Context, pool layer.Pool) error {
+	state, err := s.state(ctx)
+	if err != nil {
+		return err
+	}
+	recorded := state.PoolHome(pool.ID)
+	name, hide, err := layer.ShowInPool(pool)
+	if err != nil {
+		return err
+	}
+	defer hide()
+	asking, cancel := context.WithTimeout(ctx, catalogTimeout)
+	defer cancel()
+	answers, failures := s.atAll(asking, call{Op: opLookInPool, Pool: pool.ID, Path: name})
+	sights := map[layer.Sight]bool{}
+	for _, got := range answers {
+		sights[got.Sight] = true
+	}
+	switch {
+	case sights[layer.NotSeen]:
+		return nil
+	case sights[layer.Seen]:
+		s.layers.TrustPool(pool, recorded)
+		return nil
+	case len(failures) > 0:
+		return errors.Join(failures...)
+	}
+	return s.update(ctx, func(tx *catalog.Tx) error {
+		if tx.PoolHome(pool.ID) == recorded {
+			tx.PutPoolHome(pool.ID, pool.Home)
+		}
+		return nil
+	})
+}
+
+// followPool names the layers in this node's pool by it. With moved it also
+// shows those that have a name at the path that the pool has here.
+func (s *Service) followPool(ctx context.Context, pool layer.Pool, moved bool) error {
+	var present map[string]bool
+	if s.cluster.State().Upgraded() {
+		present = pool.Present(s.cluster.State())
+	}
+	for more := pool.ID != "" && s.cluster.State().Upgraded(); more; {
+		if len(displaced(s.cluster.State(), pool, present, moved)) == 0 {
+			break
+		}
+		err := s.update(ctx, func(tx *catalog.Tx) error {
+			layers := displaced(tx.State, pool, present, moved)
+			more = len(layers) > maxLayerBatch
+			paths := map[string]string{}
+			for _, record := range layers[:min(len(layers), maxLayerBatch)] {
+				paths[tx.Layers[record.ID].Backend] = record.Backend
+				tx.PutLayer(record)
+			}
+			for _, volume := range tx.Volumes {
+				if path := paths[volume.Origin]; path != "" && path != volume.Origin {
+					volume.Origin = path
+					tx.PutVolume(volume)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	old := s.cluster.State().Pools()[pool.ID]
+	if !moved || old == pool.Dir || !s.cluster.State().Upgraded() {
+		return nil
+	}
+	names := slices.Collect(maps.Keys(s.cluster.State().Volumes))
+	return cluster.InParts(len(names), func(from, to int) error {
+		return s.update(ctx, func(tx *catalog.Tx) error {
+			if to == len(names) { // last, so that a pass that is cut short is repeated
+				tx.PutPool(pool.ID, pool.Dir)
+			}
+			for _, name := range names[from:to] { // those that have been flattened off their origin
+				volume := tx.Volumes[name]
+				if file, inside := strings.CutPrefix(volume.Origin, old+"/"); inside && !within(volume.Origin, pool.Dir) {
+					volume.Origin = filepath.Join(pool.Dir, file)
+					tx.PutVolume(volume)
+				}
+			}
+			return nil
+		})
+	})
+}
+
+func displaced(state *catalog.State, pool layer.Pool, present map[string]bool, moved bool) (layers []catalog.Layer) {
+	for _, record := range state.Layers {
+		placed := record
+		if present[record.ID] {
+			placed = pool.Place(record)
+		}
+		if moved && placed.Pool == pool.ID {
+			placed.Backend = filepath.Join(pool.Dir, placed.Name)
+		}
+		if placed != record {
+			layers = append(layers, placed)
+		}
+	}
+	return layers
+}

@@ -1,0 +1,88 @@
+package manage
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// run does the work of a call on this node.
+func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got answer, err error) {
+	switch c.Op {
+	case opSettle:
+		err = s.volumes.Settle(ctx, c.Volume)
+	case opMove:
+		err = s.volumes.Move(ctx, c.Volume, c.Node, c.Pin)
+	case opResize:
+		err = s.volumes.Resize(ctx, c.Volume, c.Size)
+	case opSnapshot:
+		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot)
+	case opFlatten:
+		err = s.volumes.Flatten(ctx, c.Volume, progress)
+	case opMerge:
+		err = s.volumes.Merge(ctx, c.Volume, c.Snapshot, progress)
+	case opExport:
+		err = s.volumes.Export(ctx, c.Volume, c.Snapshot, c.Path, c.Format, progress)
+	case opHint:
+		got.Accepted, err = s.volumes.Hint(ctx, c.Volume, c.Ranges)
+	case opWarm:
+		err = s.volumes.Warm(ctx, c.Volume, c.Warm, progress)
+	case opDropCache:
+		s.volumes.DropCache(ctx, c.Volume)
+	case opDrain:
+		if _, err = s.state(ctx); err == nil {
+			err = s.cache.SetDraining(ctx, true)
+		}
+	case opReport:
+		got.Reports, got.Faults = s.volumes.Reports(c.Volume), s.volumes.Faults()
+	case opPrepare:
+		if c.Source == nil {
+			return got, errors.New("malformed call")
+		}
+		if c.Source.DiskNode != "" { // the caller's catalog may be ahead of this node's
+			_, err = s.state(ctx)
+		}
+		if err == nil {
+			got.Layers, err = preparation{c.Source, s.cluster.State(), s.layers}.prepare()
+		}
+	case opCheckVacant:
+		if c.Path != "" {
+			if _, err = s.layers.Place(catalog.Layer{Backend: c.Path}); err == nil {
+				err = checkVacant(c.Path)
+			}
+		}
+	case opFingerprint:
+		got.Fingerprint, err = s.layers.Fingerprint(catalog.Layer{Backend: c.Path})
+	case opRemoveFile:
+		// The first release names only a path.
+		err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
+	case opLookInPool:
+		if _, err = s.state(ctx); err == nil {
+			got.Sight, err = s.layers.LookInPool(c.Pool, c.Path)
+		}
+	case opAccept, opNewer:
+		if c.Layer == nil {
+			return got, errors.New("malformed call")
+		}
+		if _, err = s.state(ctx); err == nil && c.Op == opAccept {
+			got.Layers, err = s.acceptHere(*c.Layer, c.Size)
+		} else if err == nil {
+			got.Layers, err = s.layers.Newer(*c.Layer, s.cluster.State().Volumes[c.Volume].ID)
+		}
+	case opCompare:
+		got.Fingerprint, err = sharedIdentity(s.here(c.Site, c.Path))
+	case opExamine:
+		got.Findings = s.examineSite(c.Site)
+	case opProgress:
+		if job, running := s.jobs.Load(c.Job); running {
+			got, _ = job.(answer)
+		}
+	default:
+		err = fmt.Errorf("node %s does not know the operation %q; upgrade it", s.name, c.Op)
+	}
+	return got, err
+}

@@ -1,0 +1,99 @@
+package manage
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// Snapshot records a volume as it is now. Asking again returns the same snapshot.
+func (s *Service) Snapshot(ctx context.Context, volume, name string) (api.Snapshot, error) {
+	if err := conf.ValidateName(name); err != nil {
+		return api.Snapshot{}, api.Errorf(api.ErrInvalid, "%w", err)
+	}
+	if _, _, err := s.findWritable(ctx, volume); err != nil {
+		return api.Snapshot{}, err
+	}
+	if _, err := s.atOwner(ctx, call{Op: opSnapshot, Volume: volume, Snapshot: name, Path: s.places.Load().Pool}, nil); err != nil {
+		return api.Snapshot{}, err
+	}
+	_, record, err := s.find(ctx, volume)
+	if err != nil {
+		return api.Snapshot{}, err
+	}
+	snapshot, err := snapshotIn(record, name)
+	return describeSnapshot(snapshot), err
+}
+
+func snapshotIn(record catalog.Volume, name string) (catalog.Snapshot, error) {
+	snapshot, exists := record.Snapshot(name)
+	if !exists {
+		return snapshot, api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", record.Name, name)
+	}
+	return snapshot, nil
+}
+
+// DeleteSnapshot merges a snapshot's layer into the next, and forgets the
+// snapshot in the merge's last step. So if this fails, the snapshot is still there.
+func (s *Service) DeleteSnapshot(ctx context.Context, volume, name string, progress api.Progress) error {
+	state, record, err := s.find(ctx, volume)
+	if err != nil {
+		return err
+	}
+	_, missing := snapshotIn(record, name)
+	without := state.Without(volume, name)
+	_, merges := without.Mergeable(without.Volumes[volume])
+	if missing != nil && !merges {
+		return missing
+	}
+	if err := checkNoClones(state, volume+"@"+name); err != nil {
+		return err
+	}
+	if merges {
+		_, err := s.atOwner(ctx, call{Op: opMerge, Volume: volume, Snapshot: name}, progress)
+		if err != nil {
+			if _, now, failure := s.find(context.WithoutCancel(ctx), volume); failure != nil || missing != nil {
+				return err
+			} else if _, kept := now.Snapshot(name); kept {
+				return fmt.Errorf("snapshot %s@%s stays, since its layer cannot be merged: %w", volume, name, err)
+			}
+		}
+	}
+	err = s.collect(ctx, func(tx *catalog.Tx) error {
+		now := tx.Volumes[volume]
+		if _, kept := now.Snapshot(name); !kept || now.ID != record.ID {
+			return nil
+		}
+		now.DropSnapshot(name)
+		tx.PutVolume(now)
+		return checkNoClones(tx.State, volume+"@"+name)
+	})
+	state = s.cluster.State()
+	if _, merges = state.Mergeable(state.Volumes[volume]); err != nil || !merges {
+		return err
+	}
+	// An owner of the first release merges only what nothing names.
+	if _, err := s.atOwner(ctx, call{Op: opMerge, Volume: volume}, progress); err != nil {
+		s.log.Warn("a deleted snapshot's layer stays until the next snapshot is deleted", zap.String("volume", volume), zap.Error(err))
+	}
+	return s.collect(ctx, nil)
+}
+
+func checkNoClones(state *catalog.State, source string) error {
+	clones := state.Clones(source)
+	switch {
+	case len(clones) == 0:
+		return nil
+	case slices.ContainsFunc(clones, func(name string) bool { return strings.Contains(name, "@") }):
+		return api.Errorf(api.ErrConflict, "%s has clones, or snapshots of clones, that depend on it (%s); delete those snapshots, and flatten or delete those volumes",
+			source, strings.Join(clones, ", "))
+	}
+	return api.Errorf(api.ErrConflict, "%s has clones that depend on it (%s); flatten or delete them first", source, strings.Join(clones, ", "))
+}

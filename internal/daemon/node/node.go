@@ -1,0 +1,214 @@
+// Package node wires one cardd node together. It alone knows every other package.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/coop"
+	"github.com/cardd/cardd/internal/daemon/admin"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/manage"
+	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/replication"
+	"github.com/cardd/cardd/target"
+)
+
+const (
+	// stopStep bounds each step of a clean stop that waits for others.
+	stopStep = 10 * time.Second
+	// sessionGrace is short, since initiators send again what goes unanswered.
+	sessionGrace = 3 * time.Second
+)
+
+// Node is a running cardd.
+type Node struct {
+	config  *conf.Config // as it was at the start
+	version string
+	log     *zap.Logger
+
+	cluster *cluster.Cluster
+	layers  *layer.Store
+	bank    *replication.Bank
+	cache   *coop.Cache
+	volumes *volume.Manager
+	manage  *manage.Service
+	server  *target.Server
+
+	// undeclared is why the config's volumes are not all in the catalog; nil once they are.
+	undeclared atomic.Pointer[error]
+	reloads    chan reload
+	failed     chan error
+	stopping   atomic.Bool
+	end        context.CancelFunc
+	tasks      sync.WaitGroup
+}
+
+// Start starts a node, and returns without waiting for the cluster to form.
+func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
+	listener, err := listen(c)
+	if err != nil {
+		return nil, err
+	}
+	n := &Node{config: c, version: version, log: log, reloads: make(chan reload), failed: make(chan error, 1)}
+	if err := n.assemble(listener.Addr().String()); err != nil {
+		_ = listener.Close()
+		return nil, errors.Join(err, n.dismantle())
+	}
+	n.undeclared.Store(&errForming)
+	ctx, end := context.WithCancel(context.Background())
+	n.end = end
+	n.tasks.Go(func() { n.declare(ctx) })
+	n.tasks.Go(func() { n.share(ctx) })
+	n.tasks.Go(func() { n.layers.WatchPool(ctx) })
+	n.tasks.Go(func() { n.manage.Tend(ctx) })
+	n.tasks.Go(func() {
+		if err := n.server.Serve(listener); err != nil && !n.stopping.Load() {
+			n.fail(fmt.Errorf("iSCSI listener: %w", err))
+		}
+	})
+	log.Info("listening for initiators", zap.Stringer("iscsi", listener.Addr()))
+	return n, nil
+}
+
+// listen binds the portal, and tries the cluster's ports before anything on disk changes.
+func listen(c *conf.Config) (net.Listener, error) {
+	bind := func(key, address string) (net.Listener, error) {
+		listener, err := net.Listen("tcp", address)
+		if err != nil {
+			return nil, api.Errorf(api.ErrInvalid, "%s: %s: %w; stop what uses that address, or choose another", c.Where(key), key, err)
+		}
+		return listener, nil
+	}
+	if c.Cluster != nil {
+		for key, address := range map[string]string{"cluster.listen": c.Cluster.Listen, "cluster.peer_listen": c.Cluster.PeerListen} {
+			listener, err := bind(key, address)
+			if err != nil {
+				return nil, err
+			}
+			_ = listener.Close()
+		}
+	}
+	return bind("iscsi.listen", c.ISCSI.Listen)
+}
+
+func (n *Node) assemble(portal string) (err error) {
+	c := n.config
+	if err := os.MkdirAll(c.DataDir, 0o750); err != nil {
+		return api.Errorf(api.ErrInvalid, "%s: data_dir: %w; name a directory that this user may write", c.Where("data_dir"), err)
+	}
+	section := cmp.Or(c.Cluster, &conf.Cluster{})
+	n.cluster, err = cluster.Start(cluster.Config{
+		Name: c.Node, DataDir: c.DataDir, Domain: c.Domain, Version: n.version, Portal: cmp.Or(c.ISCSI.Advertise, portal),
+		Listen: section.Listen, PeerListen: section.PeerListen, Advertise: section.Advertise,
+		Join: section.Join, Expect: section.Expect, KeyFile: section.KeyFile, Logger: n.log,
+	})
+	if bad, ok := errors.AsType[*cluster.ConfigError](err); ok {
+		return fmt.Errorf("%s: %w", c.Where(bad.Key), err)
+	}
+	if err != nil {
+		return err
+	}
+	peers := n.cluster.Peers()
+	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
+	n.layers.SetPool(c.Pool)
+	n.layers.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
+	n.bank, err = replication.New(replication.Config{
+		Node: c.Node, Domain: c.Domain, Dir: c.DataDir, BlockSize: int(c.Cache.BlockSize), Network: peers.Channel(peer.ServiceBank), Store: blobs{n.cluster},
+		BufferQuota: int64(c.Bank.BufferQuota), BufferLimit: int64(c.Bank.BufferLimit), Allocation: c.Bank.Allocation,
+		Repair: c.Bank.Repair, RepairBandwidth: int64(c.Bank.RepairBandwidth), Logger: n.log,
+	})
+	if err != nil {
+		return err
+	}
+	n.cache, err = coop.New(coop.Config{
+		Node: c.Node, Memory: int64(c.Cache.Memory), BlockSize: int(c.Cache.BlockSize), Replacement: c.Cache.Replacement,
+		Associativity: c.Cache.Associativity, Consecutive: c.Cache.Consecutive, DiskPath: c.Cache.Disk.Path, DiskSize: int64(c.Cache.Disk.Size),
+		Network: peers.Channel(peer.ServiceCache), Spill: spill{n.bank}, Source: n.layers.Source, Logger: n.log,
+	})
+	if err != nil {
+		return api.Errorf(api.ErrInvalid, "%s: cache: %w", c.Where("cache"), err)
+	}
+	peers.Handle(peer.ServiceLayer, n.layers.Serve, nil)
+	peers.Handle(peer.ServiceBank, n.bank.Serve, n.bank.TryServe)
+	peers.Handle(peer.ServiceCache, n.cache.Serve, n.cache.TryServe)
+	n.cluster.HandleGuests(n.bank.ServeGuest)
+
+	n.volumes = volume.NewManager(volume.Config{
+		Node: c.Node, DataDir: c.DataDir, Portal: c.ISCSI.Advertise,
+		Cluster: n.cluster, Cache: n.cache, Layers: n.layers, Bank: n.bank, Logger: n.log,
+	})
+	n.server = target.NewServer(n.volumes, n.log)
+	n.volumes.Start(n.server)
+	n.manage = manage.New(c, n.cluster, n.volumes, n.layers, n.cache, n.bank, n.log)
+	return nil
+}
+
+// dismantle closes what assemble got as far as opening. The cluster goes before
+// the cache, since its connections call into it.
+func (n *Node) dismantle() (err error) {
+	if n.bank != nil {
+		err = n.bank.Close()
+	}
+	if n.cluster != nil {
+		err = errors.Join(err, n.cluster.Close())
+		n.layers.Close()
+	}
+	if n.cache != nil {
+		err = errors.Join(err, n.cache.Close())
+	}
+	return err
+}
+
+// Admin is what the node shows on its admin listener.
+func (n *Node) Admin() admin.Options {
+	return admin.Options{Monitor: n, Volumes: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
+}
+
+// Failed delivers an error after which the node should be stopped.
+func (n *Node) Failed() <-chan error { return n.failed }
+
+func (n *Node) fail(err error) {
+	select {
+	case n.failed <- err:
+	default:
+	}
+}
+
+// Stop answers the commands that are running, hands the node's volumes to
+// others, and closes everything.
+func (n *Node) Stop() error {
+	n.stopping.Store(true)
+	n.step("end the sessions", sessionGrace, n.server.Shutdown)
+	err := n.volumes.Stop()
+	patience := stopStep
+	if !n.cluster.Quorum() {
+		patience = 0 // journals cannot move, but the log must say that they are dropped
+	}
+	n.step("move other nodes' journals away", patience, n.bank.Leave)
+	n.end()
+	n.tasks.Wait()
+	return errors.Join(err, n.dismantle())
+}
+
+func (n *Node) step(what string, patience time.Duration, run func(context.Context) error) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	if err := run(ctx); err != nil {
+		n.log.Warn("stopping, though it failed to "+what, zap.Error(err))
+	}
+}

@@ -1,0 +1,78 @@
+package volume
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/layer"
+)
+
+// Verify reads every byte of the sealed layers of a volume and its snapshots,
+// and compares each with its digest. A layer that has none gets one.
+func (m *Manager) Verify(ctx context.Context, name string, progress api.Progress) error {
+	state := m.catchUp(ctx).state
+	record := state.Volumes[name]
+	var sealed []catalog.Layer
+	var done, total int64
+	for _, head := range record.Heads() {
+		for _, l := range state.Chain(head) {
+			if l.Sealed && !slices.Contains(sealed, l) {
+				sealed, total = append(sealed, l), total+l.Size
+			}
+		}
+	}
+	for _, l := range sealed {
+		end := done + l.Size
+		err := m.verifyLayer(ctx, state.Chain(l.ID), record, func(bytes int64) error {
+			done = min(done+bytes, end)
+			progress(done, total)
+			return ctx.Err()
+		})
+		if err != nil {
+			return err
+		}
+		done = end
+		progress(done, total)
+	}
+	return nil
+}
+
+func (m *Manager) verifyLayer(ctx context.Context, chain []catalog.Layer, record catalog.Volume, step func(int64) error) error {
+	checked := chain[0]
+	changed := func(err error) error {
+		return api.Errorf(api.ErrConflict, "%w; put the original back, or accept this one with `cardd volume recover %s --accept-loss`", err, record.Name)
+	}
+	digest, err := m.layers.Digest(chain, step)
+	switch {
+	case err != nil:
+		return err
+	case checked.Stamp.Digest == digest:
+	case checked.Stamp.Digest != "":
+		err = fmt.Errorf("%s: %w: its SHA-256 is %s, and the layer's is %s", checked.Backend, layer.ErrReplaced, digest, checked.Stamp.Digest)
+	case checked.Stamp.Rest.Modified == "":
+		// Nothing else remembers what a device or an export held before.
+		err = m.layers.CompareCached(m.cache, chain, tuningOf(record).cache, step)
+	}
+	spoilt := layer.Mismatch(err)
+	if err != nil && !spoilt {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, catalogTimeout)
+	defer cancel()
+	noted := m.cluster.Update(ctx, func(tx *catalog.Tx) error {
+		if now := tx.Layers[checked.ID]; tx.Upgraded() && now.Fingerprint == checked.Fingerprint && !now.Merging {
+			if now.Stamp.Spoilt = spoilt; !spoilt {
+				now.Stamp.Digest = digest
+			}
+			tx.PutLayer(now)
+		}
+		return nil
+	})
+	if spoilt {
+		return changed(err)
+	}
+	return noted
+}

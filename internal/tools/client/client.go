@@ -1,0 +1,193 @@
+// Package client calls the admin API of the node that a config describes.
+package client
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon/admin"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+const (
+	dialTimeout = 5 * time.Second
+	// readTimeout bounds a GET, so that a stopped node does not hang a command.
+	readTimeout = 30 * time.Second
+)
+
+// ErrUnreachable is the kind of error from a node that does not answer.
+var ErrUnreachable = errors.New("unreachable")
+
+// Client talks to one node.
+type Client struct {
+	config *conf.Config
+	http   *http.Client
+	base   string
+	token  string
+	// denied explains a 401, where the caller could use neither socket nor token.
+	denied error
+}
+
+// New uses the node's socket if the caller may, and otherwise its admin port.
+func New(ctx context.Context, config *conf.Config) *Client {
+	transport := &http.Transport{DisableKeepAlives: true, TLSHandshakeTimeout: dialTimeout}
+	c := &Client{config: config, http: &http.Client{Transport: transport}}
+	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return admin.DialSocket(ctx, config.DataDir)
+	}
+	probe, err := transport.DialContext(ctx, "", "")
+	if err == nil {
+		probe.Close()
+		c.base = "http://cardd"
+		return c
+	}
+	transport.DialContext = (&net.Dialer{Timeout: dialTimeout}).DialContext
+	c.base = "http://" + Dialable(config.Admin.Listen)
+	if config.Admin.TLSCert != "" {
+		c.base = "https://" + Dialable(config.Admin.Listen)
+		transport.TLSClientConfig = pinned(config.Admin.TLSCert)
+	}
+	c.token, c.denied = admin.ReadToken(config)
+	return c
+}
+
+// Dialable turns an address that listens everywhere into one on loopback.
+func Dialable(listen string) string {
+	host, port, _ := net.SplitHostPort(listen)
+	if ip, err := netip.ParseAddr(host); host == "" || err == nil && ip.IsUnspecified() {
+		return net.JoinHostPort("127.0.0.1", port)
+	}
+	return listen
+}
+
+// pinned trusts exactly the config's certificate, which need not name the
+// address that the node listens on.
+func pinned(certFile string) *tls.Config {
+	return &tls.Config{InsecureSkipVerify: true, VerifyConnection: func(state tls.ConnectionState) error {
+		rest, err := os.ReadFile(certFile)
+		if err != nil {
+			return err
+		}
+		for block, rest := pem.Decode(rest); block != nil; block, rest = pem.Decode(rest) {
+			if bytes.Equal(block.Bytes, state.PeerCertificates[0].Raw) {
+				return nil
+			}
+		}
+		return fmt.Errorf("the server's certificate is not the one in %s", certFile)
+	}}
+}
+
+// Path joins a route under /v1 from its parts, which stay single parts.
+func Path(parts ...string) string {
+	path := "/v1"
+	for _, part := range parts {
+		if part == "." || part == ".." {
+			path += "/" + strings.ReplaceAll(part, ".", "%2E")
+		} else {
+			path += "/" + url.PathEscape(part)
+		}
+	}
+	return path
+}
+
+// Get decodes the answer to a GET.
+func Get[T any](ctx context.Context, c *Client, path string) (result T, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	err := c.Call(ctx, http.MethodGet, path, nil, &result)
+	return result, err
+}
+
+// Call sends body and decodes the answer into result. Either may be nil.
+func (c *Client) Call(ctx context.Context, method, path string, body, result any) error {
+	answer, err := c.send(ctx, method, path, body)
+	if err != nil {
+		return err
+	}
+	defer answer.Close()
+	if result == nil {
+		return nil
+	}
+	if err := json.NewDecoder(answer).Decode(result); err != nil {
+		return fmt.Errorf("read the node's answer: %w", err)
+	}
+	return nil
+}
+
+// Stream runs a long operation, and reports its progress until it ends.
+func (c *Client) Stream(ctx context.Context, method, path string, body any, progress func(api.Event)) error {
+	answer, err := c.send(ctx, method, path, body)
+	if err != nil {
+		return err
+	}
+	defer answer.Close()
+	for events := json.NewDecoder(answer); ; {
+		var e api.Event
+		if err := events.Decode(&e); err != nil {
+			return fmt.Errorf("the node stopped answering before it finished (%w); it is safe to run this again", err)
+		}
+		if e.Error != "" {
+			return errors.New(e.Error)
+		}
+		if progress(e); e.Finished {
+			return nil
+		}
+	}
+}
+
+func (c *Client) send(ctx context.Context, method, path string, body any) (io.ReadCloser, error) {
+	var data bytes.Buffer
+	if body != nil {
+		if err := json.NewEncoder(&data).Encode(body); err != nil {
+			return nil, err
+		}
+	}
+	request, err := http.NewRequestWithContext(ctx, method, c.base+path, &data)
+	if err != nil {
+		return nil, err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	if c.token != "" {
+		request.Header.Set("Authorization", "Bearer "+c.token)
+	}
+	response, err := c.http.Do(request)
+	if err != nil {
+		return nil, api.Errorf(ErrUnreachable, "the node of %s does not answer (%w); start it with `cardd serve`, or name another with --config",
+			c.config.Path, errors.Unwrap(err))
+	}
+	if response.StatusCode/100 == 2 {
+		return response.Body, nil
+	}
+	defer response.Body.Close()
+	return nil, c.failure(response)
+}
+
+func (c *Client) failure(response *http.Response) error {
+	var failure api.Failure
+	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Error == "" {
+		return fmt.Errorf("the server answered %q; check that admin.listen in %s is cardd's, and of this version", response.Status, c.config.Path)
+	}
+	switch {
+	case response.StatusCode == http.StatusBadRequest:
+		return api.Errorf(api.ErrInvalid, "%s", failure.Error)
+	case response.StatusCode == http.StatusUnauthorized && errors.Is(c.denied, fs.ErrPermission):
+		return fmt.Errorf("this user may not manage the node (%w); use sudo, or the user that runs cardd", c.denied)
+	}
+	return errors.New(failure.Error)
+}

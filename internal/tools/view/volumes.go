@@ -1,0 +1,120 @@
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/text"
+)
+
+// Volumes prints one line for each volume.
+func Volumes(w io.Writer, volumes []api.Volume) {
+	if len(volumes) == 0 {
+		line(w, "No volumes. Make one with `cardd volume create`.")
+		return
+	}
+	t := newTable(w, "VOLUME", "SIZE", "OWNER", "WRITES", "SESSIONS", "STATE")
+	for _, v := range volumes {
+		t.row(v.Name, text.Bytes(v.Size), owner(v), writes(v), len(v.Sessions), state(v))
+	}
+	t.end()
+}
+
+func owner(v api.Volume) string { return join(v.Owner, when(v.Pinned, "pinned")) }
+func state(v api.Volume) string { return v.State + when(v.Reason != "", ": "+v.Reason) }
+
+func writes(v api.Volume) string {
+	switch {
+	case v.ReadOnly:
+		return "read-only"
+	case v.WriteBack == nil:
+		return "through"
+	case !v.WriteBack.Active:
+		return "through for now"
+	}
+	return "back, " + text.Bytes(v.WriteBack.DirtyBytes) + " dirty"
+}
+
+// Volume prints all that is known of a volume.
+func Volume(w io.Writer, v api.Volume) {
+	t := newTable(w)
+	t.field("Name", v.Name)
+	t.field("State", state(v))
+	t.field("Target", v.Target)
+	t.field("ID", v.ID)
+	t.field("Size", fmt.Sprintf("%s (%d bytes, in sectors of %d)", text.Bytes(v.Size), v.Size, v.SectorSize))
+	t.field("Owner", owner(v))
+	t.field("Clone of", v.Source)
+	t.field("Writes", writes(v))
+	if journal := v.WriteBack; journal != nil && journal.Active {
+		t.field("Journal", fmt.Sprintf("on %s; survives the loss of the owner and %d of them", join(journal.Holders...), journal.Tolerance))
+	}
+	if journal := v.WriteBack; journal != nil {
+		t.field("Journal", journal.Reason)
+	}
+	t.field("Settings", cmp.Or(settings(v.Settings), "the defaults"))
+	t.field("Access", access(v.Settings))
+	t.end()
+
+	fmt.Fprintln(w)
+	t = newTable(w, "LAYER", "FORMAT", "NOTES")
+	for _, l := range v.Layers {
+		t.row(l.Backend, l.Format, join(when(l.Sealed, "sealed"), when(l.Created, "made by cardd"), when(l.DiskNode != "", "on node "+l.DiskNode)))
+	}
+	t.end()
+	if len(v.Snapshots) > 0 {
+		fmt.Fprintln(w)
+		Snapshots(w, SnapshotsOf(v))
+	}
+	if len(v.Sessions) > 0 {
+		fmt.Fprintln(w)
+		t = newTable(w, "INITIATOR", "ADDRESS", "THROUGH")
+		for _, s := range v.Sessions {
+			t.row(s.Initiator, s.Address, s.Node)
+		}
+		t.end()
+	}
+}
+
+func settings(s conf.Settings) string {
+	named := func(key, value string) string { return when(value != "", key+" "+value) }
+	return join(named("policy", s.Policy), named("prefetch", s.Prefetch), named("write", s.Write), named("flush", s.Flush),
+		named("reliability", s.Reliability), when(s.IOPS > 0, fmt.Sprint("iops ", s.IOPS)), when(s.Bandwidth > 0, "bandwidth "+s.Bandwidth.String()))
+}
+
+func access(s conf.Settings) string {
+	chap := ""
+	if s.CHAP != nil {
+		chap = when(s.CHAP.MutualUser != "", "mutual ") + "CHAP as " + s.CHAP.User
+	}
+	return cmp.Or(join(join(s.Allow...), chap), "loopback only")
+}
+
+// Snapshot is a snapshot with the name of its volume.
+type Snapshot struct {
+	Volume string `json:"volume"`
+	api.Snapshot
+}
+
+// SnapshotsOf gathers the volumes' snapshots in one list.
+func SnapshotsOf(volumes ...api.Volume) []Snapshot {
+	all := []Snapshot{}
+	for _, v := range volumes {
+		for _, s := range v.Snapshots {
+			all = append(all, Snapshot{v.Name, s})
+		}
+	}
+	return all
+}
+
+// Snapshots prints one line for each snapshot.
+func Snapshots(w io.Writer, snapshots []Snapshot) {
+	t := newTable(w, "SNAPSHOT", "SIZE", "CREATED")
+	for _, s := range snapshots {
+		t.row(s.Volume+"@"+s.Name, text.Bytes(s.Size), text.Time(s.Created))
+	}
+	t.end()
+}
