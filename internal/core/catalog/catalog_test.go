@@ -3,6 +3,7 @@ package catalog
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -25,9 +26,15 @@ func TestChangeReproducesTheView(t *testing.T) {
 				key, n := rapid.SampledFrom([]string{"a", "b", "<é>"}).Draw(t, "key"), rapid.Int64().Draw(t, "n")
 				edits := []func(){
 					func() { tx.PutNode(Node{Name: key, Epoch: uint64(n)}) }, func() { tx.DeleteNode(key) },
-					func() { tx.PutVolume(Volume{Name: key, Size: n}) }, func() { tx.DeleteVolume(key) },
+					func() { tx.PutVolume(Volume{Name: key, ID: key, Size: n}) }, func() { tx.DeleteVolume(key) },
 					func() { tx.PutLayer(Layer{ID: key, Size: n}) }, func() { tx.DeleteLayer(key) },
 					func() { tx.PutBlob(key, []byte{byte(n)}) }, func() { tx.PutBlob(key, nil) }, func() { tx.DeleteBlob(key) },
+					func() { tx.PutOwnership(key, Ownership{Term: uint64(n)}) }, func() { tx.DeleteSnapshot(tx.Volumes[key], fmt.Sprint(n%2)) },
+					func() {
+						if v, exists := tx.Volumes[key]; exists {
+							tx.PutSnapshot(v, Snapshot{Name: fmt.Sprint(n % 2), Layer: key, Size: n})
+						}
+					},
 					func() { tx.SetClusterID(key) }, func() { tx.SetFormat(2) },
 				}
 				edits[rapid.IntRange(0, len(edits)-1).Draw(t, "edit")]()
@@ -94,6 +101,7 @@ func TestProfilesAreBoundedTogether(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	f.Add([]byte("S\x01"+`{"nodes":null}`), []byte("C\x01"+`{"nodes":{"a":{"port":1}},"blobs":{"b":null}}`))
+	f.Add([]byte("S\x01"+`{"volumes":{"a":{"id":"1","snapshots":[{"name":"x","layer":"l"}]}}}`), []byte("C\x01"+`{"volumes":{"a":null},"owners":{"a":{}},"snapshots":[{}]}`))
 	f.Fuzz(func(t *testing.T, stateData, changeData []byte) {
 		state, stateErr := DecodeState(stateData)
 		change, changeErr := DecodeChange(changeData)

@@ -35,16 +35,46 @@ var (
 )
 
 // Encode returns the stored form of the state.
-func (s *State) Encode() ([]byte, error) { return encode(kindState, s.Format, s) }
+func (s *State) Encode() ([]byte, error) {
+	if s.Upgraded() {
+		return encode(kindState, s.Format, s)
+	}
+	folded, err := s.fold()
+	if err != nil {
+		return nil, err
+	}
+	return encode(kindState, s.Format, folded)
+}
 
-// Encode returns the stored form of the change.
-func (c *Change) Encode() ([]byte, error) { return encode(kindChange, c.Format, c) }
+// Encode returns the stored form of a change that a Tx made.
+func (c *Change) Encode() ([]byte, error) {
+	if c.Format >= 2 {
+		return encode(kindChange, c.Format, c)
+	}
+	folded, err := c.fold()
+	if err != nil {
+		return nil, err
+	}
+	return encode(kindChange, c.Format, folded)
+}
 
 // DecodeState is the inverse of State.Encode.
-func DecodeState(data []byte) (*State, error) { return decode(kindState, data, Empty()) }
+func DecodeState(data []byte) (*State, error) {
+	folded, err := decode(kindState, data, &foldedState{State: *Empty()})
+	if err != nil {
+		return nil, err
+	}
+	return folded.unfold(), nil
+}
 
-// DecodeChange is the inverse of Change.Encode.
-func DecodeChange(data []byte) (*Change, error) { return decode(kindChange, data, &Change{}) }
+// DecodeChange returns a change to apply.
+func DecodeChange(data []byte) (*Change, error) {
+	folded, err := decode(kindChange, data, &foldedChange{})
+	if err != nil {
+		return nil, err
+	}
+	return folded.unfold(), nil
+}
 
 func encode(kind byte, format int, record any) ([]byte, error) {
 	body, err := json.Marshal(record)

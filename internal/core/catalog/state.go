@@ -1,10 +1,8 @@
-// Package catalog is the cluster's agreed state: nodes, volumes and layers.
+// Package catalog is the cluster's agreed state: nodes, volumes, snapshots and layers.
 // The JSON names of these records are a stored format.
 package catalog
 
 import (
-	"time"
-
 	"github.com/cardd/cardd/conf"
 )
 
@@ -19,6 +17,9 @@ type State struct {
 	Nodes     map[string]Node   `json:"nodes"`
 	Volumes   map[string]Volume `json:"volumes"`
 	Layers    map[string]Layer  `json:"layers"`
+	// Snapshots are filed under their volume's ID, which unlike its name is
+	// never changed or used again.
+	Snapshots map[string][]Snapshot `json:"snapshots,omitempty"`
 	// Blobs holds small records that other packages encode, under keys such as
 	// "profile/LAYER" and "journal/VOLUME-ID".
 	Blobs map[string][]byte `json:"blobs"`
@@ -87,14 +88,6 @@ type Rest struct {
 	Modified string `json:"modified,omitempty"`
 }
 
-// Snapshot names a sealed layer of a volume.
-type Snapshot struct {
-	Name    string    `json:"name"`
-	Layer   string    `json:"layer"`
-	Size    int64     `json:"size"`
-	Created time.Time `json:"created"`
-}
-
 // Volume is a chain of layers, served as one LUN.
 type Volume struct {
 	Name string `json:"name"`
@@ -105,7 +98,6 @@ type Volume struct {
 	SectorSize int           `json:"sector_size"`
 	ReadOnly   bool          `json:"read_only,omitempty"`
 	Settings   conf.Settings `json:"settings"`
-	Snapshots  []Snapshot    `json:"snapshots,omitempty"`
 	// Origin is the backend that the volume was made with. It stays when a
 	// snapshot gives the volume a new top.
 	Origin string `json:"origin"`
@@ -117,38 +109,8 @@ type Volume struct {
 	// stated them, so that an unchanged file does not undo a later change. Under
 	// "keys/DIGEST" it has a digest of each key of that declaration.
 	Declared map[string]string `json:"declared,omitempty"`
-
-	// Owner serves the volume for Term, while its lease of OwnerEpoch lasts.
-	Owner      string `json:"owner,omitempty"`
-	OwnerEpoch uint64 `json:"owner_epoch,omitempty"`
-	Term       uint64 `json:"term,omitempty"`
-	// Clean says that the term before an owner's, or the last term of a volume
-	// with no owner, ended with all its writes drained and leases recalled.
-	Clean bool `json:"clean,omitempty"`
-	// Pinned keeps ownership from following the I/O.
-	Pinned bool `json:"pinned,omitempty"`
 	// Reservations is the SCSI unit's encoded persistent state.
 	Reservations []byte `json:"reservations,omitempty"`
-	// Stuck lists the writes that former owners left in their kernels. Format 2.
-	Stuck []StuckWrites `json:"stuck,omitempty"`
-	// FlushFailed says that a flush failed and no initiator has heard of it. Format 2.
-	FlushFailed bool `json:"flush_failed,omitempty"`
-}
 
-// StuckWrites says that a node may still write to a layer while its lease of
-// Epoch lasts. After that its kill timer has fired, or the writes have ended.
-type StuckWrites struct {
-	Node  string `json:"node"`
-	Epoch uint64 `json:"epoch"`
-	Layer string `json:"layer"`
-}
-
-// StuckOn names a node that may still write to a layer of the volume, if there is one.
-func (s *State) StuckOn(v Volume, layer string) string {
-	for _, w := range v.Stuck {
-		if node := s.Nodes[w.Node]; w.Layer == layer && node.Live && node.Epoch == w.Epoch {
-			return w.Node
-		}
-	}
-	return ""
+	Ownership
 }

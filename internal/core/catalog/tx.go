@@ -11,10 +11,11 @@ const maxProfileBytes = 32 << 20
 // Empty returns the catalog at revision 0.
 func Empty() *State {
 	return &State{
-		Nodes:   map[string]Node{},
-		Volumes: map[string]Volume{},
-		Layers:  map[string]Layer{},
-		Blobs:   map[string][]byte{},
+		Nodes:     map[string]Node{},
+		Volumes:   map[string]Volume{},
+		Layers:    map[string]Layer{},
+		Snapshots: map[string][]Snapshot{},
+		Blobs:     map[string][]byte{},
 	}
 }
 
@@ -31,13 +32,21 @@ type Change struct {
 	Volumes   map[string]*Volume `json:"volumes,omitempty"`
 	Layers    map[string]*Layer  `json:"layers,omitempty"`
 	Blobs     map[string]*[]byte `json:"blobs,omitempty"`
+	// Owners replace that part of their volumes, after Volumes.
+	Owners map[string]Ownership `json:"owners,omitempty"`
+	// Snapshots take effect in order.
+	Snapshots []SnapshotEdit `json:"snapshots,omitempty"`
 
 	reformats bool
+	// outcome is the view of the Tx, from which format 1 repeats whole volumes.
+	outcome *State
+	// wholeVolumes says that Volumes keep no snapshots but those in this change.
+	wholeVolumes bool
 }
 
 // Empty reports whether the change touches nothing.
 func (c *Change) Empty() bool {
-	return !c.reformats && c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs) == 0
+	return !c.reformats && c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs)+len(c.Owners)+len(c.Snapshots) == 0
 }
 
 // Apply returns the state after c. If c was made against another revision it
@@ -53,10 +62,41 @@ func (s *State) Apply(c *Change) (*State, bool) {
 		next.ClusterID = c.ClusterID
 	}
 	next.Nodes = patched(s.Nodes, c.Nodes)
-	next.Volumes = patched(s.Volumes, c.Volumes)
+	next.Volumes, next.Snapshots = s.volumesAfter(c), s.snapshotsAfter(c)
 	next.Layers = patched(s.Layers, c.Layers)
 	next.Blobs = patched(s.Blobs, c.Blobs)
 	return &next, true
+}
+
+func (s *State) volumesAfter(c *Change) map[string]Volume {
+	volumes := patched(s.Volumes, c.Volumes)
+	if len(c.Volumes) == 0 && len(c.Owners) > 0 {
+		volumes = clone(volumes)
+	}
+	for name, ownership := range c.Owners {
+		if v, exists := volumes[name]; exists {
+			v.Ownership = ownership
+			volumes[name] = v
+		}
+	}
+	return volumes
+}
+
+func (s *State) snapshotsAfter(c *Change) map[string][]Snapshot {
+	replaces := c.wholeVolumes && len(c.Volumes) > 0
+	if !replaces && len(c.Snapshots) == 0 {
+		return s.Snapshots
+	}
+	snapshots := clone(s.Snapshots)
+	for name := range c.Volumes {
+		if v, existed := s.Volumes[name]; existed && replaces {
+			delete(snapshots, v.ID)
+		}
+	}
+	for _, edit := range c.Snapshots {
+		edit.applyTo(snapshots)
+	}
+	return snapshots
 }
 
 func patched[T any](table map[string]T, edits map[string]*T) map[string]T {
@@ -95,7 +135,7 @@ type Tx struct {
 // Begin starts a transaction. It never alters s.
 func Begin(s *State) *Tx {
 	view := *s
-	return &Tx{State: &view, change: Change{Base: s.Revision, Format: s.Format}}
+	return &Tx{State: &view, change: Change{Base: s.Revision, Format: s.Format, outcome: &view}}
 }
 
 // Change returns what the transaction has done.
@@ -131,10 +171,38 @@ func (t *Tx) PutNode(n Node) { edit(&t.Nodes, &t.change.Nodes, n.Name, &n) }
 func (t *Tx) DeleteNode(name string) { edit(&t.Nodes, &t.change.Nodes, name, nil) }
 
 // PutVolume adds or replaces the volume of that name.
-func (t *Tx) PutVolume(v Volume) { edit(&t.Volumes, &t.change.Volumes, v.Name, &v) }
+func (t *Tx) PutVolume(v Volume) {
+	if t.Volumes[v.Name].ID != v.ID {
+		t.DeleteVolume(v.Name)
+	}
+	t.editVolume(v.Name, &v)
+}
 
-// DeleteVolume removes a volume, if it exists.
-func (t *Tx) DeleteVolume(name string) { edit(&t.Volumes, &t.change.Volumes, name, nil) }
+// DeleteVolume removes a volume with its snapshots, if it exists.
+func (t *Tx) DeleteVolume(name string) {
+	if v, exists := t.Volumes[name]; exists {
+		for _, snapshot := range t.SnapshotsOf(v) {
+			t.DeleteSnapshot(v, snapshot.Name)
+		}
+		t.editVolume(name, nil)
+	}
+}
+
+func (t *Tx) editVolume(name string, v *Volume) {
+	t.unshareVolumes()
+	if t.change.Volumes == nil {
+		t.change.Volumes = map[string]*Volume{}
+	}
+	t.change.Volumes[name] = v
+	delete(t.change.Owners, name)
+	set(t.Volumes, name, v)
+}
+
+func (t *Tx) unshareVolumes() {
+	if t.change.Volumes == nil && t.change.Owners == nil {
+		t.Volumes = clone(t.Volumes)
+	}
+}
 
 // PutLayer adds or replaces the layer of that ID.
 func (t *Tx) PutLayer(l Layer) { edit(&t.Layers, &t.change.Layers, l.ID, &l) }

@@ -1,18 +1,35 @@
 package catalog
 
 import (
+	"iter"
 	"slices"
 	"strings"
 )
 
+// allHeads yields the top of every volume and the layer of every snapshot.
+func (s *State) allHeads() iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, volume := range s.Volumes {
+			if !yield(volume.Top) {
+				return
+			}
+		}
+		for _, snapshots := range s.Snapshots {
+			for _, snapshot := range snapshots {
+				if !yield(snapshot.Layer) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Unused lists the layers that lie in no volume's or snapshot's chain.
 func (s *State) Unused() []Layer {
 	used := map[string]bool{"": true}
-	for _, volume := range s.Volumes {
-		for _, id := range volume.Heads() {
-			for ; !used[id]; id = s.Layers[id].Parent {
-				used[id] = true
-			}
+	for id := range s.allHeads() {
+		for ; !used[id]; id = s.Layers[id].Parent {
+			used[id] = true
 		}
 	}
 	var unused []Layer
@@ -34,7 +51,7 @@ func (s *State) Clones(source string) []string {
 		case s.Beneath(volume.Base, volume.Top):
 			names = append(names, name)
 		default:
-			for _, snapshot := range volume.Snapshots {
+			for _, snapshot := range s.SnapshotsOf(volume) {
 				if s.Beneath(volume.Base, snapshot.Layer) {
 					names = append(names, name+"@"+snapshot.Name)
 				}
@@ -53,10 +70,7 @@ func (s *State) Beneath(layer, head string) bool {
 // Without is the catalog as it would be if a volume lacked one of its snapshots.
 func (s *State) Without(volume, snapshot string) *State {
 	tx := Begin(s)
-	if record, exists := s.Volumes[volume]; exists {
-		record.DropSnapshot(snapshot)
-		tx.PutVolume(record)
-	}
+	tx.DeleteSnapshot(s.Volumes[volume], snapshot)
 	return tx.State
 }
 
@@ -71,12 +85,10 @@ func (s *State) Mergeable(volume Volume) (child Layer, found bool) {
 	for _, layer := range s.Unused() {
 		needed[layer.Parent]--
 	}
-	for _, other := range s.Volumes {
-		for _, id := range other.Heads() {
-			needed[id] += 2
-		}
+	for id := range s.allHeads() {
+		needed[id] += 2
 	}
-	for _, head := range volume.Heads() {
+	for _, head := range s.Heads(volume) {
 		chain := s.Chain(head)
 		for i := 0; i+2 < len(chain) && chain[i].ID != volume.Base; i++ {
 			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && !parent.Unsettled && chain[i].Created && !chain[i].Unsettled {

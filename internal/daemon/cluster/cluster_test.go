@@ -251,7 +251,7 @@ func TestLostQuorumAndRecovery(t *testing.T) {
 	nodes := form(t, 3)
 	survivor := nodes[2]
 	must(t, survivor.Update(patient(t), func(tx *catalog.Tx) error {
-		tx.PutVolume(catalog.Volume{Name: "db", Term: 5, Clean: true})
+		tx.PutVolume(catalog.Volume{Name: "db", Ownership: catalog.Ownership{Term: 5, Clean: true}})
 		return increment(tx)
 	}))
 	lapsed := make(chan struct{}, 100)

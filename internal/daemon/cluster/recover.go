@@ -80,8 +80,8 @@ func (r *reign) skipLostTerms(ctx context.Context) error {
 			for size := 0; size < maxChange/2 && len(names) > 0; names = names[1:] {
 				if volume := tx.Volumes[names[0]]; !volume.ReadOnly {
 					volume.Term, volume.Clean = volume.Term+lostTerms, false
-					tx.PutVolume(volume)
-					encoded, _ := json.Marshal(volume) // the commit reports a failure
+					tx.PutOwnership(volume.Name, volume.Ownership)
+					encoded, _ := json.Marshal([]any{volume, tx.SnapshotsOf(volume)}) // format 1 repeats all this
 					size += len(encoded)
 				}
 			}

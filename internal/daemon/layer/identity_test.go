@@ -141,7 +141,7 @@ func TestOnlyUnfinishedFilesOfAnEndedCommandAreOrphans(t *testing.T) {
 		tops[fate] = top
 	}
 	f.put(tops["entered"])
-	_, err := f.store.Begin(catalog.Volume{Term: 1}, tops["served and forgotten"])
+	_, err := f.store.Begin(catalog.Volume{Ownership: catalog.Ownership{Term: 1}}, tops["served and forgotten"])
 	must(t, err)
 	for _, restarted := range []bool{false, true} {
 		if restarted {
@@ -202,7 +202,7 @@ func coveredBase(t *testing.T, f *fixture, volume catalog.Volume) (base, top cat
 
 func TestNewestLayerIsFoundAgainAfterATakeOverThatWasNotEntered(t *testing.T) {
 	f := testFixture(t)
-	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Ownership: catalog.Ownership{Term: 1}})
 	f.state.ClusterID = "another"
 	must(t, f.store.TakeOver([]catalog.Layer{top, base}))
 	if found, err := f.store.Newer(catalog.Layer{Backend: base.Backend}, ""); err != nil || len(found) != 1 || found[0].Backend != top.Backend {
@@ -213,7 +213,7 @@ func TestNewestLayerIsFoundAgainAfterATakeOverThatWasNotEntered(t *testing.T) {
 
 func TestUnsettledLayerOpensWhileItsClaimNamesAnEarlierCover(t *testing.T) {
 	f := testFixture(t)
-	base, _ := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	base, _ := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Ownership: catalog.Ownership{Term: 1}})
 	base.Stamp.Cover = catalog.NewID()
 	if err := f.store.Check(f.put(base)); !Mismatch(err) {
 		t.Errorf("as a top: %v", err)
@@ -234,7 +234,7 @@ func TestPoolTakesOnlyTheLayersThatItHas(t *testing.T) {
 // A declaration that is being retried looks at its backend at any moment.
 func TestOldDataIsClaimedThroughoutATakeOver(t *testing.T) {
 	f := testFixture(t)
-	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Term: 1})
+	base, top := coveredBase(t, f, catalog.Volume{Name: "v", ID: "id", Ownership: catalog.Ownership{Term: 1}})
 	f.state.ClusterID = "another"
 	done := make(chan error)
 	go func() {

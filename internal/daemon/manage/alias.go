@@ -175,7 +175,7 @@ func knownAs(state *catalog.State, record catalog.Layer) (layers []catalog.Layer
 func checkPublic(state *catalog.State, known catalog.Layer, volume string) error {
 	for _, other := range state.Volumes {
 		own := !other.ReadOnly && (other.Origin == known.Backend || known.Created && state.Beneath(known.ID, other.Top)) ||
-			slices.ContainsFunc(other.Snapshots, func(s catalog.Snapshot) bool { return s.Layer == known.ID })
+			slices.ContainsFunc(state.SnapshotsOf(other), func(s catalog.Snapshot) bool { return s.Layer == known.ID })
 		guarded := other.ReadOnly && other.Top == known.ID && (other.Settings.CHAP != nil || len(other.Settings.Allow) > 0)
 		if other.Name != volume && (own || guarded) {
 			return api.Errorf(api.ErrConflict, "%s is a layer of another volume, %s; clone that volume instead", known.Backend, other.Name)

@@ -188,10 +188,10 @@ const clonePrefix = "clone-"
 
 // cloneSnapshot names the snapshot that is taken to clone a writable volume.
 // One that exists may be a user's, and holds the volume as it was then.
-func cloneSnapshot(original catalog.Volume, clone string) string {
+func cloneSnapshot(state *catalog.State, original catalog.Volume, clone string) string {
 	name := clonePrefix + clone
 	for n := 2; ; n++ {
-		if _, taken := original.Snapshot(name); !taken && conf.ValidateName(name) == nil {
+		if _, taken := state.Snapshot(original, name); !taken && conf.ValidateName(name) == nil {
 			return name
 		}
 		if name = fmt.Sprint(clonePrefix, clone, "-", n); conf.ValidateName(name) != nil { // too long
@@ -203,7 +203,8 @@ func cloneSnapshot(original catalog.Volume, clone string) string {
 // planClone points a new volume and its storage at what it is cloned from.
 func (s *Service) planClone(ctx context.Context, request api.CreateVolume, record *catalog.Volume, from *source) error {
 	name, snapshot, _ := strings.Cut(request.From, "@")
-	original, err := volumeIn(s.cluster.State(), name)
+	state := s.cluster.State()
+	original, err := volumeIn(state, name)
 	if err != nil {
 		return err
 	}
@@ -215,7 +216,7 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 	if _, err := s.at(ctx, from.DiskNode, call{Op: opCheckVacant, Path: from.Backend}, nil); err != nil {
 		return err
 	}
-	snapshot = cloneSnapshot(original, request.Name)
+	snapshot = cloneSnapshot(state, original, request.Name)
 	if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
 		return err
 	}
@@ -248,7 +249,7 @@ func headOf(state *catalog.State, source string) (layer string, size int64, err 
 	if err != nil || snapshot == "" {
 		return record.Top, record.Size, err
 	}
-	found, err := snapshotIn(record, snapshot)
+	found, err := snapshotIn(state, record, snapshot)
 	return found.Layer, found.Size, err
 }
 

@@ -93,7 +93,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	for _, l := range state.Chain(record.Top) {
 		described.Layers = append(described.Layers, api.Layer{Backend: l.Backend, Format: l.Format, Sealed: l.Sealed, DiskNode: l.DiskNode, Created: l.Created})
 	}
-	for _, snapshot := range record.Snapshots {
+	for _, snapshot := range state.SnapshotsOf(record) {
 		described.Snapshots = append(described.Snapshots, describeSnapshot(snapshot))
 	}
 	problem := ""

@@ -210,7 +210,7 @@ func (s *Service) Verify(ctx context.Context, name string, progress api.Progress
 		return err
 	case !state.Upgraded():
 		return api.Errorf(api.ErrConflict, "digests cannot be stored yet; upgrade every node first")
-	case len(state.Chain(record.Top)) == 1 && len(record.Snapshots) == 0 && !record.ReadOnly:
+	case len(state.Chain(record.Top)) == 1 && len(state.SnapshotsOf(record)) == 0 && !record.ReadOnly:
 		return api.Errorf(api.ErrInvalid, "volume %s has no layer that never changes; this works on a read-only volume, a clone or a volume with snapshots", name)
 	}
 	return Classify(s.volumes.Verify(ctx, name, progress))

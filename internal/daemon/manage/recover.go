@@ -87,7 +87,7 @@ func (s *Service) acceptLayers(ctx context.Context, state *catalog.State, record
 		}
 	}
 	accepted := map[string]catalog.Layer{}
-	for _, head := range record.Heads() {
+	for _, head := range state.Heads(record) {
 		for _, known := range state.Chain(head) {
 			if _, done := accepted[known.ID]; done {
 				continue
@@ -197,13 +197,16 @@ func fork(tx *catalog.Tx, record catalog.Volume, accepted map[string]catalog.Lay
 		renamed[id] = next.ID
 		return next.ID
 	}
-	before := record.Heads()
-	record.Top, record.Snapshots = rename(record.Top), slices.Clone(record.Snapshots)
-	for i := range record.Snapshots {
-		record.Snapshots[i].Layer = rename(record.Snapshots[i].Layer)
+	before := tx.Heads(record)
+	record.Top = rename(record.Top)
+	for _, snapshot := range tx.SnapshotsOf(record) {
+		if renamed := rename(snapshot.Layer); renamed != snapshot.Layer {
+			snapshot.Layer = renamed
+			tx.PutSnapshot(record, snapshot)
+		}
 	}
 	record.Base = cmp.Or(renamed[record.Base], record.Base)
-	if !slices.Equal(before, record.Heads()) {
+	if !slices.Equal(before, tx.Heads(record)) {
 		tx.PutVolume(record)
 	}
 }

@@ -24,16 +24,16 @@ func (s *Service) Snapshot(ctx context.Context, volume, name string) (api.Snapsh
 	if _, err := s.atOwner(ctx, call{Op: opSnapshot, Volume: volume, Snapshot: name, Path: s.places.Load().Pool}, nil); err != nil {
 		return api.Snapshot{}, err
 	}
-	_, record, err := s.find(ctx, volume)
+	state, record, err := s.find(ctx, volume)
 	if err != nil {
 		return api.Snapshot{}, err
 	}
-	snapshot, err := snapshotIn(record, name)
+	snapshot, err := snapshotIn(state, record, name)
 	return describeSnapshot(snapshot), err
 }
 
-func snapshotIn(record catalog.Volume, name string) (catalog.Snapshot, error) {
-	snapshot, exists := record.Snapshot(name)
+func snapshotIn(state *catalog.State, record catalog.Volume, name string) (catalog.Snapshot, error) {
+	snapshot, exists := state.Snapshot(record, name)
 	if !exists {
 		return snapshot, api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", record.Name, name)
 	}
@@ -47,7 +47,7 @@ func (s *Service) DeleteSnapshot(ctx context.Context, volume, name string, progr
 	if err != nil {
 		return err
 	}
-	_, missing := snapshotIn(record, name)
+	_, missing := snapshotIn(state, record, name)
 	without := state.Without(volume, name)
 	_, merges := without.Mergeable(without.Volumes[volume])
 	if missing != nil && !merges {
@@ -59,20 +59,19 @@ func (s *Service) DeleteSnapshot(ctx context.Context, volume, name string, progr
 	if merges {
 		_, err := s.atOwner(ctx, call{Op: opMerge, Volume: volume, Snapshot: name}, progress)
 		if err != nil {
-			if _, now, failure := s.find(context.WithoutCancel(ctx), volume); failure != nil || missing != nil {
+			if after, now, failure := s.find(context.WithoutCancel(ctx), volume); failure != nil || missing != nil {
 				return err
-			} else if _, kept := now.Snapshot(name); kept {
+			} else if _, kept := after.Snapshot(now, name); kept {
 				return fmt.Errorf("snapshot %s@%s stays, since its layer cannot be merged: %w", volume, name, err)
 			}
 		}
 	}
 	err = s.collect(ctx, func(tx *catalog.Tx) error {
 		now := tx.Volumes[volume]
-		if _, kept := now.Snapshot(name); !kept || now.ID != record.ID {
+		if _, kept := tx.Snapshot(now, name); !kept || now.ID != record.ID {
 			return nil
 		}
-		now.DropSnapshot(name)
-		tx.PutVolume(now)
+		tx.DeleteSnapshot(now, name)
 		return checkNoClones(tx.State, volume+"@"+name)
 	})
 	state = s.cluster.State()

@@ -32,7 +32,7 @@ func (m *Manager) Export(ctx context.Context, name, snapshot, path, format strin
 
 func (m *Manager) exportSnapshot(ctx context.Context, name, snapshot, path, format string, step func(done, total int64) error) error {
 	state := m.catchUp(ctx).state
-	found, exists := state.Volumes[name].Snapshot(snapshot)
+	found, exists := state.Snapshot(state.Volumes[name], snapshot)
 	if !exists {
 		return api.Errorf(api.ErrNotFound, "volume %s has no snapshot %s", name, snapshot)
 	}

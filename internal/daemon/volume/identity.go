@@ -146,7 +146,7 @@ func (m *Manager) Identify() error {
 }
 
 func halfMerged(state *catalog.State, record catalog.Volume) *catalog.Layer {
-	for _, snapshot := range record.Snapshots {
+	for _, snapshot := range state.SnapshotsOf(record) {
 		if state.Layers[snapshot.Layer].Merging {
 			return new(state.Layers[snapshot.Layer])
 		}

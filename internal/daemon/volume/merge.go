@@ -127,13 +127,13 @@ func (v *volume) absorb(ctx context.Context, s *stack, depth int, doomed string,
 
 // dropDoomed deletes the snapshot doomed, if merged was its layer.
 func dropDoomed(tx *catalog.Tx, record *catalog.Volume, doomed, merged string) error {
-	if snapshot, exists := record.Snapshot(doomed); !exists || snapshot.Layer != merged {
+	if snapshot, exists := tx.Snapshot(*record, doomed); !exists || snapshot.Layer != merged {
 		return nil
 	}
 	if clones := tx.Clones(record.Name + "@" + doomed); len(clones) > 0 {
 		return api.Errorf(api.ErrConflict, "%s was cloned from %s@%s meanwhile; flatten or delete it first", clones[0], record.Name, doomed)
 	}
-	record.DropSnapshot(doomed)
+	tx.DeleteSnapshot(*record, doomed)
 	return nil
 }
 

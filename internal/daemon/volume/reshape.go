@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -33,7 +32,7 @@ func (m *Manager) Resize(ctx context.Context, name string, size int64) error {
 // Snapshot seals a volume's top layer under a name, and opens a new one.
 func (m *Manager) Snapshot(ctx context.Context, name, snapshot string) error {
 	return m.exclusively(ctx, name, func(v *volume, s *stack, record catalog.Volume) error {
-		if _, exists := record.Snapshot(snapshot); exists {
+		if _, exists := m.cluster.State().Snapshot(record, snapshot); exists {
 			return nil
 		}
 		if len(s.layers) >= catalog.MaxChain {
@@ -79,6 +78,6 @@ func seal(tx *catalog.Tx, record *catalog.Volume, top catalog.Layer, snapshot, f
 	tx.PutLayer(sealed)
 	tx.PutLayer(top)
 	record.Top = top.ID
-	record.Snapshots = append(slices.Clip(record.Snapshots), catalog.Snapshot{Name: snapshot, Layer: sealed.ID, Size: record.Size, Created: time.Now().UTC()})
+	tx.PutSnapshot(*record, catalog.Snapshot{Name: snapshot, Layer: sealed.ID, Size: record.Size, Created: time.Now().UTC()})
 	return nil
 }

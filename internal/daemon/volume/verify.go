@@ -17,7 +17,7 @@ func (m *Manager) Verify(ctx context.Context, name string, progress api.Progress
 	record := state.Volumes[name]
 	var sealed []catalog.Layer
 	var done, total int64
-	for _, head := range record.Heads() {
+	for _, head := range state.Heads(record) {
 		for _, l := range state.Chain(head) {
 			if l.Sealed && !slices.Contains(sealed, l) {
 				sealed, total = append(sealed, l), total+l.Size
