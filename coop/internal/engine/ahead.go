@@ -93,7 +93,7 @@ func (f *fetch) markAhead(e *store.Entry, late bool) {
 // sendAhead has a peer load the pending blocks, which lie in one extent.
 func (f *fetch) sendAhead() {
 	target := f.home
-	if f.layer.term != 0 {
+	if !f.layer.sealed() {
 		target = f.tag.policy().Evict(&f.view.Cluster, policy.Victim{Block: f.place(0)})
 	}
 	f.ask(mayLoad|noData, func(i int) policy.ID {
@@ -101,8 +101,7 @@ func (f *fetch) sendAhead() {
 			b.have = b.want
 			return policy.Nobody
 		}
-		// The peer's own connection to the disk need not show a write before it is flushed.
-		if f.blocks[i].minVersion > f.layer.flushed.Load() {
+		if !f.peerMayLoad(i) {
 			return policy.Nobody
 		}
 		if hint, _ := f.c.hints.Get(f.from.hint(f.first+int64(i)), false); f.view.Peer(hint) {

@@ -21,7 +21,7 @@ const (
 
 // chooseHome decides whether a miss on a sealed layer goes through another node.
 func (f *fetch) chooseHome() {
-	if f.purpose == forPeer || f.layer.term != 0 || !f.cooperative() {
+	if f.purpose == forPeer || !f.layer.sealed() || !f.cooperative() {
 		return
 	}
 	now, place := f.c.now(), f.place(0)
@@ -41,7 +41,7 @@ func (f *fetch) usable(id policy.ID) bool {
 		return false
 	}
 	margin := tierMargin
-	if f.layer.term == 0 && f.layer.shared(f.c.now()) {
+	if f.layer.sealed() && f.layer.shared(f.c.now()) {
 		margin = sharedMargin
 	}
 	return f.view.peers[id].keepsUp(&f.layer.reads, margin)
@@ -58,7 +58,7 @@ func (f *fetch) askHinted() {
 		if b.hint = hint; hint == policy.Nobody && recent {
 			b.flags |= store.Reused // the pool could have had it
 		}
-		if !f.view.Peer(hint) || f.from.term == 0 && hint == f.home {
+		if !f.view.Peer(hint) || f.from.sealed() && hint == f.home {
 			return policy.Nobody
 		}
 		return f.tag.policy().Lookup(&f.view.Cluster, f.place(i), hint)
@@ -71,7 +71,7 @@ func (f *fetch) askDefaults() {
 	if f.purpose == forPeer || !f.cooperative() {
 		return
 	}
-	if l.term == 0 {
+	if l.sealed() {
 		if f.home != policy.Nobody {
 			f.ask(mayLoad, func(int) policy.ID { return f.home })
 		}
@@ -79,7 +79,7 @@ func (f *fetch) askDefaults() {
 	}
 	// Only the owner moves an open layer's blocks, so a hint is the whole truth.
 	unknown := func(i int) bool { return f.blocks[i].hint == policy.Nobody || !f.view.Peer(f.blocks[i].hint) }
-	if previous := f.view.ids[l.previous]; l.previousCredit.Load() > 0 && f.view.Peer(previous) {
+	if previous := f.view.ids[l.ledger.Previous()]; l.previousCredit.Load() > 0 && f.view.Peer(previous) {
 		asked, found := f.ask(0, func(i int) policy.ID {
 			if !unknown(i) {
 				return policy.Nobody
@@ -91,7 +91,7 @@ func (f *fetch) askDefaults() {
 		}
 	}
 	// Hints get lost. On a fast disk that is too rare to pay for a round trip.
-	if l.fast() && (l.previous == "" || l.credit.Load() == 0) {
+	if l.fast() && (l.ledger.Previous() == "" || l.credit.Load() == 0) {
 		return
 	}
 	var last policy.Block
@@ -191,7 +191,7 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	if f.purpose == forLoad || f.purpose == forRemote {
 		flags |= ahead
 	}
-	q := request{flags: flags, tag: f.tag, layerKey: f.from, first: f.first + int64(c.from), stamp: f.stamp, due: f.due, count: count}
+	q := request{flags: flags, tag: f.tag, layerKey: f.from, first: f.first + int64(c.from), stamp: f.version, due: f.due, count: count}
 	for i := c.from; i < c.to; i++ {
 		if b := &f.blocks[i]; c.has(i) {
 			q.want[i-c.from], q.minVersion[i-c.from] = b.want&^b.have, b.minVersion
@@ -257,10 +257,10 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 		if how&wasReused != 0 {
 			b.flags |= store.Reused
 		}
-		if how&yielded == 0 && f.from.term == 0 {
+		if how&yielded == 0 && f.from.sealed() {
 			b.flags |= store.Duplicate
 		}
-		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.hint || f.from.term != 0) {
+		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.hint || !f.from.sealed()) {
 			f.c.hints.Set(f.from.hint(f.first+int64(i)), c.peer)
 		}
 	}
@@ -269,7 +269,7 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 // tellHomes lets the homes of sealed blocks that came some other way know
 // where they are, so that the next node to want them need not read the disk.
 func (f *fetch) tellHomes() {
-	if f.layer.term != 0 || f.home != policy.Nobody {
+	if !f.layer.sealed() || f.home != policy.Nobody {
 		return
 	}
 	var space [4]run

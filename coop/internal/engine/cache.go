@@ -14,7 +14,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
-	"github.com/cardd/cardd/coop/internal/versions"
+	"github.com/cardd/cardd/internal/core/coherence"
 	"github.com/cardd/cardd/internal/leaf/hostmem"
 )
 
@@ -31,17 +31,14 @@ const (
 // Locks are taken in this order: a layer's, a set's in the store, then any
 // one of the others.
 type Cache struct {
-	config Config
-	log    *zap.Logger
-	start  time.Time
-	store  *store.Store
-	unpin  func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
-	hints  *policy.Hints
-	ssd    *disktier.Bay // may be nil
-	budget *versions.Budget
-	// clock counts writes. One clock for all layers lets an eviction date a
-	// block without asking the block's layer.
-	clock atomic.Uint64
+	config   Config
+	log      *zap.Logger
+	start    time.Time
+	store    *store.Store
+	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
+	hints    *policy.Hints
+	ssd      *disktier.Bay // may be nil
+	versions *coherence.Node
 
 	layers struct {
 		sync.RWMutex
@@ -97,7 +94,6 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 		config:      config,
 		log:         cmp.Or(config.Logger, zap.NewNop()),
 		start:       time.Now(),
-		budget:      versions.NewBudget(6<<20 + config.Memory/256 + config.DiskSize/8192),
 		served:      semaphore.NewWeighted(servedLimit),
 		servedAhead: semaphore.NewWeighted(servedAheadLimit),
 		ahead:       semaphore.NewWeighted(aheadLimit),
@@ -107,6 +103,7 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 	if err := c.openTiers(); err != nil {
 		return nil, err
 	}
+	c.versions = coherence.NewNode(config.Node, c.store.BlockSize(), 6<<20+config.Memory/256+config.DiskSize/8192)
 	c.unpin = c.store.Unpin
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.initMembers()
@@ -211,7 +208,7 @@ func (c *Cache) drop(match func([16]byte) bool) {
 	c.layers.Lock()
 	c.layers.sealed = slices.DeleteFunc(c.layers.sealed, func(l *layer) bool {
 		if match(l.id) {
-			l.versions.Release()
+			l.ledger.Release()
 			return true
 		}
 		return false
@@ -224,7 +221,9 @@ func (c *Cache) drop(match func([16]byte) bool) {
 	}
 	c.layers.Unlock()
 	for _, l := range live {
-		l.distrust()
+		l.mu.Lock()
+		l.ledger.DiscardFills()
+		l.mu.Unlock()
 		l.debt.Store(0)
 	}
 	c.store.Revise(func(e *store.Entry) bool { return !match(e.Layer) })

@@ -20,14 +20,12 @@ var errEnded = fmt.Errorf("the cache's handle on this layer has ended: %w", fs.E
 
 // Disk is a handle on a layer.
 type Disk struct {
-	c     *Cache
-	layer *layer
-	disk  backend.Disk
-	// ownerTerm is the term given to Open.
-	ownerTerm uint64
-	options   atomic.Uint32 // a tag
-	caches    atomic.Bool
-	closed    atomic.Bool
+	c       *Cache
+	layer   *layer
+	disk    backend.Disk
+	options atomic.Uint32 // a tag
+	caches  atomic.Bool
+	closed  atomic.Bool
 }
 
 // Sealed returns a handle on a layer that never changes.
@@ -57,7 +55,7 @@ func (d *Disk) Cooperates() bool {
 
 // usesHomes reports whether misses now go through the blocks' homes.
 func (d *Disk) usesHomes() bool {
-	return d.layer.term == 0 && d.Cooperates() && d.layer.open(d.c.now())
+	return d.layer.sealed() && d.Cooperates() && d.layer.open(d.c.now())
 }
 
 // Size is that of the wrapped disk.
@@ -65,7 +63,7 @@ func (d *Disk) Size() int64 { return d.disk.Size() }
 
 // Flush has nothing of its own to write.
 func (d *Disk) Flush() error {
-	version := d.c.clock.Load()
+	version := d.c.versions.Version()
 	err := d.disk.Flush()
 	if err == nil {
 		d.layer.flushed.Store(version) // racing calls may lower it, which is safe
@@ -245,7 +243,7 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, joined bool, err
 // Write goes through to the wrapped disk.
 func (d *Disk) Write(p []byte, off int64) error {
 	l, length := d.layer, int64(len(p))
-	if l.term == 0 {
+	if l.sealed() {
 		return backend.ErrReadOnly
 	}
 	caches := d.Caches() && !d.writePassesBy(length)
@@ -253,34 +251,30 @@ func (d *Disk) Write(p []byte, off int64) error {
 	if !inRange(off, length) {
 		return d.disk.Write(p, off)
 	}
-	if !d.c.beginWrite(l, off, length, caches) {
-		return errEnded
+	var kept []byte
+	if caches {
+		kept = p
 	}
-	d.c.counters.writes.Add(1)
-	start := d.c.now()
-	err := d.disk.Write(p, off)
-	if err == nil {
-		l.gate.writes.add(perUnit(d.c.now()-start, len(p)), diskWindow)
-	}
-	if err != nil || !caches {
-		p = nil
-	}
-	d.c.endWrite(l, p, off, length, d.tag())
-	return err
+	return d.write(kept, off, length, func() error {
+		d.c.counters.writes.Add(1)
+		start := d.c.now()
+		err := d.disk.Write(p, off)
+		if err == nil {
+			l.gate.writes.add(perUnit(d.c.now()-start, len(p)), diskWindow)
+		}
+		return err
+	})
 }
 
 // Trim goes through to the wrapped disk, and leaves the range uncached.
 func (d *Disk) Trim(off, length int64) error {
-	if d.layer.term == 0 {
+	if d.layer.sealed() {
 		return backend.ErrReadOnly
 	}
-	if inRange(off, length) {
-		if !d.c.beginWrite(d.layer, off, length, false) {
-			return errEnded
-		}
-		defer d.c.endWrite(d.layer, nil, off, length, 0)
+	if !inRange(off, length) {
+		return d.disk.Trim(off, length)
 	}
-	return d.disk.Trim(off, length)
+	return d.write(nil, off, length, func() error { return d.disk.Trim(off, length) })
 }
 
 func (c *Cache) timedRead(l *layer, disk backend.Disk, p []byte, off int64) error {

@@ -9,6 +9,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // purpose is why blocks are fetched.
@@ -44,8 +45,9 @@ type fetch struct {
 	blocks []block
 	data   []byte // whole blocks
 	buffer *[]byte
-	// stamp is the owner's clock before the fetch began.
-	stamp uint64
+	fill   coherence.Fill
+	// version goes on the blocks that are kept.
+	version uint64
 	// home merges the cluster's misses on these blocks. It is Nobody unless
 	// the layer is sealed and this fetch will wait for that other node.
 	home policy.ID
@@ -68,7 +70,7 @@ type block struct {
 	diskOnly   bool // a write to it is in flight
 	joined     bool // another fetch is bringing it
 	// Under layer.mu. The fetch's own goroutines may read claimed without it.
-	claimed, spoiled, late bool
+	claimed, late bool
 }
 
 func (b *block) done() bool { return b.have.Covers(b.want) }
@@ -85,7 +87,7 @@ func (c *Cache) newFetch(ctx context.Context, l *layer, why purpose, t tag, firs
 	f := fetches.Get().(*fetch)
 	blocks := slices.Grow(f.blocks[:0], count)[:count]
 	clear(blocks)
-	*f = fetch{c: c, layer: l, ctx: ctx, view: c.view(), purpose: why, tag: t, from: l.layerKey, first: first, blocks: blocks, due: never}
+	*f = fetch{c: c, layer: l, ctx: ctx, view: c.view(), purpose: why, tag: t, from: l.layerKey, first: first, blocks: blocks, fill: f.fill, due: never}
 	return f
 }
 
@@ -109,7 +111,7 @@ func (f *fetch) free() {
 	if f.buffer != nil {
 		giveBack(f.buffer)
 	}
-	*f = fetch{blocks: f.blocks}
+	*f = fetch{blocks: f.blocks, fill: f.fill}
 	fetches.Put(f)
 }
 
@@ -144,7 +146,7 @@ func (f *fetch) run() error {
 		others, claimed := f.claim(waits < maxWaits)
 		if claimed {
 			err := f.gather()
-			f.land(err == nil)
+			f.land(err == nil && f.purpose != forRemote)
 			if err != nil {
 				return err
 			}
@@ -182,7 +184,7 @@ func (f *fetch) useRAM() (missing bool) {
 			found = s.Expect(f.key(i), l.term, b.want, f.dueAt())
 		default:
 			valid, flags := s.Peek(f.key(i), l.term, 0, nil)
-			found = valid.Covers(b.want) && (l.term == 0 || flags&store.Current != 0)
+			found = valid.Covers(b.want) && (l.sealed() || flags&store.Current != 0)
 		}
 		if found {
 			b.have |= b.want
@@ -213,7 +215,7 @@ func (f *fetch) claim(merge bool) (others []chan struct{}, claimed bool) {
 	for i := range f.blocks {
 		if b := &f.blocks[i]; !b.done() {
 			// Parts found before now may since have been overwritten.
-			*b = block{want: b.want, minVersion: b.minVersion, claimed: true, spoiled: l.ended, diskOnly: l.ended}
+			*b = block{want: b.want, minVersion: b.minVersion, claimed: true}
 		}
 	}
 	for _, other := range l.flights {
@@ -227,18 +229,7 @@ func (f *fetch) claim(merge bool) (others []chan struct{}, claimed bool) {
 	if !f.any((*block).pending) {
 		return others, false
 	}
-	if l.versions != nil {
-		f.stamp = f.c.clock.Load()
-		for i := range f.blocks {
-			f.blocks[i].minVersion = l.minVersion(f.first + int64(i))
-		}
-	}
-	for _, w := range l.writes {
-		first, end := f.c.store.Blocks(w.off, w.length)
-		for n := max(first, f.first); n < min(end, f.end()); n++ {
-			f.blocks[n-f.first].spoiled, f.blocks[n-f.first].diskOnly = true, true
-		}
-	}
+	f.beginFill()
 	l.flights = append(l.flights, f)
 	return others, true
 }
@@ -251,7 +242,7 @@ func (f *fetch) join(other *fetch) (joined bool) {
 	}
 	for n := max(f.first, other.first); n < min(f.end(), other.end()); n++ {
 		mine, theirs := &f.blocks[n-f.first], &other.blocks[n-other.first]
-		if mine.claimed && theirs.claimed && !theirs.spoiled {
+		if mine.claimed && other.brings(int(n-other.first)) {
 			mine.claimed, mine.joined, joined = false, true, true
 			theirs.late = theirs.late || f.purpose == forRead
 		}
@@ -265,7 +256,7 @@ func (f *fetch) gather() error {
 		f.sendAhead()
 		return nil
 	}
-	if f.layer.term == 0 {
+	if f.layer.sealed() {
 		f.gatherUnsealed()
 	}
 	f.gatherKnown()
@@ -282,21 +273,6 @@ func (f *fetch) gather() error {
 		return nil
 	}
 	return f.readDisk()
-}
-
-// dropOvertaken sends a read to the disk for what it found in a cache beside a
-// write. A peer may have loaded that copy meanwhile, and got half of a sector.
-func (f *fetch) dropOvertaken() {
-	if f.purpose != forRead || f.layer.term == 0 {
-		return
-	}
-	f.layer.mu.Lock()
-	defer f.layer.mu.Unlock()
-	for i := range f.blocks {
-		if b := &f.blocks[i]; b.claimed && b.spoiled {
-			b.have = 0
-		}
-	}
 }
 
 // gatherKnown tries the places that are known, from memory, to have a block.
@@ -317,10 +293,7 @@ func (f *fetch) gatherUnsealed() {
 	if open == nil {
 		return
 	}
-	f.from = open.layerKey
-	for i := range f.blocks {
-		f.blocks[i].minVersion = open.minVersion(f.first + int64(i))
-	}
+	f.lookFor(open)
 	f.gatherKnown()
 	f.from = f.layer.layerKey
 	for i := range f.blocks {
@@ -331,13 +304,15 @@ func (f *fetch) gatherUnsealed() {
 // land ends the flight, and with keep stores what it brought.
 func (f *fetch) land(keep bool) {
 	l := f.layer
-	if keep && f.purpose != forRemote {
+	if keep {
 		f.c.throttle()
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if keep {
-		f.keep()
+	f.endFill(keep)
+	if keep && f.purpose != forPeer && f.cooperative() {
+		f.creditReuse()
+		f.tellHomes()
 	}
 	for i := range f.blocks {
 		f.blocks[i].claimed = false
@@ -348,64 +323,4 @@ func (f *fetch) land(keep bool) {
 		close(f.landed)
 		f.landed = nil
 	}
-}
-
-// keep stores the blocks that no write has overtaken. It needs layer.mu.
-func (f *fetch) keep() {
-	if f.purpose == forRemote {
-		return
-	}
-	c, l := f.c, f.layer
-	var reused, missed int64
-	for i := range f.blocks {
-		b := &f.blocks[i]
-		if !b.claimed || b.spoiled {
-			continue
-		}
-		if b.flags&store.Reused != 0 {
-			reused++
-		} else {
-			missed++
-		}
-		e := store.Entry{
-			Key: f.key(i), Term: l.term, Version: f.stamp, Valid: b.have & f.lasting(i),
-			At: c.store.Now(), Flags: b.flags, Tag: uint8(f.tag),
-		}
-		if l.versions != nil {
-			e.Flags = e.Flags&^store.Duplicate | store.Current
-		}
-		var used store.Mask
-		switch f.purpose {
-		case forRead:
-			used = b.want
-		case forLoad:
-			f.markAhead(&e, b.late)
-		case forPeer:
-			if b.source == fromRAM || l.term != 0 && b.source != fromDisk {
-				continue
-			}
-			e.Flags, e.Origin = store.Guest, uint16(f.asker)
-			if f.due < never {
-				e.Flags, e.At = store.Guest|store.Expected, f.dueAt()
-			}
-		}
-		c.store.Put(&e, used, f.span(i, i+1), 0)
-		if b.source != fromSSD {
-			c.keepOnSSD(&e, f.span(i, i+1))
-		}
-	}
-	if f.purpose != forPeer && f.cooperative() {
-		l.settle(reused, missed, f.view.pool)
-		f.tellHomes()
-	}
-}
-
-// lasting is the parts of a block that may be kept. Past the end of an open
-// layer they would not stay right if it grew. Nor would they past the end of a
-// Source, which may have been opened before the layer grew and was sealed.
-func (f *fetch) lasting(i int) store.Mask {
-	if f.layer.term == 0 && (f.purpose != forPeer || f.blocks[i].source != fromDisk) {
-		return f.c.store.Full()
-	}
-	return f.c.store.Covered(f.first+int64(i), 0, f.size)
 }

@@ -7,8 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
-	"github.com/cardd/cardd/coop/internal/versions"
-	"github.com/cardd/cardd/internal/leaf/sabotage"
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // layerKey names a layer's copies. The term is 0 if it is sealed, and otherwise
@@ -18,22 +17,14 @@ type layerKey struct {
 	term uint64
 }
 
+func (k layerKey) sealed() bool { return k.term == 0 }
+
 func (k layerKey) key(block int64) store.Key { return store.Key{Layer: k.id, Block: block} }
 
 // hint is a block's key in the table of hints.
 func (k layerKey) hint(block int64) store.Key { return k.key(block).In(k.term) }
 
 // layer is the state that all users of a layer on this node share.
-//
-// For an open layer at its owner, these rules keep every copy honest:
-//   - A write first takes its sectors out of RAM and spoils the fetches in
-//     flight on its blocks. A fetch that starts meanwhile is born spoiled, and
-//     goes to the disk. What a spoiled fetch read is neither kept nor shared.
-//   - When the disk has answered, the write takes the next tick of the clock
-//     as the version of its blocks, and puts its sectors into RAM.
-//   - So RAM holds only current sectors, and a copy that leaves it is stamped
-//     with the clock. A later write gets a later version, and the copy no
-//     longer matches.
 type layer struct {
 	layerKey
 	refs int // under Cache.layers
@@ -47,22 +38,12 @@ type layer struct {
 	tag              atomic.Uint32 // of the latest SetOptions
 	// flushed is a version up to which all writes are durable.
 	flushed atomic.Uint64
-	// previous is the last owner, which knows where the copies from its time are.
-	previous       string
+	// previousCredit is the blocks for which the last owner may still be asked in vain.
 	previousCredit atomic.Int64
 
-	mu       sync.Mutex
-	ended    bool
-	versions *versions.Table // nil unless this node is the owner
-	writes   []write
-	flights  []*fetch
-}
-
-// write is a write or trim in flight.
-type write struct {
-	off, length int64
-	// clashed is set if another one overlapped it, so that either may have won.
-	clashed bool
+	mu      sync.Mutex
+	ledger  *coherence.Ledger
+	flights []*fetch
 }
 
 // acquire returns a layer's state, which lasts until its last release.
@@ -79,7 +60,7 @@ func (c *Cache) acquire(key layerKey) *layer {
 }
 
 func (c *Cache) newLayer(key layerKey) *layer {
-	l := &layer{layerKey: key}
+	l := &layer{layerKey: key, ledger: new(coherence.Ledger)}
 	l.credit.Store(firstCredit / int64(c.store.BlockSize()))
 	return l
 }
@@ -96,88 +77,6 @@ func (c *Cache) findLayer(key layerKey) *layer {
 	c.layers.RLock()
 	defer c.layers.RUnlock()
 	return c.layers.byKey[key]
-}
-
-// minVersion is the version that a copy of a block must have.
-func (l *layer) minVersion(block int64) uint64 {
-	if sabotage.NoVersionCheck {
-		return 0
-	}
-	return l.versions.Last(block)
-}
-
-// spoil needs l.mu.
-func (l *layer) spoil(first, end int64) {
-	for _, f := range l.flights {
-		for block := max(first, f.first); block < min(end, f.end()); block++ {
-			f.blocks[block-f.first].spoiled = true
-		}
-	}
-}
-
-// distrust keeps what is in flight out of the cache.
-func (l *layer) distrust() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.spoil(0, 1<<62)
-}
-
-// beginWrite reports false if the handle has ended.
-func (c *Cache) beginWrite(l *layer, off, length int64, refill bool) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.ended {
-		return false
-	}
-	w := write{off: off, length: length}
-	for i := range l.writes {
-		if other := &l.writes[i]; other.off < off+length && off < other.off+other.length {
-			other.clashed, w.clashed = true, true
-		}
-	}
-	l.writes = append(l.writes, w)
-	l.spoil(c.store.Blocks(off, length))
-	c.store.Invalidate(l.id, l.term, off, length, refill)
-	return true
-}
-
-// endWrite caches p, if it is not nil.
-func (c *Cache) endWrite(l *layer, p []byte, off, length int64, t tag) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	i := slices.IndexFunc(l.writes, func(w write) bool { return w.off == off && w.length == length })
-	clashed := l.writes[i].clashed
-	l.writes = slices.Delete(l.writes, i, i+1)
-	if l.ended {
-		return
-	}
-	first, end := c.store.Blocks(off, length)
-	version := c.clock.Add(1)
-	l.versions.Record(first, end, version)
-	if c.config.Spill != nil && !sabotage.NoVersionCheck {
-		c.config.Spill.Forget(Key{l.id, l.term, first}, end-first)
-	}
-	if p == nil || clashed {
-		return
-	}
-	v := c.view()
-	e := store.Entry{Term: l.term, Version: version, At: c.store.Now(), Tag: uint8(t)}
-	for block := first; block < end; block++ {
-		e.Key, e.Flags, e.Valid = l.key(block), store.Current|store.Written, c.store.Covered(block, off, length)
-		if v.hasPeers && !sabotage.NoVersionCheck {
-			holder, recent := c.hints.Get(l.hint(block), true)
-			if recent || v.Peer(holder) {
-				e.Flags |= store.Reused
-			}
-			if v.Peer(holder) { // only to free the space
-				c.post(v.peers[holder], recordStale, &e, nil)
-			}
-		}
-		from, to := c.store.Clip(block, off, length)
-		c.store.Put(&e, e.Valid, p[:to-from], from)
-		c.keepOnSSD(&e, p[:to-from])
-		p = p[to-from:]
-	}
 }
 
 // tag packs a layer's options into a byte that travels with its blocks.

@@ -51,9 +51,7 @@ func (c *Cache) evicted(e *store.Entry, data []byte) {
 		return
 	}
 	onSSD := c.ssd.Has(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version)
-	if e.Flags&store.Current != 0 {
-		e.Version = c.clock.Load()
-	}
+	c.stampLeaving(e)
 	if !onSSD {
 		c.keepOnSSD(e, data)
 	}

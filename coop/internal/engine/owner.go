@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"math/rand/v2"
 	"slices"
 
@@ -8,8 +9,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/store"
-	"github.com/cardd/cardd/coop/internal/versions"
-	"github.com/cardd/cardd/internal/leaf/sabotage"
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // maxSealed bounds the layers whose versions are kept after Seal.
@@ -17,50 +17,23 @@ const maxSealed = 128
 
 // Open returns the one handle that writes a layer.
 func (c *Cache) Open(id [16]byte, term uint64, disk backend.Disk, o Options, handover []byte) *Disk {
-	// The random half keeps a cold start cold even if a term is used twice.
-	l := c.newLayer(layerKey{id, term<<32 | uint64(rand.Uint32()) | 1})
-	if sabotage.NoVersionCheck {
-		l.term = 1
+	ledger, err := c.versions.Open(id, term, disk.Size(), rand.Uint32(), handover)
+	if errors.Is(err, coherence.ErrDamaged) {
+		c.log.Warn("a writable layer starts with a cold cache", zap.Error(err))
+	} else if err != nil {
+		c.log.Info("a writable layer starts with a cold cache", zap.Error(err))
 	}
-	if h := c.accept(id, term, handover); h != nil {
-		l.term, l.versions = h.Lineage, h.Table
-		if h.Node != c.config.Node {
-			l.previous = h.Node
-			l.previousCredit.Store(previousCredit)
-		}
-		for now := c.clock.Load(); now < h.Clock && !c.clock.CompareAndSwap(now, h.Clock); {
-			now = c.clock.Load()
-		}
-	} else {
-		l.versions = versions.New(c.budget, disk.Size()/int64(c.store.BlockSize()))
-	}
+	l := c.newLayer(layerKey{id, ledger.Lineage()})
+	l.ledger = ledger
+	l.previousCredit.Store(previousCredit)
 	l.refs = 1
-	l.flushed.Store(c.clock.Load())
+	l.flushed.Store(c.versions.Version())
 	c.layers.Lock()
 	c.layers.byKey[l.layerKey] = l
 	c.layers.Unlock()
-	d := &Disk{c: c, layer: l, disk: disk, ownerTerm: term}
+	d := &Disk{c: c, layer: l, disk: disk}
 	d.SetOptions(o)
 	return d
-}
-
-// accept returns the handover if it proves that nobody wrote the layer since.
-func (c *Cache) accept(id [16]byte, term uint64, handover []byte) *versions.Handover {
-	if len(handover) == 0 {
-		return nil
-	}
-	h, err := versions.Decode(handover, c.budget)
-	if err != nil {
-		c.log.Warn("a writable layer starts with a cold cache", zap.Error(err))
-		return nil
-	}
-	if h.Layer != id || h.BlockSize != c.store.BlockSize() || term != h.Term+1 {
-		c.log.Info("a writable layer starts with a cold cache: its handover is for another term, layer or block size",
-			zap.Uint64("term", term), zap.Uint64("handover_term", h.Term))
-		h.Table.Release()
-		return nil
-	}
-	return h
 }
 
 // end closes the handle. For an open layer it shows keep each of the layer's
@@ -71,25 +44,23 @@ func (d *Disk) end(keep func(*store.Entry) bool) bool {
 	}
 	l := d.layer
 	defer d.c.release(l)
-	if l.term == 0 {
+	if l.sealed() {
 		return false
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.ended = true
-	l.spoil(0, 1<<62)
-	quiet := len(l.writes) == 0 // one in flight would get no version
-	d.c.store.Revise(func(e *store.Entry) bool { return e.Term != l.term || e.Layer != l.id || quiet && keep(e) })
-	if !quiet {
-		l.versions.Release()
+	complete := l.ledger.End()
+	d.c.store.Revise(func(e *store.Entry) bool { return e.Term != l.term || e.Layer != l.id || complete && keep(e) })
+	if !complete {
+		l.ledger.Release()
 	}
-	return quiet
+	return complete
 }
 
 // Close ends the handle. Without a Handover an open layer's copies are of no more use.
 func (d *Disk) Close() error {
 	if d.end(func(*store.Entry) bool { return false }) {
-		d.layer.versions.Release()
+		d.layer.ledger.Release()
 	}
 	return nil
 }
@@ -99,7 +70,7 @@ func (d *Disk) Handover() []byte {
 	c, l := d.c, d.layer
 	ok := d.end(func(e *store.Entry) bool {
 		if e.Flags&store.Current != 0 {
-			e.Version = c.clock.Load()
+			c.stampLeaving(e)
 			e.Flags = e.Flags&^(store.Current|store.Expected) | store.Guest
 		}
 		return true
@@ -107,12 +78,10 @@ func (d *Disk) Handover() []byte {
 	if !ok {
 		return nil
 	}
-	defer l.versions.Release()
-	h := versions.Handover{
-		Layer: l.id, Term: d.ownerTerm, Lineage: l.term, Clock: c.clock.Load(),
-		BlockSize: c.store.BlockSize(), Node: c.config.Node, Table: l.versions,
-	}
-	return h.Encode()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	defer l.ledger.Release()
+	return l.ledger.Handover()
 }
 
 // Seal ends the handle. The current blocks in RAM become sealed ones at once.
@@ -120,7 +89,7 @@ func (d *Disk) Handover() []byte {
 func (d *Disk) Seal() {
 	c, l := d.c, d.layer
 	ok := d.end(func(e *store.Entry) bool {
-		current := e.Flags&store.Current != 0 || e.Version >= l.minVersion(e.Block)
+		current := l.current(e)
 		e.Term, e.Version = 0, 0
 		e.Flags &^= store.Current
 		return current
@@ -131,13 +100,13 @@ func (d *Disk) Seal() {
 	c.layers.Lock()
 	defer c.layers.Unlock()
 	sealed := append(c.layers.sealed, l)
-	pages := 0
+	var bytes int64
 	for _, other := range sealed {
-		pages += other.versions.Pages()
+		bytes += other.ledger.TableBytes()
 	}
-	for len(sealed) > maxSealed || len(sealed) > 0 && pages > c.budget.Pages()/2 {
-		pages -= sealed[0].versions.Pages()
-		sealed[0].versions.Release()
+	for len(sealed) > maxSealed || len(sealed) > 0 && bytes > c.versions.TableBytes()/2 {
+		bytes -= sealed[0].ledger.TableBytes()
+		sealed[0].ledger.Release()
 		sealed = slices.Delete(sealed, 0, 1)
 	}
 	c.layers.sealed = sealed

@@ -53,15 +53,15 @@ func (c *Cache) serveGet(ctx context.Context, asker policy.ID, q *request, messa
 	// Only a sealed layer's misses are merged here. Those of an open one are
 	// merged by its owner, and a relayed request must wait for nobody.
 	var l *layer
-	if wait && q.term == 0 && q.flags&relayed == 0 {
+	if wait && q.sealed() && q.flags&relayed == 0 {
 		l = c.acquire(q.layerKey)
 		defer c.release(l)
 	} else {
-		l = &layer{layerKey: q.layerKey}
+		l = c.newLayer(q.layerKey)
 	}
 	f := c.newFetch(ctx, l, forPeer, q.tag, q.first, q.count)
 	defer f.free()
-	f.request, f.asker, f.stamp = q.flags, asker, q.stamp
+	f.request, f.asker, f.version = q.flags, asker, q.stamp
 	if q.flags&noData != 0 {
 		f.due = q.due
 	}
@@ -91,7 +91,7 @@ func (c *Cache) serveGet(ctx context.Context, asker policy.ID, q *request, messa
 		return nil, false, nil
 	}
 	a := answer{status: c.status(), diskTime: f.diskTime, contended: c.contention.beside(q.id, start)}
-	if q.term == 0 && q.flags&relayed == 0 {
+	if q.sealed() && q.flags&relayed == 0 {
 		a.shared = c.readers.note(q.id, asker, start)
 	}
 	f.lend(&a)
@@ -120,7 +120,7 @@ func (f *fetch) hasLeads() bool {
 
 // lend describes the blocks found, and passes on their main copies where the policy says so.
 func (f *fetch) lend(a *answer) {
-	c, sealed := f.c, f.layer.term == 0
+	c, sealed := f.c, f.layer.sealed()
 	yield := f.tag.policy().Yield(&f.view.Cluster, f.place(0)) && (!sealed || f.request&relayed == 0)
 	var served uint64
 	for i := range f.blocks {

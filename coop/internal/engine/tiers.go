@@ -151,13 +151,6 @@ func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Con
 	})
 }
 
-// keepOnSSD writes whole blocks through to the disk tier, so that it is warm after a crash.
-func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
-	if ssd := c.ssd.Tier(); ssd != nil && e.Valid == c.store.Full() {
-		ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
-	}
-}
-
 // race runs a lookup of the chosen blocks in r. If the lookup is late, the
 // disk is asked too, and the first to answer wins.
 func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i int) bool, lookup func(context.Context)) (diskWon bool) {

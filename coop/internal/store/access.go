@@ -1,5 +1,7 @@
 package store
 
+import "github.com/cardd/cardd/internal/core/coherence"
+
 // Read copies a range into p if all of it is here and current. A miss leaves
 // no trace in the replacement order.
 func (s *Store) Read(layer [16]byte, term uint64, p []byte, off int64) bool {
@@ -63,7 +65,7 @@ func (s *Store) Peek(key Key, term, minVersion uint64, dst []byte) (Mask, Flags)
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
-	if sl == nil || sl.Term != term || sl.Version < minVersion && sl.Flags&Current == 0 {
+	if sl == nil || !sl.readable(term, 0) && !sl.Stamp().Matches(coherence.Stamp{Lineage: term, Version: minVersion}) {
 		return 0, 0
 	}
 	if dst != nil {

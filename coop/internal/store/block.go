@@ -3,6 +3,8 @@ package store
 import (
 	"encoding/binary"
 	"math/bits"
+
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // Mask has one bit for each part of a block. A part is a 512-byte sector, or a
@@ -145,6 +147,9 @@ type Entry struct {
 	Tag, Hops uint8
 	Origin    uint16
 }
+
+// Stamp dates the copy.
+func (e *Entry) Stamp() coherence.Stamp { return coherence.Stamp{Lineage: e.Term, Version: e.Version} }
 
 // Age is the time since the last use.
 func (e *Entry) Age(now Time) Time {

@@ -1,4 +1,4 @@
-package versions
+package coherence
 
 import (
 	"encoding/binary"
@@ -11,9 +11,9 @@ import (
 
 func TestLastIsNeverEarlierThanTheLastWrite(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		budget := NewBudget(rapid.Int64Range(0, 64).Draw(t, "pages") * PageBytes)
+		budget := newBudget(rapid.Int64Range(0, 64).Draw(t, "pages") * pageBytes)
 		// The table may be made for fewer blocks than are written, as layers grow.
-		table := New(budget, rapid.Int64Range(0, 1<<20).Draw(t, "blocks"))
+		table := newTable(budget, rapid.Int64Range(0, 1<<20).Draw(t, "blocks"))
 		type write struct{ first, end int64 }
 		var writes []write
 		t.Repeat(map[string]func(*rapid.T){
@@ -21,27 +21,27 @@ func TestLastIsNeverEarlierThanTheLastWrite(t *testing.T) {
 				first := rapid.Int64Range(0, 1<<16).Draw(t, "first")
 				w := write{first, first + rapid.OneOf(rapid.Int64Range(1, 100), rapid.Int64Range(maxExactBlocks+1, 1<<17)).Draw(t, "length")}
 				writes = append(writes, w)
-				table.Record(w.first, w.end, uint64(len(writes)))
+				table.record(w.first, w.end, uint64(len(writes)))
 			},
 			"hand over": func(t *rapid.T) {
-				encoded := (&Handover{Lineage: 1, Clock: uint64(len(writes)), Table: table}).Encode()
-				table.Release()
-				h, err := Decode(encoded, budget)
+				encoded := (&handover{lineage: 1, version: uint64(len(writes)), table: table}).encode()
+				table.release()
+				h, err := decode(encoded, budget)
 				if err != nil {
 					t.Fatal(err)
 				}
-				table = h.Table
+				table = h.table
 			},
 			"": func(t *rapid.T) {
 				for i, w := range writes {
 					for _, block := range []int64{w.first, (w.first + w.end) / 2, w.end - 1} {
-						if last := table.Last(block); last <= uint64(i) || last > uint64(len(writes)) {
+						if last := table.last(block); last <= uint64(i) || last > uint64(len(writes)) {
 							t.Fatalf("block %d was written at %d, and Last says %d at %d", block, i+1, last, len(writes))
 						}
 					}
 				}
-				if table.Pages() > max(budget.Pages(), minPages) || budget.pages.Load() != int64(table.Pages()) {
-					t.Fatalf("%d pages, %d charged, limit %d", table.Pages(), budget.pages.Load(), budget.Pages())
+				if len(table.pages) > max(int(budget.limit), minPages) || budget.pages.Load() != int64(len(table.pages)) {
+					t.Fatalf("%d pages, %d charged, limit %d", len(table.pages), budget.pages.Load(), int(budget.limit))
 				}
 			},
 		})
@@ -49,69 +49,69 @@ func TestLastIsNeverEarlierThanTheLastWrite(t *testing.T) {
 }
 
 func TestWithinItsBudgetATableIsExact(t *testing.T) {
-	table := New(NewBudget(1<<20), 1<<20)
-	table.Record(5, 20, 1)
-	table.Record(7, 8, 2)
+	table := newTable(newBudget(1<<20), 1<<20)
+	table.record(5, 20, 1)
+	table.record(7, 8, 2)
 	for block, want := range map[int64]uint64{4: 0, 5: 1, 7: 2, 8: 1, 19: 1, 20: 0} {
-		if got := table.Last(block); got != want {
+		if got := table.last(block); got != want {
 			t.Errorf("block %d: %d, want %d", block, got, want)
 		}
 	}
 }
 
 func TestTablesComeToShareTheBudget(t *testing.T) {
-	budget := NewBudget(1024 * PageBytes)
-	old := New(budget, 1<<30)
+	budget := newBudget(1024 * pageBytes)
+	old := newTable(budget, 1<<30)
 	for i := range int64(4096) {
-		old.Record(i*pageBlocks, i*pageBlocks+1, uint64(i+1))
+		old.record(i*pageBlocks, i*pageBlocks+1, uint64(i+1))
 	}
-	young := New(budget, 1<<30)
+	young := newTable(budget, 1<<30)
 	for i := int64(4096); i < 16384; i++ {
-		[]*Table{old, young}[i%2].Record(i*pageBlocks, i*pageBlocks+1, uint64(i+1))
+		[]*table{old, young}[i%2].record(i*pageBlocks, i*pageBlocks+1, uint64(i+1))
 	}
-	if old.Pages()+young.Pages() > 1024 || young.Pages() < 300 {
-		t.Errorf("of 1024 pages the old table has %d and the young one %d", old.Pages(), young.Pages())
+	if len(old.pages)+len(young.pages) > 1024 || len(young.pages) < 300 {
+		t.Errorf("of 1024 pages the old table has %d and the young one %d", len(old.pages), len(young.pages))
 	}
 }
 
 func TestHandoverOfAHugeTableIsBounded(t *testing.T) {
 	const pages, clock = maxPages + 5000, 1 << 61
-	table := New(NewBudget(1<<30), 1<<40)
+	table := newTable(newBudget(1<<30), 1<<40)
 	for i := range int64(pages) {
-		table.Record(i<<20, i<<20+pageBlocks, uint64(clock+i))
+		table.record(i<<20, i<<20+pageBlocks, uint64(clock+i))
 	}
-	encoded := (&Handover{Lineage: 1, Clock: clock + pages, Table: table}).Encode()
-	h, err := Decode(encoded, NewBudget(1<<30))
+	encoded := (&handover{lineage: 1, version: clock + pages, table: table}).encode()
+	h, err := decode(encoded, newBudget(1<<30))
 	if err != nil || len(encoded) >= 4<<20 {
 		t.Fatalf("%d bytes, error %v", len(encoded), err)
 	}
 	for i := range int64(pages) {
-		if h.Table.Last(i<<20) < uint64(clock+i) {
+		if h.table.last(i<<20) < uint64(clock+i) {
 			t.Fatalf("write %d is forgotten", i)
 		}
 	}
 }
 
-func sample() *Handover {
-	table := New(NewBudget(1<<20), 1<<20)
-	table.Record(3, 30, 4)
-	return &Handover{Layer: [16]byte{9}, Term: 2, Lineage: 3, Clock: 5, BlockSize: 4096, Node: "a", Table: table}
+func sample() *handover {
+	table := newTable(newBudget(1<<20), 1<<20)
+	table.record(3, 30, 4)
+	return &handover{layer: [16]byte{9}, term: 2, lineage: 3, version: 5, blockSize: 4096, node: "a", table: table}
 }
 
 func TestAnyDamageToAHandoverIsNoticed(t *testing.T) {
 	want := sample()
-	encoded := want.Encode()
-	got, err := Decode(encoded, NewBudget(1<<20))
-	if err != nil || !reflect.DeepEqual(got.Table.pages, want.Table.pages) {
+	encoded := want.encode()
+	got, err := decode(encoded, newBudget(1<<20))
+	if err != nil || !reflect.DeepEqual(got.table.pages, want.table.pages) {
 		t.Fatalf("%+v, error %v", got, err)
 	}
-	if got.Table = want.Table; *got != *want {
+	if got.table = want.table; *got != *want {
 		t.Fatalf("got %+v, want %+v", got, want)
 	}
 	for i := range encoded {
-		_, cut := Decode(encoded[:i], NewBudget(1<<20))
+		_, cut := decode(encoded[:i], newBudget(1<<20))
 		encoded[i] ^= 0x10
-		_, flipped := Decode(encoded, NewBudget(1<<20))
+		_, flipped := decode(encoded, newBudget(1<<20))
 		encoded[i] ^= 0x10
 		if cut == nil || flipped == nil {
 			t.Fatalf("byte %d: cut there %v, changed %v", i, cut, flipped)
@@ -123,23 +123,25 @@ func TestAnyDamageToAHandoverIsNoticed(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	h := sample()
 	for range 2 {
-		encoded := h.Encode()
+		encoded := h.encode()
 		f.Add(encoded[:len(encoded)-4])
-		h.Table.Record(0, 1<<18, 5)
+		h.table.record(0, 1<<18, 5)
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		budget := NewBudget(16 * PageBytes)
-		if h, err := Decode(binary.LittleEndian.AppendUint32(body[:len(body):len(body)], crc32.Checksum(body, castagnoli)), budget); err == nil {
+		budget := newBudget(16 * pageBytes)
+		if h, err := decode(binary.LittleEndian.AppendUint32(body[:len(body):len(body)], crc32.Checksum(body, castagnoli)), budget); err == nil {
 			for _, block := range []int64{0, 9, 1 << 49} {
-				if h.Table.Last(block) > h.Clock {
+				if h.table.last(block) > h.version {
 					t.Errorf("block %d has a version after the clock", block)
 				}
 			}
-			h.Table.Record(0, 9, h.Clock+1)
-			h.Table.Release()
+			h.table.record(0, 9, h.version+1)
+			h.table.release()
 		}
 		if budget.pages.Load() != 0 || budget.tables.Load() != 0 {
 			t.Errorf("%d pages and %d tables stay charged", budget.pages.Load(), budget.tables.Load())
 		}
 	})
 }
+
+func newBudget(bytes int64) *budget { return &budget{limit: bytes / pageBytes} }

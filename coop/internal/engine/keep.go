@@ -1,0 +1,77 @@
+package engine
+
+import (
+	"github.com/cardd/cardd/coop/internal/disktier"
+	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/core/coherence"
+)
+
+// keepWritten stores a write that the ledger has cleared.
+func (d *Disk) keepWritten(written coherence.Written, p []byte, off int64) {
+	c, l, v, length := d.c, d.layer, d.c.view(), int64(len(p))
+	e := store.Entry{Term: written.Lineage, Version: written.Version, At: c.store.Now(), Tag: uint8(d.tag())}
+	first, end := c.store.Blocks(off, length)
+	for block := first; block < end; block++ {
+		e.Key, e.Flags, e.Valid = l.key(block), store.Current|store.Written, c.store.Covered(block, off, length)
+		if v.hasPeers && written.Outdates {
+			holder, recent := c.hints.Get(l.hint(block), true)
+			if recent || v.Peer(holder) {
+				e.Flags |= store.Reused
+			}
+			if v.Peer(holder) { // only to free the space
+				c.post(v.peers[holder], recordStale, &e, nil)
+			}
+		}
+		from, to := c.store.Clip(block, off, length)
+		c.store.Put(&e, e.Valid, p[:to-from], from)
+		c.keepOnSSD(&e, p[:to-from])
+		p = p[to-from:]
+	}
+}
+
+// keepFetched stores a block that the ledger has cleared, valued by why it was fetched.
+func (f *fetch) keepFetched(i int, e *store.Entry) {
+	c, b := f.c, &f.blocks[i]
+	e.At, e.Tag = c.store.Now(), uint8(f.tag)
+	var used store.Mask
+	switch f.purpose {
+	case forRead:
+		used = b.want
+	case forLoad:
+		f.markAhead(e, b.late)
+	case forPeer:
+		if b.source == fromRAM || !f.layer.sealed() && b.source != fromDisk {
+			return
+		}
+		e.Flags, e.Origin = store.Guest, uint16(f.asker)
+		if f.due < never {
+			e.Flags, e.At = store.Guest|store.Expected, f.dueAt()
+		}
+	}
+	c.store.Put(e, used, f.span(i, i+1), 0)
+	if b.source != fromSSD {
+		c.keepOnSSD(e, f.span(i, i+1))
+	}
+}
+
+// keepOnSSD writes whole blocks through to the disk tier, so that it is warm after a crash.
+func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
+	if ssd := c.ssd.Tier(); ssd != nil && e.Valid == c.store.Full() {
+		ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
+	}
+}
+
+// creditReuse books what the fetch brought against the layer's traffic between nodes. It needs layer.mu.
+func (f *fetch) creditReuse() {
+	var reused, missed int64
+	for i := range f.blocks {
+		switch {
+		case !f.brings(i):
+		case f.blocks[i].flags&store.Reused != 0:
+			reused++
+		default:
+			missed++
+		}
+	}
+	f.layer.settle(reused, missed, f.view.pool)
+}
