@@ -85,7 +85,7 @@ func examineBackend(location string, use backend.Use) ([]api.Finding, error) {
 }
 
 func examineDirectory(dir string, use backend.Use) ([]api.Finding, error) {
-	path, err := NewProbe(dir)
+	path, err := newProbe(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -130,9 +130,9 @@ func punchesHoles(path string) bool {
 	return unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, probeSize) == nil
 }
 
-// NewProbe makes an empty file in dir, which the caller removes. It collects
+// newProbe makes an empty file in dir, which the caller removes. It collects
 // those of earlier runs that never got to do so. It can hang.
-func NewProbe(dir string) (string, error) {
+func newProbe(dir string) (string, error) {
 	f, err := os.CreateTemp(dir, ProbePrefix)
 	if err != nil {
 		return "", err
@@ -153,4 +153,34 @@ func NewProbe(dir string) (string, error) {
 		}
 	}
 	return f.Name(), nil
+}
+
+// LockedProbe makes a file in dir for other nodes to try with CheckLocked. It can hang.
+func LockedProbe(dir string) (path string, remove func(), err error) {
+	if path, err = newProbe(dir); err != nil {
+		return "", nil, err
+	}
+	// A file system that has no locks at all is reported by each node's own checks.
+	held, lockErr := backend.Open(path, backend.Options{Fence: true})
+	return path, func() {
+		if lockErr == nil {
+			_ = held.Close() // nothing was written
+		}
+		_ = os.Remove(path) // or else it is collected
+	}, nil
+}
+
+// CheckLocked fails unless this node sees another's probe, and its lock.
+func CheckLocked(probe string) error {
+	if _, err := os.Stat(probe); err != nil {
+		return errors.New("a new file there does not show on it")
+	}
+	rival, err := backend.Open(probe, backend.Options{Fence: true})
+	if err == nil {
+		return errors.Join(errors.New("a lock that another node holds there does not stop it"), rival.Close())
+	}
+	if errors.Is(err, backend.ErrFenced) {
+		return nil
+	}
+	return err
 }

@@ -2,12 +2,11 @@ package layer
 
 import (
 	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -21,12 +20,12 @@ type Readable interface {
 // WriteCopy writes source to a new, sparse, stand-alone image, which gets the
 // name path only once it is whole. An error from step ends it.
 func (s *Store) WriteCopy(path, format string, source Readable, step func(done, total int64) error) error {
-	if _, err := s.Place(catalog.Layer{Backend: path}); err != nil {
+	image := catalog.Layer{Backend: path, Format: format}
+	if _, err := s.Dir.Adopt(image); err != nil {
 		return err
 	}
-	dir := filepath.Dir(path)
-	err := stall.Do(dir, Patience, func() error {
-		if _, err := os.Lstat(path); err == nil {
+	err := stall.Do(pool.Place(image), pool.Patience, func() error {
+		if s.Dir.Exists(image) {
 			return &fs.PathError{Op: "create", Path: path, Err: fs.ErrExist}
 		}
 		return nil
@@ -34,31 +33,17 @@ func (s *Store) WriteCopy(path, format string, source Readable, step func(done, 
 	if err != nil {
 		return err
 	}
-	partial := path + "." + catalog.NewID()[:8] + ".partial"
-	defer s.Scratch(partial)()
-	if err := s.writeImage(partial, format, source, step); err != nil {
+	draft, discard := s.Dir.DraftExport(image)
+	defer discard()
+	if err := s.writeImage(draft, source, step); err != nil {
 		return err
 	}
-	return stall.Do(dir, Patience, func() error {
-		if err := renameNew(partial, path); err != nil {
-			return err
-		}
-		return SyncDir(dir)
-	})
+	return stall.Do(pool.Place(image), pool.Patience, func() error { return s.Dir.Publish(image, draft) })
 }
 
-func (s *Store) writeImage(path, format string, source Readable, step func(done, total int64) error) (err error) {
+func (s *Store) writeImage(draft catalog.Layer, source Readable, step func(done, total int64) error) (err error) {
 	size := source.Size()
-	err = stall.Do(filepath.Dir(path), Patience, func() error {
-		if format == catalog.Qcow2 {
-			return CreateOverlay(path, size, catalog.Layer{})
-		}
-		return backend.Create(path, size)
-	})
-	if err != nil {
-		return err
-	}
-	out, err := s.openNew(path, format, nil)
+	out, err := s.openNew(draft, catalog.Layer{}, size, nil)
 	if err != nil {
 		return err
 	}

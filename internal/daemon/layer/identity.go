@@ -4,58 +4,19 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"strings"
 	"sync"
-	"sync/atomic"
-	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 // ErrReplaced means that a layer is not the one that was recorded.
 var ErrReplaced = errors.New("the image was replaced or modified outside cardd")
-
-// whereabouts is what a Store knows of where its layers lie.
-type whereabouts struct {
-	poolDir   atomic.Pointer[string]
-	poolFault atomic.Pointer[error]
-	// spoilt is about the layers that failed their last verification.
-	spoilt  atomic.Pointer[error]
-	sighted atomic.Pointer[sighting]
-	intents intents
-	// poolDirs maps the ID of each pool to its poolFind.
-	poolDirs sync.Map
-	// copies holds the IDs of sealed layers that turned out to have been copied.
-	copies sync.Map
-}
-
-// Fingerprint identifies what is stored at location now.
-func Fingerprint(location string) (string, error) {
-	file, err := backend.Open(location, backend.Options{ReadOnly: true})
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	return backend.Fingerprint(file)
-}
-
-// IsFile reports whether location is a regular file. Only a file's fingerprint
-// changes with every write; a device's or an export's is a sample.
-func IsFile(location string) bool {
-	info, err := os.Stat(location)
-	return err == nil && info.Mode().IsRegular()
-}
-
-func inodeOf(info fs.FileInfo) uint64 {
-	stat, _ := info.Sys().(*syscall.Stat_t)
-	return stat.Ino
-}
 
 // otherObject reports whether two identities are known to differ. Hosts may
 // name one disk in different ways, and not all see a file's birth time.
@@ -131,8 +92,8 @@ func sameSamples(file backend.Disk, stamp catalog.Stamp) (bool, error) {
 func (s *Store) identify(record catalog.Layer, location string, file backend.Disk) (found catalog.Stamp, err error) {
 	found = record.Stamp
 	found.Taken, found.Home = true, ""
-	if IsFile(location) {
-		found.Home = readHome(homeDir(record, location))
+	if pool.IsFile(location) {
+		found.Home = pool.HomeOf(record, location)
 	}
 	found.Object, err = backend.Identity(file)
 	return found, err
@@ -183,7 +144,7 @@ func (e evidence) judge() verdict {
 
 // verify checks file against its record, and returns a hash of its fingerprint.
 func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64, err error) {
-	location, err := s.located(record)
+	location, err := s.Dir.Located(record)
 	if err != nil {
 		return 0, err
 	}
@@ -207,11 +168,11 @@ func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64
 
 // fingerprintOf leaves out what a sealed device or export has grown by.
 func (s *Store) fingerprintOf(record catalog.Layer, location string, file backend.Disk) (string, error) {
-	if !record.Sealed && !IsFile(location) {
+	if !record.Sealed && !pool.IsFile(location) {
 		return "", nil
 	}
 	var size int64
-	if _, err := fmt.Sscanf(record.Fingerprint, "sample1:%d:", &size); err == nil && size > 0 && size < file.Size() && !IsFile(location) {
+	if _, err := fmt.Sscanf(record.Fingerprint, "sample1:%d:", &size); err == nil && size > 0 && size < file.Size() && !pool.IsFile(location) {
 		return backend.FingerprintAt(file, size)
 	}
 	return backend.Fingerprint(file)
@@ -224,18 +185,18 @@ func (s *Store) compare(record catalog.Layer, location string, file backend.Disk
 		return err
 	}
 	e := evidence{
-		sealed: record.Sealed, file: IsFile(location), same: sameObject(was.Object, found.Object), other: otherObject(was.Object, found.Object),
+		sealed: record.Sealed, file: pool.IsFile(location), same: sameObject(was.Object, found.Object), other: otherObject(was.Object, found.Object),
 		unchanged: fingerprint != "" && (fingerprint == record.Fingerprint || fingerprint == was.Rest.Modified),
 		resting:   was.Rest.Samples != "",
 		moved:     was.Home != "" && found.Home != "" && was.Home != found.Home,
 	}
 	if !record.Sealed || e.moved && was.Mark > 0 {
-		c, err := s.readClaim(location)
+		c, err := s.Dir.ReadClaim(location)
 		// A damaged claim is written anew by the next term.
-		if err != nil && !errors.Is(err, errDamagedNote) {
+		if err != nil && !errors.Is(err, pool.ErrDamagedNote) {
 			return err
 		}
-		if !record.Sealed && c.Cluster != "" && (s.foreign(c) || c.Stamp.Cover != "") && !c.outdated(file, found) {
+		if !record.Sealed && c.Cluster != "" && (s.Dir.Foreign(c) || c.Stamp.Cover != "") && !outdated(c, file, found) {
 			known := was.Cover
 			if record.Unsettled { // a crash may have left the claim naming an earlier cover
 				known = c.Stamp.Cover

@@ -2,15 +2,13 @@ package layer
 
 import (
 	"errors"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 func TestJudge(t *testing.T) {
@@ -76,52 +74,14 @@ func TestSamplesIncludeTheLastWrite(t *testing.T) {
 	}
 }
 
-func TestPoolOfAnEarlierReleaseIsEnrolledOnlyWithItsLayers(t *testing.T) {
-	f := testFixture(t)
-	f.state.ClusterID = "ours"
-	f.store.SetPool(f.dir)
-	record, _ := f.raw()
-	must(t, os.Rename(record.Backend, record.Backend+".away"))
-	if _, err := f.store.Pool(); errors.Is(err, ErrNewPool) || !errors.Is(err, backend.ErrUnavailable) {
-		t.Errorf("without its layers: %v", err)
-	}
-	must(t, os.Rename(record.Backend+".away", record.Backend))
-	if _, err := f.store.Pool(); !errors.Is(err, ErrNewPool) {
-		t.Errorf("with its layers: %v", err)
-	}
-}
-
-func TestPoolThatLostItsIDGetsItBack(t *testing.T) {
-	f := testFixture(t)
-	f.state.ClusterID = "ours"
-	f.store.SetPool(f.dir)
-	pool, err := f.store.LabelPool()
-	must(t, err)
-	tx := catalog.Begin(f.state)
-	tx.PutPool(pool.ID, pool.Dir)
-	f.state = tx.State
-	record, _ := f.raw()
-	record = f.put(pool.Place(record))
-	for _, spoil := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 40) }} {
-		must(t, spoil(labelPath(f.dir)))
-		if _, err := f.store.Locate(record); !errors.Is(err, backend.ErrUnavailable) {
-			t.Errorf("a layer of a pool without an ID: %v", err)
-		}
-		if again, err := f.store.LabelPool(); again != pool || err != nil {
-			t.Errorf("got %v, %v; want %v", again, err, pool)
-		}
-	}
-}
-
 func TestSpaceFault(t *testing.T) {
-	const gib = 1 << 18 // in blocks
-	for want, space := range map[string]unix.Statfs_t{
-		"is full, and":   {Blocks: gib, Bavail: 10},
-		"another file":   {Blocks: gib, Bavail: gib / 2, Files: 10},
-		"is nearly full": {Blocks: 100 * gib, Bavail: 4 * gib},
-		"":               {Blocks: 100_000 * gib, Bavail: 4000 * gib},
+	const gib = 1 << 30
+	for want, space := range map[string]pool.Space{
+		"is full, and":   {Total: gib, Free: 40 << 10},
+		"another file":   {Total: gib, Free: gib / 2, NoMoreLayers: true},
+		"is nearly full": {Total: 100 * gib, Free: 4 * gib},
+		"":               {Total: 100_000 * gib, Free: 4000 * gib},
 	} {
-		space.Frsize = 4096
 		if err := spaceFault("/pool", space); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", space, err, want)
 		}
@@ -132,7 +92,7 @@ func TestOnlyUnfinishedFilesOfAnEndedCommandAreOrphans(t *testing.T) {
 	f := testFixture(t)
 	f.state.ClusterID = "ours"
 	notes := t.TempDir()
-	f.store.KeepIntentsIn(notes)
+	f.store.Dir.KeepIntentsIn(notes)
 	base, _ := f.raw()
 	tops := map[string]catalog.Layer{}
 	for _, fate := range []string{"entered", "served and forgotten", "unfinished"} {
@@ -145,11 +105,11 @@ func TestOnlyUnfinishedFilesOfAnEndedCommandAreOrphans(t *testing.T) {
 	must(t, err)
 	for _, restarted := range []bool{false, true} {
 		if restarted {
-			f.store.KeepIntentsIn(notes)
+			f.store.Dir.KeepIntentsIn(notes)
 		}
-		must(t, f.store.CollectOrphans(func() (*catalog.State, error) { return f.state, nil }))
+		must(t, f.store.Dir.CollectOrphans(func() (*catalog.State, error) { return f.state, nil }))
 		for fate, top := range tops {
-			if gone := !IsFile(top.Backend); gone != (restarted && fate == "unfinished") {
+			if gone := !pool.IsFile(top.Backend); gone != (restarted && fate == "unfinished") {
 				t.Errorf("restarted %v: the file that is %s is gone: %v", restarted, fate, gone)
 			}
 		}
@@ -157,34 +117,6 @@ func TestOnlyUnfinishedFilesOfAnEndedCommandAreOrphans(t *testing.T) {
 	if left, _ := filepath.Glob(notes + "/*"); len(left) > 0 {
 		t.Errorf("intents are left: %v", left)
 	}
-}
-
-func TestNoteOfTheFirstVersionIsRead(t *testing.T) {
-	var got label
-	stored := "cardd 1 2a420c13\n{\"pool\":\"p\",\"cluster\":\"c\"}\n"
-	if err := decodeNote([]byte(stored), &got); err != nil || got.Pool != "p" || got.Cluster != "c" {
-		t.Errorf("got %+v, %v", got, err)
-	}
-	if err := decodeNote([]byte(strings.Replace(stored, `"p"`, `"q"`, 1)), &got); !errors.Is(err, errDamagedNote) {
-		t.Errorf("a changed byte: %v", err)
-	}
-	if err := decodeNote([]byte(strings.Replace(stored, " 1 ", " 2 ", 1)), &got); err == nil || !strings.Contains(err.Error(), "newer") {
-		t.Errorf("a later version: %v", err)
-	}
-}
-
-func FuzzNote(f *testing.F) {
-	f.Add(encodeNote(claim{Cluster: "c", Stamp: catalog.Stamp{Mark: 3}}))
-	f.Add([]byte("cardd 1 0\n"))
-	f.Fuzz(func(t *testing.T, encoded []byte) {
-		var first, second claim
-		if decodeNote(encoded, &first) != nil {
-			return
-		}
-		if err := decodeNote(encodeNote(first), &second); err != nil || first != second {
-			t.Errorf("%+v came back as %+v, %v", first, second, err)
-		}
-	})
 }
 
 // coveredBase is a volume's former top, and the layer that has been served over it.
@@ -226,7 +158,7 @@ func TestPoolTakesOnlyTheLayersThatItHas(t *testing.T) {
 	f := testFixture(t)
 	here, _ := f.raw()
 	elsewhere := f.put(catalog.Layer{ID: catalog.NewID(), Backend: filepath.Join(f.dir, "on another node")})
-	if present := (Pool{ID: "pool", Dir: f.dir}).Present(f.state); !present[here.ID] || present[elsewhere.ID] {
+	if present := f.store.Unadopted(pool.Mount{ID: "pool", Dir: f.dir}); !present[here.ID] || present[elsewhere.ID] {
 		t.Errorf("got %v, want only %s", present, here.ID)
 	}
 }

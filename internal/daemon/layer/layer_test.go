@@ -19,6 +19,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 func TestMain(m *testing.M) {
@@ -82,27 +83,31 @@ func (f *fixture) put(record catalog.Layer) catalog.Layer {
 	return record
 }
 
+func (f *fixture) named(record catalog.Layer) catalog.Layer {
+	return f.store.Pool.Name("v", record, catalog.Layer{Backend: filepath.Join(f.dir, "neighbour")})
+}
+
 // raw makes an open raw layer with no zero byte.
 func (f *fixture) raw() (catalog.Layer, []byte) {
 	record, data := catalog.Layer{ID: catalog.NewID(), Format: catalog.Raw}, make([]byte, baseSize)
 	for i := range data {
 		data[i] = byte(1 + i%251)
 	}
-	record.Backend = NewPath(f.dir, "v", record)
+	record = f.named(record)
 	must(f.t, os.WriteFile(record.Backend, data, 0o600))
 	return f.put(record), data
 }
 
 func (f *fixture) overlay(parent catalog.Layer, size int64) catalog.Layer {
 	record := catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Parent: parent.ID}
-	record.Backend = NewPath(f.dir, "v", record)
-	must(f.t, CreateOverlay(record.Backend, size, parent))
+	record = f.named(record)
+	must(f.t, f.store.Pool.Create(catalog.Layer{Backend: record.Backend, Format: record.Format, Size: size}, parent))
 	return f.put(record)
 }
 
 func (f *fixture) seal(record catalog.Layer) catalog.Layer {
 	var err error
-	record.Fingerprint, err = Fingerprint(record.Backend)
+	record.Fingerprint, err = pool.Fingerprint(record.Backend)
 	must(f.t, err)
 	record.Sealed = true
 	return f.put(record)

@@ -2,11 +2,11 @@ package layer
 
 import (
 	"errors"
-	"path/filepath"
 	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -33,39 +33,49 @@ func absorb(into *backend.Qcow2, from, rest view, off, size int64) (next int64, 
 // Rebase names parent, or with the zero Layer nothing, in the open layer's
 // header. Only QEMU goes by that name; cardd follows the catalog.
 func (c *Chain) Rebase(parent catalog.Layer) error {
-	top, _ := c.store.Locate(c.top.record)
-	parent, _ = c.store.Locate(parent)
-	return c.top.qcow2.Rebase(c.view[1:].orNil(), backingName(top.Backend, parent), parent.Format)
+	top, _ := c.store.Pool.Locate(c.top.record)
+	parent, _ = c.store.Pool.Locate(parent)
+	return c.top.qcow2.Rebase(c.view[1:].orNil(), pool.BackingName(top, parent), parent.Format)
 }
 
-// CreateOverlay makes an empty qcow2 file over parent, or over nothing with the zero Layer.
-func CreateOverlay(path string, size int64, parent catalog.Layer) error {
-	return backend.CreateQcow2(path, backend.ImageInfo{Size: size, BackingFile: backingName(path, parent), BackingFormat: parent.Format})
+// Draft is a merged layer that has not taken the place of the original yet.
+type Draft struct {
+	pool            pool.Pool
+	layer, replaces catalog.Layer
+	// Discard removes what is left of the draft. It follows Replace too.
+	Discard func()
 }
 
-// backingName is relative within one directory, so that a pool can be moved or copied whole.
-func backingName(child string, parent catalog.Layer) string {
-	if filepath.IsAbs(parent.Backend) && filepath.Dir(parent.Backend) == filepath.Dir(child) {
-		return "./" + filepath.Base(parent.Backend) // a bare name with a colon would be a URL to QEMU
-	}
-	return parent.Backend
+// Replace durably puts the draft in the original's place.
+func (d *Draft) Replace() error {
+	return stall.Do(pool.Place(d.replaces), pool.Patience, func() error { return d.pool.Replace(d.replaces, d.layer) })
 }
 
-// WriteMerged writes a Scratch file at path that reads as the sealed layer chain[0]
+// WriteMerged drafts a layer of a volume that reads as the sealed layer chain[0]
 // does, but lies directly over chain[2]. An error from step ends it.
-func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, total int64) error) (err error) {
+func (s *Store) WriteMerged(volume string, chain []catalog.Layer, step func(done, total int64) error) (*Draft, error) {
+	child, err := s.Pool.Locate(chain[0])
+	if err != nil {
+		return nil, err
+	}
+	draft, discard := s.Pool.Draft(volume, child)
+	if err := s.merge(draft, chain, step); err != nil {
+		discard()
+		return nil, err
+	}
+	return &Draft{pool: s.Pool, layer: draft, replaces: child, Discard: discard}, nil
+}
+
+func (s *Store) merge(draft catalog.Layer, chain []catalog.Layer, step func(done, total int64) error) (err error) {
 	source, err := s.acquire(chain)
 	if err != nil {
 		return err
 	}
 	defer s.release(source)
 	size := source.view.Size()
-	parent, _ := s.Locate(chain[2]) // only QEMU goes by this name
-	if err := stall.Do(filepath.Dir(path), Patience, func() error { return CreateOverlay(path, size, parent) }); err != nil {
-		return err
-	}
+	parent, _ := s.Pool.Locate(chain[2]) // only QEMU goes by this name
 	// Reading through to the source makes Absorb copy from it.
-	merged, err := s.openNew(path, catalog.Qcow2, source.view)
+	merged, err := s.openNew(draft, parent, size, source.view)
 	if err != nil {
 		return err
 	}
@@ -82,9 +92,12 @@ func (s *Store) WriteMerged(path string, chain []catalog.Layer, step func(done, 
 	return nil
 }
 
-// openNew opens a scratch file under watch, so that writing it cannot hang.
-func (s *Store) openNew(path, format string, below backend.Disk) (*image, error) {
-	record := catalog.Layer{ID: catalog.NewID(), Backend: path, Format: format}
+// openNew creates a draft and opens it under watch, so that writing it cannot hang.
+func (s *Store) openNew(record, parent catalog.Layer, size int64, below backend.Disk) (*image, error) {
+	record.Size = size
+	if err := stall.Do(pool.Place(record), pool.Patience, func() error { return s.Pool.Create(record, parent) }); err != nil {
+		return nil, err
+	}
 	h, err := s.openHandle(record, opening{limit: openLimit})
 	if err != nil {
 		return nil, err
@@ -92,7 +105,7 @@ func (s *Store) openNew(path, format string, below backend.Disk) (*image, error)
 	return newImage(record, s.guard(record, h, nil), below, false)
 }
 
-// finishNew closes a scratch file, and makes it durable unless writing it failed.
+// finishNew closes a draft, and makes it durable unless writing it failed.
 func finishNew(out *image, err error) error {
 	if err == nil {
 		err = out.view.Flush()

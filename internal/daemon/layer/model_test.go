@@ -97,9 +97,11 @@ func (m *model) merge(t *rapid.T) {
 		t.Skip("too few layers")
 	}
 	below = below[rapid.IntRange(0, len(below)-3).Draw(t, "child"):]
-	child, scratch := below[0], below[0].Backend+".merging"
-	must(t, m.store.WriteMerged(scratch, below, func(_, _ int64) error { return nil }))
-	must(t, Replace(scratch, child.Backend))
+	child := below[0]
+	draft, err := m.store.WriteMerged("v", below, func(_, _ int64) error { return nil })
+	must(t, err)
+	defer draft.Discard()
+	must(t, draft.Replace())
 	child.Parent = below[2].ID
 	m.seal(child)
 	m.reopen(t)

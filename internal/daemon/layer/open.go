@@ -8,6 +8,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -35,12 +36,13 @@ type opening struct {
 
 // openHandle opens and checks a layer, all within the limit.
 func (s *Store) openHandle(record catalog.Layer, o opening) (handle, error) {
-	location, err := s.locate(record)
+	located, err := s.Pool.Locate(record)
 	if err != nil {
 		return handle{}, err
 	}
+	location := located.Backend
 	o.Logger = s.log
-	return stall.CallOn(location, placeOf(location), o.limit, func() (h handle, err error) {
+	return stall.CallOn(location, pool.Place(located), o.limit, func() (h handle, err error) {
 		if o.before != nil {
 			after, err := o.before(location)
 			if err != nil {
@@ -48,7 +50,7 @@ func (s *Store) openHandle(record catalog.Layer, o opening) (handle, error) {
 			}
 			defer after()
 		}
-		if h.Disk, err = backend.Open(location, o.Options); err != nil {
+		if h.Disk, err = s.Pool.Open(located, o.Options); err != nil {
 			return h, err
 		}
 		h.location = location
@@ -129,9 +131,9 @@ func (s *Store) lock(record catalog.Layer, writer Writer) (handle, error) {
 		before: func(location string) (after func(), err error) {
 			stuck := s.Stuck(record.ID)
 			switch {
-			case (stuck != nil || writer.contested(record.ID)) && IsFile(location):
+			case (stuck != nil || writer.contested(record.ID)) && pool.IsFile(location):
 				return nil, fmt.Errorf("%w: a former owner still has a write to %s on its way", backend.ErrHeldByCluster, location)
-			case stuck != nil || !inDev(location):
+			case stuck != nil || !pool.InDev(location):
 				return func() {}, stuck
 			}
 			return s.beginReserving(record.ID, writer)

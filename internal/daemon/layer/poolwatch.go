@@ -6,15 +6,13 @@ import (
 	"fmt"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
 const (
-	poolPoll     = 2 * time.Second
-	poolPatience = 4 * time.Second
+	poolPoll = 2 * time.Second
 	// A pool is nearly full below a twentieth of its size, and below ampleSpace.
 	ampleSpace = 1 << 40
 	// leastSpace is too little for a qcow2 layer's next allocation.
@@ -23,10 +21,11 @@ const (
 
 // Faults lists what is wrong with the pool and with sealed layers. It does no I/O.
 func (s *Store) Faults() (faults []error) {
-	for _, fault := range []*error{s.poolFault.Load(), s.spoilt.Load()} {
-		if fault != nil && *fault != nil {
-			faults = append(faults, *fault)
-		}
+	if fault := s.Dir.Fault(); fault != nil {
+		faults = append(faults, fault)
+	}
+	if fault := s.spoilt.Load(); fault != nil && *fault != nil {
+		faults = append(faults, *fault)
 	}
 	return faults
 }
@@ -55,10 +54,8 @@ func (s *Store) WatchPool(ctx context.Context) {
 		select {
 		case fault := <-found:
 			// One bad look may only mean that this node's catalog is catching up.
-			if fault == nil {
-				s.poolFault.Store(nil)
-			} else if last != nil {
-				s.poolFault.Store(&fault)
+			if fault == nil || last != nil {
+				s.Dir.SetFault(fault)
 			}
 			last = fault
 		case <-ctx.Done():
@@ -73,21 +70,14 @@ func (s *Store) WatchPool(ctx context.Context) {
 }
 
 func (s *Store) examinePool() error {
-	dir := s.configuredPool()
+	dir := s.Dir.Path()
 	if dir == "" || s.state().ClusterID == "" {
 		return nil
 	}
-	err := stall.Do(poolPlace(dir), poolPatience, func() error {
-		if _, err := s.checkPool(dir); err != nil {
+	err := s.Dir.Do(func() error {
+		space, err := s.Pool.Space()
+		if err != nil {
 			return err
-		}
-		// A network file system asks its server for this, and not its cache.
-		var space unix.Statfs_t
-		if err := unix.Statfs(dir, &space); err != nil {
-			return fmt.Errorf("the pool %s cannot be read: %w; check its mount", dir, err)
-		}
-		if err := unix.Access(dir, unix.W_OK); err != nil {
-			return fmt.Errorf("the pool %s takes no writes: %w; mount it writable for this user", dir, err)
 		}
 		return spaceFault(dir, space)
 	})
@@ -98,16 +88,15 @@ func (s *Store) examinePool() error {
 }
 
 // spaceFault gives no figure that changes by the second, since each new text is logged.
-func spaceFault(dir string, space unix.Statfs_t) error {
+func spaceFault(dir string, space pool.Space) error {
 	const fix = "grow it, or delete volumes or snapshots"
-	free := space.Bavail * uint64(space.Frsize)
 	switch {
-	case space.Blocks == 0: // it does not say
-	case free < leastSpace:
+	case space.Total == 0: // it does not say
+	case space.Free < leastSpace:
 		return fmt.Errorf("the pool %s is full, and writes that need space fail; %s", dir, fix)
-	case space.Files > 0 && space.Ffree == 0:
+	case space.NoMoreLayers:
 		return fmt.Errorf("the pool %s is full: it has no room for another file; %s", dir, fix)
-	case space.Bavail < space.Blocks/20 && free < ampleSpace:
+	case space.Free < space.Total/20 && space.Free < ampleSpace:
 		return fmt.Errorf("the pool %s is nearly full, with under 5%% free; %s", dir, fix)
 	}
 	return nil

@@ -9,22 +9,23 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
 // withHandle runs work on a handle of its own to a layer, under a deadline.
 func withHandle[T any](s *Store, record catalog.Layer, work func(location string, file backend.Disk) (T, error)) (T, error) {
-	return stall.Call(placeOf(record.Backend), Patience, func() (result T, err error) {
-		location, err := s.locate(record)
+	return stall.Call(pool.Place(record), pool.Patience, func() (result T, err error) {
+		located, err := s.Pool.Locate(record)
 		if err != nil {
 			return result, err
 		}
-		file, err := backend.Open(location, backend.Options{ReadOnly: true})
+		file, err := s.Pool.Open(located, backend.Options{ReadOnly: true})
 		if err != nil {
 			return result, err
 		}
 		defer file.Close()
-		return work(location, file)
+		return work(located.Backend, file)
 	}, nil)
 }
 
@@ -34,17 +35,17 @@ func (s *Store) Stamp(record catalog.Layer, file backend.Disk, resting bool) (ca
 	if !s.state().Upgraded() {
 		return catalog.Stamp{}, nil
 	}
-	location, err := s.located(record)
+	location, err := s.Dir.Located(record)
 	if err != nil {
 		return catalog.Stamp{}, err
 	}
 	stamp, err := s.identify(record, location, file)
 	stamp.Rest = catalog.Rest{}
 	// The fingerprint of a sealed device or export is a sample already.
-	if err != nil || !resting || record.Sealed && !IsFile(location) {
+	if err != nil || !resting || record.Sealed && !pool.IsFile(location) {
 		return stamp, err
 	}
-	if IsFile(location) {
+	if pool.IsFile(location) {
 		if stamp.Rest.Modified, err = backend.Fingerprint(file); err != nil {
 			return stamp, err
 		}
@@ -110,7 +111,7 @@ func (s *Store) Restamp(record catalog.Layer) (catalog.Stamp, error) {
 func (s *Store) Begin(volume catalog.Volume, top catalog.Layer) (catalog.Stamp, error) {
 	if top.Stamp.Cover != "" && top.Pool == "" {
 		// If this fails the claim does no harm, since the catalog knows of that cover.
-		_ = stall.Do(placeOf(top.Backend), poolPoll, func() error { return s.dropClaim(top.Backend, ours) })
+		_ = stall.Do(pool.Place(top), poolPoll, func() error { return s.Dir.DropClaim(top.Backend, pool.Ours) })
 	}
 	if !filepath.IsAbs(top.Backend) { // an export has no object and no claim
 		top.Stamp.Taken, top.Stamp.Rest = true, catalog.Rest{}
@@ -130,11 +131,11 @@ func (s *Store) mark(volume catalog.Volume, top catalog.Layer, mark uint64, rest
 		if _, err := s.verify(top, file); err != nil {
 			return catalog.Stamp{}, err
 		}
-		if IsFile(location) {
-			_ = settleHome(homeDir(top, location)) // without one, no copy is recognized
+		if pool.IsFile(location) {
+			_ = pool.SettleHome(top, location) // without one, no copy is recognized
 		}
 		stamp, err := s.Stamp(top, file, resting)
-		if err != nil || !IsFile(location) {
+		if err != nil || !pool.IsFile(location) {
 			return stamp, err
 		}
 		marked := stamp
@@ -142,13 +143,13 @@ func (s *Store) mark(volume catalog.Volume, top catalog.Layer, mark uint64, rest
 		c := s.claimOf(volume, top, location, marked)
 		c.Stamp.Cover = ""
 		// A claim that would only get a higher mark stays, so that a takeover of many volumes syncs nothing.
-		if old, err := s.readClaim(location); err == nil && !resting && old.Stamp.Mark >= stamp.Mark {
+		if old, err := s.Dir.ReadClaim(location); err == nil && !resting && old.Stamp.Mark >= stamp.Mark {
 			if old.Stamp.Mark, old.Stamp.Written = mark, c.Stamp.Written; old == c {
 				return stamp, nil
 			}
 		}
 		// A full or read-only directory must not keep the volume from its data.
-		if err := s.writeClaim(c); err != nil {
+		if err := s.Dir.WriteClaim(c); err != nil {
 			s.log.Debug("cannot write the claim on a layer", zap.String("path", location), zap.Error(err))
 			return stamp, nil
 		}
@@ -156,22 +157,22 @@ func (s *Store) mark(volume catalog.Volume, top catalog.Layer, mark uint64, rest
 	})
 }
 
-func (s *Store) claimOf(volume catalog.Volume, record catalog.Layer, location string, stamp catalog.Stamp) claim {
-	return claim{Cluster: s.state().ClusterID, Volume: volume.Name, VolumeID: volume.ID, Backend: location, Format: record.Format, Stamp: stamp}
+func (s *Store) claimOf(volume catalog.Volume, record catalog.Layer, location string, stamp catalog.Stamp) pool.Claim {
+	return pool.Claim{Cluster: s.state().ClusterID, Volume: volume.Name, VolumeID: volume.ID, Backend: location, Format: record.Format, Stamp: stamp}
 }
 
 // Cover records beside a former top of a volume that it holds only old data.
 // The catalog must have the layer's Stamp.Cover by now.
 func (s *Store) Cover(volume catalog.Volume, record catalog.Layer) error {
-	return stall.Do(placeOf(record.Backend), Patience, func() error {
-		location, err := s.locate(record)
+	return stall.Do(pool.Place(record), pool.Patience, func() error {
+		located, err := s.Pool.Locate(record)
 		if err != nil {
 			return err
 		}
-		if c, err := s.readClaim(location); err == nil && c.Stamp.Cover == record.Stamp.Cover && c.Stamp.Rest == record.Stamp.Rest {
+		if c, err := s.Dir.ReadClaim(located.Backend); err == nil && c.Stamp.Cover == record.Stamp.Cover && c.Stamp.Rest == record.Stamp.Rest {
 			return nil
 		}
-		return s.writeClaim(s.claimOf(volume, record, location, record.Stamp))
+		return s.Dir.WriteClaim(s.claimOf(volume, record, located.Backend, record.Stamp))
 	})
 }
 
@@ -186,7 +187,7 @@ func (s *Store) FileFingerprint(record catalog.Layer) string {
 		return ""
 	}
 	fingerprint, _ := withHandle(s, record, func(location string, file backend.Disk) (string, error) {
-		if !IsFile(location) {
+		if !pool.IsFile(location) {
 			return "", nil
 		}
 		return backend.Fingerprint(file)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 // idleSweeps is how many calls of Sweep an unused layer stays open for.
@@ -24,7 +25,11 @@ type Caller interface {
 
 // Store opens each read-only layer once, for all the volumes and peers that use it.
 type Store struct {
-	whereabouts
+	// Pool has the life of every layer. Dir has what only paths need: labels,
+	// claims and litter.
+	Pool pool.Pool
+	Dir  *pool.Directory
+
 	node  string
 	state func() *catalog.State
 	peers Caller
@@ -42,6 +47,10 @@ type Store struct {
 	ticks   int
 
 	stopping atomic.Bool
+	// spoilt is about the layers that failed their last verification.
+	spoilt atomic.Pointer[error]
+	// copies holds the IDs of sealed layers that turned out to have been copied.
+	copies sync.Map
 }
 
 // shared is an image with its users counted. It holds its parent open.
@@ -59,7 +68,8 @@ type shared struct {
 
 // NewStore returns the store of the named node.
 func NewStore(node string, state func() *catalog.State, peers Caller, log *zap.Logger) *Store {
-	return &Store{node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
+	dir := pool.NewDirectory(node, state, log)
+	return &Store{Pool: dir, Dir: dir, node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
 }
 
 // Signature changes whenever the layers of a chain must be opened anew.

@@ -4,13 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -156,7 +156,7 @@ func (g *guard) ping() {
 		g.pinging = false
 	}
 	// Handles on a dead mount must not take the turns of opens on the one that replaces it.
-	_, err := stall.CallOn(g.location, "handles in "+placeOf(g.location), pingLimit, func() (struct{}, error) {
+	_, err := stall.CallOn(g.location, "handles in "+pool.Place(catalog.Layer{Backend: g.location}), pingLimit, func() (struct{}, error) {
 		defer finish()
 		return struct{}{}, probe(g.file)
 	}, nil)
@@ -179,18 +179,6 @@ func probe(file backend.Disk) error {
 		return err
 	}
 	return file.(backend.Checker).Check()
-}
-
-// placeOf names what hangs together with a location.
-func placeOf(location string) string {
-	if strings.Contains(location, "://") || inDev(location) {
-		return location
-	}
-	return filepath.Dir(location)
-}
-
-func inDev(location string) bool {
-	return strings.HasPrefix(location, "/dev/") && !strings.HasPrefix(location, "/dev/shm/")
 }
 
 // attend adds to the number of chains that watch the guard themselves.

@@ -9,12 +9,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -35,14 +35,14 @@ func storedAt(record catalog.Layer) func(catalog.Layer) bool {
 			return true
 		}
 		found := names.identify(l.Backend)
-		return found.name == wanted.name && found.device == wanted.device && found.inode == wanted.inode && names.oneHost(found.host, wanted.host)
+		return found.name == wanted.name && found.object == wanted.object && names.oneHost(found.host, wanted.host)
 	}
 }
 
 // identity is alike for all names of one export, device or file on this host.
 type identity struct {
-	host, name    string
-	device, inode uint64
+	host, name string
+	object     pool.Object
 }
 
 // namer remembers what it would be slow to find out twice.
@@ -60,14 +60,10 @@ func (n namer) identify(location string) identity {
 		return identity{name: location}
 	}
 	found, err := stall.Call("a name in "+dir, aliasPatience, func() (identity, error) {
-		var stat syscall.Stat_t
-		switch {
-		case syscall.Stat(location, &stat) != nil:
-			return identity{name: location}, nil
-		case stat.Mode&syscall.S_IFMT == syscall.S_IFBLK:
-			return identity{device: stat.Rdev}, nil
+		if object := pool.ObjectAt(location); object != (pool.Object{}) {
+			return identity{object: object}, nil
 		}
-		return identity{device: stat.Dev, inode: stat.Ino}, nil
+		return identity{name: location}, nil
 	}, nil)
 	if err != nil {
 		n.hung[dir], found.name = true, location
@@ -138,14 +134,14 @@ func sameServer(a, b string) bool {
 func oneExport(a, b string) bool {
 	// A disk that is being written may differ from one look to the next.
 	for range 3 {
-		first, errA := layer.Fingerprint(a)
-		second, errB := layer.Fingerprint(b)
+		first, errA := pool.Fingerprint(a)
+		second, errB := pool.Fingerprint(b)
 		if errA != nil || errB != nil {
 			return false
 		}
 		if first == second {
 			invented, _ := withExport(a, "cardd-"+catalog.NewID())
-			_, err := layer.Fingerprint(invented)
+			_, err := pool.Fingerprint(invented)
 			return err == nil
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume"
 	"github.com/cardd/cardd/replication"
 )
@@ -80,7 +81,7 @@ type answer struct {
 	Findings    []api.Finding            `json:"findings,omitempty"`
 	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`
-	Sight       layer.Sight              `json:"sight,omitempty"`
+	Sight       pool.Sight               `json:"sight,omitempty"`
 	Done        int64                    `json:"done,omitempty"`
 	Total       int64                    `json:"total,omitempty"`
 }

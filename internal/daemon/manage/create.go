@@ -17,7 +17,6 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
-	"github.com/cardd/cardd/internal/daemon/layer"
 )
 
 // lockPatience is how long a locked file may turn out to be this cluster's own:
@@ -122,7 +121,7 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	var layers []catalog.Layer
 	if record.Top == "" {
 		if from.Backend == "" {
-			from.Backend = layer.NewPath(from.Places.Pool, record.Name, catalog.Layer{ID: record.ID, Format: from.Format})
+			from.Backend = s.layers.Pool.Name(record.Name, catalog.Layer{ID: record.ID, Format: from.Format}, catalog.Layer{}).Backend
 		}
 		if layers, err = s.prepare(ctx, from); err != nil {
 			return err

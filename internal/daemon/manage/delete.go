@@ -162,7 +162,7 @@ func (s *Service) removeHere(record catalog.Layer) error {
 	if !record.Created {
 		return s.layers.Release(record)
 	}
-	located, err := s.layers.Locate(record)
+	located, err := s.layers.Pool.Locate(record)
 	if err != nil {
 		return err
 	}

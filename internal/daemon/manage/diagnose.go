@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,7 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/fitness"
-	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -77,24 +76,24 @@ func (s *Service) diagnose(ctx context.Context, at site) []api.Finding {
 func (s *Service) sites(state *catalog.State) []site {
 	several := len(state.Nodes) > 1
 	sites, hung := map[string]site{}, map[string]bool{}
-	pool := s.config.Load().Pool
-	if pool != "" {
-		sites[pool] = site{Location: pool, Sample: pool, Pool: pool, Use: backend.Use{Writable: true, Shared: several}}
+	poolDir := s.config.Load().Pool
+	if poolDir != "" {
+		sites[poolDir] = site{Location: poolDir, Sample: poolDir, Pool: poolDir, Use: backend.Use{Writable: true, Shared: several}}
 	}
 	isFile := func(record catalog.Layer) bool {
 		dir := filepath.Dir(record.Backend)
 		if record.Created || hung[dir] {
 			return true
 		}
-		is, err := stall.Call(dir, 2*time.Second, func() (bool, error) { return layer.IsFile(record.Backend), nil }, nil)
+		is, err := stall.Call(dir, 2*time.Second, func() (bool, error) { return pool.IsFile(record.Backend), nil }, nil)
 		hung[dir] = err != nil
 		return is || hung[dir]
 	}
-	own, _ := s.layers.Pool() // the pool's own site reports a failure
+	own, _ := s.layers.Dir.Check() // the pool's own site reports a failure
 	for _, record := range state.Layers {
-		inPool := pool != "" && record.Pool != "" && record.DiskNode == "" && record.Pool == own.ID
+		inPool := poolDir != "" && record.Pool != "" && record.DiskNode == "" && record.Pool == own.ID
 		if inPool {
-			record.Backend = filepath.Join(pool, record.Name)
+			record.Backend = filepath.Join(poolDir, record.Name)
 		}
 		at := site{
 			Location: record.Backend, Sample: record.Backend, DiskNode: record.DiskNode,
@@ -104,7 +103,7 @@ func (s *Service) sites(state *catalog.State) []site {
 			at.Location = filepath.Dir(record.Backend)
 		}
 		if inPool {
-			at.Pool = pool
+			at.Pool = poolDir
 		}
 		if key := at.Location + at.DiskNode; !sites[key].Use.Writable {
 			sites[key] = at
@@ -166,7 +165,7 @@ func (s *Service) checkMounted(at *site) error {
 	if at.Pool == "" {
 		return nil
 	}
-	if _, err := s.layers.Pool(); !errors.Is(err, layer.ErrNewPool) {
+	if _, err := s.layers.Dir.Check(); !errors.Is(err, pool.ErrNew) {
 		return err
 	}
 	return nil
@@ -194,12 +193,8 @@ func (s *Service) compare(ctx context.Context, at site) (err error) {
 		return fmt.Errorf("node %s does not find it", s.name)
 	}
 	sample := at.Sample
-	if probe, err := fitness.NewProbe(at.Location); err == nil {
-		defer os.Remove(probe)
-		// A file system that has no locks at all is reported by each node's own checks.
-		if held, err := backend.Open(probe, backend.Options{Fence: true}); err == nil {
-			defer held.Close()
-		}
+	if probe, remove, err := fitness.LockedProbe(at.Location); err == nil {
+		defer remove()
 		sample = probe
 	}
 	// A device that is being written may differ from one look to the next.
@@ -225,22 +220,8 @@ func (s *Service) compareOnce(ctx context.Context, c call) error {
 func sharedIdentity(path string) (string, error) {
 	return stall.Call(filepath.Dir(path), fitness.Limit*2/3, func() (string, error) {
 		if strings.HasPrefix(filepath.Base(path), fitness.ProbePrefix) {
-			return "", checkLocked(path)
+			return "", fitness.CheckLocked(path)
 		}
-		return layer.Fingerprint(path)
+		return pool.Fingerprint(path)
 	}, nil)
-}
-
-func checkLocked(probe string) error {
-	if _, err := os.Stat(probe); err != nil {
-		return errors.New("a new file there does not show on it")
-	}
-	rival, err := backend.Open(probe, backend.Options{Fence: true})
-	if err == nil {
-		return errors.Join(errors.New("a lock that another node holds there does not stop it"), rival.Close())
-	}
-	if errors.Is(err, backend.ErrFenced) {
-		return nil
-	}
-	return err
 }

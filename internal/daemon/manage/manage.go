@@ -20,6 +20,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume"
 	"github.com/cardd/cardd/replication"
 )
@@ -39,7 +40,7 @@ type Service struct {
 	places  atomic.Pointer[places]
 	config  atomic.Pointer[conf.Config]
 	// followed is the pool as Declare last showed it to the catalog.
-	followed layer.Pool
+	followed pool.Mount
 	// declared names the volumes of config that Declare is done with.
 	declared map[string]bool
 	// discarding keeps this node from removing one file twice.

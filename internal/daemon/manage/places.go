@@ -2,14 +2,13 @@ package manage
 
 import (
 	"net/url"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -75,28 +74,27 @@ func (p *places) allowFile(path string) error {
 	if !filepath.IsAbs(path) || path != filepath.Clean(path) {
 		return api.Errorf(api.ErrInvalid, "%q is not allowed: give a plain absolute path", path)
 	}
-	return stall.Do("the way to "+filepath.Dir(path), layer.Patience, func() error { return p.allowResolved(path, resolve(path)) })
+	return stall.Do("the way to "+filepath.Dir(path), pool.Patience, func() error { return p.allowResolved(path, pool.Resolve(path)) })
 }
 
 func (p *places) allowResolved(path, real string) error {
 	// Other places are resolved only if need be, since one of them may hang.
 	among := func(names []string, real string) bool {
-		return slices.Contains(names, real) || slices.ContainsFunc(names, func(name string) bool { return resolve(name) == real })
+		return slices.Contains(names, real) || slices.ContainsFunc(names, func(name string) bool { return pool.Resolve(name) == real })
 	}
-	info, err := os.Stat(real)
 	switch {
-	case err == nil && info.Mode()&os.ModeDevice != 0:
+	case pool.IsDevice(real):
 		if !slices.Contains(p.Backends, path) && !among(p.Backends, real) {
 			return api.Errorf(api.ErrInvalid, "%s is not allowed: it is a device that the config does not name; declare the volume in the config", path)
 		}
 	case slices.Contains(p.Backends, path), p.Pool != "" && within(real, p.Pool), slices.Contains(p.Dirs, filepath.Dir(real)):
-	case (p.Pool == "" || !within(real, resolve(p.Pool))) && !among(p.Dirs, filepath.Dir(real)):
+	case (p.Pool == "" || !within(real, pool.Resolve(p.Pool))) && !among(p.Dirs, filepath.Dir(real)):
 		return api.Errorf(api.ErrInvalid, "%s is not allowed: it must lie under `pool`, or in a directory that holds a backend named in the config", path)
 	}
-	if layer.Reserved(real) {
+	if pool.Reserved(real) {
 		return api.Errorf(api.ErrInvalid, "%s is not allowed: cardd keeps such names for itself", path)
 	}
-	if slices.ContainsFunc(p.Private, func(private string) bool { return exposes(real, resolve(private)) }) {
+	if slices.ContainsFunc(p.Private, func(private string) bool { return exposes(real, pool.Resolve(private)) }) {
 		return api.Errorf(api.ErrInvalid, "%s is not allowed: it is one of the node's own files", path)
 	}
 	return nil
@@ -111,15 +109,4 @@ func exposes(path, private string) bool {
 
 func within(path, dir string) bool {
 	return strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
-// resolve follows the links in as much of path as exists.
-func resolve(path string) string {
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		return real
-	}
-	if dir := filepath.Dir(path); dir != path {
-		return filepath.Join(resolve(dir), filepath.Base(path))
-	}
-	return path
 }

@@ -150,7 +150,7 @@ func (s *Service) acceptHere(known catalog.Layer, size int64) ([]catalog.Layer, 
 		return []catalog.Layer{accepted}, err
 	}
 	// It must not be too small, or turn out to be another volume's.
-	located, err := s.layers.Locate(accepted)
+	located, err := s.layers.Pool.Locate(accepted)
 	if err != nil {
 		return nil, err
 	}

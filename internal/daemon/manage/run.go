@@ -51,9 +51,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		}
 	case opCheckVacant:
 		if c.Path != "" {
-			if _, err = s.layers.Place(catalog.Layer{Backend: c.Path}); err == nil {
-				err = checkVacant(c.Path)
-			}
+			err = checkVacant(s.layers, catalog.Layer{Backend: c.Path})
 		}
 	case opFingerprint:
 		got.Fingerprint, err = s.layers.Fingerprint(catalog.Layer{Backend: c.Path})
@@ -62,7 +60,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
 	case opLookInPool:
 		if _, err = s.state(ctx); err == nil {
-			got.Sight, err = s.layers.LookInPool(c.Pool, c.Path)
+			got.Sight, err = s.layers.Dir.Look(c.Pool, c.Path)
 		}
 	case opAccept, opNewer:
 		if c.Layer == nil {

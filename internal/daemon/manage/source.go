@@ -6,18 +6,17 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -76,7 +75,7 @@ func (p preparation) prepare() (layers []catalog.Layer, err error) {
 		return nil, api.Errorf(api.ErrConflict, "%w; if no other cluster uses it, name its newest layer and add --take-over", err)
 	case errors.Is(err, backend.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, api.ErrConflict):
 		return nil, err
-	case errors.Is(err, backend.ErrNoSpace), errors.Is(err, unix.EROFS), errors.Is(err, unix.EIO):
+	case errors.Is(err, backend.ErrNoSpace), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EIO):
 		err = api.Errorf(errMissing, "%w", err)
 	}
 	return nil, api.Errorf(api.ErrInvalid, "%w", err)
@@ -86,14 +85,17 @@ func errOccupied(path string) error {
 	return api.Errorf(api.ErrConflict, "%s exists already; a clone needs a new file", path)
 }
 
-// checkVacant reports why a clone's file could not be made at path.
-func checkVacant(path string) error {
-	return stall.Do(filepath.Dir(path), layer.Patience, func() error {
-		if _, err := os.Lstat(path); err == nil {
-			return errOccupied(path)
+// checkVacant reports why a clone's top layer could not be made.
+func checkVacant(store *layer.Store, top catalog.Layer) error {
+	if _, err := store.Dir.Adopt(top); err != nil {
+		return err
+	}
+	return stall.Do(pool.Place(top), pool.Patience, func() error {
+		if store.Pool.Exists(top) {
+			return errOccupied(top.Backend)
 		}
-		if err := unix.Access(filepath.Dir(path), unix.W_OK); err != nil {
-			return api.Errorf(api.ErrInvalid, "cannot create %s: %w", path, err)
+		if err := store.Dir.MayCreate(top); err != nil {
+			return api.Errorf(api.ErrInvalid, "cannot create %s: %w", top.Backend, err)
 		}
 		return nil
 	})
@@ -101,13 +103,13 @@ func checkVacant(path string) error {
 
 // create returns top unchanged, and fs.ErrExist, if the backend exists.
 func (p preparation) create(top catalog.Layer) (catalog.Layer, error) {
-	placed, err := p.store.Place(top)
+	placed, err := p.store.Dir.Adopt(top)
 	if err != nil {
 		return top, err
 	}
-	err = stall.Do(filepath.Dir(p.Backend), layer.Patience, func() error {
-		switch _, err := os.Lstat(p.Backend); {
-		case err == nil:
+	err = stall.Do(pool.Place(top), pool.Patience, func() error {
+		switch {
+		case p.store.Pool.Exists(top):
 			return fs.ErrExist
 		case p.Invented || p.TakeOver:
 			return nil
@@ -120,9 +122,9 @@ func (p preparation) create(top catalog.Layer) (catalog.Layer, error) {
 		return top, err
 	}
 	if p.Invented {
-		p.store.Intend(p.Backend)
+		p.store.Pool.Intend(placed)
 	}
-	parent, _ := p.store.Locate(p.Over) // only QEMU goes by this name
+	parent, _ := p.store.Pool.Locate(p.Over) // only QEMU goes by this name
 	placed.Size, placed.Parent = p.Size, p.Over.ID
 	if placed, err = p.store.Create(placed, parent); err != nil {
 		return top, fmt.Errorf("cannot create %s: %w", p.Backend, err)
@@ -132,7 +134,7 @@ func (p preparation) create(top catalog.Layer) (catalog.Layer, error) {
 
 func (p preparation) inspectChain(next catalog.Layer) (layers []catalog.Layer, err error) {
 	for {
-		if next, err = p.store.Place(next); err != nil {
+		if next, err = p.store.Dir.Adopt(next); err != nil {
 			return nil, err
 		}
 		found, err := p.inspect(next, len(layers) == 0)
@@ -187,23 +189,20 @@ type finding struct {
 
 // inspect describes a backend that exists, and checks that the volume may have it.
 func (p preparation) inspect(record catalog.Layer, top bool) (finding, error) {
-	place := record.Backend
-	if filepath.IsAbs(place) {
-		place = filepath.Dir(place)
-	}
-	found, err := stall.Call(place, layer.Patience, func() (finding, error) { return p.describe(record, top) }, nil)
+	place := pool.Place(record)
+	found, err := stall.Call(place, pool.Patience, func() (finding, error) { return p.describe(record, top) }, nil)
 	if err != nil || found.known {
 		return found, err
 	}
 	if found.Format == catalog.Qcow2 {
-		if err := stall.Do(place, tablePatience, func() error { return checkTables(found.Layer) }); err != nil {
+		if err := stall.Do(place, tablePatience, func() error { return p.checkTables(found.Layer) }); err != nil {
 			return found, fmt.Errorf("%s: %w", record.Backend, err)
 		}
 	}
 	if record.Sealed {
 		return found, nil
 	}
-	return found, stall.Do(place, layer.Patience, func() error { return tryWriting(found.Layer) })
+	return found, stall.Do(place, pool.Patience, func() error { return p.tryWriting(found.Layer) })
 }
 
 func (p preparation) describe(record catalog.Layer, top bool) (found finding, err error) {
@@ -214,7 +213,7 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 			return found, err
 		}
 	}
-	file, err := backend.Open(record.Backend, backend.Options{ReadOnly: true})
+	file, err := p.store.Pool.Open(record, backend.Options{ReadOnly: true})
 	if errors.Is(err, fs.ErrNotExist) {
 		return found, api.Errorf(errMissing, "%s does not exist; correct the path, or give a size to create it", record.Backend)
 	}
@@ -266,7 +265,7 @@ func (p preparation) recognize(found *finding, file backend.Disk, top bool) (err
 			}
 		}
 		// The name that a declaration gives is what it is compared by later.
-		sameName := l.SameFile(found.Layer) || !top && resolve(l.Backend) == resolve(found.Backend)
+		sameName := l.SameFile(found.Layer) || !top && pool.Resolve(l.Backend) == pool.Resolve(found.Backend)
 		if sameName && (!found.known || inChain(l)) && cmp.Or(found.Format, l.Format) == l.Format && p.store.Recognize(l, file) {
 			found.known, found.Fingerprint = true, l.Fingerprint
 			if !l.SameFile(found.Layer) {
@@ -317,8 +316,8 @@ func readFormat(found *finding, file backend.Disk, guessed bool) error {
 	return fmt.Errorf("%s has the format %q; convert it to raw or qcow2 with `qemu-img convert`", found.Backend, found.Format)
 }
 
-func checkTables(record catalog.Layer) error {
-	file, err := backend.Open(record.Backend, backend.Options{ReadOnly: true})
+func (p preparation) checkTables(record catalog.Layer) error {
+	file, err := p.store.Pool.Open(record, backend.Options{ReadOnly: true})
 	if err != nil {
 		return err
 	}
@@ -328,11 +327,11 @@ func checkTables(record catalog.Layer) error {
 
 // tryWriting finds another writer of a file, or an image that takes no writes,
 // before the volume exists.
-func tryWriting(record catalog.Layer) error {
-	if !layer.IsFile(record.Backend) {
+func (p preparation) tryWriting(record catalog.Layer) error {
+	if !pool.IsFile(record.Backend) {
 		return nil
 	}
-	file, err := backend.Open(record.Backend, backend.Options{Fence: true})
+	file, err := p.store.Pool.Open(record, backend.Options{Fence: true})
 	if err != nil {
 		return err
 	}

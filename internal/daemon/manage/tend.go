@@ -54,16 +54,16 @@ func (s *Service) Tend(ctx context.Context) {
 }
 
 func (t *tender) round(ctx context.Context, sweep bool) error {
-	pool, err := t.pool(ctx)
+	mount, err := t.pool(ctx)
 	if err == nil {
-		err = t.followPool(ctx, pool, false)
+		err = t.followPool(ctx, mount, false)
 	}
 	if t.cluster.State().Upgraded() {
 		err = errors.Join(err, t.volumes.Identify(), t.stampSealed(ctx))
 	}
-	err = errors.Join(err, t.collectAbandoned(ctx), t.layers.CollectOrphans(func() (*catalog.State, error) { return t.state(ctx) }))
+	err = errors.Join(err, t.collectAbandoned(ctx), t.layers.Dir.CollectOrphans(func() (*catalog.State, error) { return t.state(ctx) }))
 	if sweep {
-		err = errors.Join(err, t.layers.SweepLitter(t.places.Load().Dirs))
+		err = errors.Join(err, t.layers.Dir.SweepLitter(t.places.Load().Dirs))
 	}
 	return err
 }

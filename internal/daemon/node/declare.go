@@ -41,7 +41,7 @@ func (n *Node) Reload(c *conf.Config) error {
 			n.log.Warn("this change applies at the next start", zap.String("key", key))
 		}
 	}
-	n.layers.SetPool(c.Pool)
+	n.layers.Dir.SetPath(c.Pool)
 	request := reload{c, make(chan error, 1)}
 	n.reloads <- request
 	return <-request.refused

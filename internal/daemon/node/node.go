@@ -125,8 +125,8 @@ func (n *Node) assemble(portal string) (err error) {
 	}
 	peers := n.cluster.Peers()
 	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
-	n.layers.SetPool(c.Pool)
-	n.layers.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
+	n.layers.Dir.SetPath(c.Pool)
+	n.layers.Dir.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
 	n.bank, err = replication.New(replication.Config{
 		Node: c.Node, Domain: c.Domain, Dir: c.DataDir, BlockSize: int(c.Cache.BlockSize), Network: peers.Channel(peer.ServiceBank), Store: blobs{n.cluster},
 		BufferQuota: int64(c.Bank.BufferQuota), BufferLimit: int64(c.Bank.BufferLimit), Allocation: c.Bank.Allocation,

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"path/filepath"
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -142,19 +141,15 @@ func dropDoomed(tx *catalog.Tx, record *catalog.Volume, doomed, merged string) e
 // old chain it reads the same, so a crash at any point leaves the volume whole.
 func (v *volume) rewrite(ctx context.Context, chain []catalog.Layer, doomed string, progress api.Progress) error {
 	layers := v.m.layers
-	child, err := layers.Locate(chain[0])
-	if err != nil {
-		return err
-	}
-	scratch := layer.NewPath(filepath.Dir(child.Backend), v.name+".merging", catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2})
-	defer layers.Scratch(scratch)()
-	err = layers.WriteMerged(scratch, chain, func(done, total int64) error {
+	child := chain[0]
+	draft, err := layers.WriteMerged(v.name, chain, func(done, total int64) error {
 		progress(done, total)
 		return ctx.Err()
 	})
 	if err != nil {
 		return err
 	}
+	defer draft.Discard()
 	// Only the owner of a term swaps the file, so two merges cannot cross.
 	return v.exclusively(func(s *stack, record catalog.Volume) error {
 		change := func(change func(*catalog.Tx, *catalog.Volume, *catalog.Layer) error) error {
@@ -177,7 +172,7 @@ func (v *volume) rewrite(ctx context.Context, chain []catalog.Layer, doomed stri
 			return nil
 		})
 		if err == nil {
-			err = layer.Replace(scratch, child.Backend)
+			err = draft.Replace()
 		}
 		if err != nil {
 			return err

@@ -7,14 +7,14 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 // Formats checks the header of each file that is declared as qcow2.
 func Formats(c *conf.Config) error {
 	var all []error
 	for _, v := range c.Volumes {
-		if v.Format != catalog.Qcow2 || v.DiskNode != "" && v.DiskNode != c.Node || !layer.IsFile(v.Backend) {
+		if v.Format != catalog.Qcow2 || v.DiskNode != "" && v.DiskNode != c.Node || !pool.IsFile(v.Backend) {
 			continue
 		}
 		if err := checkQcow2(v.Backend); err != nil {

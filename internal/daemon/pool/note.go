@@ -1,4 +1,4 @@
-package layer
+package pool
 
 import (
 	"bytes"
@@ -25,7 +25,8 @@ const (
 	notesDir = ".cardd"
 )
 
-var errDamagedNote = errors.New("it is damaged")
+// ErrDamagedNote means that a note is not what was written.
+var ErrDamagedNote = errors.New("it is damaged")
 
 func encodeNote(content any) []byte {
 	body, _ := json.Marshal(content) // no note has a field that can fail
@@ -36,20 +37,20 @@ func decodeNote(encoded []byte, content any) error {
 	head, body, _ := bytes.Cut(bytes.TrimSuffix(encoded, []byte("\n")), []byte("\n"))
 	var version, sum uint32
 	if _, err := fmt.Sscanf(string(head), "cardd %d %x", &version, &sum); err != nil || version == 0 {
-		return errDamagedNote
+		return ErrDamagedNote
 	}
 	if version > noteVersion {
 		return errors.New("it was written by a newer cardd; upgrade this node")
 	}
 	if crc32.ChecksumIEEE(body) != sum || json.Unmarshal(body, content) != nil {
-		return errDamagedNote
+		return ErrDamagedNote
 	}
 	return nil
 }
 
 func readNote(path string, content any) error {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-	if absent(err) {
+	if Absent(err) {
 		// An NFS client remembers that a name was missing until it opens the directory.
 		for _, dir := range []string{filepath.Dir(filepath.Dir(path)), filepath.Dir(path)} {
 			if opened, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0); err == nil {
@@ -94,4 +95,5 @@ func writeNote(path string, content any, name func(from, to string) error) error
 	return err
 }
 
-func absent(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) }
+// Absent reports whether an error says that a path leads nowhere.
+func Absent(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) }

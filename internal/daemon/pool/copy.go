@@ -1,4 +1,4 @@
-package layer
+package pool
 
 import (
 	"errors"
@@ -13,25 +13,25 @@ import (
 // node has the original any more. A node that only sees the original in another
 // way finds that out from a file that it makes and another node sees.
 
-// ErrPoolCopy means that this node's pool is not known to be the one in use.
-var ErrPoolCopy = errors.New("is a copy of the one that the cluster last used")
+// ErrCopy means that this node's pool is not known to be the one in use.
+var ErrCopy = errors.New("is a copy of the one that the cluster last used")
 
 // sighting says that the home found here is the home that the catalog has.
 type sighting struct{ found, recorded string }
 
-func (s *Store) isCopy(state *catalog.State, pool Pool) bool {
+func (d *Directory) isCopy(state *catalog.State, pool Mount) bool {
 	seen := sighting{pool.Home, state.PoolHome(pool.ID)}
-	trusted := s.sighted.Load()
+	trusted := d.sighted.Load()
 	return seen.found != "" && seen.recorded != "" && seen.found != seen.recorded && (trusted == nil || *trusted != seen)
 }
 
-// TrustPool says that pool is the directory whose home other nodes see as recorded.
-func (s *Store) TrustPool(pool Pool, recorded string) {
-	s.sighted.Store(&sighting{pool.Home, recorded})
+// Trust says that pool is the directory whose home other nodes see as recorded.
+func (d *Directory) Trust(pool Mount, recorded string) {
+	d.sighted.Store(&sighting{pool.Home, recorded})
 }
 
-// ShowInPool makes an empty file for other nodes to look for, until hide is called.
-func ShowInPool(pool Pool) (name string, hide func(), err error) {
+// Show makes an empty file for other nodes to look for, until hide is called.
+func Show(pool Mount) (name string, hide func(), err error) {
 	path, err := stall.Call(poolPlace(pool.Dir), poolPatience, func() (string, error) {
 		file, err := os.CreateTemp(filepath.Join(pool.Dir, notesDir), ".cardd-*.tmp")
 		if err != nil {
@@ -54,9 +54,9 @@ const (
 	NotSeen   Sight = "not seen"
 )
 
-// LookInPool looks for a file from ShowInPool, if this node has the pool with that ID in use.
-func (s *Store) LookInPool(id, name string) (Sight, error) {
-	pool, err := s.Pool()
+// Look looks for a file from Show, if this node has the pool with that ID in use.
+func (d *Directory) Look(id, name string) (Sight, error) {
+	pool, err := d.Check()
 	if errors.Is(err, stall.ErrStalled) {
 		return NoOpinion, err
 	}
@@ -65,7 +65,7 @@ func (s *Store) LookInPool(id, name string) (Sight, error) {
 	}
 	return stall.Call(poolPlace(pool.Dir), poolPatience, func() (Sight, error) {
 		_, err := os.Stat(filepath.Join(pool.Dir, notesDir, filepath.Base(name)))
-		if absent(err) {
+		if Absent(err) {
 			return NotSeen, nil
 		}
 		return Seen, err

@@ -1,4 +1,4 @@
-package layer
+package pool
 
 import (
 	"errors"
@@ -49,24 +49,23 @@ type intent struct {
 }
 
 // KeepIntentsIn names the directory of this node's intents. Without one it keeps none.
-func (s *Store) KeepIntentsIn(dir string) {
-	s.intents.mu.Lock()
-	defer s.intents.mu.Unlock()
-	s.intents.dir, s.intents.until = dir, map[string]time.Time{}
+func (d *Directory) KeepIntentsIn(dir string) {
+	d.intents.mu.Lock()
+	defer d.intents.mu.Unlock()
+	d.intents.dir, d.intents.until = dir, map[string]time.Time{}
 }
 
-// Intend comes before a layer's file with a random name is made. Unless the
-// catalog names the file soon, it is collected.
-func (s *Store) Intend(path string) { s.intend(path, time.Now().Add(intentLife)) }
+// Intend implements Pool.
+func (d *Directory) Intend(layer catalog.Layer) { d.intend(layer.Backend, time.Now().Add(intentLife)) }
 
-// Scratch comes before a file with a random name is made for long work. Done
+// scratch comes before a file with a random name is made for long work. Done
 // removes what is left of it.
-func (s *Store) Scratch(path string) (done func()) {
-	s.intend(path, time.Time{})
+func (d *Directory) scratch(path string) (done func()) {
+	d.intend(path, time.Time{})
 	return func() {
 		// What stays is collected.
 		_ = stall.Do(filepath.Dir(path), poolPatience, func() error { return os.Remove(path) })
-		s.intents.hold(path, time.Now())
+		d.intents.hold(path, time.Now())
 	}
 }
 
@@ -79,20 +78,20 @@ func (i *intents) hold(path string, until time.Time) (dir string) {
 	return i.dir
 }
 
-func (s *Store) intend(path string, until time.Time) {
-	dir := s.intents.hold(path, until)
+func (d *Directory) intend(path string, until time.Time) {
+	dir := d.intents.hold(path, until)
 	if dir == "" {
 		return
 	}
 	// Nothing is synced: a lost intent costs only the space of an orphan.
-	err := stall.Do(dir, poolPoll, func() error {
+	err := stall.Do(dir, shortPatience, func() error {
 		if err := os.MkdirAll(dir, 0o700); err != nil {
 			return err
 		}
 		return os.WriteFile(filepath.Join(dir, catalog.NewID()), encodeNote(intent{path}), 0o600)
 	})
 	if err != nil {
-		s.log.Debug("cannot note a new file", zap.String("path", path), zap.Error(err))
+		d.log.Debug("cannot note a new file", zap.String("path", path), zap.Error(err))
 	}
 }
 
@@ -105,8 +104,8 @@ func (i *intents) held(path string) bool {
 
 // CollectOrphans removes the files that this node began and no command
 // finished. Current returns the catalog with every change that has been made.
-func (s *Store) CollectOrphans(current func() (*catalog.State, error)) error {
-	dir := s.intents.dir
+func (d *Directory) CollectOrphans(current func() (*catalog.State, error)) error {
+	dir := d.intents.dir
 	notes, err := stall.Call(dir, Patience, func() (map[string]string, error) { return readIntents(dir) }, nil)
 	if err != nil || len(notes) == 0 {
 		return err
@@ -114,7 +113,7 @@ func (s *Store) CollectOrphans(current func() (*catalog.State, error)) error {
 	// An intent that lapses after this look at the catalog may have been entered meanwhile.
 	held := map[string]bool{}
 	for _, path := range notes {
-		held[path] = s.intents.held(path)
+		held[path] = d.intents.held(path)
 	}
 	state, err := current()
 	if err != nil {
@@ -128,22 +127,22 @@ func (s *Store) CollectOrphans(current func() (*catalog.State, error)) error {
 		if entered := named[filepath.Base(path)]; !entered && held[path] {
 			continue
 		} else if !entered {
-			if failure := s.removeOrphan(path); failure != nil {
+			if failure := d.removeOrphan(path); failure != nil {
 				err = errors.Join(err, failure)
 				continue
 			}
 		}
 		err = errors.Join(err, stall.Do(dir, Patience, func() error { return os.Remove(note) }))
-		s.intents.mu.Lock()
-		delete(s.intents.until, path)
-		s.intents.mu.Unlock()
+		d.intents.mu.Lock()
+		delete(d.intents.until, path)
+		d.intents.mu.Unlock()
 	}
 	return err
 }
 
 func readIntents(dir string) (map[string]string, error) {
 	entries, err := os.ReadDir(dir)
-	if absent(err) {
+	if Absent(err) {
 		return nil, nil
 	}
 	notes := map[string]string{}
@@ -158,20 +157,20 @@ func readIntents(dir string) (map[string]string, error) {
 	return notes, err
 }
 
-func (s *Store) removeOrphan(path string) error {
-	if _, err := s.Place(catalog.Layer{Backend: path}); err != nil {
+func (d *Directory) removeOrphan(path string) error {
+	if _, err := d.Adopt(catalog.Layer{Backend: path}); err != nil {
 		return err // it may be in a pool that is not mounted
 	}
 	return stall.Do(filepath.Dir(path), Patience, func() error {
 		// A layer that has been served has a claim, whatever the catalog remembers.
-		if c, err := s.readClaim(path); err != nil || c.Cluster != "" {
+		if c, err := d.ReadClaim(path); err != nil || c.Cluster != "" {
 			return nil
 		}
 		err := os.Remove(path)
 		if err == nil {
-			s.log.Info("removed a file that a command left unfinished", zap.String("path", path))
+			d.log.Info("removed a file that a command left unfinished", zap.String("path", path))
 		}
-		if absent(err) {
+		if Absent(err) {
 			return nil
 		}
 		return err
@@ -179,8 +178,8 @@ func (s *Store) removeOrphan(path string) error {
 }
 
 // SweepLitter removes old temporary files and probes from the pool and from dirs.
-func (s *Store) SweepLitter(dirs []string) (err error) {
-	if pool, failure := s.Pool(); failure == nil && pool.Dir != "" {
+func (d *Directory) SweepLitter(dirs []string) (err error) {
+	if pool, failure := d.Check(); failure == nil && pool.Dir != "" {
 		dirs = append([]string{pool.Dir}, dirs...)
 	}
 	seen := map[string]time.Time{}
@@ -189,7 +188,7 @@ func (s *Store) SweepLitter(dirs []string) (err error) {
 		err = errors.Join(err, failure)
 		for path, modified := range found {
 			// The server's clock may be wrong by minutes, so a young file is timed here.
-			first, known := s.intents.seen[path]
+			first, known := d.intents.seen[path]
 			if !known {
 				first = time.Now()
 			}
@@ -200,7 +199,7 @@ func (s *Store) SweepLitter(dirs []string) (err error) {
 			}
 		}
 	}
-	s.intents.seen = seen
+	d.intents.seen = seen
 	return err
 }
 

@@ -1,0 +1,58 @@
+// Package pool keeps layers on storage. No other package calls the file system
+// for a layer.
+package pool
+
+import (
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+// Patience is how long a command waits for storage to do a small thing.
+const Patience = 10 * time.Second
+
+// Pool is the life of a layer.
+//
+// The methods from Exists on take layers as Name or Locate gave them. They hang
+// if the storage does, so callers run them under stall, at the layer's Place.
+type Pool interface {
+	// Name gives a new layer of a volume a name that no other has: beside the
+	// layer near, or with the zero Layer in the pool itself.
+	Name(volume string, layer, near catalog.Layer) catalog.Layer
+	// Locate is the layer with the Backend that it has on this node, or after an
+	// error, as it was.
+	Locate(layer catalog.Layer) (catalog.Layer, error)
+	// Intend comes before Create for a layer from Name. Unless the catalog has
+	// the layer soon, it is collected.
+	Intend(layer catalog.Layer)
+	// Draft names a layer that may Replace another of a volume after long work.
+	// Discard removes what is left of it.
+	Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func())
+
+	// Exists reports whether anything has the layer's name.
+	Exists(layer catalog.Layer) bool
+	// List returns those among the layers that exist.
+	List(among []catalog.Layer) []catalog.Layer
+	// Create makes an empty layer; a qcow2 one lies over parent, if that is not
+	// zero. If the layer exists, the error is fs.ErrExist.
+	Create(layer, parent catalog.Layer) error
+	// Open returns the layer's stored bytes. A layer grows through this handle,
+	// as a backend.Grower, so that only the holder of its fence can grow it.
+	Open(layer catalog.Layer, options backend.Options) (backend.Disk, error)
+	// Replace durably gives a layer the bytes of a draft, in one step. Handles
+	// that are open keep the old bytes.
+	Replace(layer, draft catalog.Layer) error
+	// Remove deletes a layer, if it exists.
+	Remove(layer catalog.Layer) error
+	// Space fails if the pool cannot be read or takes no writes.
+	Space() (Space, error)
+}
+
+// Space is the room in a pool, in bytes.
+type Space struct {
+	// Total is 0 if the storage does not say.
+	Total, Free uint64
+	// NoMoreLayers says that the pool has run out of names.
+	NoMoreLayers bool
+}
