@@ -87,7 +87,8 @@ func Start(config Config) (_ *Cluster, err error) {
 		config: config, timing: newTiming(config.Tick), log: config.Logger, portal: config.Portal,
 		started: clock.Now(), updating: semaphore.NewWeighted(1), syncing: semaphore.NewWeighted(1),
 	}
-	c.libraries.log, c.lease.grace = c.log, c.timing.grace
+	c.libraries.log = c.log
+	c.lease.init(c.timing.Timing, c.alone())
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.setLeader("")
 	var key peer.Key
@@ -179,7 +180,7 @@ func raftConfig(instance string, t timing, log hclog.Logger) *raft.Config {
 	config.LocalID, config.Logger, config.NoLegacyTelemetry = raft.ServerID(instance), log, true
 	config.HeartbeatTimeout, config.LeaderLeaseTimeout = t.election, t.election
 	config.ElectionTimeout = t.election + time.Millisecond // room for hurryElection
-	config.CommitTimeout = t.renew
+	config.CommitTimeout = t.Renew
 	config.SnapshotThreshold, config.TrailingLogs, config.SnapshotInterval = 1024, 1024, 300*t.tick
 	config.MaxAppendEntries = 16 // each may have maxChange bytes
 	config.ShutdownOnRemove = false

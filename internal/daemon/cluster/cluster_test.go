@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
@@ -28,7 +29,7 @@ func TestLoneNodeRestartsAndGrows(t *testing.T) {
 	settled(t, n)
 	must(t, n.Update(patient(t), increment))
 	first, until0 := n.Lease()
-	if until0 != forever || n.State().Nodes["old-name"].Portal != ":3260" {
+	if until0 != nodelease.Never || n.State().Nodes["old-name"].Portal != ":3260" {
 		t.Fatalf("lease until %v, nodes %v", until0, n.State().Nodes)
 	}
 	if _, err := Start(lone); !errors.Is(err, api.ErrInvalid) || !strings.Contains(err.Error(), "in use") {
@@ -290,7 +291,7 @@ func TestLostQuorumAndRecovery(t *testing.T) {
 		t.Fatalf("terms that the survivor missed can come up again: %+v", db)
 	}
 	until(t, "old leases end", func() bool { return !survivor.State().Nodes["n0"].Live })
-	if waited := clock.Now() - began; wasLive && waited < survivor.timing.expiry() {
+	if waited := clock.Now() - began; wasLive && waited < survivor.timing.Expiry() {
 		t.Fatalf("old leases were given only %v", waited)
 	}
 

@@ -5,6 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/daemon/api"
 )
 
@@ -42,15 +43,10 @@ func (e *ConfigError) Error() string { return e.Key + ": " + e.Err.Error() }
 func (e *ConfigError) Unwrap() []error { return []error{e.Err, api.ErrInvalid} }
 
 type timing struct {
+	nodelease.Timing
 	tick time.Duration
 	// election is the silence after which voters replace a leader.
 	election time.Duration
-	// call bounds one exchange with another node.
-	call time.Duration
-	// A lease lasts for lease and is renewed every renew. The kill timer fires
-	// grace after its end. The leader waits margin more, which covers clock
-	// rates that differ by 5% and the time that a killed process takes to go.
-	lease, renew, grace, margin time.Duration
 	// settle is how long a new node listens for an existing cluster.
 	settle time.Duration
 	// promise is how long a new node stays bound to one founder.
@@ -65,14 +61,10 @@ type timing struct {
 
 func newTiming(tick time.Duration) timing {
 	if tick <= 0 {
-		tick = 100 * time.Millisecond
+		tick = nodelease.DefaultTick
 	}
 	return timing{
-		tick: tick, election: 10 * tick, call: 30 * tick,
-		lease: 80 * tick, renew: 5 * tick, grace: 10 * tick, margin: 5 * tick,
+		Timing: nodelease.NewTiming(tick), tick: tick, election: 10 * tick,
 		settle: 15 * tick, promise: 40 * tick, replace: 50 * tick, probe: max(50*tick, time.Second), upgrade: 18000 * tick,
 	}
 }
-
-// expiry is the silence after which a node surely writes no more.
-func (t timing) expiry() time.Duration { return t.lease + t.grace + t.margin }

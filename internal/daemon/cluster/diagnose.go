@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
 )
@@ -51,7 +52,7 @@ func killTimerFault() error {
 }
 
 func (c *Cluster) inspect(ctx context.Context) *report {
-	ctx, cancel := context.WithTimeout(ctx, c.timing.call)
+	ctx, cancel := context.WithTimeout(ctx, c.timing.Call)
 	defer cancel()
 	r := &report{Faults: map[string][]string{}}
 	var mu sync.Mutex
@@ -110,7 +111,7 @@ func (c *Cluster) Diagnose(ctx context.Context) []api.Finding {
 	if c.alone() {
 		return []api.Finding{{Check: "cluster", OK: true, Detail: "this node runs alone"}}
 	}
-	ctx, cancel := context.WithTimeout(ctx, 2*c.timing.call)
+	ctx, cancel := context.WithTimeout(ctx, 2*c.timing.Call)
 	defer cancel()
 	members := c.Members()
 	reports := make([]*report, len(members))
@@ -194,7 +195,7 @@ func (c *Cluster) Problem() error {
 		return c.whyNoLeader()
 	}
 	if node := c.State().Nodes[c.config.Name]; node.Live && (node.Instance != c.store.instance || c.moved()) {
-		return errPredecessor
+		return nodelease.ErrPredecessor
 	}
 	return ErrNoLease
 }

@@ -91,7 +91,7 @@ func (c *Cluster) probeOnce(scrub bool) error {
 // leadership on without its disk, so the node falls silent, and is replaced.
 // Where no other could be elected it stays, and goes on granting leases.
 func (c *Cluster) giveWay(ctx context.Context) {
-	for sleep(ctx, c.timing.renew) {
+	for sleep(ctx, c.timing.Renew) {
 		yielding := c.unfit() && c.othersCanLead(ctx)
 		if c.disk.yielding.Swap(yielding) != yielding {
 			if yielding {
@@ -162,7 +162,7 @@ func (c *Cluster) knownLeader() string {
 	address, _ := c.raft.LeaderWithID()
 	name := string(address)
 	if c.diskFault() != nil {
-		if heard := c.net.heard.Load(); heard != nil && heard.term >= c.raft.CurrentTerm() && clock.Now()-heard.at < c.timing.lease+diskPatience {
+		if heard := c.net.heard.Load(); heard != nil && heard.term >= c.raft.CurrentTerm() && clock.Now()-heard.at < c.timing.Lease+diskPatience {
 			return heard.name
 		}
 		if c.stuck() != nil && name != c.config.Name {

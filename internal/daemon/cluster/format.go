@@ -91,7 +91,7 @@ func (r *reign) keepUpgrading(ctx context.Context) {
 			r.faults.set(faultFormat, fmt.Errorf("the cluster keeps its old format, which lacks some protections, for node %s; "+
 				"upgrade and start it, or take it out with `cardd node remove`", strings.Join(holdouts, ", ")))
 		}
-		if !sleep(ctx, r.timing.renew) {
+		if !sleep(ctx, r.timing.Renew) {
 			return
 		}
 	}

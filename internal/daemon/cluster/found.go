@@ -46,7 +46,7 @@ func (c *Cluster) whyNotFound() ([]Member, error) {
 	// An existing cluster gets time to find this node, or to be found.
 	settle := c.timing.settle
 	if c.config.Expect <= 1 && len(missing) > 0 {
-		settle = c.timing.lease // nobody else's word guards against a wiped node
+		settle = c.timing.Lease // nobody else's word guards against a wiped node
 	}
 	if (c.config.Expect <= 1 || len(missing) > 0) && clock.Now()-c.started < settle {
 		return nil, errors.New("looking for an existing cluster")

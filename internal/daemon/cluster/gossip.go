@@ -154,7 +154,7 @@ func (g *gossip) serfConfig(events chan serf.Event) *serf.Config {
 	list := config.MemberlistConfig
 	list.Transport, list.Logger = g.net, config.Logger
 	list.GossipInterval, list.PushPullInterval = t.tick, 100*t.tick
-	list.ProbeInterval, list.ProbeTimeout, list.TCPTimeout = 10*t.tick, 5*t.tick, t.call
+	list.ProbeInterval, list.ProbeTimeout, list.TCPTimeout = 10*t.tick, 5*t.tick, t.Call
 	list.SuspicionMaxTimeoutMult, list.AwarenessMaxMultiplier = 3, 4
 	list.DeadNodeReclaimTime = time.Nanosecond
 	list.UDPBufferSize = 1350 // leaves room for the seal

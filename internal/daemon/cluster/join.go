@@ -63,7 +63,7 @@ func (g *gossip) wantedAddresses() []string {
 		present[m.Name] = true
 		// A node that restarted before gossip missed it knows nobody.
 		if r := c.reign.Load(); r != nil && m.Name != c.config.Name &&
-			clock.Now()-max(c.net.progress(raft.ServerID(m.instance)).heard, r.began) > c.timing.renew {
+			clock.Now()-max(c.net.progress(raft.ServerID(m.instance)).heard, r.began) > c.timing.Renew {
 			wanted = append(wanted, m.Address)
 		}
 	}
@@ -102,7 +102,7 @@ func (g *gossip) unreached(addresses []string) []string {
 
 func (g *gossip) joinOne(ctx context.Context, address string, target *joinTarget) {
 	c, began := g.cluster, clock.Now()
-	lookup, cancel := context.WithTimeout(ctx, c.timing.call)
+	lookup, cancel := context.WithTimeout(ctx, c.timing.Call)
 	candidates, err := resolve(lookup, withPort(address, defaultGossipPort))
 	cancel()
 	for _, candidate := range candidates {
@@ -117,8 +117,8 @@ func (g *gossip) joinOne(ctx context.Context, address string, target *joinTarget
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	// A slow attempt earns a longer pause, so joins do not add to an overload.
-	earliest := clock.Now() + min(2*(clock.Now()-began), c.timing.call)
-	target.busy, target.due = false, earliest+c.timing.renew
+	earliest := clock.Now() + min(2*(clock.Now()-began), c.timing.Call)
+	target.busy, target.due = false, earliest+c.timing.Renew
 	if err == nil {
 		target.failures, target.due = 0, earliest+c.timing.election
 		return

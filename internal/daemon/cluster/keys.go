@@ -194,7 +194,7 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 	defer r.reshaping.Release(1)
 	members := r.Members()
 	everywhere := func(q request) error {
-		ctx, cancel := context.WithTimeout(ctx, 3*r.timing.call)
+		ctx, cancel := context.WithTimeout(ctx, 3*r.timing.Call)
 		defer cancel()
 		var calls errgroup.Group
 		for _, m := range members {

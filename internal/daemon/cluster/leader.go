@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,16 +13,19 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
 // reign is this node's time as leader in one Raft term.
 type reign struct {
 	*Cluster
-	term   uint64
-	began  time.Duration
-	ledger *ledger
-	turn   turn
+	term  uint64
+	began time.Duration
+	turn  turn
+	// ledgerMu guards ledger.
+	ledgerMu sync.Mutex
+	ledger   *nodelease.Ledger
 	// confirmed is the latest time at which no later leader can have existed.
 	confirmed  atomic.Int64
 	confirming *semaphore.Weighted
@@ -52,8 +54,12 @@ func (c *Cluster) lead(ctx context.Context) {
 }
 
 func (c *Cluster) rule(ctx context.Context, term uint64) error {
+	var endless string
+	if c.alone() {
+		endless = c.config.Name
+	}
 	r := &reign{
-		Cluster: c, term: term, began: clock.Now(), ledger: newLedger(c.timing.expiry()),
+		Cluster: c, term: term, began: clock.Now(), ledger: nodelease.NewLedger(c.timing.Timing, endless),
 		turn: turn{token: make(chan struct{}, 1)}, confirming: semaphore.NewWeighted(1), reshaping: semaphore.NewWeighted(1),
 	}
 	// A change of an earlier reign in this term must not get behind the barrier.
@@ -105,28 +111,20 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 }
 
 func (r *reign) expireLeases(ctx context.Context) {
-	// The clock is read second: a lease in the state began before it.
+	r.ledgerMu.Lock()
 	state := r.State()
-	ended := r.ledger.expire(state, clock.Now())
-	if r.alone() {
-		// Its own lease has no end, and is never renewed.
-		ended = slices.DeleteFunc(ended, func(id leaseID) bool { return id.node == r.config.Name })
-	}
+	ended := r.ledger.Expire(clock.Now(), state)
+	r.ledgerMu.Unlock()
 	if len(ended) == 0 {
 		return
 	}
 	err := r.update(ctx, func(tx *catalog.Tx) error {
-		for _, id := range ended {
-			if node := tx.Nodes[id.node]; node.Epoch == id.epoch {
-				node.Live = false
-				tx.PutNode(node)
-			}
-		}
+		nodelease.MarkEnded(tx, ended)
 		return nil
 	})
 	for _, id := range ended {
 		if err == nil {
-			r.log.Warn("a node's lease ran out", zap.String("peer", id.node), zap.Uint64("epoch", id.epoch))
+			r.log.Warn("a node's lease ran out", zap.String("peer", id.Node), zap.Uint64("epoch", id.Epoch))
 		}
 	}
 }
@@ -222,7 +220,7 @@ func (c *Cluster) serveAsLeader(ctx context.Context, from string, q request) (re
 		r.turn.decline(from)
 		_, err = r.confirm(ctx, clock.Now())
 	case opWatch:
-		watch, cancel := context.WithTimeout(ctx, c.timing.lease)
+		watch, cancel := context.WithTimeout(ctx, c.timing.Lease)
 		_ = c.await(watch, q.Revision+1) // no news is an answer too
 		cancel()
 	case opRemove:
@@ -244,17 +242,16 @@ func (c *Cluster) serveAsLeader(ctx context.Context, from string, q request) (re
 
 // renew grants a lease that counts from a confirmed moment of this reign.
 func (r *reign) renew(ctx context.Context, node string, epoch uint64) (time.Duration, error) {
-	confirmed, err := r.confirm(ctx, clock.Now()-r.timing.renew/2)
+	confirmed, err := r.confirm(ctx, r.ledger.ConfirmSince(clock.Now()))
 	if err != nil {
 		return 0, err
 	}
-	state, now := r.State(), clock.Now()
-	left := confirmed + r.timing.lease - now
-	if left <= 0 || epoch > state.Revision {
+	r.ledgerMu.Lock()
+	defer r.ledgerMu.Unlock()
+	state := r.State()
+	left, ok := r.ledger.Renew(clock.Now(), confirmed, state, nodelease.ID{Node: node, Epoch: epoch})
+	if !ok {
 		return 0, errNotLeader
-	}
-	if !r.ledger.renew(state.Nodes[node], epoch, now) {
-		return 0, nil
 	}
 	return left, nil
 }
@@ -300,7 +297,7 @@ func (c *Cluster) finish(call func() raft.Future) error {
 			return err
 		case <-c.ctx.Done():
 			return errClosed
-		case <-time.After(c.timing.renew):
+		case <-time.After(c.timing.Renew):
 			if err := c.stuck(); err != nil {
 				return err
 			}

@@ -2,51 +2,48 @@ package cluster
 
 import (
 	"errors"
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/leaf/clock"
-	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
-
-const forever = time.Duration(math.MaxInt64)
 
 // ErrNoLease means that this node may not write now.
 var ErrNoLease = errors.New("this node holds no lease")
 
-type grant struct {
-	epoch uint64
-	until time.Duration
+// lease runs this node's nodelease.Holder, and keeps the kill timer that it asks for.
+type lease struct {
+	// current is never nil. It is the holder's grant, for readers that take no lock.
+	current atomic.Pointer[nodelease.Grant]
+	// due tells holdLeases that the holder's deadline may have come forward.
+	due chan struct{}
+
+	mu      sync.Mutex
+	holder  *nodelease.Holder
+	timer   *killTimer
+	onLapse []func()
 }
 
-// lease is this node's right to write, and the kill timer that enforces its end.
-type lease struct {
-	current atomic.Pointer[grant]
-	grace   time.Duration
-
-	mu sync.Mutex
-	// timer exists while armed is above zero.
-	timer   *killTimer
-	armed   int
-	onLapse []func()
+func (l *lease) init(timing nodelease.Timing, alone bool) {
+	l.holder, l.due = nodelease.NewHolder(timing, alone), make(chan struct{}, 1)
+	l.current.Store(&nodelease.Grant{})
 }
 
 // Lease returns this node's epoch, which is valid while clock.Now() < until. Epoch 0
 // means that there is no lease.
 func (c *Cluster) Lease() (epoch uint64, until time.Duration) {
-	if g := c.lease.current.Load(); g != nil {
-		return g.epoch, g.until
-	}
-	return 0, 0
+	g := c.lease.current.Load()
+	return g.Epoch, g.Until
 }
 
 // LeaseHeld reports whether the lease is valid at this instant. It depends on
 // no other goroutine having run.
-func (c *Cluster) LeaseHeld() bool { return c.lease.current.Load().valid() }
-
-func (g *grant) valid() bool { return g != nil && (g.until == forever || clock.Now() < g.until) }
+func (c *Cluster) LeaseHeld() bool {
+	g := c.lease.current.Load()
+	return g.Until == nodelease.Never || g.Valid(clock.Now())
+}
 
 // OnLapse adds a function to run when a lease lapses, though not at Close. The
 // next epoch begins only after it has returned and every Arm is undone.
@@ -68,75 +65,69 @@ func (c *Cluster) ArmFor(epoch uint64) (disarm func(), err error) {
 	l := &c.lease
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	g := l.current.Load()
-	if sabotage.NoFence {
-		return func() {}, nil
-	}
-	if !g.valid() || g.epoch != epoch {
+	actions, ok := l.holder.Arm(clock.Now(), epoch)
+	if !ok {
 		return nil, ErrNoLease
 	}
-	if g.until == forever {
-		return func() {}, nil
+	if _, err := l.apply(actions); err != nil {
+		_, _ = l.apply(l.holder.Disarm(clock.Now())) // only setting the timer can fail
+		return nil, err
 	}
-	if l.armed == 0 {
-		timer, err := newKillTimer()
-		if err != nil {
-			return nil, err
-		}
-		if err := timer.set(g.until + l.grace); err != nil {
-			timer.delete()
-			return nil, err
-		}
-		l.timer = timer
-	}
-	l.armed++
-	return sync.OnceFunc(func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if l.armed--; l.armed == 0 {
-			l.timer.delete()
-		}
-	}), nil
+	return sync.OnceFunc(func() { l.step(l.holder.Disarm) }), nil
 }
 
 func (l *lease) isArmed() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.armed > 0
+	return l.holder.Armed()
 }
 
-// extend begins or lengthens the lease. It reports false if the lease has run
-// out, which no grant undoes.
-func (l *lease) extend(next grant) bool {
+// step gives the holder an event, and returns the action that takes time, if there is one.
+func (l *lease) step(event func(now time.Duration) []nodelease.Action) (slow []nodelease.Action) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	last := l.current.Load()
-	if last == nil {
-		l.current.Store(&next)
-		return true
+	before := l.holder.Deadline()
+	slow, err := l.apply(event(clock.Now()))
+	if err != nil {
+		slow, _ = l.apply(l.holder.Abandon()) // it sets no timer and extends nothing
 	}
-	if !last.valid() {
-		return false
+	if l.holder.Deadline() < before {
+		select {
+		case l.due <- struct{}{}:
+		default:
+		}
 	}
-	if next.until <= last.until {
-		return true
-	}
-	if l.armed > 0 && l.timer.set(next.until+l.grace) != nil {
-		return false
-	}
-	l.current.Store(&next)
-	// A pause just before the store may have let others see the lease run out.
-	if !last.valid() {
-		l.current.Store(last)
-		return false
-	}
-	return true
+	return slow
 }
 
-// end drops the lease, leaves the kill timer running, and returns the callbacks.
-func (l *lease) end() []func() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.current.Store(nil)
-	return l.onLapse
+// apply performs the actions that must be done before mu is released, and returns the others.
+func (l *lease) apply(actions []nodelease.Action) (slow []nodelease.Action, err error) {
+	for _, a := range actions {
+		switch a.Op {
+		case nodelease.Publish:
+			last := l.current.Swap(&nodelease.Grant{Epoch: a.Epoch, Until: a.At})
+			// A pause just before the swap may have let others see the lease run out.
+			if a.Epoch != 0 && a.Epoch == last.Epoch && !last.Valid(clock.Now()) {
+				err = ErrNoLease
+			}
+		case nodelease.SetKillTimer:
+			if l.timer == nil {
+				l.timer, err = newKillTimer()
+			}
+			if err == nil {
+				err = l.timer.set(a.At)
+			}
+		case nodelease.CancelKillTimer:
+			if l.timer != nil {
+				l.timer.delete()
+				l.timer = nil
+			}
+		default:
+			slow = append(slow, a)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return slow, nil
 }

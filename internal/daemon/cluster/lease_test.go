@@ -15,9 +15,9 @@ import (
 
 	"github.com/hashicorp/raft"
 	"go.uber.org/zap"
-	"pgregory.net/rapid"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
@@ -136,7 +136,7 @@ func TestLeaseIsWaitedOutAcrossLeaders(t *testing.T) {
 		}
 		<-changed
 	}
-	if early := end + leader.timing.grace - clock.Now(); early > 0 {
+	if early := end + leader.timing.Grace - clock.Now(); early > 0 {
 		t.Fatalf("declared dead %v before its kill timer", early)
 	}
 }
@@ -181,38 +181,19 @@ func TestNoEpochBeginsDuringOnLapse(t *testing.T) {
 	}
 }
 
-func TestLapsedLeaseNeverRevives(t *testing.T) {
-	var l lease
-	l.extend(grant{1, clock.Now() - 1})
-	if l.extend(grant{1, clock.Now() + time.Hour}) || l.current.Load().valid() {
+func TestAPauseBeforePublishingRevivesNoLease(t *testing.T) {
+	var c Cluster
+	timing := nodelease.NewTiming(testTick)
+	c.lease.init(timing, false)
+	h, past := c.lease.holder, clock.Now()-timing.Lease
+	call := h.Registered(past, h.Wake(0)[0].Call, 1)[0].Call
+	c.lease.step(func(time.Duration) []nodelease.Action { return h.Renewed(past, call, timing.Lease) })
+	past += timing.Renew
+	call = h.Wake(past)[0].Call
+	c.lease.step(func(time.Duration) []nodelease.Action { return h.Renewed(past, call, time.Hour) })
+	if c.LeaseHeld() || h.State() != nodelease.Lapsing {
 		t.Fatal("a late renewal revived the lease")
 	}
-}
-
-func TestLedgerNeverExpiresWhatItGranted(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		const expiry = 100
-		l, state := newLedger(expiry), catalog.Empty()
-		state.Revision = 1
-		node := catalog.Node{Name: "a", Epoch: 1, Live: true}
-		state.Nodes["a"] = node
-		var now, granted time.Duration
-		var expired bool
-		for range rapid.IntRange(1, 40).Draw(t, "steps") {
-			now += time.Duration(rapid.IntRange(0, 70).Draw(t, "wait"))
-			if rapid.Bool().Draw(t, "renew") {
-				if ok := l.renew(node, 1, now); ok == expired {
-					t.Fatalf("renewed %v, expired %v", ok, expired)
-				} else if ok {
-					granted = now
-				}
-			} else if len(l.expire(state, now)) > 0 {
-				if expired = true; now-granted <= expiry {
-					t.Fatalf("expired %v after a grant", now-granted)
-				}
-			}
-		}
-	})
 }
 
 func TestEntryFromAnotherTermIsVoid(t *testing.T) {

@@ -96,7 +96,7 @@ func TestAWipedNodeThatExpectsOneWaitsForItsJoinList(t *testing.T) {
 	config.Expect = 1
 	n := start(t, config)
 	until(t, "it founds a cluster", func() bool { return n.store.self().Group != "" })
-	if waited := clock.Now() - n.started; waited < n.timing.lease {
+	if waited := clock.Now() - n.started; waited < n.timing.Lease {
 		t.Fatalf("it waited only %v for the others", waited)
 	}
 }

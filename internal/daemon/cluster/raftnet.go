@@ -166,7 +166,7 @@ func (n *raftNet) call(id raft.ServerID, node raft.ServerAddress, message raftMe
 		return err
 	}
 	// The transport notices a dead peer sooner; this bounds one with a hung disk.
-	ctx, cancel := context.WithTimeout(n.ctx, time.Duration(1+len(body)/raftPart)*10*c.timing.call)
+	ctx, cancel := context.WithTimeout(n.ctx, time.Duration(1+len(body)/raftPart)*10*c.timing.Call)
 	defer cancel()
 	envelope := raftEnvelope{Group: c.store.self().Group, To: string(id), Transfer: rand.Uint64(), Total: len(body)}
 	var answer []byte

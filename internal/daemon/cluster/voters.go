@@ -175,13 +175,13 @@ func (r *reign) makeMove(ctx context.Context, move action, s seat) bool {
 	return r.finish(func() raft.Future {
 		switch move {
 		case actionAdmit:
-			return r.raft.AddNonvoter(id, name, 0, r.timing.call)
+			return r.raft.AddNonvoter(id, name, 0, r.timing.Call)
 		case actionPromote:
-			return r.raft.AddVoter(id, name, 0, r.timing.call)
+			return r.raft.AddVoter(id, name, 0, r.timing.Call)
 		case actionDemote:
-			return r.raft.DemoteVoter(id, 0, r.timing.call)
+			return r.raft.DemoteVoter(id, 0, r.timing.Call)
 		}
-		return r.raft.RemoveServer(id, 0, r.timing.call)
+		return r.raft.RemoveServer(id, 0, r.timing.Call)
 	}) == nil
 }
 
@@ -193,20 +193,20 @@ func (r *reign) remove(ctx context.Context, name string) error {
 	err := r.update(ctx, func(tx *catalog.Tx) error {
 		if tx.Nodes[name].Live || name == r.config.Name {
 			return refusef("node %s is still running; stop it first, or if it has just died, try again in %v",
-				name, r.timing.expiry()+r.timing.margin)
+				name, r.timing.Expiry()+r.timing.Margin)
 		}
 		tx.DeleteNode(name)
 		return nil
 	})
 	if server := r.serverNamed(name); err == nil && server.ID != "" {
-		err = r.finish(func() raft.Future { return r.raft.RemoveServer(server.ID, 0, r.timing.call) })
+		err = r.finish(func() raft.Future { return r.raft.RemoveServer(server.ID, 0, r.timing.Call) })
 	}
 	return err
 }
 
 // AwaitDemotion waits, briefly, until a drained node can stop without taking the quorum along.
 func (c *Cluster) AwaitDemotion(ctx context.Context, name string) {
-	ctx, cancel := context.WithTimeout(ctx, c.timing.call)
+	ctx, cancel := context.WithTimeout(ctx, c.timing.Call)
 	defer cancel()
 	for c.Quorum() && c.State().Nodes[name].Draining && len(c.voters()) == 2 && c.serverNamed(name).Suffrage == raft.Voter {
 		if !sleep(ctx, c.timing.tick/4) {
