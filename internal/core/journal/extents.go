@@ -1,0 +1,103 @@
+package journal
+
+import (
+	"fmt"
+	"slices"
+	"sort"
+)
+
+// maxMerge bounds a write to the disk that is made of neighbours.
+const maxMerge = 512 << 10
+
+// Extent is a write or, with no data, a trim. Its data never changes.
+type Extent struct {
+	Off, End int64
+	Data     []byte
+}
+
+func (e Extent) clip(off, end int64) Extent {
+	off, end = max(off, e.Off), min(end, e.End)
+	if e.Data == nil {
+		return Extent{off, end, nil}
+	}
+	return Extent{off, end, e.Data[off-e.Off : end-e.Off]}
+}
+
+// Paint copies e into p, which begins at off and contains it.
+func (e Extent) Paint(p []byte, off int64) {
+	if part := p[e.Off-off : e.End-off]; e.Data == nil {
+		clear(part)
+	} else {
+		copy(part, e.Data)
+	}
+}
+
+// cost is what e takes of the budgets.
+func (e Extent) cost() int64 { return max(minCost, int64(len(e.Data))) }
+
+func (e Extent) String() string {
+	if e.Data == nil {
+		return fmt.Sprintf("trim %d+%d", e.Off, e.End-e.Off)
+	}
+	return fmt.Sprintf("write %d+%d", e.Off, e.End-e.Off)
+}
+
+// Extents is the net effect of some changes: sorted, and with no overlap.
+type Extents []Extent
+
+// span returns the bounds of the extents that overlap off to end.
+func (x Extents) span(off, end int64) (from, to int) {
+	from = sort.Search(len(x), func(i int) bool { return x[i].End > off })
+	for to = from; to < len(x) && x[to].Off < end; {
+		to++
+	}
+	return from, to
+}
+
+// With lays e over x.
+func (x Extents) With(e Extent) Extents {
+	from, to := x.span(e.Off, e.End)
+	parts := make([]Extent, 0, 3)
+	if from < to && x[from].Off < e.Off {
+		parts = append(parts, x[from].clip(0, e.Off))
+	}
+	parts = append(parts, e)
+	if from < to && x[to-1].End > e.End {
+		parts = append(parts, x[to-1].clip(e.End, x[to-1].End))
+	}
+	return slices.Replace(x, from, to, parts...)
+}
+
+// collect appends what x has from off to end, and reports whether that is all of it.
+func (x Extents) collect(dst []Extent, off, end int64) (_ []Extent, whole bool) {
+	from, to := x.span(off, end)
+	covered := int64(0)
+	for _, e := range x[from:to] {
+		e = e.clip(off, end)
+		covered += e.End - e.Off
+		dst = append(dst, e)
+	}
+	return dst, covered == end-off
+}
+
+// Neighbours counts the extents at the front of x that make one disk request.
+func (x Extents) Neighbours() int {
+	trim, n := x[0].Data == nil, 1
+	for n < len(x) && x[n].Off == x[n-1].End && (x[n].Data == nil) == trim && (trim || x[n].End-x[0].Off <= maxMerge) {
+		n++
+	}
+	return n
+}
+
+// Merged joins neighbours.
+func (x Extents) Merged() Extent {
+	e := Extent{x[0].Off, x[len(x)-1].End, x[0].Data}
+	if len(x) > 1 && e.Data != nil {
+		e.Data = make([]byte, e.End-e.Off)
+		for _, part := range x {
+			part.Paint(e.Data, e.Off)
+		}
+	}
+	return e
+}
+
