@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
@@ -24,7 +25,7 @@ type Medium interface {
 // Alignment is what a Medium demands. All three are powers of two.
 type Alignment struct {
 	Block  int64 // of offsets and lengths
-	Memory int64 // of buffers; at most BufferAlign
+	Memory int64 // of buffers; at most pagebuf.Align
 	Hole   int64 // of zeroed ranges; at least Block
 }
 
@@ -50,7 +51,7 @@ func (a *Aligner) around(p []byte, off int64) (start, end int64) {
 }
 
 func (a *Aligner) fits(p []byte, off int64) bool {
-	return (off|int64(len(p)))&(a.Block-1) == 0 && address(p)&(a.Memory-1) == 0
+	return (off|int64(len(p)))&(a.Block-1) == 0 && pagebuf.Address(p)&(a.Memory-1) == 0
 }
 
 // Read fills p.
@@ -103,7 +104,7 @@ func (a *Aligner) bounce(p []byte, off int64, step func(blocks []byte, start int
 	a.bounces <- struct{}{}
 	defer func() { <-a.bounces }()
 	start, end := a.around(p, off)
-	buffer := GetBuffer(int(min(end-start, bounceSize)))
+	buffer := pagebuf.Get(int(min(end-start, bounceSize)))
 	defer buffer.Release()
 	for skip := off - start; start < end; start, skip = start+bounceSize, 0 {
 		blocks := buffer.Bytes[:min(end-start, bounceSize)]
@@ -137,7 +138,7 @@ func (a *Aligner) Trim(off, length int64) error {
 	return a.erase(end, off+length-end)
 }
 
-var zeroPage [BufferAlign]byte
+var zeroPage [pagebuf.Align]byte
 
 // erase writes zeros over only those pages that hold something else, so that it
 // never fills a thin disk.
@@ -145,7 +146,7 @@ func (a *Aligner) erase(off, length int64) error {
 	if length == 0 {
 		return nil
 	}
-	buffer := GetBuffer(int(min(length, bounceSize)))
+	buffer := pagebuf.Get(int(min(length, bounceSize)))
 	defer buffer.Release()
 	for end := off + length; off < end; {
 		part := buffer.Bytes[:min(end, RoundDown(off+bounceSize, bounceSize))-off]
@@ -167,7 +168,7 @@ func (a *Aligner) erase(off, length int64) error {
 // eraseData zeroes each run of pages in part, just read at off, that are not zero.
 func (a *Aligner) eraseData(part []byte, off int64) error {
 	pageAt := func(i int) []byte {
-		return part[i:min(len(part), int(RoundDown(off+int64(i)+BufferAlign, BufferAlign)-off))]
+		return part[i:min(len(part), int(RoundDown(off+int64(i)+pagebuf.Align, pagebuf.Align)-off))]
 	}
 	for start := 0; start < len(part); {
 		end := start

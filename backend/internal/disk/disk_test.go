@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // strictMedium refuses whatever breaks its alignment.
@@ -19,7 +21,7 @@ type strictMedium struct {
 }
 
 func (m *strictMedium) check(p []byte, off int64) error {
-	if off%m.Block != 0 || int64(len(p))%m.Block != 0 || address(p)%m.Memory != 0 {
+	if off%m.Block != 0 || int64(len(p))%m.Block != 0 || pagebuf.Address(p)%m.Memory != 0 {
 		return errors.New("unaligned request")
 	}
 	return nil
@@ -148,7 +150,7 @@ type thinMedium struct {
 func (m *thinMedium) ZeroAligned(int64, int64) error { return errors.ErrUnsupported }
 
 func (m *thinMedium) WriteAligned(p []byte, off int64) error {
-	for at := RoundDown(off, BufferAlign); at < off+int64(len(p)); at += BufferAlign {
+	for at := RoundDown(off, pagebuf.Align); at < off+int64(len(p)); at += pagebuf.Align {
 		m.filled[at] = true
 	}
 	return m.strictMedium.WriteAligned(p, off)
@@ -160,7 +162,7 @@ func TestTrimNeverFillsAThinMedium(t *testing.T) {
 		block := int64(1) << rapid.IntRange(0, 12).Draw(t, "block")
 		model, used := make([]byte, size), map[int64]bool{}
 		for _, at := range rapid.SliceOf(rapid.Int64Range(0, size-1)).Draw(t, "data") {
-			model[at], used[RoundDown(at, BufferAlign)] = 1, true
+			model[at], used[RoundDown(at, pagebuf.Align)] = 1, true
 		}
 		m := &thinMedium{strictMedium{Alignment{block, block, block}, bytes.Clone(model)}, map[int64]bool{}}
 		off := rapid.Int64Range(0, size).Draw(t, "off")

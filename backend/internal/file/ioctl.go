@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // From linux/pr.h, scsi/sg.h and linux/nvme_ioctl.h.
@@ -167,7 +168,7 @@ func (d ioctlDevice) scsiHolder() (uint64, error) {
 // matches the length of its host identifiers.
 func (d ioctlDevice) nvmeHolder(namespace uint32) (key uint64, err error) {
 	const reservationReport = 0x0e
-	report := disk.GetBuffer(4096)
+	report := pagebuf.Get(4096)
 	defer report.Release()
 	var pin runtime.Pinner
 	pin.Pin(&report.Bytes[0])

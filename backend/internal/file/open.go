@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // Options are those of backend.Open. Logger is not nil.
@@ -115,7 +116,7 @@ func (f *File) goDirect(log *zap.Logger) disk.Alignment {
 		f.coherent, f.inMemory = true, true // the page cache is the medium
 		return disk.Alignment{Block: 1, Memory: 1, Hole: 1}
 	}
-	block, memory := int64(disk.BufferAlign), int64(disk.BufferAlign)
+	block, memory := int64(pagebuf.Align), int64(pagebuf.Align)
 	var stat unix.Statx_t
 	switch {
 	case fs.Type == unix.NFS_SUPER_MAGIC:
@@ -124,13 +125,13 @@ func (f *File) goDirect(log *zap.Logger) disk.Alignment {
 		// Some kernels want each piece of a buffer that spans pages to be a
 		// whole number of blocks, whatever they report for memory.
 		block = int64(stat.Dio_offset_align)
-		memory = max(int64(stat.Dio_mem_align), min(block, disk.BufferAlign))
+		memory = max(int64(stat.Dio_mem_align), min(block, pagebuf.Align))
 	case f.device:
 		if sector, err := unix.IoctlGetUint32(f.fd, unix.BLKSSZGET); err == nil {
-			block, memory = int64(sector), min(int64(sector), disk.BufferAlign)
+			block, memory = int64(sector), min(int64(sector), pagebuf.Align)
 		}
 	}
-	if block > 0 && memory <= disk.BufferAlign {
+	if block > 0 && memory <= pagebuf.Align {
 		_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETFL, unix.O_DIRECT)
 		f.coherent = err == nil
 	}

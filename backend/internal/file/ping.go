@@ -8,12 +8,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // Ping reads from the medium. For a writer it also checks that the path still
 // leads here, and that the reservation still stands. A lost NFS lock fails the read.
 func (f *File) Ping() error {
-	block := disk.GetBuffer(int(min(f.Size(), max(f.aligner.Block, 512))))
+	block := pagebuf.Get(int(min(f.Size(), max(f.aligner.Block, 512))))
 	defer block.Release()
 	if err := f.Read(block.Bytes, 0); err != nil || f.readOnly {
 		return err

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -178,7 +179,7 @@ func (c *Client) ReadAligned(p []byte, off int64) error {
 // WriteAligned implements disk.Medium.
 func (c *Client) WriteAligned(p []byte, off int64) error {
 	for len(p) > 0 {
-		n := min(len(p), disk.MaxBuffer)
+		n := min(len(p), pagebuf.Max)
 		if err := c.change(change{off: off, length: int64(n), data: p[:n]}); err != nil {
 			return err
 		}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/cardd/cardd/backend/internal/disk"
 	"github.com/cardd/cardd/backend/internal/disktest"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
@@ -89,7 +90,7 @@ func TestRequestsRideOutRestarts(t *testing.T) {
 
 func TestCopiesOfUnflushedWritesAreBounded(t *testing.T) {
 	c := connect(t, disktest.Serve(t, "nbdkit", "null", "1G"), patient)
-	p := make([]byte, disk.MaxBuffer)
+	p := make([]byte, pagebuf.Max)
 	for range maxUnflushed/len(p) + 2 {
 		must(t, c.Write(p, 0))
 		if _, bytes := c.unflushed.usage(); bytes > maxUnflushed {

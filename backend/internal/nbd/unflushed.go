@@ -5,7 +5,7 @@ import (
 	"sort"
 	"sync"
 
-	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // maxUnflushed is the memory that copies of unflushed writes may fill before
@@ -16,10 +16,10 @@ const maxUnflushed = 64 << 20
 type change struct {
 	off, length int64
 	data        []byte
-	buffer      *disk.Buffer
+	buffer      *pagebuf.Buffer
 }
 
-func (c change) cost() int { return max(cap(c.data), disk.BufferAlign) }
+func (c change) cost() int { return max(cap(c.data), pagebuf.Align) }
 
 // unflushed remembers what a server that restarts may forget.
 type unflushed struct {
@@ -31,7 +31,7 @@ type unflushed struct {
 func (u *unflushed) add(off, length int64, data []byte) {
 	c := change{off: off, length: length}
 	if data != nil {
-		c.buffer = disk.GetBuffer(len(data))
+		c.buffer = pagebuf.Get(len(data))
 		c.data = c.buffer.Bytes
 		copy(c.data, data)
 	}

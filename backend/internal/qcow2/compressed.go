@@ -10,6 +10,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -110,8 +111,8 @@ func (q *Image) inflate(clusters []*inflated) {
 		last = max(last, end)
 	}
 	first = disk.RoundDown(first, sectorSize)
-	// An extent has two clusters at most, so this is within disk.MaxBuffer.
-	buffer := disk.GetBuffer(int(last - first))
+	// An extent has two clusters at most, so this is within pagebuf.Max.
+	buffer := pagebuf.Get(int(last - first))
 	defer buffer.Release()
 	err := readPadded(q.file, buffer.Bytes, first)
 	for _, cluster := range clusters {

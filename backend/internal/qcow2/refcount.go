@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // maxCountedPastEnd allows for clusters that a crashed QEMU counted and never
@@ -82,7 +83,7 @@ func (a *allocator) findFree(n int64, contiguous bool) (found []int64, err error
 	if err := a.loadTable(); err != nil {
 		return nil, err
 	}
-	buffer := disk.GetBuffer(int(a.image.clusterSize))
+	buffer := pagebuf.Get(int(a.image.clusterSize))
 	defer buffer.Release()
 	counts, per := refcounts{buffer.Bytes, a.order}, a.perBlock()
 	for cluster := a.lowest; ; {
@@ -140,7 +141,7 @@ func (a *allocator) adjust(clusters []int64, delta int64) (free []int64, err err
 	if err := a.loadTable(); err != nil {
 		return nil, err
 	}
-	buffer := disk.GetBuffer(int(a.image.clusterSize))
+	buffer := pagebuf.Get(int(a.image.clusterSize))
 	defer buffer.Release()
 	counts, per := refcounts{buffer.Bytes, a.order}, a.perBlock()
 	for len(clusters) > 0 {

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // Absorb makes this layer hold every cluster that the range touches, with the
@@ -35,7 +36,7 @@ func (q *Image) absorbSome(off, length int64) (n int64, err error) {
 		return 0, err
 	}
 	hole := !mapped && zeros >= q.clusterSize
-	if n = min(n, disk.MaxBuffer); hole {
+	if n = min(n, pagebuf.Max); hole {
 		n = disk.RoundDown(zeros, q.clusterSize)
 	}
 	claim, err := q.lock(off, n, true)
@@ -64,7 +65,7 @@ func (q *Image) absorbSome(off, length int64) (n int64, err error) {
 func (q *Image) copyUp(off int64, old, next []entry) error {
 	q.allocating <- struct{}{}
 	defer func() { <-q.allocating }()
-	buffer := disk.GetBuffer(len(old) << q.clusterBits)
+	buffer := pagebuf.Get(len(old) << q.clusterBits)
 	defer buffer.Release()
 	if err := readPadded(q.backing, buffer.Bytes, off); err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
@@ -90,7 +91,7 @@ func (s *slice) evict() { s.home.CompareAndSwap(s, nil) }
 
 // readTable visits count 64-bit entries at off, and holds few at a time.
 func (q *Image) readTable(off, count int64, visit func(i int64, e entry) error) error {
-	buffer := disk.GetBuffer(int(min(disk.RoundUp(8*count, sectorSize), 1<<20)))
+	buffer := pagebuf.Get(int(min(disk.RoundUp(8*count, sectorSize), 1<<20)))
 	defer buffer.Release()
 	for i := range count {
 		at := 8 * i % int64(len(buffer.Bytes))
@@ -264,7 +265,7 @@ func (q *Image) writeSlice(off int64, batch []*update) error {
 	if err != nil {
 		return err
 	}
-	buffer := disk.GetBuffer(8 * len(s.entries))
+	buffer := pagebuf.Get(8 * len(s.entries))
 	defer buffer.Release()
 	for i := range s.entries {
 		be.PutUint64(buffer.Bytes[8*i:], s.entries[i].Load())

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/cardd/cardd/backend/internal/disk"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // Write stores p. When it returns, the file's tables lead to the data.
@@ -101,7 +102,7 @@ func (q *Image) copyOnWrite(old, next entry, p []byte, off int64) (copied bool, 
 		return false, nil
 	}
 	start := disk.RoundDown(off, q.clusterSize)
-	buffer := disk.GetBuffer(int(q.clusterSize))
+	buffer := pagebuf.Get(int(q.clusterSize))
 	defer buffer.Release()
 	if err := q.readRun(run{[]entry{old}, buffer.Bytes, start}); err != nil || allZero(buffer.Bytes) {
 		return false, err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -202,9 +203,9 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	if flags&noData != 0 {
 		room = 0
 	}
-	buffer := borrow(maxHeader)
-	defer giveBack(buffer)
-	message := q.append((*buffer)[:0], g)
+	buffer := pagebuf.Empty(maxHeader)
+	defer buffer.Release()
+	message := q.append(buffer.Bytes, g)
 	start := f.c.now()
 	raw, release, err := f.c.callPeer(ctx, p, message)
 	took := f.c.now() - start

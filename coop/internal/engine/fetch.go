@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // purpose is why blocks are fetched.
@@ -44,7 +45,7 @@ type fetch struct {
 	first  int64
 	blocks []block
 	data   []byte // whole blocks
-	buffer *[]byte
+	buffer *pagebuf.Buffer
 	fill   coherence.Fill
 	// version goes on the blocks that are kept.
 	version uint64
@@ -103,14 +104,12 @@ func (d *Disk) newFetch(ctx context.Context, why purpose, off, length int64) *fe
 }
 
 func (f *fetch) borrowData() {
-	f.buffer = borrow(int(f.c.store.Offset(int64(len(f.blocks)))))
-	f.data = *f.buffer
+	f.buffer = pagebuf.Get(int(f.c.store.Offset(int64(len(f.blocks)))))
+	f.data = f.buffer.Bytes
 }
 
 func (f *fetch) free() {
-	if f.buffer != nil {
-		giveBack(f.buffer)
-	}
+	f.buffer.Release()
 	*f = fetch{blocks: f.blocks, fill: f.fill}
 	fetches.Put(f)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -41,7 +42,7 @@ type queue struct {
 }
 
 type batch struct {
-	buffer *[]byte
+	buffer *pagebuf.Buffer
 	blocks int
 }
 
@@ -125,9 +126,9 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 		return false
 	}
 	o.bytes.Add(int64(size))
-	if n := len(q.batches); n == 0 || len(*q.batches[n-1].buffer)+size > batchBytes+bufferSlack/2 {
-		buffer := borrow(size + maxHeader)
-		*buffer = beginMessage((*buffer)[:0], kindBatch, g)
+	if n := len(q.batches); n == 0 || len(q.batches[n-1].buffer.Bytes)+size > batchBytes+pagebuf.Slack/2 {
+		buffer := pagebuf.Empty(size + maxHeader)
+		buffer.Bytes = beginMessage(buffer.Bytes, kindBatch, g)
 		q.batches = append(q.batches, batch{buffer: buffer})
 		if n > 0 {
 			select {
@@ -137,14 +138,14 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 		}
 	}
 	b := &q.batches[len(q.batches)-1]
-	if need := len(*b.buffer) + size + 4; need > cap(*b.buffer) {
+	if need := len(b.buffer.Bytes) + size + 4; need > cap(b.buffer.Bytes) {
 		// Buffers start small, as a large cluster has many that stay so.
-		larger := borrow(max(need, min(8*need, batchBytes+bufferSlack)))
-		*larger = append((*larger)[:0], *b.buffer...)
-		giveBack(b.buffer)
+		larger := pagebuf.Empty(max(need, min(8*need, batchBytes+pagebuf.Slack)))
+		larger.Bytes = append(larger.Bytes, b.buffer.Bytes...)
+		b.buffer.Release()
 		b.buffer = larger
 	}
-	*b.buffer = appendRecord(*b.buffer, kind, e, data, g)
+	b.buffer.Bytes = appendRecord(b.buffer.Bytes, kind, e, data, g)
 	if kind == recordBlock {
 		b.blocks++
 	}
@@ -177,13 +178,13 @@ func (c *Cache) sendQueue(p *peer, linger time.Duration) {
 		q.batches = slices.Delete(q.batches, 0, 1)
 		o.mu.Unlock()
 
-		size := len(*b.buffer) - 3
-		if c.sendBatch(p.context(), p, endMessage(*b.buffer), batchTimeout) == nil {
+		size := len(b.buffer.Bytes) - 3
+		if c.sendBatch(p.context(), p, endMessage(b.buffer.Bytes), batchTimeout) == nil {
 			c.counters.forwarded.Add(uint64(b.blocks))
 		} else {
 			c.counters.forwardsDropped.Add(uint64(b.blocks))
 		}
-		giveBack(b.buffer)
+		b.buffer.Release()
 
 		o.mu.Lock()
 		o.bytes.Add(-int64(size))

@@ -2,14 +2,13 @@ package engine
 
 import (
 	"context"
-	"math/bits"
-	"sync"
 	"time"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -166,12 +165,12 @@ func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i 
 	if f.purpose != forRead {
 		disk = nil
 	}
-	result := make(chan *[]byte, 1)
+	result := make(chan *pagebuf.Buffer, 1)
 	timer := time.AfterFunc(patience, func() {
 		defer time.AfterFunc(lookupTimeout, cancel).Stop()
 		if disk != nil && ctx.Err() == nil && c.racing.TryAcquire(int64(length)) {
 			c.counters.races.Add(1)
-			if buffer := borrow(length); c.readBlocks(l, disk, size, *buffer, first) == nil {
+			if buffer := pagebuf.Get(length); c.readBlocks(l, disk, size, buffer.Bytes, first) == nil {
 				result <- buffer
 				cancel()
 			}
@@ -185,35 +184,13 @@ func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i 
 	case buffer := <-result:
 		for i := r.from; i < r.to; i++ {
 			if b := &f.blocks[i]; chosen(i) && !b.done() {
-				copy(f.span(i, i+1), (*buffer)[c.store.Offset(int64(i-r.from)):])
+				copy(f.span(i, i+1), buffer.Bytes[c.store.Offset(int64(i-r.from)):])
 				b.have, b.source = c.store.Full(), fromDisk
 			}
 		}
-		giveBack(buffer)
+		buffer.Release()
 		return true
 	default:
 		return false
 	}
 }
-
-// buffers has a pool for each power of two from 4 KiB. Each size has two pages
-// more, for a read of that length that is unaligned, or a message's header.
-// Those who borrow are bounded, and the collector empties idle pools.
-var buffers [13]sync.Pool
-
-const bufferSlack = 8192
-
-func bufferClass(n int) int { return bits.Len(uint(max(n-bufferSlack, 1)-1) >> 12) }
-
-// borrow returns n bytes of any content.
-func borrow(n int) *[]byte {
-	class := bufferClass(n)
-	b, _ := buffers[class].Get().(*[]byte)
-	if b == nil {
-		b = new(make([]byte, 4096<<class+bufferSlack))
-	}
-	*b = (*b)[:n]
-	return b
-}
-
-func giveBack(b *[]byte) { buffers[bufferClass(cap(*b))].Put(b) }

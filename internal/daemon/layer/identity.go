@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/pool"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // ErrReplaced means that a layer is not the one that was recorded.
@@ -48,15 +48,12 @@ func SameDevice(a, b catalog.Layer) bool {
 
 const spread, sampleBlock, sampleHead = 8, 4096, 64 << 10
 
-// sampleBuffers spare the collector when thousands of volumes close at once.
-var sampleBuffers = sync.Pool{New: func() any { return new([sampleHead + (spread+1)*sampleBlock]byte) }}
-
 // sample digests the start of a disk of size bytes, blocks spread over it, and
 // the one at written, which tells it from its own older copies.
 func sample(file backend.Disk, size, written int64) (string, error) {
-	buffer := sampleBuffers.Get().(*[sampleHead + (spread+1)*sampleBlock]byte)
-	defer sampleBuffers.Put(buffer)
-	free := buffer[:]
+	buffer := pagebuf.Get(sampleHead + (spread+1)*sampleBlock)
+	defer buffer.Release()
+	free := buffer.Bytes
 	var reading errgroup.Group
 	for i := range spread + 2 {
 		off, length := size/spread*int64(i), int64(sampleBlock)
@@ -76,7 +73,7 @@ func sample(file backend.Disk, size, written int64) (string, error) {
 	if err := reading.Wait(); err != nil {
 		return "", err
 	}
-	sum := sha256.Sum256(buffer[:len(buffer)-len(free)])
+	sum := sha256.Sum256(buffer.Bytes[:len(buffer.Bytes)-len(free)])
 	return fmt.Sprintf("%x", sum[:16]), nil
 }
 

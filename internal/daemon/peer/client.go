@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -69,10 +71,10 @@ func (c Channel) Borrow(ctx context.Context, node string, request []byte) (answe
 	if err != nil {
 		return nil, nil, err
 	}
-	return reply.data, reply.release, nil
+	return reply.Bytes, reply.Releaser(), nil
 }
 
-func (c Channel) callOther(ctx context.Context, node string, request []byte) (*buffer, error) {
+func (c Channel) callOther(ctx context.Context, node string, request []byte) (*pagebuf.Buffer, error) {
 	t := c.transport
 	counters := &t.services[c.service].traffic
 	counters.calls.Add(1)
@@ -126,7 +128,7 @@ func (c Channel) callSelf(ctx context.Context, request []byte) ([]byte, error) {
 
 // waiter is a caller. Whoever takes it out of client.open owes it a signal.
 type waiter struct {
-	reply *buffer
+	reply *pagebuf.Buffer
 	err   error
 	done  chan struct{}
 }
@@ -156,7 +158,7 @@ type client struct {
 	retired bool
 }
 
-func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*buffer, error) {
+func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*pagebuf.Buffer, error) {
 	// A least weight makes one semaphore bound both count and bytes.
 	weight := int64(max(len(request), maxCallBytes/maxCalls))
 	if !c.window.TryAcquire(weight) {
@@ -220,7 +222,7 @@ func (c *client) read() {
 	f, err := frames.next()
 	for ; err == nil; f, err = frames.next() {
 		if f.kind == framePing || !c.deliver(f) {
-			f.payload.release()
+			f.payload.Release()
 		}
 	}
 	err = c.fail(err)
@@ -256,7 +258,7 @@ func (c *client) deliver(f frame) (taken bool) {
 	case frameUnserved:
 		w.err = notSent(c.remote.Name, errUnserved)
 	default:
-		w.err = &RemoteError{Node: c.remote.Name, Message: string(f.payload.data)}
+		w.err = &RemoteError{Node: c.remote.Name, Message: string(f.payload.Bytes)}
 	}
 	w.done <- struct{}{}
 	return f.kind == frameReply

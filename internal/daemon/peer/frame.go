@@ -4,8 +4,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
-	"math/bits"
-	"sync"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // After the handshake, both directions carry frames (big-endian):
@@ -32,7 +32,7 @@ const (
 type frame struct {
 	kind    frameKind
 	id      uint32
-	payload *buffer
+	payload *pagebuf.Buffer
 }
 
 func appendHeader(p []byte, kind frameKind, id uint32, length int) []byte {
@@ -56,64 +56,18 @@ func (r *frameReader) next() (frame, error) {
 	if f.kind < frameRequest || f.kind > framePing || length > MaxMessage {
 		return frame{}, fmt.Errorf("malformed frame of kind %d and %d bytes", f.kind, length)
 	}
-	f.payload = newBuffer(int(length))
-	f.payload.data = f.payload.data[:length]
-	if _, err := io.ReadFull(r.source, f.payload.data); err != nil {
-		f.payload.release()
+	f.payload = pagebuf.Get(int(length))
+	if _, err := io.ReadFull(r.source, f.payload.Bytes); err != nil {
+		f.payload.Release()
 		return frame{}, err
 	}
 	return f, nil
 }
 
-// A buffer comes from a pool of its size class. Connections hold none while
-// idle, and the garbage collector empties the pools.
-type buffer struct {
-	data []byte
-	// release returns it to its pool. It is bound once, so that to pass it on allocates nothing.
-	release func()
-}
+// bodyOf is the empty space behind a frame's header.
+func bodyOf(b *pagebuf.Buffer) []byte { return b.Bytes[headerSize:headerSize] }
 
-// Class n holds 4 KiB << n and some slack, so that a block and its headers do
-// not spill into the next class.
-const (
-	smallestBuffer = 4096
-	bufferSlack    = 1024
-)
-
-var bufferPools [16]sync.Pool
-
-// newBuffer returns an empty buffer with room for size bytes.
-func newBuffer(size int) *buffer {
-	class := bits.Len(uint(max(size-bufferSlack-1, 0) / smallestBuffer))
-	if b, ok := bufferPools[class].Get().(*buffer); ok {
-		return b
-	}
-	b := &buffer{data: make([]byte, 0, smallestBuffer<<class+bufferSlack)}
-	b.release = func() {
-		b.data = b.data[:0]
-		bufferPools[class].Put(b)
-	}
-	return b
-}
-
-// body is the empty space behind a frame's header.
-func (b *buffer) body() []byte { return b.data[headerSize:headerSize] }
-
-// holds reports whether payload lies where body starts.
-func (b *buffer) holds(payload []byte) bool {
-	return len(payload) > 0 && &payload[0] == &b.body()[:1][0]
-}
-
-// grown returns a buffer with b's content and room for extra more bytes. b may be nil.
-func (b *buffer) grown(extra int) *buffer {
-	if b == nil {
-		return newBuffer(extra)
-	}
-	if cap(b.data)-len(b.data) >= extra {
-		return b
-	}
-	larger := newBuffer(len(b.data) + extra)
-	larger.data = append(larger.data, b.data...)
-	b.release()
-	return larger
+// isBodyOf reports whether payload lies where b's body starts.
+func isBodyOf(b *pagebuf.Buffer, payload []byte) bool {
+	return len(payload) > 0 && &payload[0] == &bodyOf(b)[:1][0]
 }

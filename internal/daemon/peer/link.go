@@ -5,6 +5,8 @@ import (
 	"errors"
 	"runtime"
 	"sync"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -12,6 +14,8 @@ const (
 	writeChunk = 256 << 10
 	// maxBacklog is the queue length at which answers wait for the socket.
 	maxBacklog = 4 << 20
+	// chunkSlack keeps the headers of a full chunk from taking a write of their own.
+	chunkSlack = 256
 	// deadTicks is how many watchdog ticks a peer with open calls may be silent.
 	deadTicks = 4
 )
@@ -32,12 +36,12 @@ type link struct {
 
 	mu       sync.Mutex
 	room     sync.Cond
-	queue    *buffer
+	queue    *pagebuf.Buffer
 	flushing bool
 	err      error
 
 	// The batch belongs to whichever goroutine set flushing.
-	batch     *buffer
+	batch     *pagebuf.Buffer
 	encrypted int
 }
 
@@ -47,26 +51,26 @@ func (l *link) enqueue(kind frameKind, id uint32, payload []byte) (queued int, e
 	defer l.mu.Unlock()
 	// Requests are bounded by their window, and must not wait past their context.
 	if kind == frameReply || kind == frameError || kind == frameUnserved {
-		for l.err == nil && l.queue != nil && len(l.queue.data) >= maxBacklog {
+		for l.err == nil && l.queue != nil && len(l.queue.Bytes) >= maxBacklog {
 			l.room.Wait()
 		}
 	}
 	if l.err != nil {
 		return 0, l.err
 	}
-	l.queue = l.queue.grown(headerSize + len(payload))
-	l.queue.data = append(appendHeader(l.queue.data, kind, id, len(payload)), payload...)
-	return len(l.queue.data), nil
+	l.queue = l.queue.Grown(headerSize + len(payload))
+	l.queue.Bytes = append(appendHeader(l.queue.Bytes, kind, id, len(payload)), payload...)
+	return len(l.queue.Bytes), nil
 }
 
 // adopt makes a buffer that holds a reply the queue, if that is empty.
-func (l *link) adopt(b *buffer, id uint32, length int) bool {
+func (l *link) adopt(b *pagebuf.Buffer, id uint32, length int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.err != nil || l.queue != nil {
 		return false
 	}
-	b.data = appendHeader(b.data, frameReply, id, length)[:headerSize+length]
+	b.Bytes = appendHeader(b.Bytes, frameReply, id, length)[:headerSize+length]
 	l.queue = b
 	return true
 }
@@ -130,8 +134,8 @@ func (l *link) drain() {
 func (l *link) writeBatch(wait bool) bool {
 	for l.batch != nil {
 		var err error
-		if rest := l.batch.data[l.encrypted:]; l.socket.sending == nil {
-			if len(rest) > writeChunk+bufferSlack/4 {
+		if rest := l.batch.Bytes[l.encrypted:]; l.socket.sending == nil {
+			if len(rest) > writeChunk+chunkSlack {
 				rest = rest[:writeChunk]
 			}
 			l.encrypted += len(rest)
@@ -147,8 +151,8 @@ func (l *link) writeBatch(wait bool) bool {
 		if err != nil {
 			_ = l.fail(err)
 		}
-		if err != nil || l.encrypted == len(l.batch.data) {
-			l.batch.release()
+		if err != nil || l.encrypted == len(l.batch.Bytes) {
+			l.batch.Release()
 			l.batch = nil
 		}
 	}

@@ -311,8 +311,8 @@ func FuzzFrames(f *testing.F) {
 		frames := frameReader{source: bytes.NewReader(data)}
 		var again []byte
 		for f, err := frames.next(); err == nil; f, err = frames.next() {
-			again = append(appendHeader(again, f.kind, f.id, len(f.payload.data)), f.payload.data...)
-			f.payload.release()
+			again = append(appendHeader(again, f.kind, f.id, len(f.payload.Bytes)), f.payload.Bytes...)
+			f.payload.Release()
 		}
 		if !bytes.HasPrefix(data, again) {
 			t.Fatalf("parsed %x out of %x", again, data)

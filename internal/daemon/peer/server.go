@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -59,7 +61,7 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 			return s.start(ctx, h.full, f)
 		}
 	}
-	f.payload.release()
+	f.payload.Release()
 	if f.kind == frameCancel {
 		s.callsMu.Lock()
 		defer s.callsMu.Unlock()
@@ -71,10 +73,10 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 }
 
 func (s *server) answerQuickly(quick Quick, f frame) bool {
-	scratch := newBuffer(headerSize + int(s.service.replySize.Load()))
-	reply, ok := quick(s.remote.Name, f.payload.data, scratch.body())
+	scratch := pagebuf.Empty(headerSize + int(s.service.replySize.Load()))
+	reply, ok := quick(s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 	if !ok {
-		scratch.release()
+		scratch.Release()
 	} else if s.answer(f.id, scratch, reply, nil) >= replyBatch {
 		s.flush(false)
 	}
@@ -82,7 +84,7 @@ func (s *server) answerQuickly(quick Quick, f frame) bool {
 }
 
 func (s *server) start(ctx context.Context, handle Handler, f frame) error {
-	size := len(f.payload.data)
+	size := len(f.payload.Bytes)
 	s.callsMu.Lock()
 	defer s.callsMu.Unlock()
 	if len(s.running) >= maxCalls || s.bytes+size > maxCallBytes || s.running[f.id] != nil {
@@ -99,8 +101,8 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 			guess = 0
 		}
 		defer s.service.guessed.Add(-guess)
-		scratch := newBuffer(headerSize + int(guess))
-		reply, err := handle(ctx, s.remote.Name, f.payload.data, scratch.body())
+		scratch := pagebuf.Empty(headerSize + int(guess))
+		reply, err := handle(ctx, s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 
 		// The place is free before the answer can invite another call.
 		s.callsMu.Lock()
@@ -110,7 +112,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 		s.callsMu.Unlock()
 
 		s.answer(f.id, scratch, reply, err)
-		f.payload.release()
+		f.payload.Release()
 		s.flush(busy)
 	})
 	return nil
@@ -118,7 +120,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 
 // answer queues a call's outcome and returns the queue's length. It takes over
 // scratch, which the handler was given.
-func (s *server) answer(id uint32, scratch *buffer, reply []byte, err error) int {
+func (s *server) answer(id uint32, scratch *pagebuf.Buffer, reply []byte, err error) int {
 	if err == nil && len(reply) > MaxMessage {
 		err = fmt.Errorf("a reply of %d bytes exceeds the limit of %d", len(reply), MaxMessage)
 	}
@@ -130,10 +132,10 @@ func (s *server) answer(id uint32, scratch *buffer, reply []byte, err error) int
 	// The guess decays slowly, so that mixed sizes seldom outgrow their buffer.
 	guess := s.service.replySize.Load()
 	s.service.replySize.Store(max(guess-guess/64, int64(min(len(reply), maxReplyGuess))))
-	if len(reply) >= largeReply && scratch.holds(reply) && s.adopt(scratch, id, len(reply)) {
+	if len(reply) >= largeReply && isBodyOf(scratch, reply) && s.adopt(scratch, id, len(reply)) {
 		return headerSize + len(reply)
 	}
-	defer scratch.release()
+	defer scratch.Release()
 	queued, _ := s.enqueue(kind, id, reply) // on a dead link the caller has failed already
 	return queued
 }

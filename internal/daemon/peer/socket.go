@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
@@ -21,10 +22,10 @@ type socket struct {
 
 	mu        sync.Mutex
 	corked    bool
-	collected *buffer
+	collected *pagebuf.Buffer
 
 	// The rest belongs to whichever goroutine is flushing.
-	sending *buffer
+	sending *pagebuf.Buffer
 	unsent  [1][]byte // the tail of sending
 	direct  *rawio.Writer
 }
@@ -50,8 +51,8 @@ func (s *socket) Write(p []byte) (int, error) {
 		s.mu.Unlock()
 		return s.TCPConn.Write(p)
 	}
-	s.collected = s.collected.grown(len(p))
-	s.collected.data = append(s.collected.data, p...)
+	s.collected = s.collected.Grown(len(p))
+	s.collected.Bytes = append(s.collected.Bytes, p...)
 	s.mu.Unlock()
 	return len(p), nil
 }
@@ -60,7 +61,7 @@ func (s *socket) Write(p []byte) (int, error) {
 func (s *socket) expect(size int) {
 	s.mu.Lock()
 	s.corked = true
-	s.collected = s.collected.grown(size + size/512 + 64)
+	s.collected = s.collected.Grown(size + size/512 + 64)
 	s.mu.Unlock()
 }
 
@@ -74,14 +75,14 @@ func (s *socket) push(wait bool) (done bool, err error) {
 		if s.sending == nil {
 			return true, nil
 		}
-		s.unsent[0] = s.sending.data
+		s.unsent[0] = s.sending.Bytes
 	}
 	if wait {
 		_, err = s.TCPConn.Write(s.unsent[0])
 	} else if len(s.direct.Try(s.unsent[:])) > 0 {
 		return false, nil
 	}
-	s.sending.release()
+	s.sending.Release()
 	s.sending, s.unsent[0] = nil, nil
 	return true, err
 }

@@ -1,4 +1,7 @@
-// Package pagebuf pools memory that is fit for direct I/O.
+// Package pagebuf is the one pool of buffers. They are fit for direct I/O.
+//
+// Each user bounds how many it holds, so that one stalled disk or peer cannot
+// starve the others. The collector empties the pool when it is idle.
 package pagebuf
 
 import (
@@ -9,33 +12,96 @@ import (
 
 const (
 	minBits = 12
-	maxBits = 22
 	// Align is the alignment in memory of every Buffer.
 	Align = 1 << minBits
-	// Max is the largest Buffer.
-	Max = 1 << maxBits
+	// Max is the piece into which a long transfer is cut, to bound its Buffer.
+	Max = 4 << 20
+	// Slack is how far past a power of two a size may be, for a header or an
+	// unaligned start, and not take twice the memory.
+	Slack = 2 * Align
 )
 
-var pools [maxBits - minBits + 1]sync.Pool
+// pools has two classes for each power of two: that size, and that with Slack.
+var pools [2 * (bits.UintSize - minBits)]sync.Pool
 
-// Buffer is pooled memory. Each user bounds how many it holds, so that one
-// stalled disk cannot starve the others.
-type Buffer struct{ Bytes []byte }
+// Buffer is pooled memory.
+type Buffer struct {
+	// Bytes is its user's to cut or append to.
+	Bytes []byte
 
-func class(size int) int { return bits.Len(uint(max(size, Align)-1)) - minBits }
+	memory   []byte
+	pool     *sync.Pool
+	releaser func()
+	released bool // only kept when poisoning
+}
 
-// Get returns size bytes, at most Max, of undefined content.
-func Get(size int) *Buffer {
-	b, ok := pools[class(size)].Get().(*Buffer)
-	if !ok {
-		b = &Buffer{Bytes: allocate(Align << class(size))}
+func classOf(size int) (class, capacity int) {
+	shift := bits.Len(uint(max(size, Align) - 1))
+	class, capacity = 2*(shift-minBits), 1<<shift
+	if half := capacity / 2; half > Slack && size <= half+Slack {
+		return class - 1, half + Slack
 	}
-	b.Bytes = b.Bytes[:size]
+	return class, capacity
+}
+
+// Capacity is the memory that a Buffer of this size takes.
+func Capacity(size int) int {
+	_, capacity := classOf(size)
+	return capacity
+}
+
+// Get returns size bytes of undefined content.
+func Get(size int) *Buffer {
+	class, capacity := classOf(size)
+	b, ok := pools[class].Get().(*Buffer)
+	if !ok {
+		b = &Buffer{memory: allocate(capacity), pool: &pools[class]}
+	} else if poisoning {
+		b.checkPoison()
+	}
+	b.Bytes = b.memory[:size]
 	return b
 }
 
-// Release gives the buffer back.
-func (b *Buffer) Release() { pools[class(cap(b.Bytes))].Put(b) }
+// Empty returns a Buffer with room to append size bytes.
+func Empty(size int) *Buffer {
+	b := Get(size)
+	b.Bytes = b.Bytes[:0]
+	return b
+}
+
+// Grown takes over b, which may be nil, and returns its bytes with room to append extra more.
+func (b *Buffer) Grown(extra int) *Buffer {
+	if b == nil {
+		return Empty(extra)
+	}
+	if cap(b.Bytes)-len(b.Bytes) >= extra {
+		return b
+	}
+	larger := Empty(len(b.Bytes) + max(extra, len(b.Bytes)))
+	larger.Bytes = append(larger.Bytes, b.Bytes...)
+	b.Release()
+	return larger
+}
+
+// Release gives the buffer back, unless it is nil.
+func (b *Buffer) Release() {
+	if b == nil {
+		return
+	}
+	if poisoning {
+		b.poison()
+	}
+	b.pool.Put(b)
+}
+
+// Releaser is Release as a value that takes no allocation to pass on.
+func (b *Buffer) Releaser() func() {
+	if b.releaser == nil {
+		b.releaser = b.Release
+	}
+	return b.releaser
+}
 
 func allocate(size int) []byte {
 	// Go aligns these sizes to pages in practice, but does not promise to.

@@ -19,6 +19,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/stall"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
@@ -42,7 +43,6 @@ type Journals struct {
 	fault   atomic.Pointer[error]
 	mending atomic.Bool
 	loaded  atomic.Bool
-	buffers sync.Pool
 
 	mu    sync.Mutex
 	files map[uint64]*file
@@ -56,7 +56,6 @@ func Open(s *shelf.Shelf, dir string, log *zap.Logger) *Journals {
 
 func open(s *shelf.Shelf, dir string, boot bootID, log *zap.Logger) *Journals {
 	j := &Journals{Shelf: s, dir: dir, boot: boot, log: log, files: map[uint64]*file{}}
-	j.buffers.New = func() any { return new([]byte) }
 	if dir != "" {
 		j.mend(j.load)
 	}
@@ -166,11 +165,11 @@ func (j *Journals) add(r shelf.Request) error {
 		return errEnded
 	}
 	// The request is only lent, and a write that hangs outlasts this call.
-	framed := j.buffers.Get().(*[]byte)
-	*framed = frame((*framed)[:0], r.ID, r.A, r.Data)
+	framed := pagebuf.Empty(batchHeader + len(r.Data))
+	framed.Bytes = frame(framed.Bytes, r.ID, r.A, r.Data)
 	return j.try(func() error {
-		defer j.buffers.Put(framed)
-		return f.add(r.A, r.B, *framed)
+		defer framed.Release()
+		return f.add(r.A, r.B, framed.Bytes)
 	})
 }
 

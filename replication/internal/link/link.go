@@ -10,6 +10,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -18,6 +21,8 @@ const (
 	maxPendingBytes = 16 << 20
 	// inlineBytes surely fit a socket's buffer, so a caller may write them itself.
 	inlineBytes = 12 << 10
+	// minRequest leaves room in a small request for those behind it, to go in one write.
+	minRequest = 16 << 10
 	// stallTime is how long a volunteer may be late, or beyond its beat,
 	// before it gets no more work; after deadTime of silence it has failed.
 	stallTime = 500 * time.Millisecond
@@ -27,45 +32,11 @@ const (
 var (
 	errBusy   = errors.New("it has too many unanswered requests")
 	errClosed = errors.New("its connection is closed")
-	started   = time.Now()
 )
 
-func now() time.Duration { return time.Since(started) }
-
-// Buffers are pooled in two sizes, so that small reads do not pin large ones.
-const smallBuffer = 16 << 10
-
-var pools [2]sync.Pool
-
-func poolFor(size int) *sync.Pool {
-	if size <= smallBuffer {
-		return &pools[0]
-	}
-	return &pools[1]
-}
-
-// Buffer is pooled memory.
-type Buffer struct{ Bytes []byte }
-
-// NewBuffer returns an empty buffer with room for size bytes.
-func NewBuffer(size int) *Buffer {
-	if b, ok := poolFor(size).Get().(*Buffer); ok && cap(b.Bytes) >= size {
-		b.Bytes = b.Bytes[:0]
-		return b
-	}
-	return &Buffer{make([]byte, 0, max(size, smallBuffer))}
-}
-
-// Release returns the buffer, which may be nil, to its pool.
-func (b *Buffer) Release() {
-	if b != nil {
-		poolFor(cap(b.Bytes)).Put(b)
-	}
-}
-
 // NewRequest returns a buffer to append a shelf request of size bytes to.
-func NewRequest(size int) *Buffer {
-	b := NewBuffer(headerSize + size)
+func NewRequest(size int) *pagebuf.Buffer {
+	b := pagebuf.Empty(max(headerSize+size, minRequest))
 	b.Bytes = Begin(b.Bytes, KindShelf)
 	return b
 }
@@ -73,7 +44,7 @@ func NewRequest(size int) *Buffer {
 // Reply is the outcome of Go. The receiver may release its buffer.
 type Reply struct {
 	Tag    int
-	Buffer *Buffer
+	Buffer *pagebuf.Buffer
 	Err    error
 }
 
@@ -104,20 +75,20 @@ type Link struct {
 	mu           sync.Mutex
 	pending      []call
 	pendingBytes int
-	unsent       []*Buffer
+	unsent       []*pagebuf.Buffer
 	writing      bool
 }
 
 // New takes over a connection whose handshake is done.
 func New(conn net.Conn, in *bufio.Reader) *Link {
 	l := &Link{conn: conn, in: in, kick: make(chan struct{}, 1)}
-	l.heard.Store(int64(now()))
+	l.heard.Store(int64(clock.Now()))
 	return l
 }
 
 // Go sends a request from NewRequest and releases it. The reply goes to done,
 // which must have room for it, or be nil if nobody is waiting.
-func (l *Link) Go(request *Buffer, tag int, done chan<- Reply) {
+func (l *Link) Go(request *pagebuf.Buffer, tag int, done chan<- Reply) {
 	End(request.Bytes)
 	c := call{tag, len(request.Bytes), done}
 	l.mu.Lock()
@@ -150,7 +121,7 @@ func (l *Link) Go(request *Buffer, tag int, done chan<- Reply) {
 	l.mu.Unlock()
 }
 
-func (c call) finish(reply *Buffer, err error) {
+func (c call) finish(reply *pagebuf.Buffer, err error) {
 	if c.done == nil {
 		reply.Release()
 		return
@@ -159,7 +130,7 @@ func (c call) finish(reply *Buffer, err error) {
 }
 
 // write sends and releases a buffer. It releases the lock meanwhile.
-func (l *Link) write(b *Buffer) {
+func (l *Link) write(b *pagebuf.Buffer) {
 	l.writing = true
 	l.mu.Unlock()
 	if _, err := l.conn.Write(b.Bytes); err != nil {
@@ -211,14 +182,16 @@ func (l *Link) runWriter(nodes func() Nodes, stop <-chan struct{}) {
 	beat := time.NewTimer(0)
 	defer beat.Stop()
 	for {
-		var message *Buffer
+		var message *pagebuf.Buffer
 		select {
 		case <-stop:
 			return
 		case <-l.kick:
 		case <-beat.C:
 			beat.Reset(Beat)
-			message = &Buffer{Message(KindNodes, nodes())}
+			text := Message(KindNodes, nodes())
+			message = pagebuf.Get(len(text))
+			copy(message.Bytes, text)
 		}
 		l.mu.Lock()
 		if message != nil {
@@ -239,8 +212,8 @@ func (l *Link) runWriter(nodes func() Nodes, stop <-chan struct{}) {
 }
 
 func (l *Link) runReader(report func(Report)) error {
-	for renewAt := now(); ; {
-		if t := now(); t >= renewAt {
+	for renewAt := clock.Now(); ; {
+		if t := clock.Now(); t >= renewAt {
 			_ = l.conn.SetReadDeadline(time.Now().Add(deadTime)) // a failure shows in the read
 			renewAt = t + Beat
 		}
@@ -248,11 +221,11 @@ func (l *Link) runReader(report func(Report)) error {
 		if err != nil {
 			return err
 		}
-		b := NewBuffer(length)
+		b := pagebuf.Empty(length)
 		if b.Bytes, err = ReadBody(l.in, b.Bytes, length); err != nil {
 			return err
 		}
-		l.heard.Store(int64(now()))
+		l.heard.Store(int64(clock.Now()))
 		switch kind {
 		case KindShelf:
 			err = l.deliver(b)
@@ -271,13 +244,13 @@ func (l *Link) runReader(report func(Report)) error {
 		if err != nil {
 			return err
 		}
-		if since := l.late.Load(); since != 0 && now()-time.Duration(since) > deadTime {
+		if since := l.late.Load(); since != 0 && clock.Now()-time.Duration(since) > deadTime {
 			return errors.New("it reports, but does not answer")
 		}
 	}
 }
 
-func (l *Link) deliver(reply *Buffer) error {
+func (l *Link) deliver(reply *pagebuf.Buffer) error {
 	l.mu.Lock()
 	if len(l.pending) == 0 {
 		l.mu.Unlock()
@@ -297,7 +270,7 @@ func (l *Link) MarkLate() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.pending) > 0 {
-		l.late.CompareAndSwap(0, int64(now()))
+		l.late.CompareAndSwap(0, int64(clock.Now()))
 	}
 }
 
@@ -306,7 +279,7 @@ func (l *Link) Suspect() bool { return l.late.Load() != 0 || l.Stalled() }
 
 // Stalled reports whether it has been suspect for longer than a hiccup.
 func (l *Link) Stalled() bool {
-	t, late := now(), time.Duration(l.late.Load())
+	t, late := clock.Now(), time.Duration(l.late.Load())
 	return late != 0 && t-late > stallTime || t-time.Duration(l.heard.Load()) > Beat+stallTime
 }
 

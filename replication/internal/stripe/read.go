@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"time"
 
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
@@ -32,7 +33,7 @@ type reading struct {
 	done      chan link.Reply
 	// Of the shards asked for, awaited have yet to come, and late are overdue.
 	asked, awaited, late, have Set
-	cells                      [shelf.MaxShards]*link.Buffer
+	cells                      [shelf.MaxShards]*pagebuf.Buffer
 	scratch                    [12]byte
 }
 
@@ -124,7 +125,7 @@ func (r *reading) receive(reply link.Reply, wanted int, p []byte, outcome *Outco
 		return false
 	}
 	if shard != wanted {
-		r.cells[shard] = link.NewBuffer(len(p))
+		r.cells[shard] = pagebuf.Empty(len(p))
 		p = r.cells[shard].Bytes[:len(p)]
 	}
 	size := r.Cell + Overhead

@@ -20,6 +20,7 @@ import (
 
 	"github.com/klauspost/reedsolomon"
 
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/roster"
@@ -82,7 +83,7 @@ func (s Stripe) nonce(dst *[12]byte, shard, row int) []byte {
 // Write stores data, which is K shards long, and returns the shards that failed.
 func (s Stripe) Write(ctx context.Context, data []byte) (failed Set, err error) {
 	size := s.ShardSize()
-	parity := link.NewBuffer((len(s.Hosts) - s.K) * size)
+	parity := pagebuf.Empty((len(s.Hosts) - s.K) * size)
 	defer parity.Release()
 	shards := make([][]byte, len(s.Hosts))
 	for i := range shards {
@@ -220,7 +221,7 @@ func (s Stripe) Copy(ctx context.Context, to []*roster.Volunteer) error {
 		if v == nil {
 			continue
 		}
-		b := link.NewBuffer(s.ShardSize())
+		b := pagebuf.Empty(s.ShardSize())
 		defer b.Release()
 		shards[i] = b.Bytes[:s.ShardSize()]
 		if _, err := s.Read(ctx, i, 0, shards[i]); err != nil {

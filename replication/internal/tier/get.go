@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cardd/cardd/replication/internal/link"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/replication/internal/stripe"
 )
 
@@ -85,7 +85,7 @@ func (t *Tier) accept(l lookup, i int, cell []byte) {
 }
 
 func (t *Tier) fetch(ctx context.Context, l lookup, r run) {
-	buffer := link.NewBuffer(r.count * t.cell)
+	buffer := pagebuf.Empty(r.count * t.cell)
 	defer buffer.Release()
 	cells := buffer.Bytes[:r.count*t.cell]
 	outcome, err := r.stripe.Read(ctx, r.cell/r.stripe.Rows, r.cell%r.stripe.Rows, cells)

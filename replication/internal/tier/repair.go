@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cardd/cardd/replication/internal/link"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/replication/internal/stripe"
 )
 
@@ -122,7 +122,7 @@ func (t *Tier) failed(b *bundle, err error) error {
 
 // recode puts a stripe's live blocks into new stripes.
 func (t *Tier) recode(ctx context.Context, b *bundle, s stripe.Stripe) error {
-	buffer := link.NewBuffer(s.K * s.ShardSize())
+	buffer := pagebuf.Empty(s.K * s.ShardSize())
 	defer buffer.Release()
 	data := buffer.Bytes[:s.K*s.ShardSize()]
 	err := s.ReadAll(ctx, data)

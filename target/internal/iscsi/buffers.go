@@ -1,31 +1,23 @@
 package iscsi
 
 import (
-	"math/bits"
 	"sync"
 
 	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
-
-// Buffers come in powers of two from 4 KiB to scsi.MaxTransfer. The allocator
-// aligns those sizes to 4 KiB, as O_DIRECT likes. Budgets bound how many are out.
-const minBufferShift = 12
-
-var bufferPools [11]sync.Pool
-
-func bufferClass(n int) int { return max(bits.Len(uint(n-1)), minBufferShift) - minBufferShift }
 
 func bufferSize(n int) int {
 	if n == 0 {
 		return 0
 	}
-	return 1 << (minBufferShift + bufferClass(n))
+	return pagebuf.Capacity(n)
 }
 
 // buffer is pooled memory and the lease that pays for it.
 type buffer struct {
 	bytes  []byte
-	pooled *[]byte
+	pooled *pagebuf.Buffer
 	lease  lease
 }
 
@@ -33,17 +25,12 @@ func newBuffer(n int, l lease) buffer {
 	if n == 0 {
 		return buffer{lease: l}
 	}
-	pooled, _ := bufferPools[bufferClass(n)].Get().(*[]byte)
-	if pooled == nil {
-		pooled = new(make([]byte, bufferSize(n)))
-	}
-	return buffer{(*pooled)[:n:n], pooled, l}
+	pooled := pagebuf.Get(n)
+	return buffer{pooled.Bytes[:n:n], pooled, l}
 }
 
 func (b *buffer) free(a *account) {
-	if b.pooled != nil {
-		bufferPools[bufferClass(len(*b.pooled))].Put(b.pooled)
-	}
+	b.pooled.Release()
 	a.release(b.lease)
 	*b = buffer{}
 }
@@ -94,6 +81,7 @@ func returnLoan(l *backend.Loan) {
 }
 
 // arenaPool lends the arena that was used last, which is likely in the CPU's cache.
+// Arenas are not from pagebuf: the collector empties that, and a hit must not allocate.
 type arenaPool struct {
 	mu   sync.Mutex
 	free []*arena

@@ -2,7 +2,8 @@ package scsi
 
 import (
 	"bytes"
-	"sync"
+
+	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 const (
@@ -12,18 +13,16 @@ const (
 	pieceSize = 1 << 20
 )
 
-var pieces = sync.Pool{New: func() any { return new([pieceSize]byte) }}
-
 // inPieces calls step with a scratch buffer for each piece of length bytes, and
 // the piece's offset within them. It ends early if t is aborted.
 func inPieces(t *task, length int64, step func(p []byte, at int64) error) error {
-	buffer := pieces.Get().(*[pieceSize]byte)
-	defer pieces.Put(buffer)
+	buffer := pagebuf.Get(int(min(pieceSize, length)))
+	defer buffer.Release()
 	for at := int64(0); at < length; at += pieceSize {
 		if t.stopped() {
 			return errInterrupted
 		}
-		if err := step(buffer[:min(pieceSize, length-at)], at); err != nil {
+		if err := step(buffer.Bytes[:min(pieceSize, length-at)], at); err != nil {
 			return err
 		}
 	}

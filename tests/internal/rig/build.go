@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -22,10 +23,14 @@ func Root() string {
 
 // Binary builds cardd with the given flags of `go build`, such as "-race" or
 // those of testenv.Sabotaged. With no flags, CARDD_BINARY may name one to use instead.
+// Except for a benchmark, the build poisons the buffers that it frees.
 func Binary(t testing.TB, flags ...string) string {
 	t.Helper()
 	if given := os.Getenv("CARDD_BINARY"); given != "" && len(flags) == 0 {
 		return given
+	}
+	if _, measures := t.(*testing.B); !measures {
+		flags = withTag(flags, "cardd_poison")
 	}
 	name := "cardd" + regexp.MustCompile(`\S*/|[^\w-]`).ReplaceAllString(strings.Join(flags, " "), "")
 	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name, flags) }))
@@ -34,6 +39,16 @@ func Binary(t testing.TB, flags ...string) string {
 		t.Fatalf("go build: %v\n%s", err, path)
 	}
 	return path
+}
+
+// withTag adds to the flags' own tags, since only the last -tags counts.
+func withTag(flags []string, tag string) []string {
+	flags = slices.Clone(flags)
+	if i := slices.IndexFunc(flags, func(f string) bool { return strings.HasPrefix(f, "-tags=") }); i >= 0 {
+		flags[i] += "," + tag
+		return flags
+	}
+	return append(flags, "-tags="+tag)
 }
 
 // build returns the binary's path, or with an error the compiler's words. Test

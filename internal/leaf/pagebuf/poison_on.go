@@ -1,0 +1,5 @@
+//go:build race || cardd_poison
+
+package pagebuf
+
+const poisoning = true
