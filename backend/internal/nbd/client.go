@@ -34,8 +34,8 @@ type Client struct {
 	aligner  *disk.Aligner
 	link     link
 
-	// gate is shared by requests, and held alone by a replay.
-	gate sync.RWMutex
+	// replaying is shared by requests, and held alone by a replay.
+	replaying sync.RWMutex
 	// trusted is the connection whose server is known to have all of unflushed.
 	trusted   atomic.Pointer[conn]
 	unflushed unflushed
@@ -98,12 +98,12 @@ func (c *Client) fail(op string, err error) error {
 func (c *Client) use(attempt func(*conn) error) error {
 	return c.link.use(func(conn *conn) error {
 		for {
-			c.gate.RLock()
+			c.replaying.RLock()
 			if c.trusted.Load() == conn {
-				defer c.gate.RUnlock()
+				defer c.replaying.RUnlock()
 				return attempt(conn)
 			}
-			c.gate.RUnlock()
+			c.replaying.RUnlock()
 			if err := c.replay(conn); err != nil {
 				return err
 			}
@@ -112,8 +112,8 @@ func (c *Client) use(attempt func(*conn) error) error {
 }
 
 func (c *Client) replay(conn *conn) error {
-	c.gate.Lock()
-	defer c.gate.Unlock()
+	c.replaying.Lock()
+	defer c.replaying.Unlock()
 	if err := conn.failure(); err != nil || c.trusted.Load() == conn {
 		return err
 	}
@@ -299,11 +299,11 @@ func (c *Client) Grow(size int64) error {
 		return nil
 	}
 	// Only a handshake tells the size.
-	c.gate.Lock()
+	c.replaying.Lock()
 	if conn, _, _ := c.link.current(); conn != nil && conn.size < size {
 		conn.fail(errRenegotiate)
 	}
-	c.gate.Unlock()
+	c.replaying.Unlock()
 	return c.fail("grow", c.link.use(func(conn *conn) error {
 		actual := disk.RoundDown(conn.size, c.first.minBlock)
 		if actual < size {

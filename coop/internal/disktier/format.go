@@ -123,7 +123,7 @@ func layerHash(layer [16]byte) uint16 { return uint16(xxhash.Sum64(layer[:])) }
 
 func (k Key) encode() (b [32]byte) {
 	copy(b[:], k.Layer[:])
-	le.PutUint64(b[16:], k.Term)
+	le.PutUint64(b[16:], k.Lineage)
 	le.PutUint64(b[24:], uint64(k.Block))
 	return b
 }

@@ -22,11 +22,11 @@ const (
 	readBytes    = 128 << 10
 )
 
-// Key names a block. Term 0 is a sealed layer.
+// Key names a block. Lineage 0 is a sealed layer.
 type Key struct {
-	Layer [16]byte
-	Term  uint64
-	Block int64
+	Layer   [16]byte
+	Lineage uint64
+	Block   int64
 }
 
 // Config describes a tier. A zero Size is that of the existing file or device;
@@ -171,7 +171,7 @@ func (t *Tier) loadIndex() {
 	}
 }
 
-// Drop forgets a layer, in every term. It reports whether the disk confirmed
+// Drop forgets a layer, in every lineage. It reports whether the disk confirmed
 // that in time; if not, the writer keeps trying.
 func (t *Tier) Drop(layer [16]byte) (durable bool) {
 	const stride = 1 << 16 // slots for each hold of the lock

@@ -98,7 +98,9 @@ func write(t testing.TB, path string, data []byte) {
 	}
 }
 
-func key(layer byte, block int) Key { return Key{Layer: [16]byte{layer}, Term: 1, Block: int64(block)} }
+func key(layer byte, block int) Key {
+	return Key{Layer: [16]byte{layer}, Lineage: 1, Block: int64(block)}
+}
 
 func content(k Key, version uint64, size int) []byte {
 	b := k.encode()
@@ -138,7 +140,7 @@ func (f *fixture) want(layer byte, n int, version uint64, want int) {
 	}
 }
 
-func TestVersionsAndTerms(t *testing.T) {
+func TestVersionsAndLineages(t *testing.T) {
 	for _, blockSize := range []int{512, 4096, 256 << 10} {
 		f := start(t, Config{Size: 4 << 20, BlockSize: blockSize})
 		f.fill(1, 0, 4, 5)
@@ -150,19 +152,19 @@ func TestVersionsAndTerms(t *testing.T) {
 		f.want(1, 6, 5, 4)
 		f.want(1, 6, 6, 2)
 		f.want(2, 6, 0, 0)
-		if !f.Has(key(1, 0), 7) || f.Has(key(1, 0), 8) || f.Has(Key{Layer: [16]byte{1}, Term: 2}, 0) {
-			t.Fatal("Has ignores the version or the term")
+		if !f.Has(key(1, 0), 7) || f.Has(key(1, 0), 8) || f.Has(Key{Layer: [16]byte{1}, Lineage: 2}, 0) {
+			t.Fatal("Has ignores the version or the lineage")
 		}
 	}
 }
 
 func TestSequentialFillIsBatchedAndFitsWhole(t *testing.T) {
 	f := start(t, Config{Size: 16 << 20})
-	gate := make(chan struct{})
-	f.disk.set(func() error { <-gate; return nil })
+	resume := make(chan struct{})
+	f.disk.set(func() error { <-resume; return nil })
 	n := f.slots() * 9 / 10
 	f.fill(1, 0, n, 0)
-	close(gate)
+	close(resume)
 	f.Sync()
 	f.want(1, n, 0, n)
 	if writes := f.disk.writes.Load(); writes > int64(n/32) {
@@ -342,8 +344,8 @@ func TestHungDiskHoldsNobodyUp(t *testing.T) {
 	f := start(t, Config{Size: 1 << 20})
 	f.fill(1, 0, 10, 0)
 	f.Sync()
-	gate := make(chan struct{})
-	f.disk.set(func() error { <-gate; return nil })
+	resume := make(chan struct{})
+	f.disk.set(func() error { <-resume; return nil })
 	f.deadline = 5 * time.Millisecond
 	p := make([]byte, 4096)
 	if f.Get(key(1, 0), []uint64{0}, p)[0] || !f.Stats().Offline {
@@ -355,7 +357,7 @@ func TestHungDiskHoldsNobodyUp(t *testing.T) {
 		t.Fatalf("%+v", s)
 	}
 	f.Close()
-	close(gate)
+	close(resume)
 	<-f.released
 	if !bytes.Equal(p, make([]byte, 4096)) {
 		t.Fatal("the late read wrote to its caller's buffer")

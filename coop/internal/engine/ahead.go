@@ -104,8 +104,8 @@ func (f *fetch) sendAhead() {
 		if !f.peerMayLoad(i) {
 			return policy.Nobody
 		}
-		if hint, _ := f.c.hints.Get(f.from.hint(f.first+int64(i)), false); f.view.Peer(hint) {
-			return hint
+		if lead, _ := f.c.leads.Get(f.from.lead(f.first+int64(i)), false); f.view.Peer(lead) {
+			return lead
 		}
 		return target
 	})

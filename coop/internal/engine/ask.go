@@ -48,25 +48,25 @@ func (f *fetch) usable(id policy.ID) bool {
 	return f.view.peers[id].keepsUp(&f.layer.reads, margin)
 }
 
-// askHinted asks the nodes that are thought to have the blocks.
-func (f *fetch) askHinted() {
+// followLeads asks the nodes that are thought to have the blocks.
+func (f *fetch) followLeads() {
 	if !f.cooperative() || f.request&relayed != 0 {
 		return
 	}
 	f.ask(0, func(i int) policy.ID {
 		b := &f.blocks[i]
-		hint, recent := f.c.hints.Get(f.from.hint(f.first+int64(i)), true)
-		if b.hint = hint; hint == policy.Nobody && recent {
+		lead, recent := f.c.leads.Get(f.from.lead(f.first+int64(i)), true)
+		if b.lead = lead; lead == policy.Nobody && recent {
 			b.flags |= store.Reused // the pool could have had it
 		}
-		if !f.view.Peer(hint) || f.from.sealed() && hint == f.home {
+		if !f.view.Peer(lead) || f.from.sealed() && lead == f.home {
 			return policy.Nobody
 		}
-		return f.tag.policy().Lookup(&f.view.Cluster, f.place(i), hint)
+		return f.tag.policy().Lookup(&f.view.Cluster, f.place(i), lead)
 	})
 }
 
-// askDefaults asks where blocks would be if there is no hint.
+// askDefaults asks where blocks would be if there is no lead.
 func (f *fetch) askDefaults() {
 	l := f.layer
 	if f.purpose == forPeer || !f.cooperative() {
@@ -78,8 +78,8 @@ func (f *fetch) askDefaults() {
 		}
 		return
 	}
-	// Only the owner moves an open layer's blocks, so a hint is the whole truth.
-	unknown := func(i int) bool { return f.blocks[i].hint == policy.Nobody || !f.view.Peer(f.blocks[i].hint) }
+	// Only the owner moves an open layer's blocks, so a lead is the whole truth.
+	unknown := func(i int) bool { return f.blocks[i].lead == policy.Nobody || !f.view.Peer(f.blocks[i].lead) }
 	if previous := f.view.ids[l.ledger.Previous()]; l.previousCredit.Load() > 0 && f.view.Peer(previous) {
 		asked, found := f.ask(0, func(i int) policy.ID {
 			if !unknown(i) {
@@ -91,7 +91,7 @@ func (f *fetch) askDefaults() {
 			l.previousCredit.Store(previousCredit)
 		}
 	}
-	// Hints get lost. On a fast disk that is too rare to pay for a round trip.
+	// Leads get lost. On a fast disk that is too rare to pay for a round trip.
 	if l.fast() && (l.ledger.Previous() == "" || l.credit.Load() == 0) {
 		return
 	}
@@ -261,8 +261,8 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 		if how&yielded == 0 && f.from.sealed() {
 			b.flags |= store.Duplicate
 		}
-		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.hint || !f.from.sealed()) {
-			f.c.hints.Set(f.from.hint(f.first+int64(i)), c.peer)
+		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.lead || !f.from.sealed()) {
+			f.c.leads.Set(f.from.lead(f.first+int64(i)), c.peer)
 		}
 	}
 }

@@ -36,7 +36,7 @@ type Cache struct {
 	start    time.Time
 	store    *store.Store
 	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
-	hints    *policy.Hints
+	leads    *policy.Leads
 	ssd      *disktier.Bay // may be nil
 	versions *coherence.Node
 
@@ -128,7 +128,7 @@ func (c *Cache) openTiers() (err error) {
 	if err != nil {
 		return err
 	}
-	c.hints, err = policy.NewHints(c.store.Capacity())
+	c.leads, err = policy.NewLeads(c.store.Capacity())
 	if err == nil && config.DiskPath != "" {
 		c.ssd, err = disktier.OpenBay(disktier.Config{
 			Path: config.DiskPath, Size: config.DiskSize, BlockSize: c.store.BlockSize(),
@@ -136,7 +136,7 @@ func (c *Cache) openTiers() (err error) {
 		})
 	}
 	if err != nil {
-		c.hints.Close()
+		c.leads.Close()
 		c.store.Close()
 	}
 	return err
@@ -150,7 +150,7 @@ func (c *Cache) Close() (err error) {
 		c.spawning.Unlock()
 		c.running.Wait()
 		c.store.Close()
-		c.hints.Close()
+		c.leads.Close()
 		if ssd := c.ssd.Tier(); ssd != nil {
 			err = ssd.Close()
 		}
@@ -198,7 +198,7 @@ func (c *Cache) Drop(id [16]byte) {
 // DropAll empties this node's tiers.
 func (c *Cache) DropAll() {
 	c.drop(func([16]byte) bool { return true })
-	c.hints.Clear()
+	c.leads.Clear()
 	if ssd := c.ssd.Tier(); ssd != nil {
 		ssd.DropAll()
 	}
@@ -251,7 +251,7 @@ func (c *Cache) Stats() Stats {
 		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(), ReadWaits: n.readWaits.Load(),
 		SSDLatency: c.latency[fromSSD].mean(), PeerLatency: c.latency[fromPeer].mean(),
 		VolunteerLatency: c.latency[fromSpill].mean(), DiskLatency: c.latency[fromDisk].mean(),
-		Memory: c.config.Memory, MemoryUsed: c.store.Offset(int64(usage.Used)), MemoryGuests: c.store.Offset(int64(usage.Guests)),
+		Memory: c.config.Memory, MemoryUsed: c.store.Offset(int64(usage.Used)), MemoryGuests: c.store.Offset(int64(usage.Foreign)),
 		Prefetched: n.prefetched.Load(), PrefetchUsed: usage.PrefetchUsed, PrefetchLate: n.prefetchLate.Load(),
 		PrefetchWasted: usage.PrefetchWasted, PrefetchDiskBytes: n.prefetchDiskBytes.Load(),
 		ServedBytes: n.servedBytes.Load(), Forwarded: n.forwarded.Load(), ForwardsDropped: n.forwardsDropped.Load(),

@@ -20,7 +20,7 @@ func (d *Disk) write(p []byte, off, length int64, do func() error) error {
 	l.mu.Lock()
 	allowed := l.ledger.BeginWrite(off, length)
 	if allowed {
-		c.store.Invalidate(l.id, l.term, off, length, p != nil)
+		c.store.Invalidate(l.id, l.lineage, off, length, p != nil)
 	}
 	l.mu.Unlock()
 	if !allowed {
@@ -34,7 +34,7 @@ func (d *Disk) write(p []byte, off, length int64, do func() error) error {
 	written := l.ledger.EndWrite(off, length) // even a failed write may have landed
 	if written.Outdates && c.config.Spill != nil {
 		first, end := c.store.Blocks(off, length)
-		c.config.Spill.Forget(Key{l.id, l.term, first}, end-first)
+		c.config.Spill.Forget(Key{l.id, l.lineage, first}, end-first)
 	}
 	if written.Keep && err == nil && p != nil {
 		d.keepWritten(written, p, off)
@@ -90,7 +90,7 @@ func (f *fetch) endFill(keep bool) {
 			continue
 		}
 		b := &f.blocks[i]
-		e := store.Entry{Key: f.key(i), Term: l.term, Version: f.version, Valid: b.have & f.lasting(i), Flags: b.flags}
+		e := store.Entry{Key: f.key(i), Lineage: l.lineage, Version: f.version, Valid: b.have & f.lasting(i), Flags: b.flags}
 		if !l.sealed() && f.purpose != forPeer {
 			e.Flags = e.Flags&^store.Duplicate | store.Current
 		}

@@ -17,7 +17,8 @@ type Network interface {
 	Borrow(ctx context.Context, node string, request []byte) (answer []byte, release func(), err error)
 }
 
-// Key names one block of one layer. Term is 0 if the layer is sealed.
+// Key names one block of one layer. Term is its lineage: 0 if the layer is
+// sealed, and otherwise the same from one cold start to the next.
 type Key struct {
 	Layer [16]byte
 	Term  uint64

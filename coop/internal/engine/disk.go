@@ -89,7 +89,7 @@ func inRange(off, length int64) bool { return off >= 0 && length > 0 && off <= m
 
 // ReadCached is the hit path.
 func (d *Disk) ReadCached(p []byte, off int64) bool {
-	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.term, p, off) {
+	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.lineage, p, off) {
 		return false
 	}
 	d.book(d.c.countHit(off, int64(len(p))), 0)
@@ -99,7 +99,7 @@ func (d *Disk) ReadCached(p []byte, off int64) bool {
 // Lend is ReadCached without the copy.
 func (d *Disk) Lend(l *backend.Loan, off, length int64) bool {
 	if !d.caches.Load() || !d.within(off, length) ||
-		!d.c.store.Pin(d.layer.id, d.layer.term, off, length, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
+		!d.c.store.Pin(d.layer.id, d.layer.lineage, off, length, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
 		return false
 	}
 	d.book(d.c.countHit(off, length), 0)
@@ -116,7 +116,7 @@ func (c *Cache) countHit(off, length int64) (blocks int64) {
 
 // Resident reports whether ReadCached would succeed.
 func (d *Disk) Resident(off, length int64) bool {
-	return d.caches.Load() && d.within(off, length) && d.c.store.Resident(d.layer.id, d.layer.term, off, length)
+	return d.caches.Load() && d.within(off, length) && d.c.store.Resident(d.layer.id, d.layer.lineage, off, length)
 }
 
 // Read fills p from the nearest tier that has it.

@@ -66,7 +66,7 @@ type block struct {
 	minVersion uint64
 	source     source
 	flags      store.Flags // to be stored with
-	hint       policy.ID
+	lead       policy.ID
 	asked      policy.ID
 	diskOnly   bool // a write to it is in flight
 	joined     bool // another fetch is bringing it
@@ -123,7 +123,7 @@ func (f *fetch) span(i, j int) []byte {
 }
 
 func (f *fetch) place(i int) policy.Block {
-	return policy.BlockOf(f.c.store.Geometry, f.key(i), f.from.term)
+	return policy.BlockOf(f.c.store.Geometry, f.key(i), f.from.lineage)
 }
 
 func (f *fetch) any(test func(*block) bool) bool {
@@ -175,14 +175,14 @@ func (f *fetch) useRAM() (missing bool) {
 		var found bool
 		switch {
 		case f.purpose == forRead:
-			found = s.Use(f.key(i), l.term, b.want, f.span(i, i+1))
+			found = s.Use(f.key(i), l.lineage, b.want, f.span(i, i+1))
 		case f.purpose == forPeer:
 			f.peek(i)
 			found = b.done()
 		case f.purpose == forLoad && f.due < never:
-			found = s.Expect(f.key(i), l.term, b.want, f.dueAt())
+			found = s.Expect(f.key(i), l.lineage, b.want, f.dueAt())
 		default:
-			valid, flags := s.Peek(f.key(i), l.term, 0, nil)
+			valid, flags := s.Peek(f.key(i), l.lineage, 0, nil)
 			found = valid.Covers(b.want) && (l.sealed() || flags&store.Current != 0)
 		}
 		if found {
@@ -197,7 +197,7 @@ func (f *fetch) useRAM() (missing bool) {
 // peek takes what RAM has of a block, if its version will do.
 func (f *fetch) peek(i int) {
 	b := &f.blocks[i]
-	valid, flags := f.c.store.Peek(f.key(i), f.from.term, b.minVersion, f.span(i, i+1))
+	valid, flags := f.c.store.Peek(f.key(i), f.from.lineage, b.minVersion, f.span(i, i+1))
 	b.have |= valid
 	b.source = fromRAM
 	if b.done() && flags&store.Expected == 0 {
@@ -282,7 +282,7 @@ func (f *fetch) gatherKnown() {
 		}
 	}
 	f.readSSD()
-	f.askHinted()
+	f.followLeads()
 	f.readSpill()
 }
 

@@ -9,12 +9,12 @@ import (
 // keepWritten stores a write that the ledger has cleared.
 func (d *Disk) keepWritten(written coherence.Written, p []byte, off int64) {
 	c, l, v, length := d.c, d.layer, d.c.view(), int64(len(p))
-	e := store.Entry{Term: written.Lineage, Version: written.Version, At: c.store.Now(), Tag: uint8(d.tag())}
+	e := store.Entry{Lineage: written.Lineage, Version: written.Version, At: c.store.Now(), Tag: uint8(d.tag())}
 	first, end := c.store.Blocks(off, length)
 	for block := first; block < end; block++ {
 		e.Key, e.Flags, e.Valid = l.key(block), store.Current|store.Written, c.store.Covered(block, off, length)
 		if v.hasPeers && written.Outdates {
-			holder, recent := c.hints.Get(l.hint(block), true)
+			holder, recent := c.leads.Get(l.lead(block), true)
 			if recent || v.Peer(holder) {
 				e.Flags |= store.Reused
 			}
@@ -43,9 +43,9 @@ func (f *fetch) keepFetched(i int, e *store.Entry) {
 		if b.source == fromRAM || !f.layer.sealed() && b.source != fromDisk {
 			return
 		}
-		e.Flags, e.Origin = store.Guest, uint16(f.asker)
+		e.Flags, e.Origin = store.Foreign, uint16(f.asker)
 		if f.due < never {
-			e.Flags, e.At = store.Guest|store.Expected, f.dueAt()
+			e.Flags, e.At = store.Foreign|store.Expected, f.dueAt()
 		}
 	}
 	c.store.Put(e, used, f.span(i, i+1), 0)
@@ -57,7 +57,7 @@ func (f *fetch) keepFetched(i int, e *store.Entry) {
 // keepOnSSD writes whole blocks through to the disk tier, so that it is warm after a crash.
 func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
 	if ssd := c.ssd.Tier(); ssd != nil && e.Valid == c.store.Full() {
-		ssd.Put(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version, data)
+		ssd.Put(disktier.Key{Layer: e.Layer, Lineage: e.Lineage, Block: e.Block}, e.Version, data)
 	}
 }
 

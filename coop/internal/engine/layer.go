@@ -10,19 +10,19 @@ import (
 	"github.com/cardd/cardd/internal/core/coherence"
 )
 
-// layerKey names a layer's copies. The term is 0 if it is sealed, and otherwise
+// layerKey names a layer's copies. The lineage is 0 if it is sealed, and otherwise
 // a lineage: it stays the same across handovers, and changes with a cold start.
 type layerKey struct {
-	id   [16]byte
-	term uint64
+	id      [16]byte
+	lineage uint64
 }
 
-func (k layerKey) sealed() bool { return k.term == 0 }
+func (k layerKey) sealed() bool { return k.lineage == 0 }
 
 func (k layerKey) key(block int64) store.Key { return store.Key{Layer: k.id, Block: block} }
 
-// hint is a block's key in the table of hints.
-func (k layerKey) hint(block int64) store.Key { return k.key(block).In(k.term) }
+// lead is a block's key in the table of leads.
+func (k layerKey) lead(block int64) store.Key { return k.key(block).In(k.lineage) }
 
 // layer is the state that all users of a layer on this node share.
 type layer struct {

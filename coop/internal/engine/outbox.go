@@ -51,7 +51,7 @@ func (c *Cache) evicted(e *store.Entry, data []byte) {
 	if e.Flags&store.Duplicate != 0 {
 		return
 	}
-	onSSD := c.ssd.Has(disktier.Key{Layer: e.Layer, Term: e.Term, Block: e.Block}, e.Version)
+	onSSD := c.ssd.Has(disktier.Key{Layer: e.Layer, Lineage: e.Lineage, Block: e.Block}, e.Version)
 	c.stampLeaving(e)
 	if !onSSD {
 		c.keepOnSSD(e, data)
@@ -65,10 +65,10 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 	if !v.hasPeers && c.config.Spill == nil {
 		return
 	}
-	key := layerKey{e.Layer, e.Term}
+	key := layerKey{e.Layer, e.Lineage}
 	var l *layer
-	if e.Flags&store.Guest == 0 {
-		if l = c.findLayer(key); l != nil && e.Term != 0 {
+	if e.Flags&store.Foreign == 0 {
+		if l = c.findLayer(key); l != nil && e.Lineage != 0 {
 			e.Tag = uint8(l.tag.Load())
 		}
 	}
@@ -86,14 +86,14 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 			}
 		}
 		if target != policy.Nobody || l != nil {
-			c.hints.Set(key.hint(e.Block), target)
+			c.leads.Set(key.lead(e.Block), target)
 		}
 		if target != policy.Nobody {
 			return
 		}
 	}
 	if c.config.Spill != nil && e.Valid == c.store.Full() {
-		c.config.Spill.Put(Key{e.Layer, e.Term, e.Block}, e.Version, data, t.reliability())
+		c.config.Spill.Put(Key{e.Layer, e.Lineage, e.Block}, e.Version, data, t.reliability())
 	}
 }
 

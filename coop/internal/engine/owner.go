@@ -50,7 +50,7 @@ func (d *Disk) end(keep func(*store.Entry) bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	complete := l.ledger.End()
-	d.c.store.Revise(func(e *store.Entry) bool { return e.Term != l.term || e.Layer != l.id || complete && keep(e) })
+	d.c.store.Revise(func(e *store.Entry) bool { return e.Lineage != l.lineage || e.Layer != l.id || complete && keep(e) })
 	if !complete {
 		l.ledger.Release()
 	}
@@ -65,13 +65,13 @@ func (d *Disk) Close() error {
 	return nil
 }
 
-// Handover ends the handle. Its blocks stay as guests, for the next owner to take.
+// Handover ends the handle. Its blocks stay as foreign blocks, for the next owner to take.
 func (d *Disk) Handover() []byte {
 	c, l := d.c, d.layer
 	ok := d.end(func(e *store.Entry) bool {
 		if e.Flags&store.Current != 0 {
 			c.stampLeaving(e)
-			e.Flags = e.Flags&^(store.Current|store.Expected) | store.Guest
+			e.Flags = e.Flags&^(store.Current|store.Expected) | store.Foreign
 		}
 		return true
 	})
@@ -90,7 +90,7 @@ func (d *Disk) Seal() {
 	c, l := d.c, d.layer
 	ok := d.end(func(e *store.Entry) bool {
 		current := l.current(e)
-		e.Term, e.Version = 0, 0
+		e.Lineage, e.Version = 0, 0
 		e.Flags &^= store.Current
 		return current
 	})

@@ -160,7 +160,7 @@ func (c *Cache) SetPeers(adverts map[string]string) {
 	m.ids = ids
 	c.publish()
 	m.mu.Unlock()
-	c.hints.SetPool(int(c.view().pool))
+	c.leads.SetPool(int(c.view().pool))
 }
 
 func (c *Cache) addPeer(name string) policy.ID {

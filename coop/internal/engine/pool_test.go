@@ -246,7 +246,7 @@ func TestOnAVeryFastDiskAScanStopsFillingAndReuseResumesIt(t *testing.T) {
 		}
 	}
 	fresh := int64(minTrial + mib)
-	for kept(fresh) { // one hint in 500 is false
+	for kept(fresh) { // one lead in 500 is false
 		if fresh += piece; fresh > minTrial+2*mib {
 			t.Fatal("the scan still fills the cache")
 		}
@@ -328,7 +328,7 @@ func TestAProviderThatStopsProvidingHandsItsBlocksOver(t *testing.T) {
 			r.staysWarm(r.data, func() *Disk {
 				stop(b, false)
 				r.gossip()
-				r.eventually("b holds guests", func() bool { r.expect(d, r.data, 0); return b.Stats().MemoryGuests > 0 })
+				r.eventually("b holds foreign blocks", func() bool { r.expect(d, r.data, 0); return b.Stats().MemoryGuests > 0 })
 				before := b.Stats().Forwarded
 				stop(b, true)
 				r.settle()

@@ -197,15 +197,15 @@ func (n *node) open(policy string, term uint64, handover []byte) *Disk {
 
 // holdReads stops the node's disk reads just after they have got their data.
 func (n *node) holdReads() (arrived <-chan struct{}, release func()) {
-	arrivals, gate := make(chan struct{}, 1024), make(chan struct{})
+	arrivals, resume := make(chan struct{}, 1024), make(chan struct{})
 	n.afterRead.Store(new(func([]byte) error {
 		arrivals <- struct{}{}
-		<-gate
+		<-resume
 		return nil
 	}))
 	return arrivals, func() {
 		n.afterRead.Store(nil)
-		close(gate)
+		close(resume)
 	}
 }
 

@@ -123,7 +123,7 @@ func (c *Cache) review() {
 		return c.ctx.Err() == nil
 	}
 	if short {
-		c.store.EvictGuests(pause)
+		c.store.EvictForeign(pause)
 	}
 	if changed {
 		c.store.SetLimit(int(limit)/c.store.BlockSize(), pause)
@@ -193,7 +193,7 @@ func (c *Cache) SetDraining(ctx context.Context, draining bool) error {
 	if c.view().providers > 0 {
 		c.store.EvictAll(pause)
 	} else {
-		c.store.EvictGuests(pause)
+		c.store.EvictForeign(pause)
 	}
 	c.store.Release()
 	c.awaitOutbox(ctx, 0)

@@ -110,8 +110,8 @@ func (f *fetch) hasLeads() bool {
 		if f.blocks[i].done() {
 			continue
 		}
-		hint, _ := f.c.hints.Get(f.from.hint(f.first+int64(i)), false)
-		if f.onSSD(i) || f.spilled(i) || f.request&relayed == 0 && f.view.Peer(hint) && hint != f.asker {
+		lead, _ := f.c.leads.Get(f.from.lead(f.first+int64(i)), false)
+		if f.onSSD(i) || f.spilled(i) || f.request&relayed == 0 && f.view.Peer(lead) && lead != f.asker {
 			return true
 		}
 	}
@@ -139,10 +139,10 @@ func (f *fetch) lend(a *answer) {
 		}
 		served += uint64(c.store.BlockSize())
 		// A block fresh from the disk stays, for the others who are about to ask.
-		if c.store.Lend(f.key(i), f.layer.term, yield && (!sealed || b.source == fromRAM)) {
+		if c.store.Lend(f.key(i), f.layer.lineage, yield && (!sealed || b.source == fromRAM)) {
 			a.how[i] |= yielded
 			if sealed {
-				c.hints.Set(f.key(i), f.asker)
+				c.leads.Set(f.key(i), f.asker)
 			}
 		}
 	}
@@ -160,19 +160,19 @@ func (c *Cache) receive(v *view, sender policy.ID, body []byte) (shared [][16]by
 		e := &r.Entry
 		switch r.kind {
 		case recordStale:
-			c.store.Discard(e.Key, e.Term, e.Version)
+			c.store.Discard(e.Key, e.Lineage, e.Version)
 		case recordHeld:
 			if c.noteHeld(e, sender, now) && len(shared) < maxShared && (len(shared) == 0 || shared[len(shared)-1] != e.Layer) {
 				shared = append(shared, e.Layer)
 			}
 		case recordBlock:
-			e.Flags, e.Origin, e.At = e.Flags|store.Guest, uint16(sender), c.store.Now()
+			e.Flags, e.Origin, e.At = e.Flags|store.Foreign, uint16(sender), c.store.Now()
 			if refusing {
 				c.passOn(e, r.data)
 				continue
 			}
 			c.store.Put(e, 0, r.data, 0)
-			if e.Term != 0 {
+			if e.Lineage != 0 {
 				continue
 			}
 			if home := v.Home(policy.BlockOf(c.store.Geometry, e.Key, 0)); v.Peer(home) && home != sender {
@@ -189,7 +189,7 @@ func (c *Cache) receive(v *view, sender policy.ID, body []byte) (shared [][16]by
 func (c *Cache) noteHeld(e *store.Entry, holder policy.ID, now time.Duration) (shared bool) {
 	key := e.Key
 	for range e.Valid {
-		c.hints.Set(key, holder)
+		c.leads.Set(key, holder)
 		key.Block++
 	}
 	return e.Hops == 0 && c.readers.note(key.Layer, holder, now)

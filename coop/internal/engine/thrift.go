@@ -64,7 +64,7 @@ func (d *Disk) passesBy(off, length int64) bool {
 	}
 	c, l := d.c, d.layer
 	first, end := c.store.Blocks(off, length)
-	if c.hints.Miss(l.hint(first), int(end-first)) || c.ssd.Has(disktier.Key{Layer: l.id, Term: l.term, Block: first}, 0) {
+	if c.leads.Miss(l.lead(first), int(end-first)) || c.ssd.Has(disktier.Key{Layer: l.id, Lineage: l.lineage, Block: first}, 0) {
 		return false
 	}
 	d.book(0, end-first)

@@ -89,10 +89,14 @@ func (f *fetch) readSource() {
 	}
 }
 
-func (f *fetch) tierKey(i int) Key { return Key{f.from.id, f.from.term, f.first + int64(i)} }
+func (k Key) onSSD() disktier.Key {
+	return disktier.Key{Layer: k.Layer, Lineage: k.Term, Block: k.Block}
+}
+
+func (f *fetch) tierKey(i int) Key { return Key{f.from.id, f.from.lineage, f.first + int64(i)} }
 
 func (f *fetch) onSSD(i int) bool {
-	return f.c.ssd.Has(disktier.Key(f.tierKey(i)), f.blocks[i].minVersion)
+	return f.c.ssd.Has(f.tierKey(i).onSSD(), f.blocks[i].minVersion)
 }
 
 func (f *fetch) spilled(i int) bool {
@@ -105,7 +109,7 @@ func (f *fetch) readSSD() {
 		return
 	}
 	f.readTier(fromSSD, f.onSSD, func(_ context.Context, first Key, minVersions []uint64, p []byte) []bool {
-		return ssd.Get(disktier.Key(first), minVersions, p)
+		return ssd.Get(first.onSSD(), minVersions, p)
 	})
 }
 

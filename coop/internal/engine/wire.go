@@ -21,7 +21,7 @@ import (
 //
 // A reply's CRC starts from that of its message, so it fits no other.
 //
-//	get      1 flags | 1 tag | 1 count | 16 layer | 8 term | 8 first block | 8 stamp | 4 due, ms
+//	get      1 flags | 1 tag | 1 count | 16 layer | 8 lineage | 8 first block | 8 stamp | 4 due, ms
 //	         count * (4 parts wanted | 8 least version)
 //	answer   1 shared (1), contended (2) | 4 time at the disk, us | 4 time waited in all, us
 //	         count * (4 valid parts | 1 how)
@@ -29,7 +29,7 @@ import (
 //
 //	batch    records; with none it is a ping
 //	record   1 kind | 1 tag | 1 flags | 1 hops | 4 valid parts, or a count of blocks held
-//	         16 layer | 8 term | 8 block | 8 version | a whole block, for recordBlock
+//	         16 layer | 8 lineage | 8 block | 8 version | a whole block, for recordBlock
 //	receipt  16 for each layer in the batch that other nodes read too
 const (
 	wireVersion = 1
@@ -146,7 +146,7 @@ type request struct {
 func (q *request) append(b []byte, g store.Geometry) []byte {
 	b = append(beginMessage(b, kindGet, g), byte(q.flags), byte(q.tag), byte(q.count))
 	b = append(b, q.id[:]...)
-	b = le.AppendUint64(b, q.term)
+	b = le.AppendUint64(b, q.lineage)
 	b = le.AppendUint64(b, uint64(q.first))
 	b = le.AppendUint64(b, q.stamp)
 	b = le.AppendUint32(b, uint32(max(q.due, 0).Milliseconds()))
@@ -166,7 +166,7 @@ func (q *request) parse(b []byte, g store.Geometry) error {
 		return errMalformed
 	}
 	q.flags, q.tag, q.count = requestFlags(b[0]), tag(b[1]), int(b[2])
-	q.id, q.term, q.first, q.stamp = [16]byte(b[3:]), le.Uint64(b[19:]), int64(le.Uint64(b[27:])), le.Uint64(b[35:])
+	q.id, q.lineage, q.first, q.stamp = [16]byte(b[3:]), le.Uint64(b[19:]), int64(le.Uint64(b[27:])), le.Uint64(b[35:])
 	q.due = time.Duration(le.Uint32(b[43:])) * time.Millisecond
 	if b = b[fixed:]; q.count == 0 || int64(q.count) > policy.ExtentBlocks(g) || len(b) != q.count*12 || !validBlock(q.first, g) {
 		return errMalformed
@@ -275,7 +275,7 @@ type record struct {
 func appendRecord(b []byte, kind byte, e *store.Entry, data []byte, g store.Geometry) []byte {
 	flags := bit(e.Flags&store.Reused != 0)*recordReused | bit(e.Flags&store.Written != 0)*recordWritten
 	b = le.AppendUint32(append(b, kind, e.Tag, flags, e.Hops), uint32(e.Valid))
-	b = le.AppendUint64(append(b, e.Layer[:]...), e.Term)
+	b = le.AppendUint64(append(b, e.Layer[:]...), e.Lineage)
 	b = le.AppendUint64(le.AppendUint64(b, uint64(e.Block)), e.Version)
 	if kind == recordBlock {
 		b = appendBlock(b, data, e.Valid, g)
@@ -288,7 +288,7 @@ func (r *record) parse(b []byte, g store.Geometry) (rest []byte, err error) {
 		return nil, errMalformed
 	}
 	r.kind, r.Tag, r.Hops, r.Valid = b[0], b[1], b[3], store.Mask(le.Uint32(b[4:]))
-	r.Layer, r.Term, r.Block, r.Version = [16]byte(b[8:]), le.Uint64(b[24:]), int64(le.Uint64(b[32:])), le.Uint64(b[40:])
+	r.Layer, r.Lineage, r.Block, r.Version = [16]byte(b[8:]), le.Uint64(b[24:]), int64(le.Uint64(b[32:])), le.Uint64(b[40:])
 	if b[2]&recordReused != 0 {
 		r.Flags |= store.Reused
 	}

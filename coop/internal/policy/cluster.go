@@ -14,8 +14,8 @@ type ID uint16
 const (
 	// Nobody is no node.
 	Nobody ID = 0
-	// MaxID is the highest ID that a hint can hold.
-	MaxID ID = 1<<hintNodeBits - 1
+	// MaxID is the highest ID that a lead can hold.
+	MaxID ID = 1<<leadNodeBits - 1
 	// Steps is the whole in Load.Room and Node.Idle.
 	Steps = 32
 	// BusyShare is the share of its memory that a node's own volumes must use for it to stop providing.
@@ -26,7 +26,7 @@ const (
 type Load struct {
 	// Room is the share of its memory that could be filled at no loss.
 	Room uint8
-	// AgeLog is the number of bits in the age of its least valuable guests.
+	// AgeLog is the number of bits in the age of its least valuable foreign blocks.
 	AgeLog uint8
 }
 
@@ -87,10 +87,10 @@ func (c *Cluster) takes(id, except ID) bool {
 	return id != except && c.Peer(id) && c.Nodes[id].Provider
 }
 
-// locate follows a hint, or else goes where a block would be by default.
-func (c *Cluster) locate(b Block, hint ID) ID {
-	if c.Peer(hint) {
-		return hint
+// locate follows a lead, or else goes where a block would be by default.
+func (c *Cluster) locate(b Block, lead ID) ID {
+	if c.Peer(lead) {
+		return lead
 	}
 	if !b.Sealed {
 		return c.Keeper(b, Nobody)

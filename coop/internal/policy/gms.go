@@ -13,7 +13,7 @@ const gmsDepth = 2
 func (gms) Name() string { return "gms" }
 func (gms) Reach() Reach { return Everywhere }
 
-func (gms) Lookup(c *Cluster, b Block, hint ID) ID { return c.locate(b, hint) }
+func (gms) Lookup(c *Cluster, b Block, lead ID) ID { return c.locate(b, lead) }
 
 func (gms) Evict(c *Cluster, v Victim) ID {
 	if v.Hops >= gmsDepth {
@@ -26,9 +26,9 @@ func (gms) Evict(c *Cluster, v Victim) ID {
 			oldest = max(oldest, n.age())
 		}
 	}
-	// With no room anywhere, a guest has already had its time in the pool, and
+	// With no room anywhere, a foreign block has already had its time in the pool, and
 	// an own block may itself be the least valuable.
-	if !room && (v.Guest || float64(v.Age) > 2*oldest) {
+	if !room && (v.Foreign || float64(v.Age) > 2*oldest) {
 		return Nobody
 	}
 	return c.rank(v.Block, func(id ID, n *Node) float64 {

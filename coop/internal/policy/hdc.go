@@ -7,10 +7,10 @@ type hdc struct{}
 func (hdc) Name() string { return "hdc" }
 func (hdc) Reach() Reach { return Everywhere }
 
-func (hdc) Lookup(c *Cluster, b Block, hint ID) ID { return c.locate(b, hint) }
+func (hdc) Lookup(c *Cluster, b Block, lead ID) ID { return c.locate(b, lead) }
 
 func (hdc) Evict(c *Cluster, v Victim) ID {
-	if v.Guest {
+	if v.Foreign {
 		return Nobody
 	}
 	return c.Keeper(v.Block, Nobody)

@@ -1,7 +1,7 @@
 package policy
 
 // hscc is the Home-based Serverless Cooperative Caching of CARDs. A home that
-// is short of room keeps a hint in place of the block, and the last copy of a
+// is short of room keeps a lead in place of the block, and the last copy of a
 // block is saved on the least loaded node.
 type hscc struct{}
 
@@ -11,13 +11,13 @@ const hsccDepth = 2
 func (hscc) Name() string { return "hscc" }
 func (hscc) Reach() Reach { return Everywhere }
 
-func (hscc) Lookup(c *Cluster, b Block, hint ID) ID { return c.locate(b, hint) }
+func (hscc) Lookup(c *Cluster, b Block, lead ID) ID { return c.locate(b, lead) }
 
 func (hscc) Evict(c *Cluster, v Victim) ID {
 	if v.Hops >= hsccDepth {
 		return Nobody
 	}
-	// While the keeper has room it is best, as it is found without a hint.
+	// While the keeper has room it is best, as it is found without a lead.
 	keeper := c.Keeper(v.Block, v.Origin)
 	if keeper == Nobody || c.Nodes[keeper].Room > 0 {
 		return keeper
@@ -28,7 +28,7 @@ func (hscc) Evict(c *Cluster, v Victim) ID {
 			least, most = ID(i), room
 		}
 	}
-	if least == Nobody && !v.Guest { // a guest would only push out another guest
+	if least == Nobody && !v.Foreign { // a foreign block would only push out another foreign block
 		return keeper
 	}
 	return least

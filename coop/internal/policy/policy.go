@@ -16,9 +16,9 @@ import (
 type Policy interface {
 	Name() string
 	Reach() Reach
-	// Lookup names the peer to ask for a block, or Nobody. hint is where the
+	// Lookup names the peer to ask for a block, or Nobody. lead is where the
 	// block was last known to be; if that fails, Lookup is asked again without.
-	Lookup(c *Cluster, b Block, hint ID) ID
+	Lookup(c *Cluster, b Block, lead ID) ID
 	// Evict names the peer that should take the main copy of a block, or Nobody.
 	Evict(c *Cluster, v Victim) ID
 	// Yield reports whether a peer that reads a block from this node takes the main copy with it.
@@ -47,10 +47,10 @@ type Block struct {
 // Victim is the main copy of a block that is losing its place.
 type Victim struct {
 	Block
-	// Guest is set if it was held for Origin, and Hops counts the times it was forwarded.
-	Guest  bool
-	Origin ID
-	Hops   int
+	// Foreign is set if it was held for Origin, and Hops counts the times it was forwarded.
+	Foreign bool
+	Origin  ID
+	Hops    int
 	// Age is the time since its last use.
 	Age store.Time
 }
@@ -60,14 +60,14 @@ type Victim struct {
 func ExtentBlocks(g store.Geometry) int64 { return int64(min(max(256<<10/g.BlockSize(), 1), 64)) }
 
 // BlockOf describes a block to a policy.
-func BlockOf(g store.Geometry, key store.Key, term uint64) Block {
-	return Block{Extent: key.Hash(ExtentBlocks(g)), Sealed: term == 0}
+func BlockOf(g store.Geometry, key store.Key, lineage uint64) Block {
+	return Block{Extent: key.Hash(ExtentBlocks(g)), Sealed: lineage == 0}
 }
 
 // VictimOf describes an evicted entry to a policy.
 func VictimOf(g store.Geometry, e *store.Entry, now store.Time) Victim {
-	v := Victim{Block: BlockOf(g, e.Key, e.Term), Guest: e.Flags&store.Guest != 0, Hops: int(e.Hops), Age: e.Age(now)}
-	if e.Term != 0 { // its owner has no use for it back; a sealed block is welcome anywhere
+	v := Victim{Block: BlockOf(g, e.Key, e.Lineage), Foreign: e.Flags&store.Foreign != 0, Hops: int(e.Hops), Age: e.Age(now)}
+	if e.Lineage != 0 { // its owner has no use for it back; a sealed block is welcome anywhere
 		v.Origin = ID(e.Origin)
 	}
 	return v

@@ -73,12 +73,12 @@ func TestPoliciesNameOnlyPeersThatCanHelp(t *testing.T) {
 			Block: Block{Extent: rapid.Uint64().Draw(t, "extent"), Sealed: rapid.Bool().Draw(t, "sealed")},
 			Age:   store.Time(rapid.Uint32().Draw(t, "victim's age")), Hops: rapid.IntRange(0, 9).Draw(t, "hops"),
 		}
-		if v.Guest = v.Hops > 0; v.Guest {
+		if v.Foreign = v.Hops > 0; v.Foreign {
 			v.Origin = ID(rapid.IntRange(0, 9).Draw(t, "origin"))
 		}
-		hint := ID(rapid.IntRange(0, 9).Draw(t, "hint"))
+		lead := ID(rapid.IntRange(0, 9).Draw(t, "lead"))
 		for _, p := range all {
-			asked, target := p.Lookup(c, v.Block, hint), p.Evict(c, v)
+			asked, target := p.Lookup(c, v.Block, lead), p.Evict(c, v)
 			if asked != Nobody && (!c.Peer(asked) || p.Reach() != Everywhere) {
 				t.Fatalf("%s looks at node %d", p.Name(), asked)
 			}
@@ -89,10 +89,10 @@ func TestPoliciesNameOnlyPeersThatCanHelp(t *testing.T) {
 	})
 }
 
-func TestLookupFollowsAHintOrElseTheHash(t *testing.T) {
+func TestLookupFollowsALeadOrElseTheHash(t *testing.T) {
 	c := equals(3, Steps)
 	for _, p := range []Policy{hdc{}, hscc{}, gms{}} {
-		expectShares(t, p.Name()+" with a hint", func(b Block) ID { return p.Lookup(c, b, 3) }, 0, 0, 0, 1)
+		expectShares(t, p.Name()+" with a lead", func(b Block) ID { return p.Lookup(c, b, 3) }, 0, 0, 0, 1)
 		expectShares(t, p.Name()+" on an open layer", func(b Block) ID { return p.Lookup(c, b, Nobody) }, 0, 0, 0.5, 0.5)
 		expectShares(t, p.Name()+" on a sealed layer", func(b Block) ID { return p.Lookup(c, Block{b.Extent, true}, Nobody) }, 0.33, 0, 0.33, 0.33)
 	}
@@ -102,22 +102,22 @@ func TestHDCIgnoresLoad(t *testing.T) {
 	c := equals(3, 0)
 	c.Nodes[3].Room = Steps
 	expectShares(t, "own blocks", evicting(hdc{}, c, Victim{}), 0, 0, 0.5, 0.5)
-	expectShares(t, "guests", evicting(hdc{}, c, Victim{Guest: true, Hops: 1}), 1, 0, 0, 0)
+	expectShares(t, "foreign blocks", evicting(hdc{}, c, Victim{Foreign: true, Hops: 1}), 1, 0, 0, 0)
 	if (hdc{}).Yield(c, Block{Sealed: true}) {
 		t.Error("a home gave a sealed block up")
 	}
 }
 
 func TestHSCCSavesLastCopiesOnTheLeastLoadedNode(t *testing.T) {
-	c, guest := equals(4, 0), Victim{Guest: true, Hops: 1}
+	c, foreign := equals(4, 0), Victim{Foreign: true, Hops: 1}
 	expectShares(t, "own blocks, no room", evicting(hscc{}, c, Victim{}), 0, 0, 0.33, 0.33, 0.33)
-	expectShares(t, "guests, no room", evicting(hscc{}, c, guest), 1, 0, 0, 0, 0)
+	expectShares(t, "foreign blocks, no room", evicting(hscc{}, c, foreign), 1, 0, 0, 0, 0)
 	c.Nodes[3].Room, c.Nodes[4].Room = 1, 9
-	expectShares(t, "guests", evicting(hscc{}, c, guest), 0, 0, 0, 0.33, 0.67)
-	guest.Hops = hsccDepth
-	expectShares(t, "guests at the depth", evicting(hscc{}, c, guest), 1, 0, 0, 0, 0)
+	expectShares(t, "foreign blocks", evicting(hscc{}, c, foreign), 0, 0, 0, 0.33, 0.67)
+	foreign.Hops = hsccDepth
+	expectShares(t, "foreign blocks at the depth", evicting(hscc{}, c, foreign), 1, 0, 0, 0, 0)
 	if !(hscc{}).Yield(c, Block{Sealed: true}) || (hscc{}).Yield(equals(2, 1), Block{Sealed: true}) {
-		t.Error("a home must keep a hint in place of the block exactly when it has no room")
+		t.Error("a home must keep a lead in place of the block exactly when it has no room")
 	}
 }
 
@@ -144,12 +144,12 @@ func TestWireNumbersAreFixed(t *testing.T) {
 	}
 }
 
-func TestHintsKeepTheNewestInBoundedMemory(t *testing.T) {
-	h, err := NewHints(1024)
+func TestLeadsKeepTheNewestInBoundedMemory(t *testing.T) {
+	h, err := NewLeads(1024)
 	if err != nil {
 		t.Fatal(err)
 	}
-	const total, newest = minHints * 5 / 4, 20_000
+	const total, newest = minLeads * 5 / 4, 20_000
 	h.SetPool(4 * newest)
 	for block := range int64(total) {
 		h.Set(store.Key{Block: block}, MaxID-ID(block%7))
@@ -161,14 +161,14 @@ func TestHintsKeepTheNewestInBoundedMemory(t *testing.T) {
 		}
 	}
 	if right < newest*98/100 {
-		t.Errorf("%d of the newest %d hints are right", right, newest)
+		t.Errorf("%d of the newest %d leads are right", right, newest)
 	}
 	if node, _ := h.Get(store.Key{Block: total - 1}, false); node != Nobody {
-		t.Error("a hint that was taken is still there")
+		t.Error("a lead that was taken is still there")
 	}
 	h.Close()
 	h.Set(store.Key{}, 2)
 	if node, _ := h.Get(store.Key{}, false); node != Nobody {
-		t.Error("a closed table holds a hint")
+		t.Error("a closed table holds a lead")
 	}
 }

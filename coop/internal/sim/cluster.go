@@ -14,11 +14,11 @@ const loadInterval = 16
 // but with no data, no delay and no failure.
 type cluster struct {
 	store.Geometry
-	policy policy.Policy
-	term   uint64
-	nodes  []*node // by ID
-	loads  []policy.Node
-	now    store.Time
+	policy  policy.Policy
+	lineage uint64
+	nodes   []*node // by ID
+	loads   []policy.Node
+	now     store.Time
 	// clock and written stand for the owner's table of versions.
 	clock   uint64
 	written map[int64]uint64
@@ -29,7 +29,7 @@ type cluster struct {
 type node struct {
 	policy.Cluster
 	store *store.Store
-	hints *policy.Hints
+	leads *policy.Leads
 	puts  int
 }
 
@@ -48,7 +48,7 @@ func newCluster(w *Workload, c Config) (*cluster, error) {
 		nodes: make([]*node, c.Nodes+1), loads: make([]policy.Node, c.Nodes+1),
 	}
 	if !w.Sealed {
-		cl.term = 1
+		cl.lineage = 1
 	}
 	for id := policy.ID(1); int(id) <= c.Nodes; id++ {
 		n := &node{Cluster: policy.Cluster{Self: id, Nodes: cl.loads}}
@@ -59,13 +59,13 @@ func newCluster(w *Workload, c Config) (*cluster, error) {
 		})
 		if err == nil {
 			cl.nodes[id], cl.Geometry = n, n.store.Geometry
-			n.hints, err = policy.NewHints(n.store.Capacity())
+			n.leads, err = policy.NewLeads(n.store.Capacity())
 		}
 		if err != nil {
 			cl.close()
 			return nil, err
 		}
-		n.hints.SetPool(c.Nodes * n.store.Capacity())
+		n.leads.SetPool(c.Nodes * n.store.Capacity())
 		cl.loads[id] = policy.Node{
 			Up: true, Seed: policy.Seed(fmt.Sprint("node", id)), Weight: 1, Provider: true,
 			Idle: policy.Steps, Load: policy.Load{Room: policy.Steps},
@@ -78,7 +78,7 @@ func (cl *cluster) close() {
 	for _, n := range cl.nodes {
 		if n != nil {
 			n.store.Close()
-			n.hints.Close()
+			n.leads.Close()
 		}
 	}
 }
@@ -110,19 +110,19 @@ func (cl *cluster) write(n *node, off, length int64) {
 	if cl.policy.Reach() == policy.Nowhere {
 		return
 	}
-	n.store.Invalidate([16]byte{}, cl.term, off, length, true)
+	n.store.Invalidate([16]byte{}, cl.lineage, off, length, true)
 	cl.clock++
 	first, end := cl.Blocks(off, length)
 	for block := first; block < end; block++ {
 		key := store.Key{Block: block}
 		cl.written[block] = cl.clock
 		e := store.Entry{Key: key, Version: cl.clock, Valid: cl.Covered(block, off, length), Flags: store.Current | store.Written}
-		holder, recent := n.hints.Get(key, true)
+		holder, recent := n.leads.Get(key, true)
 		if recent || n.Peer(holder) {
 			e.Flags |= store.Reused
 		}
 		if n.Peer(holder) {
-			cl.node(holder).store.Discard(key, cl.term, cl.clock)
+			cl.node(holder).store.Discard(key, cl.lineage, cl.clock)
 		}
 		cl.put(n, e, e.Valid)
 	}
@@ -133,31 +133,31 @@ func (cl *cluster) read(n *node, key store.Key, want store.Mask) *int64 {
 	if cl.policy.Reach() == policy.Nowhere {
 		return &cl.counts.disk
 	}
-	if n.store.Use(key, cl.term, want, nil) {
+	if n.store.Use(key, cl.lineage, want, nil) {
 		return &cl.counts.local
 	}
 	e, source := store.Entry{Key: key, Version: cl.clock}, &cl.counts.peer
-	e.Valid, _ = n.store.Peek(key, cl.term, cl.written[key.Block], nil)
+	e.Valid, _ = n.store.Peek(key, cl.lineage, cl.written[key.Block], nil)
 	if cl.cooperative() {
-		hint, recent := n.hints.Get(key, true)
-		if hint == policy.Nobody && recent {
+		lead, recent := n.leads.Get(key, true)
+		if lead == policy.Nobody && recent {
 			e.Flags |= store.Reused
 		}
-		place := policy.BlockOf(cl.Geometry, key, cl.term)
-		if hint != policy.Nobody {
-			cl.ask(n, cl.policy.Lookup(&n.Cluster, place, hint), &e, want, false)
+		place := policy.BlockOf(cl.Geometry, key, cl.lineage)
+		if lead != policy.Nobody {
+			cl.ask(n, cl.policy.Lookup(&n.Cluster, place, lead), &e, want, false)
 		}
-		if !e.Valid.Covers(want) && cl.ask(n, cl.policy.Lookup(&n.Cluster, place, policy.Nobody), &e, want, cl.term == 0) {
+		if !e.Valid.Covers(want) && cl.ask(n, cl.policy.Lookup(&n.Cluster, place, policy.Nobody), &e, want, cl.lineage == 0) {
 			source = &cl.counts.disk
 		}
-		if hint != policy.Nobody && e.Flags&store.Duplicate != 0 {
-			n.hints.Set(key, hint)
+		if lead != policy.Nobody && e.Flags&store.Duplicate != 0 {
+			n.leads.Set(key, lead)
 		}
 	}
 	if !e.Valid.Covers(want) {
 		e.Valid, source = cl.Full(), &cl.counts.disk
 	}
-	if cl.term != 0 {
+	if cl.lineage != 0 {
 		e.Flags |= store.Current
 	}
 	cl.put(n, e, want)
@@ -169,19 +169,19 @@ func (cl *cluster) ask(asker *node, id policy.ID, e *store.Entry, want store.Mas
 	if id == policy.Nobody {
 		return false
 	}
-	n, sealed, minVersion := cl.node(id), cl.term == 0, cl.written[e.Block]
-	valid, _ := n.store.Peek(e.Key, cl.term, minVersion, nil)
+	n, sealed, minVersion := cl.node(id), cl.lineage == 0, cl.written[e.Block]
+	valid, _ := n.store.Peek(e.Key, cl.lineage, minVersion, nil)
 	inRAM := valid != 0
 	if !inRAM {
-		if hint, _ := n.hints.Get(e.Key, false); n.Peer(hint) && hint != asker.Self {
-			valid, _ = cl.node(hint).store.Peek(e.Key, cl.term, minVersion, nil)
-			cl.node(hint).store.Lend(e.Key, cl.term, !sealed)
+		if lead, _ := n.leads.Get(e.Key, false); n.Peer(lead) && lead != asker.Self {
+			valid, _ = cl.node(lead).store.Peek(e.Key, cl.lineage, minVersion, nil)
+			cl.node(lead).store.Lend(e.Key, cl.lineage, !sealed)
 		}
 		if read = valid == 0 && load; read {
 			valid = cl.Full()
 		}
 		if sealed {
-			cl.put(n, store.Entry{Key: e.Key, Valid: valid, Flags: store.Guest, Origin: uint16(asker.Self)}, 0)
+			cl.put(n, store.Entry{Key: e.Key, Valid: valid, Flags: store.Foreign, Origin: uint16(asker.Self)}, 0)
 		}
 	}
 	if valid == 0 {
@@ -190,9 +190,9 @@ func (cl *cluster) ask(asker *node, id policy.ID, e *store.Entry, want store.Mas
 	if e.Valid |= valid; !read && e.Valid.Covers(want) {
 		e.Flags |= store.Reused
 	}
-	yielded := n.store.Lend(e.Key, cl.term, inRAM && cl.policy.Yield(&n.Cluster, policy.BlockOf(cl.Geometry, e.Key, cl.term)))
+	yielded := n.store.Lend(e.Key, cl.lineage, inRAM && cl.policy.Yield(&n.Cluster, policy.BlockOf(cl.Geometry, e.Key, cl.lineage)))
 	if sealed && yielded {
-		n.hints.Set(e.Key, asker.Self)
+		n.leads.Set(e.Key, asker.Self)
 	} else if sealed {
 		e.Flags |= store.Duplicate
 	}
@@ -201,7 +201,7 @@ func (cl *cluster) ask(asker *node, id policy.ID, e *store.Entry, want store.Mas
 
 // put stores a block, and then delivers those that it pushed out.
 func (cl *cluster) put(n *node, e store.Entry, used store.Mask) {
-	e.Term, e.At = cl.term, cl.now
+	e.Lineage, e.At = cl.lineage, cl.now
 	n.store.Put(&e, used, nil, 0)
 	if n.puts++; n.puts%loadInterval == 0 {
 		load := n.store.Load()
@@ -212,10 +212,10 @@ func (cl *cluster) put(n *node, e store.Entry, used store.Mask) {
 		m := cl.moving[len(cl.moving)-1]
 		cl.moving = cl.moving[:len(cl.moving)-1]
 		e, to := m.entry, cl.node(m.to)
-		e.Flags, e.Origin, e.Hops = e.Flags&(store.Reused|store.Written)|store.Guest, uint16(m.from), e.Hops+1
-		if cl.term == 0 {
+		e.Flags, e.Origin, e.Hops = e.Flags&(store.Reused|store.Written)|store.Foreign, uint16(m.from), e.Hops+1
+		if cl.lineage == 0 {
 			if home := to.Home(policy.BlockOf(cl.Geometry, e.Key, 0)); to.Peer(home) {
-				cl.nodes[home].hints.Set(e.Key, m.to)
+				cl.nodes[home].leads.Set(e.Key, m.to)
 			}
 		}
 		cl.put(to, e, 0)
@@ -233,7 +233,7 @@ func (cl *cluster) evicted(n *node, e *store.Entry) {
 	if target != policy.Nobody {
 		cl.moving = append(cl.moving, move{n.Self, target, *e})
 	}
-	if target != policy.Nobody || e.Flags&store.Guest == 0 {
-		n.hints.Set(e.Key, target)
+	if target != policy.Nobody || e.Flags&store.Foreign == 0 {
+		n.leads.Set(e.Key, target)
 	}
 }

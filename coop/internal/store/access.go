@@ -4,12 +4,12 @@ import "github.com/cardd/cardd/internal/core/coherence"
 
 // Read copies a range into p if all of it is here and current. A miss leaves
 // no trace in the replacement order.
-func (s *Store) Read(layer [16]byte, term uint64, p []byte, off int64) bool {
+func (s *Store) Read(layer [16]byte, lineage uint64, p []byte, off int64) bool {
 	length := int64(len(p))
-	if first, end := s.Blocks(off, length); end-first > 1 && !s.Resident(layer, term, off, length) {
+	if first, end := s.Blocks(off, length); end-first > 1 && !s.Resident(layer, lineage, off, length) {
 		return false
 	}
-	return s.scan(layer, term, off, length, func(set *set, w way, block int64, want Mask) bool {
+	return s.scan(layer, lineage, off, length, func(set *set, w way, block int64, want Mask) bool {
 		from, to := s.Clip(block, off, length)
 		p = p[copy(p, set.data(w)[from:to]):]
 		set.use(w, set.slot(w), want)
@@ -18,13 +18,13 @@ func (s *Store) Read(layer [16]byte, term uint64, p []byte, off int64) bool {
 }
 
 // Resident reports whether Read would succeed.
-func (s *Store) Resident(layer [16]byte, term uint64, off, length int64) bool {
-	return s.scan(layer, term, off, length, nil)
+func (s *Store) Resident(layer [16]byte, lineage uint64, off, length int64) bool {
+	return s.scan(layer, lineage, off, length, nil)
 }
 
 // scan visits the blocks of a range until one is missing or visit, which may be
 // nil, reports false. It takes one lock for each group of consecutive blocks.
-func (s *Store) scan(layer [16]byte, term uint64, off, length int64, visit func(set *set, w way, block int64, want Mask) bool) bool {
+func (s *Store) scan(layer [16]byte, lineage uint64, off, length int64, visit func(set *set, w way, block int64, want Mask) bool) bool {
 	first, end := s.Blocks(off, length)
 	for key := (Key{layer, first}); key.Block < end; {
 		set, hash := s.lock(key)
@@ -34,7 +34,7 @@ func (s *Store) scan(layer [16]byte, term uint64, off, length int64, visit func(
 				want = s.Touched(key.Block, off, length)
 			}
 			w, sl := set.find(hash, key)
-			if sl == nil || !sl.readable(term, want) || visit != nil && !visit(set, w, key.Block, want) {
+			if sl == nil || !sl.readable(lineage, want) || visit != nil && !visit(set, w, key.Block, want) {
 				set.mu.Unlock()
 				return false
 			}
@@ -45,11 +45,11 @@ func (s *Store) scan(layer [16]byte, term uint64, off, length int64, visit func(
 }
 
 // Use is Read for some parts of one block, into the same parts of dst.
-func (s *Store) Use(key Key, term uint64, want Mask, dst []byte) bool {
+func (s *Store) Use(key Key, lineage uint64, want Mask, dst []byte) bool {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
-	if sl == nil || !sl.readable(term, want) {
+	if sl == nil || !sl.readable(lineage, want) {
 		return false
 	}
 	if dst != nil {
@@ -60,12 +60,12 @@ func (s *Store) Use(key Key, term uint64, want Mask, dst []byte) bool {
 }
 
 // Peek copies whatever is valid of a block into dst, if the copy is of this
-// term and at least this version. It does not count as a use.
-func (s *Store) Peek(key Key, term, minVersion uint64, dst []byte) (Mask, Flags) {
+// lineage and at least this version. It does not count as a use.
+func (s *Store) Peek(key Key, lineage, minVersion uint64, dst []byte) (Mask, Flags) {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
-	if sl == nil || !sl.readable(term, 0) && !sl.Stamp().Matches(coherence.Stamp{Lineage: term, Version: minVersion}) {
+	if sl == nil || !sl.readable(lineage, 0) && !sl.Stamp().Matches(coherence.Stamp{Lineage: lineage, Version: minVersion}) {
 		return 0, 0
 	}
 	if dst != nil {
@@ -74,18 +74,18 @@ func (s *Store) Peek(key Key, term, minVersion uint64, dst []byte) (Mask, Flags)
 	return sl.Valid, sl.Flags
 }
 
-// Lend notes that a peer has read a block. With yield, a guest becomes the
+// Lend notes that a peer has read a block. With yield, a foreign block becomes the
 // first to be evicted, and Lend reports that the peer now has the main copy.
-func (s *Store) Lend(key Key, term uint64, yield bool) (yielded bool) {
+func (s *Store) Lend(key Key, lineage uint64, yield bool) (yielded bool) {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
-	if sl == nil || sl.Term != term || sl.Flags&Guest == 0 {
+	if sl == nil || sl.Lineage != lineage || sl.Flags&Foreign == 0 {
 		return false
 	}
 	sl.At = s.Now()
 	// A sealed block that is asked for again after it was yielded has several readers.
-	if yield && (term != 0 || sl.queue != redundant) {
+	if yield && (lineage != 0 || sl.queue != redundant) {
 		sl.Flags = sl.Flags&^Expected | Duplicate
 		set.move(w, redundant)
 		return true
@@ -103,11 +103,11 @@ func (s *Store) Lend(key Key, term uint64, yield bool) (yielded bool) {
 
 // Expect protects a block until the time of its next use, and reports whether
 // the wanted parts are here and current.
-func (s *Store) Expect(key Key, term uint64, want Mask, at Time) bool {
+func (s *Store) Expect(key Key, lineage uint64, want Mask, at Time) bool {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
-	if sl == nil || !sl.readable(term, want) {
+	if sl == nil || !sl.readable(lineage, want) {
 		return false
 	}
 	if sl.Flags&Expected == 0 {
@@ -128,7 +128,7 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 		return
 	}
 	w, sl := set.find(hash, e.Key)
-	extends := sl != nil && sl.Term == e.Term && (e.Term == 0 || sl.Flags&e.Flags&Current != 0)
+	extends := sl != nil && sl.Lineage == e.Lineage && (e.Lineage == 0 || sl.Flags&e.Flags&Current != 0)
 	if sl != nil && !extends && e.Flags&Current == 0 && !sl.yieldsTo(e) {
 		return
 	}
@@ -140,7 +140,7 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 	}
 	switch {
 	case sl == nil:
-		if !set.makeRoom(e.Flags&Guest != 0) {
+		if !set.makeRoom(e.Flags&Foreign != 0) {
 			return
 		}
 		w, sl = set.insert(hash, e)
@@ -162,10 +162,10 @@ func (s *Store) Put(e *Entry, used Mask, data []byte, skip int) {
 
 // yieldsTo reports whether other is at least as likely to be current as e.
 func (e *Entry) yieldsTo(other *Entry) bool {
-	if e.Flags&Current != 0 || e.Term == 0 {
+	if e.Flags&Current != 0 || e.Lineage == 0 {
 		return false
 	}
-	return e.Term != other.Term || e.Version <= other.Version
+	return e.Lineage != other.Lineage || e.Version <= other.Version
 }
 
 // extend adds to a slot whose valid parts are as current as the new ones.
@@ -173,7 +173,7 @@ func (s *set) extend(w way, sl *slot, e *Entry, used Mask) {
 	sl.Valid |= e.Valid
 	sl.Version = max(sl.Version, e.Version)
 	sl.Flags |= e.Flags & (Reused | Written)
-	if e.Flags&Prefetched != 0 && sl.Flags&Guest == 0 {
+	if e.Flags&Prefetched != 0 && sl.Flags&Foreign == 0 {
 		sl.Flags |= Prefetched
 	}
 	if sl.Flags&^e.Flags&Duplicate != 0 { // the main copy has come here
@@ -202,10 +202,10 @@ func (s *Store) Fill(e Entry, p []byte, off int64) {
 // Invalidate forgets every part that a range touches. With refill, an emptied
 // block keeps its place in the replacement order for the data that is coming.
 // The time taken is bounded by the store's size, however long the range.
-func (s *Store) Invalidate(layer [16]byte, term uint64, off, length int64, refill bool) {
+func (s *Store) Invalidate(layer [16]byte, lineage uint64, off, length int64, refill bool) {
 	first, end := s.Blocks(off, length)
 	keep := func(e *Entry) bool {
-		if e.Term != term {
+		if e.Lineage != lineage {
 			return true
 		}
 		e.Valid &^= s.Touched(e.Block, off, length)
@@ -227,10 +227,10 @@ func (s *Store) Invalidate(layer [16]byte, term uint64, off, length int64, refil
 }
 
 // Discard frees a copy that is older than version.
-func (s *Store) Discard(key Key, term, version uint64) {
+func (s *Store) Discard(key Key, lineage, version uint64) {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
-	if w, sl := set.find(hash, key); sl != nil && sl.Term == term && sl.Flags&Current == 0 && sl.Version < version {
+	if w, sl := set.find(hash, key); sl != nil && sl.Lineage == lineage && sl.Flags&Current == 0 && sl.Version < version {
 		set.remove(w)
 	}
 }
@@ -247,7 +247,7 @@ func (s *Store) Revise(keep func(*Entry) bool) {
 			before := sl.Flags
 			if !keep(&sl.Entry) {
 				set.remove(w)
-			} else if (before^sl.Flags)&(Guest|Duplicate|Expected) != 0 {
+			} else if (before^sl.Flags)&(Foreign|Duplicate|Expected) != 0 {
 				set.move(w, set.queueFor(w))
 			}
 		}

@@ -92,9 +92,9 @@ func (k Key) Hash(group int64) uint64 {
 	return Mix(Mix(layer) + uint64(k.Block/group))
 }
 
-// In folds a term into the key, for tables that keep terms apart.
-func (k Key) In(term uint64) Key {
-	binary.LittleEndian.PutUint64(k.Layer[:], binary.LittleEndian.Uint64(k.Layer[:])^term)
+// In folds a lineage into the key, for tables that keep lineages apart.
+func (k Key) In(lineage uint64) Key {
+	binary.LittleEndian.PutUint64(k.Layer[:], binary.LittleEndian.Uint64(k.Layer[:])^lineage)
 	return k
 }
 
@@ -113,8 +113,8 @@ const (
 	// Current marks a block of an open layer that this node, as the owner,
 	// keeps up to date. Any other copy of an open layer needs a version check.
 	Current Flags = 1 << iota
-	// Guest marks a block held for other nodes.
-	Guest
+	// Foreign marks a block held for other nodes.
+	Foreign
 	// Duplicate marks a block whose main copy is on another node.
 	Duplicate
 	// Reused marks a block that was wanted again, here or elsewhere.
@@ -135,10 +135,10 @@ type Time uint32
 // Entry describes a held block.
 type Entry struct {
 	Key
-	// Term is 0 for a sealed layer. Version is the owner's write clock at
+	// Lineage is 0 for a sealed layer. Version is the owner's write clock at
 	// which this copy was known to be current.
-	Term, Version uint64
-	Valid         Mask
+	Lineage, Version uint64
+	Valid            Mask
 	// At is the time of the last use, or of the next if the block is Expected.
 	At    Time
 	Flags Flags
@@ -149,7 +149,9 @@ type Entry struct {
 }
 
 // Stamp dates the copy.
-func (e *Entry) Stamp() coherence.Stamp { return coherence.Stamp{Lineage: e.Term, Version: e.Version} }
+func (e *Entry) Stamp() coherence.Stamp {
+	return coherence.Stamp{Lineage: e.Lineage, Version: e.Version}
+}
 
 // Age is the time since the last use.
 func (e *Entry) Age(now Time) Time {
@@ -160,6 +162,6 @@ func (e *Entry) Age(now Time) Time {
 }
 
 // readable reports whether this node may read the parts with no version check.
-func (e *Entry) readable(term uint64, want Mask) bool {
-	return e.Term == term && (term == 0 || e.Flags&Current != 0) && e.Valid.Covers(want)
+func (e *Entry) readable(lineage uint64, want Mask) bool {
+	return e.Lineage == lineage && (lineage == 0 || e.Flags&Current != 0) && e.Valid.Covers(want)
 }

@@ -1,12 +1,12 @@
 package store
 
 const (
-	// Guests and fresh duplicates each keep a 16th of a set while they are in
+	// Foreign blocks and fresh duplicates each keep a 16th of a set while they are in
 	// use, so that a busy node can still merge misses and notice reuse.
 	reserveDivisor = 16
-	// guestGrace is how long an unused guest keeps its place in that reserve.
-	guestGrace Time = 60_000
-	// ownGrace is how long an unused own block is safe from guests.
+	// foreignGrace is how long an unused foreign block keeps its place in that reserve.
+	foreignGrace Time = 60_000
+	// ownGrace is how long an unused own block is safe from foreign blocks.
 	ownGrace Time = 600_000
 	// expectedGrace is how long a block stays expected past its time.
 	expectedGrace = 2_000
@@ -30,10 +30,10 @@ func (s *set) queueFor(w way) queueID {
 	switch flags := s.slot(w).Flags; {
 	case flags&Expected != 0:
 		return expected
-	case flags&Guest != 0 && flags&Duplicate != 0:
+	case flags&Foreign != 0 && flags&Duplicate != 0:
 		return redundant
-	case flags&Guest != 0:
-		return s.guests.admit(s, w)
+	case flags&Foreign != 0:
+		return s.foreign.admit(s, w)
 	case flags&Duplicate != 0 && flags&frequent == 0:
 		return copies
 	default:
@@ -43,11 +43,11 @@ func (s *set) queueFor(w way) queueID {
 
 // use notes that this node read or wrote some parts of a block.
 func (s *set) use(w way, sl *slot, parts Mask) {
-	if sl.Flags&(Prefetched|Expected|Guest) != 0 {
+	if sl.Flags&(Prefetched|Expected|Foreign) != 0 {
 		if sl.Flags&Prefetched != 0 {
 			s.store.prefetchUsed.Add(1)
 		}
-		sl.Flags &^= Prefetched | Expected | Guest
+		sl.Flags &^= Prefetched | Expected | Foreign
 		sl.Hops, sl.Origin = 0, 0
 		s.move(w, s.queueFor(w))
 	}
@@ -64,13 +64,13 @@ func (s *set) reuse(w way, sl *slot) {
 	switch sl.queue {
 	case ownSmall, ownMain:
 		s.own.reuse(s, w)
-	case guestSmall, guestMain:
-		s.guests.reuse(s, w)
+	case foreignSmall, foreignMain:
+		s.foreign.reuse(s, w)
 	}
 }
 
-func (s *set) ownCount() int   { return s.queues[ownSmall].length + s.queues[ownMain].length }
-func (s *set) guestCount() int { return s.queues[guestSmall].length + s.queues[guestMain].length }
+func (s *set) ownCount() int     { return s.queues[ownSmall].length + s.queues[ownMain].length }
+func (s *set) foreignCount() int { return s.queues[foreignSmall].length + s.queues[foreignMain].length }
 
 // age is the time since the last use of a queue's oldest block.
 func (s *set) age(id queueID) Time {
@@ -81,8 +81,8 @@ func (s *set) age(id queueID) Time {
 }
 
 // victim chooses the least valuable block of a set that is not empty: first
-// what another node also has, then guests, and this node's own blocks last.
-func (s *set) victim(forGuest bool) way {
+// what another node also has, then foreign blocks, and this node's own blocks last.
+func (s *set) victim(forForeign bool) way {
 	s.expire()
 	if w := s.queues[redundant].oldest; w != 0 {
 		return w
@@ -98,17 +98,17 @@ func (s *set) victim(forGuest bool) way {
 		sl.Flags |= frequent
 		s.move(w, s.queueFor(w))
 	}
-	own, guests := s.ownCount(), s.guestCount()
+	own, foreign := s.ownCount(), s.foreignCount()
 	switch {
 	case s.queues[expected].length > s.limit/2:
 		return s.furthest()
-	case forGuest && s.age(ownSmall) > ownGrace:
+	case forForeign && s.age(ownSmall) > ownGrace:
 		return s.queues[ownSmall].oldest
-	case forGuest && s.age(ownMain) > ownGrace:
+	case forForeign && s.age(ownMain) > ownGrace:
 		return s.queues[ownMain].oldest
-	case guests > reserve, guests > 0 && own == 0,
-		!forGuest && max(s.age(guestSmall), s.age(guestMain)) > guestGrace:
-		return s.guests.victim(s)
+	case foreign > reserve, foreign > 0 && own == 0,
+		!forForeign && max(s.age(foreignSmall), s.age(foreignMain)) > foreignGrace:
+		return s.foreign.victim(s)
 	case own > 0:
 		return s.own.victim(s)
 	case s.queues[copies].length > 0:
@@ -148,15 +148,15 @@ func (s *set) furthest() way {
 }
 
 // makeRoom frees a slot, and reports false if all are pinned.
-func (s *set) makeRoom(forGuest bool) bool {
+func (s *set) makeRoom(forForeign bool) bool {
 	if s.used() >= s.limit {
-		s.evict(s.victim(forGuest))
+		s.evict(s.victim(forForeign))
 	}
 	for s.used()+s.queues[retired].length == len(s.slots) {
 		if s.used() == 0 {
 			return false
 		}
-		s.evict(s.victim(forGuest))
+		s.evict(s.victim(forForeign))
 	}
 	return true
 }

@@ -5,8 +5,8 @@ import "math"
 // Pin is Read without a copy. It passes the memory that holds the range to
 // found, piece by piece. Each piece stays as it is until Unpin, also if Pin
 // reports false: a write or an eviction meanwhile retires the slot and takes another.
-func (s *Store) Pin(layer [16]byte, term uint64, off, length int64, found func(piece []byte)) bool {
-	if !s.Resident(layer, term, off, length) {
+func (s *Store) Pin(layer [16]byte, lineage uint64, off, length int64, found func(piece []byte)) bool {
+	if !s.Resident(layer, lineage, off, length) {
 		return false
 	}
 	var start, end int // of the next piece, in s.data
@@ -17,7 +17,7 @@ func (s *Store) Pin(layer [16]byte, term uint64, off, length int64, found func(p
 		}
 	}
 	defer pass()
-	return s.scan(layer, term, off, length, func(set *set, w way, block int64, want Mask) bool {
+	return s.scan(layer, lineage, off, length, func(set *set, w way, block int64, want Mask) bool {
 		sl := set.slot(w)
 		if sl.pins == math.MaxUint16 {
 			return false
@@ -68,7 +68,7 @@ func (s *Store) freeAfter(holds int64) {
 func (s *set) relocate(hash uint64, pinned way) (way, *slot) {
 	old := *s.slot(pinned)
 	s.remove(pinned)
-	if !s.makeRoom(old.Flags&Guest != 0) {
+	if !s.makeRoom(old.Flags&Foreign != 0) {
 		return 0, nil
 	}
 	w, sl := s.insert(hash, &old.Entry)

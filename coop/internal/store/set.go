@@ -9,15 +9,15 @@ type way uint32
 type queueID uint8
 
 const (
-	unused     queueID = iota // free slots
-	retired                   // removed, and free once they are unpinned
-	redundant                 // guests that another node has taken over
-	copies                    // own duplicates that were not reused yet
-	expected                  // blocks with a known next use
-	ownSmall                  // on probation
-	ownMain                   // reused
-	guestSmall                // as the last two, for guests
-	guestMain
+	unused       queueID = iota // free slots
+	retired                     // removed, and free once they are unpinned
+	redundant                   // foreign blocks that another node has taken over
+	copies                      // own duplicates that were not reused yet
+	expected                    // blocks with a known next use
+	ownSmall                    // on probation
+	ownMain                     // reused
+	foreignSmall                // as the last two, for foreign blocks
+	foreignMain
 	queueCount
 )
 
@@ -51,7 +51,7 @@ type set struct {
 	pins    int // of all slots together
 	ghosts  ghosts
 	own     replacement
-	guests  replacement
+	foreign replacement
 }
 
 func (s *set) slot(w way) *slot { return &s.slots[w-1] }

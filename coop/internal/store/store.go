@@ -121,11 +121,11 @@ func (s *Store) makeSets(count int, replacement string) error {
 		s.sets[i] = set{
 			store: s, index: i, limit: s.ways,
 			slots: share(slots, i, count), buckets: share(buckets, i, count), ghosts: ghosts{cells: share(cells, i, count)},
-			own: s3fifo{}, guests: segmented{},
+			own: s3fifo{}, foreign: segmented{},
 		}
 		switch replacement {
 		case "lru":
-			s.sets[i].own, s.sets[i].guests = lru{ownMain}, lru{guestMain}
+			s.sets[i].own, s.sets[i].foreign = lru{ownMain}, lru{foreignMain}
 		case "pattern":
 			s.sets[i].own = &pattern{rhythms: share(rhythms, i, count), regions: share(regions, i, count)}
 		}
@@ -176,7 +176,7 @@ func (s *Store) eachSet(do func(*set)) {
 
 // Usage counts blocks.
 type Usage struct {
-	Used, Guests int
+	Used, Foreign int
 	// Prefetched blocks that were read, and that left unread.
 	PrefetchUsed, PrefetchWasted uint64
 }
@@ -186,7 +186,7 @@ func (s *Store) Usage() Usage {
 	u := Usage{PrefetchUsed: s.prefetchUsed.Load(), PrefetchWasted: s.prefetchWasted.Load()}
 	s.eachSet(func(set *set) {
 		u.Used += set.used()
-		u.Guests += set.guestCount() + set.queues[redundant].length
+		u.Foreign += set.foreignCount() + set.queues[redundant].length
 	})
 	return u
 }
@@ -196,7 +196,7 @@ type Load struct {
 	// Room is the share that could be filled at no loss, and Own the share
 	// that this node's volumes use.
 	Room, Own float64
-	// Age is the time since the guests next in line for eviction were used.
+	// Age is the time since the foreign blocks next in line for eviction were used.
 	Age Time
 }
 
@@ -210,7 +210,7 @@ func (s *Store) Load() Load {
 		room += max(0, set.limit-set.used()) + set.queues[redundant].length +
 			max(0, set.queues[copies].length-set.limit/reserveDivisor)
 		own += set.ownCount()
-		age += int(max(set.age(guestSmall), set.age(guestMain)))
+		age += int(max(set.age(foreignSmall), set.age(foreignMain)))
 		set.mu.Unlock()
 	}
 	total := float64(n * s.ways)
@@ -240,10 +240,10 @@ func (s *Store) EvictAll(pause func() bool) {
 	})
 }
 
-// EvictGuests evicts every guest. pause is as for SetLimit.
-func (s *Store) EvictGuests(pause func() bool) {
+// EvictForeign evicts every foreign block. pause is as for SetLimit.
+func (s *Store) EvictForeign(pause func() bool) {
 	s.inBatches(pause, func(set *set) way {
-		return cmp.Or(set.queues[redundant].oldest, set.queues[guestSmall].oldest, set.queues[guestMain].oldest)
+		return cmp.Or(set.queues[redundant].oldest, set.queues[foreignSmall].oldest, set.queues[foreignMain].oldest)
 	})
 }
 

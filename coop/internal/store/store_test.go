@@ -37,7 +37,7 @@ func bare(t *testing.T, blocks int, replacement string) *Store {
 
 func (s *Store) add(block int64, flags Flags) {
 	used := s.Full()
-	if flags&(Guest|Expected) != 0 {
+	if flags&(Foreign|Expected) != 0 {
 		used = 0
 	}
 	s.Put(&Entry{Key: Key{Block: block}, Valid: s.Full(), Flags: flags, At: s.Now()}, used, nil, 0)
@@ -100,7 +100,7 @@ func always() bool { return true }
 // The test keeps the store coherent as an owner does. Whatever the store then returns or evicts must be current.
 func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		const term, blocks = 7, 128
+		const lineage, blocks = 7, 128
 		blockSize := rapid.SampledFrom([]int{512, 1024, 4096, 32768}).Draw(t, "block size")
 		noise := rand.NewChaCha8([32]byte{})
 		model := make([]byte, blocks*blockSize)
@@ -125,8 +125,8 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 		}
 		key := func(t *rapid.T) Key { return Key{Block: rapid.Int64Range(0, blocks-1).Draw(t, "block")} }
 		read := func(off, length int64) {
-			p, resident := make([]byte, length), s.Resident([16]byte{}, term, off, length)
-			if hit := s.Read([16]byte{}, term, p, off); hit != resident || hit && !bytes.Equal(p, model[off:off+length]) {
+			p, resident := make([]byte, length), s.Resident([16]byte{}, lineage, off, length)
+			if hit := s.Read([16]byte{}, lineage, p, off); hit != resident || hit && !bytes.Equal(p, model[off:off+length]) {
 				t.Fatalf("%d bytes at %d: hit %v, resident %v, or wrong data", length, off, hit, resident)
 			}
 		}
@@ -141,25 +141,25 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"write": func(t *rapid.T) {
 				off, length := span(t)
-				s.Invalidate([16]byte{}, term, off, length, rapid.Bool().Draw(t, "refill"))
+				s.Invalidate([16]byte{}, lineage, off, length, rapid.Bool().Draw(t, "refill"))
 				_, _ = noise.Read(model[off : off+length])
 				if rapid.Bool().Draw(t, "keep") {
-					s.Fill(Entry{Term: term, Flags: Current}, model[off:off+length], off)
+					s.Fill(Entry{Lineage: lineage, Flags: Current}, model[off:off+length], off)
 				}
 				read(off, length)
 			},
 			"fill": func(t *rapid.T) {
 				off, length := span(t)
 				flags := rapid.SampledFrom([]Flags{0, Duplicate, Reused, Expected | Prefetched}).Draw(t, "flags")
-				s.Fill(Entry{Term: term, Flags: Current | flags, At: s.Now() + 100}, model[off:off+length], off)
+				s.Fill(Entry{Lineage: lineage, Flags: Current | flags, At: s.Now() + 100}, model[off:off+length], off)
 			},
 			"pin": func(t *rapid.T) {
 				off, length := span(t)
 				if rapid.Bool().Draw(t, "fill first") {
-					s.Fill(Entry{Term: term, Flags: Current}, model[off:off+length], off)
+					s.Fill(Entry{Lineage: lineage, Flags: Current}, model[off:off+length], off)
 				}
-				resident, before := s.Resident([16]byte{}, term, off, length), len(pinned)
-				hit := s.Pin([16]byte{}, term, off, length, func(piece []byte) {
+				resident, before := s.Resident([16]byte{}, lineage, off, length), len(pinned)
+				hit := s.Pin([16]byte{}, lineage, off, length, func(piece []byte) {
 					pinned, promised = append(pinned, piece), append(promised, bytes.Clone(piece))
 				})
 				if hit != resident || hit && !bytes.Equal(bytes.Join(pinned[before:], nil), model[off:off+length]) {
@@ -172,17 +172,17 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 				}
 			},
 			"revise": func(*rapid.T) { s.Revise(func(e *Entry) bool { return e.Block%2 == 0 }) },
-			"stale guest": func(t *rapid.T) {
-				e := Entry{Key: key(t), Term: term + rapid.Uint64Range(0, 1).Draw(t, "term"), Version: 99, Valid: s.Full(), Flags: Guest}
+			"stale foreign block": func(t *rapid.T) {
+				e := Entry{Key: key(t), Lineage: lineage + rapid.Uint64Range(0, 1).Draw(t, "lineage"), Version: 99, Valid: s.Full(), Flags: Foreign}
 				s.Put(&e, 0, bytes.Repeat([]byte{0xee}, blockSize), 0)
 			},
 			"read":    func(t *rapid.T) { read(span(t)) },
-			"lend":    func(t *rapid.T) { s.Lend(key(t), term, rapid.Bool().Draw(t, "yield")) },
-			"expect":  func(t *rapid.T) { s.Expect(key(t), term, 1, s.Now()+50) },
-			"discard": func(t *rapid.T) { s.Discard(key(t), term, 100) },
+			"lend":    func(t *rapid.T) { s.Lend(key(t), lineage, rapid.Bool().Draw(t, "yield")) },
+			"expect":  func(t *rapid.T) { s.Expect(key(t), lineage, 1, s.Now()+50) },
+			"discard": func(t *rapid.T) { s.Discard(key(t), lineage, 100) },
 			"wait":    func(t *rapid.T) { s.SetNow(s.Now() + Time(rapid.IntRange(1, 700_000).Draw(t, "ms"))) },
 			"limit":   func(t *rapid.T) { s.SetLimit(rapid.IntRange(0, 200).Draw(t, "blocks"), always); s.Release() },
-			"shed":    func(*rapid.T) { s.EvictGuests(always) },
+			"shed":    func(*rapid.T) { s.EvictForeign(always) },
 			"":        func(t *rapid.T) { audit(t, s) },
 		})
 		for sector := range int64(len(model) / 512) {
@@ -218,7 +218,7 @@ func TestAPinOutlastsTheStore(t *testing.T) {
 func TestASmallWriteKeepsTheRestOfAPinnedBlock(t *testing.T) {
 	s, old := mustNew(t, Config{Memory: 1 << 20}), bytes.Repeat([]byte{7}, 4096)
 	defer s.Close()
-	current := Entry{Term: 1, Flags: Current}
+	current := Entry{Lineage: 1, Flags: Current}
 	s.Fill(current, old, 0)
 	var piece []byte
 	s.Pin([16]byte{}, 1, 0, 4096, func(p []byte) { piece = p })
@@ -231,33 +231,33 @@ func TestASmallWriteKeepsTheRestOfAPinnedBlock(t *testing.T) {
 	}
 }
 
-func TestCopiesMatchByTermAndVersion(t *testing.T) {
+func TestCopiesMatchByLineageAndVersion(t *testing.T) {
 	s, key := bare(t, 64, ""), Key{Block: 3}
-	put := func(term, version uint64, flags Flags) {
-		s.Put(&Entry{Key: key, Term: term, Version: version, Valid: s.Full(), Flags: flags}, 0, nil, 0)
+	put := func(lineage, version uint64, flags Flags) {
+		s.Put(&Entry{Key: key, Lineage: lineage, Version: version, Valid: s.Full(), Flags: flags}, 0, nil, 0)
 	}
-	expect := func(why string, term, minVersion uint64, want bool) {
+	expect := func(why string, lineage, minVersion uint64, want bool) {
 		t.Helper()
-		if valid, _ := s.Peek(key, term, minVersion, nil); (valid != 0) != want {
+		if valid, _ := s.Peek(key, lineage, minVersion, nil); (valid != 0) != want {
 			t.Errorf("%s: found is %v", why, !want)
 		}
 	}
-	put(5, 10, Guest)
+	put(5, 10, Foreign)
 	expect("its own version", 5, 10, true)
 	expect("a later write", 5, 11, false)
-	expect("another term", 6, 0, false)
+	expect("another lineage", 6, 0, false)
 	expect("as a sealed block", 0, 0, false)
 	if s.Use(key, 5, 1, nil) {
-		t.Error("a guest was read with no version check")
+		t.Error("a foreign block was read with no version check")
 	}
-	put(5, 9, Guest)
+	put(5, 9, Foreign)
 	expect("after an older copy came", 5, 10, true)
 	s.Discard(key, 5, 10)
 	expect("after a discard of older versions", 5, 10, true)
 	s.Discard(key, 5, 11)
 	expect("after a discard", 5, 0, false)
 	put(5, 1, Current)
-	put(6, 20, Guest)
+	put(6, 20, Foreign)
 	s.Discard(key, 5, 30)
 	expect("the owner's copy", 5, 30, true)
 }
@@ -336,26 +336,26 @@ func TestRhythmEstimatesTheNextAccess(t *testing.T) {
 	}
 }
 
-func TestOwnBlocksComeBeforeGuests(t *testing.T) {
+func TestOwnBlocksComeBeforeForeignBlocks(t *testing.T) {
 	const slots, own, reserve = 1024, 900, 1024 / reserveDivisor
 	for _, replacement := range replacements {
 		s := bare(t, slots, replacement)
-		guests := func() {
+		foreign := func() {
 			for block := range int64(2 * slots) {
-				s.add(1<<20+block, Guest)
+				s.add(1<<20+block, Foreign)
 			}
 		}
-		guests()
+		foreign()
 		s.visit(0, own)
-		if guests(); s.held(0, own) != own {
-			t.Errorf("%s: guests pushed out %d own blocks", replacement, own-s.held(0, own))
+		if foreign(); s.held(0, own) != own {
+			t.Errorf("%s: foreign blocks pushed out %d own blocks", replacement, own-s.held(0, own))
 		}
-		if s.visit(own, 2*slots); s.Usage().Guests != reserve {
-			t.Errorf("%s: a busy node has %d guests, want %d", replacement, s.Usage().Guests, reserve)
+		if s.visit(own, 2*slots); s.Usage().Foreign != reserve {
+			t.Errorf("%s: a busy node has %d foreign blocks, want %d", replacement, s.Usage().Foreign, reserve)
 		}
 		s.SetNow(ownGrace + 1)
-		if guests(); s.Usage().Guests != slots {
-			t.Errorf("%s: a node that has long been idle has only %d guests", replacement, s.Usage().Guests)
+		if foreign(); s.Usage().Foreign != slots {
+			t.Errorf("%s: a node that has long been idle has only %d foreign blocks", replacement, s.Usage().Foreign)
 		}
 	}
 }
@@ -363,12 +363,12 @@ func TestOwnBlocksComeBeforeGuests(t *testing.T) {
 func TestRedundantCopiesAreDroppedFirst(t *testing.T) {
 	s := bare(t, 256, "")
 	for block := range int64(256) {
-		s.add(block, Guest)
+		s.add(block, Foreign)
 	}
 	if !s.Lend(Key{Block: 200}, 0, true) {
-		t.Fatal("a guest was not yielded")
+		t.Fatal("a foreign block was not yielded")
 	}
-	if s.add(1000, Guest); s.held(200, 201) != 0 || s.held(0, 256) != 255 {
+	if s.add(1000, Foreign); s.held(200, 201) != 0 || s.held(0, 256) != 255 {
 		t.Error("a last copy was evicted before a redundant one")
 	}
 }
@@ -433,11 +433,11 @@ func TestBadConfigNamesTheSetting(t *testing.T) {
 	}
 }
 
-func TestScanDoesNotFlushTheGuestsThatWereReused(t *testing.T) {
+func TestScanDoesNotFlushTheForeignBlocksThatWereReused(t *testing.T) {
 	const slots, hot = 1024, 500
 	s := bare(t, slots, "")
 	for block := range int64(5 * slots) {
-		s.add(block, map[bool]Flags{true: Guest | Reused, false: Guest}[block < hot])
+		s.add(block, map[bool]Flags{true: Foreign | Reused, false: Foreign}[block < hot])
 	}
 	if s.held(0, hot) != hot {
 		t.Errorf("%d of %d are left", s.held(0, hot), hot)

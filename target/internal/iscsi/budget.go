@@ -48,13 +48,13 @@ type account struct {
 	budget *budget
 	target *targetShare
 	used   int
-	wake   func() // tells the session that take will now succeed; must not block
-	want   int    // not 0 while among the waiters
-	ready  lease  // granted to a waiter and not yet taken
+	wake   func()    // tells the session that take will now succeed; must not block
+	want   int       // not 0 while among the waiters
+	ready  allotment // granted to a waiter and not yet taken
 }
 
-// lease is bytes held of a budget. The zero lease holds nothing.
-type lease struct {
+// allotment is bytes held of a budget. The zero allotment holds nothing.
+type allotment struct {
 	bytes     int
 	overdraft bool
 }
@@ -92,26 +92,26 @@ func (a *account) close() {
 }
 
 // try takes n bytes if they are within the account's share.
-func (a *account) try(n int) (lease, bool) {
+func (a *account) try(n int) (allotment, bool) {
 	a.budget.mu.Lock()
 	defer a.budget.mu.Unlock()
 	if !a.fits(n) {
-		return lease{}, false
+		return allotment{}, false
 	}
-	return a.charge(lease{bytes: n}), true
+	return a.charge(allotment{bytes: n}), true
 }
 
 // take takes n bytes or joins the waiters. A waiter asks for the same n again
 // after wake, or calls cancel.
-func (a *account) take(n int) (l lease, ok bool) {
+func (a *account) take(n int) (l allotment, ok bool) {
 	b := a.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if a.want > 0 {
-		return lease{}, false
+		return allotment{}, false
 	}
 	if a.ready.bytes > 0 {
-		l, a.ready = a.ready, lease{}
+		l, a.ready = a.ready, allotment{}
 		return l, true
 	}
 	if l, ok = a.grant(n); !ok {
@@ -163,12 +163,12 @@ func (a *account) cancel() {
 		b.waiters = slices.DeleteFunc(b.waiters, func(w *account) bool { return w == a })
 	}
 	granted := a.ready
-	a.want, a.ready = 0, lease{}
+	a.want, a.ready = 0, allotment{}
 	b.mu.Unlock()
 	a.release(granted)
 }
 
-func (a *account) release(l lease) {
+func (a *account) release(l allotment) {
 	if l.bytes == 0 {
 		return
 	}
@@ -211,21 +211,21 @@ func (a *account) fits(n int) bool {
 	return a.used+n <= max(room, sessionFloor)
 }
 
-func (a *account) grant(n int) (lease, bool) {
+func (a *account) grant(n int) (allotment, bool) {
 	if a.fits(n) {
-		return a.charge(lease{bytes: n}), true
+		return a.charge(allotment{bytes: n}), true
 	}
 	if a.used > 0 || a.target.overdrawn || a.budget.overdrafts >= maxOverdrafts {
-		return lease{}, false
+		return allotment{}, false
 	}
 	if !a.target.stalled {
 		a.budget.overdrafts++
 	}
 	a.target.overdrawn = true
-	return a.charge(lease{bytes: n, overdraft: true}), true
+	return a.charge(allotment{bytes: n, overdraft: true}), true
 }
 
-func (a *account) charge(l lease) lease {
+func (a *account) charge(l allotment) allotment {
 	a.used += l.bytes
 	a.target.used += l.bytes
 	if a.target.stalled {

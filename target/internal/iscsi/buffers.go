@@ -14,16 +14,16 @@ func bufferSize(n int) int {
 	return pagebuf.Capacity(n)
 }
 
-// buffer is pooled memory and the lease that pays for it.
+// buffer is pooled memory and the allotment that pays for it.
 type buffer struct {
-	bytes  []byte
-	pooled *pagebuf.Buffer
-	lease  lease
+	bytes     []byte
+	pooled    *pagebuf.Buffer
+	allotment allotment
 }
 
-func newBuffer(n int, l lease) buffer {
+func newBuffer(n int, l allotment) buffer {
 	if n == 0 {
-		return buffer{lease: l}
+		return buffer{allotment: l}
 	}
 	pooled := pagebuf.Get(n)
 	return buffer{pooled.Bytes[:n:n], pooled, l}
@@ -31,7 +31,7 @@ func newBuffer(n int, l lease) buffer {
 
 func (b *buffer) free(a *account) {
 	b.pooled.Release()
-	a.release(b.lease)
+	a.release(b.allotment)
 	*b = buffer{}
 }
 

@@ -33,8 +33,8 @@ func (c *conn) startWrite(t *task) error {
 	c.admit()
 	if t.admitted {
 		t.into = t.buffer.bytes
-	} else if lease, ok := c.early.try(bufferSize(end)); ok {
-		t.early = newBuffer(end, lease)
+	} else if allotment, ok := c.early.try(bufferSize(end)); ok {
+		t.early = newBuffer(end, allotment)
 		t.into = t.early.bytes
 	} else if end > 0 {
 		// Waiting for memory here would hold up pings, and the data of the very

@@ -61,11 +61,11 @@ func FuzzPDUs(f *testing.F) {
 func FuzzLoginKeys(f *testing.F) {
 	f.Add(slices.Concat([]byte{0x87}, joinKeys(identity...), joinKeys("MaxBurstLength=0x200", "FirstBurstLength=4096", "DataDigest=CRC32C,None")), false)
 	f.Add(slices.Concat([]byte{0x81}, joinKeys(identity...), joinKeys("AuthMethod=CHAP"), []byte{0xff, 0}, joinKeys("CHAP_A=7,5"),
-		[]byte{0xff, 0x83}, joinKeys("CHAP_N=guest", "CHAP_R=0bAAAA", "CHAP_I=1", "CHAP_C=0x123")), true)
+		[]byte{0xff, 0x83}, joinKeys("CHAP_N=user", "CHAP_R=0bAAAA", "CHAP_I=1", "CHAP_C=0x123")), true)
 	f.Fuzz(func(t *testing.T, input []byte, chap bool) {
 		target := Target{Name: testTarget}
 		if chap {
-			target.CHAP = &guestSecret
+			target.CHAP = &userSecret
 		}
 		l := newLogin(Static{target}, netip.IPv6Loopback(), rand.NewChaCha8([32]byte{}))
 		for request := range bytes.SplitSeq(input, []byte{0xff}) {

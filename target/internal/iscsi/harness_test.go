@@ -125,7 +125,7 @@ func (d *ramDisk) Write(p []byte, off int64) error {
 type testUnit struct {
 	scsi.Unit
 	disk                                *ramDisk
-	gate                                atomic.Pointer[chan struct{}]
+	resume                              atomic.Pointer[chan struct{}]
 	started, running, aborted, detached atomic.Int32
 }
 
@@ -142,26 +142,26 @@ func newTestUnit(t testing.TB) *testUnit {
 // hold blocks the commands that arrive until pass or release. Those that arrive
 // after pass go ahead of the held ones.
 func (u *testUnit) hold(t testing.TB) (release func()) {
-	gate := make(chan struct{})
-	u.gate.Store(&gate)
-	release = sync.OnceFunc(func() { close(gate) })
+	resume := make(chan struct{})
+	u.resume.Store(&resume)
+	release = sync.OnceFunc(func() { close(resume) })
 	t.Cleanup(release)
 	return release
 }
 
-func (u *testUnit) pass() { u.gate.Store(nil) }
+func (u *testUnit) pass() { u.resume.Store(nil) }
 
 func (u *testUnit) Execute(ctx context.Context, c *scsi.Command) {
-	gate := u.gate.Load()
+	resume := u.resume.Load()
 	u.started.Add(1)
 	u.running.Add(1)
 	defer u.running.Add(-1)
-	if gate != nil {
+	if resume != nil {
 		select {
-		case <-*gate:
+		case <-*resume:
 		case <-ctx.Done():
 			u.aborted.Add(1)
-			<-*gate
+			<-*resume
 		}
 	}
 	u.Unit.Execute(context.WithoutCancel(ctx), c)

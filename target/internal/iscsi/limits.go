@@ -35,7 +35,7 @@ type limits struct {
 	login         time.Duration // from accept to the full feature phase
 	stall         time.Duration // for a PDU once begun, for data that is due, for room to send
 	discoveryIdle time.Duration
-	guests        int // connections that are logging in or discovering
+	visitors      int // connections that are logging in or discovering
 	sessions      int
 	taskBytes     int // buffers of tasks
 	earlyBytes    int // unsolicited data of tasks that still wait for a buffer
@@ -45,7 +45,7 @@ var defaultLimits = limits{
 	login:         15 * time.Second,
 	stall:         15 * time.Second,
 	discoveryIdle: time.Minute,
-	guests:        512,
+	visitors:      512,
 	sessions:      2048,
 	taskBytes:     16 << 20,
 	earlyBytes:    4 << 20,

@@ -155,8 +155,8 @@ func TestUnfinishedLoginTimesOut(t *testing.T) {
 }
 
 func TestConnectionFloodDisplacesItself(t *testing.T) {
-	const guests = 8
-	f := start(t, func(s *setup) { s.limits.guests = guests })
+	const visitors = 8
+	f := start(t, func(s *setup) { s.limits.visitors = visitors })
 	established, slow := f.dial(initiator.Options{}), f.connect()
 	slow.login(0x81, identity...)
 	flooder := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 2)}}
@@ -169,7 +169,7 @@ func TestConnectionFloodDisplacesItself(t *testing.T) {
 	slow.login(0x87)
 	slow.ping()
 	check(t, established.Ping(t.Context()))
-	await(t, "the flood to be closed", func() bool { return f.Stats().Connections <= guests+3 })
+	await(t, "the flood to be closed", func() bool { return f.Stats().Connections <= visitors+3 })
 }
 
 func TestSessionLimitInvitesARetry(t *testing.T) {
@@ -198,7 +198,7 @@ func TestImmediateCommandsAreBounded(t *testing.T) {
 func TestBudgetIsBoundedAndServesEveryWaiter(t *testing.T) {
 	type session struct {
 		*account
-		held []lease
+		held []allotment
 		want int
 	}
 	rapid.Check(t, func(t *rapid.T) {

@@ -20,11 +20,11 @@ import (
 )
 
 var (
-	guestSecret  = Credentials{"guest", "the guest's secret"}
+	userSecret   = Credentials{"user", "the user's secret"}
 	targetSecret = Credentials{"target", "the target's secret"}
 )
 
-func withCHAP(s *setup) { s.target.CHAP, s.target.MutualCHAP = &guestSecret, &targetSecret }
+func withCHAP(s *setup) { s.target.CHAP, s.target.MutualCHAP = &userSecret, &targetSecret }
 
 func TestLoginTakesEveryStagePath(t *testing.T) {
 	f := start(t)
@@ -58,8 +58,8 @@ func TestCHAPCannotBeSkipped(t *testing.T) {
 		keys  []string
 	}{
 		{0x87, nil}, {0x04, nil}, {0x83, nil}, {0x81, []string{"AuthMethod=None"}},
-		{0x81, []string{"CHAP_N=guest", "CHAP_R=0x00"}},
-		{0x81, []string{"AuthMethod=CHAP", "CHAP_N=guest", "CHAP_R=0x00"}},
+		{0x81, []string{"CHAP_N=user", "CHAP_R=0x00"}},
+		{0x81, []string{"AuthMethod=CHAP", "CHAP_N=user", "CHAP_R=0x00"}},
 		{0x81, []string{"AuthMethod=CHAP", "CHAP_A=6"}},
 	} {
 		p := f.connect()
@@ -153,11 +153,11 @@ func TestEndlessLoginIsRefused(t *testing.T) {
 
 func TestCHAP(t *testing.T) {
 	f := start(t, withCHAP)
-	guest, target := (*initiator.Credentials)(&guestSecret), (*initiator.Credentials)(&targetSecret)
+	user, target := (*initiator.Credentials)(&userSecret), (*initiator.Credentials)(&targetSecret)
 	for _, sha := range []bool{false, true} {
-		f.dial(initiator.Options{CHAP: guest, SHA256: sha})
-		f.dial(initiator.Options{CHAP: guest, MutualCHAP: target, SHA256: sha})
-		for _, wrong := range []initiator.Credentials{{User: "guest", Secret: "a wrong secret"}, {User: "other", Secret: guest.Secret}, *target} {
+		f.dial(initiator.Options{CHAP: user, SHA256: sha})
+		f.dial(initiator.Options{CHAP: user, MutualCHAP: target, SHA256: sha})
+		for _, wrong := range []initiator.Credentials{{User: "user", Secret: "a wrong secret"}, {User: "other", Secret: user.Secret}, *target} {
 			_, err := f.tryDial(initiator.Options{CHAP: &wrong, SHA256: sha})
 			equal(t, "status", loginStatus(err), statusAuthentication)
 		}
@@ -167,9 +167,9 @@ func TestCHAP(t *testing.T) {
 			t.Errorf("a secret was logged: %v", entry)
 		}
 	}
-	for _, mutual := range []*Credentials{nil, &guestSecret} {
-		f := start(t, func(s *setup) { s.target.CHAP, s.target.MutualCHAP = &guestSecret, mutual })
-		_, err := f.tryDial(initiator.Options{CHAP: guest, MutualCHAP: guest})
+	for _, mutual := range []*Credentials{nil, &userSecret} {
+		f := start(t, func(s *setup) { s.target.CHAP, s.target.MutualCHAP = &userSecret, mutual })
+		_, err := f.tryDial(initiator.Options{CHAP: user, MutualCHAP: user})
 		equal(t, "status of mutual CHAP without a secret of its own", loginStatus(err), statusAuthentication)
 	}
 }
@@ -190,12 +190,12 @@ func TestMutualCHAPWithTransitInEveryRound(t *testing.T) {
 		check(t, err)
 		challenge, err := parseBinary(answer["CHAP_C"])
 		check(t, err)
-		response := md5.Sum(slices.Concat([]byte{byte(id)}, []byte(guestSecret.Secret), challenge))
+		response := md5.Sum(slices.Concat([]byte{byte(id)}, []byte(userSecret.Secret), challenge))
 		ours := "0x102"
 		if reflect {
 			ours = answer["CHAP_C"]
 		}
-		h, answer = p.login(0x81, "CHAP_N=guest", "CHAP_R=0b"+base64.StdEncoding.EncodeToString(response[:]), "CHAP_I=9", "CHAP_C="+ours)
+		h, answer = p.login(0x81, "CHAP_N=user", "CHAP_R=0b"+base64.StdEncoding.EncodeToString(response[:]), "CHAP_I=9", "CHAP_C="+ours)
 		if reflect {
 			equal(t, "status", status(&h), statusAuthentication)
 			continue
@@ -228,7 +228,7 @@ func TestAdmits(t *testing.T) {
 	} {
 		target := Target{Allow: strings.Fields(c.allow)}
 		if c.chap {
-			target.CHAP = &guestSecret
+			target.CHAP = &userSecret
 		}
 		equal(t, fmt.Sprint(c), target.Admits(c.name, netip.MustParseAddr(c.addr)), c.want)
 	}
@@ -258,7 +258,7 @@ func TestEachLoginAsksTheDirectory(t *testing.T) {
 		"starting up": {func(*Target) error { return errors.New("not ready") }, statusUnavailable},
 		"deleted":     {func(*Target) error { return ErrNoTarget }, statusNotFound},
 		"not allowed": {func(t *Target) error { t.Allow = []string{"10.0.0.1"}; return nil }, statusAuthorization},
-		"new secret":  {func(t *Target) error { t.CHAP = &guestSecret; return nil }, statusUnavailable},
+		"new secret":  {func(t *Target) error { t.CHAP = &userSecret; return nil }, statusUnavailable},
 	} {
 		// The change comes in the middle of the login.
 		var lookups atomic.Int32
@@ -372,8 +372,8 @@ func TestTextRequestMaySpanPDUsAndLowerTheSegment(t *testing.T) {
 func TestLibiscsiLogsInWithMutualCHAP(t *testing.T) {
 	testenv.Need(t, "iscsi-inq")
 	f := start(t, func(s *setup) {
-		s.target.CHAP, s.target.MutualCHAP = &Credentials{"guest", "guestsecret12"}, &Credentials{"target", "targetsecret12"}
+		s.target.CHAP, s.target.MutualCHAP = &Credentials{"user", "usersecret12"}, &Credentials{"target", "targetsecret12"}
 	})
-	runTool(t, "iscsi-inq", "iscsi://guest%guestsecret12@"+f.addr+"/"+testTarget+"/0?target_user=target&target_password=targetsecret12")
+	runTool(t, "iscsi-inq", "iscsi://user%usersecret12@"+f.addr+"/"+testTarget+"/0?target_user=target&target_password=targetsecret12")
 	equal(t, "logins", f.Stats().Logins, 1)
 }

@@ -71,7 +71,7 @@ type Server struct {
 	stopping  bool
 	listeners map[net.Listener]bool
 	conns     map[*conn]bool
-	guests    []*conn // without a session, oldest first
+	visitors  []*conn // without a session, oldest first
 	// A session stays here until its commands have returned, so that its
 	// successor can wait for that.
 	sessions map[sessionKey]*conn
@@ -121,7 +121,7 @@ func (s *Server) Serve(l net.Listener) error {
 		case s.isStopping():
 		case errno.Temporary(), errno == syscall.ENOBUFS, errno == syscall.ENOMEM:
 			s.log.Warn("cannot accept an iSCSI connection", zap.Error(err))
-			s.evictGuest(0)
+			s.evictVisitor(0)
 			time.Sleep(10 * time.Millisecond)
 		default:
 			return err
@@ -137,7 +137,7 @@ func (s *Server) isStopping() bool {
 }
 
 func (s *Server) accept(socket net.Conn) {
-	s.evictGuest(s.limits.guests - 1)
+	s.evictVisitor(s.limits.visitors - 1)
 	c := newConn(s, socket)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -146,40 +146,40 @@ func (s *Server) accept(socket net.Conn) {
 		return
 	}
 	s.conns[c] = true
-	s.guests = append(s.guests, c)
+	s.visitors = append(s.visitors, c)
 	go func() {
 		c.serve()
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.conns, c)
-		s.removeGuest(c)
+		s.removeVisitor(c)
 		if s.stopping && len(s.conns) == 0 {
 			close(s.drained)
 		}
 	}()
 }
 
-// evictGuest closes a guest if there are more than keep: the oldest from the
+// evictVisitor closes a visitor if there are more than keep: the oldest from the
 // address that has most. A flood thus displaces itself, not honest logins.
-func (s *Server) evictGuest(keep int) {
+func (s *Server) evictVisitor(keep int) {
 	s.mu.Lock()
-	if len(s.guests) <= keep {
+	if len(s.visitors) <= keep {
 		s.mu.Unlock()
 		return
 	}
 	counts := map[netip.Addr]int{}
-	for _, c := range s.guests {
+	for _, c := range s.visitors {
 		counts[c.peer.Addr()]++
 	}
-	victim := slices.MaxFunc(s.guests, func(a, b *conn) int { return counts[a.peer.Addr()] - counts[b.peer.Addr()] })
-	s.removeGuest(victim)
+	victim := slices.MaxFunc(s.visitors, func(a, b *conn) int { return counts[a.peer.Addr()] - counts[b.peer.Addr()] })
+	s.removeVisitor(victim)
 	s.mu.Unlock()
 	victim.close(errEvicted)
 }
 
-func (s *Server) removeGuest(c *conn) {
-	if i := slices.Index(s.guests, c); i >= 0 {
-		s.guests = slices.Delete(s.guests, i, i+1)
+func (s *Server) removeVisitor(c *conn) {
+	if i := slices.Index(s.visitors, c); i >= 0 {
+		s.visitors = slices.Delete(s.visitors, i, i+1)
 	}
 }
 
@@ -222,7 +222,7 @@ func (s *Server) tryJoin(c *conn, resume bool) (*conn, *refusal) {
 		return nil, refusef(statusOutOfResources, "the limit of %d sessions is reached", s.limits.sessions)
 	}
 	s.sessions[c.session.key()] = c
-	s.removeGuest(c)
+	s.removeVisitor(c)
 	return nil, nil
 }
 

@@ -154,8 +154,8 @@ func TestSameISIDReplacesAndAnotherCoexists(t *testing.T) {
 
 func TestFailedLoginReplacesNothing(t *testing.T) {
 	f := start(t, withCHAP)
-	s := f.dial(initiator.Options{ISID: [6]byte{1}, CHAP: (*initiator.Credentials)(&guestSecret)})
-	_, err := f.tryDial(initiator.Options{ISID: [6]byte{1}, CHAP: &initiator.Credentials{User: "guest", Secret: "wrong"}})
+	s := f.dial(initiator.Options{ISID: [6]byte{1}, CHAP: (*initiator.Credentials)(&userSecret)})
+	_, err := f.tryDial(initiator.Options{ISID: [6]byte{1}, CHAP: &initiator.Credentials{User: "user", Secret: "wrong"}})
 	equal(t, "status", loginStatus(err), statusAuthentication)
 	check(t, s.Ping(t.Context()))
 }

@@ -85,12 +85,12 @@ func (c *conn) admit() {
 			return
 		}
 		size := t.h.transferSize()
-		lease, ok := c.account.take(bufferSize(size) + taskOverhead)
+		allotment, ok := c.account.take(bufferSize(size) + taskOverhead)
 		if !ok {
 			return
 		}
 		c.waiting = slices.Delete(c.waiting, 0, 1)
-		t.buffer, t.admitted = newBuffer(size, lease), true
+		t.buffer, t.admitted = newBuffer(size, allotment), true
 		c.admitted++
 		c.barrier = t.h.ordered()
 		c.advance(t)

@@ -64,7 +64,7 @@ func FuzzState(f *testing.F) {
 	seed()
 
 	f.Fuzz(func(t *testing.T, body []byte) {
-		u, err := NewDiskUnit(r.disk, UnitOptions{State: seal(body[:len(body):len(body)])})
+		u, err := NewDiskUnit(r.disk, UnitOptions{State: withChecksum(body[:len(body):len(body)])})
 		if err != nil {
 			return
 		}

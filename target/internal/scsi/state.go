@@ -44,9 +44,9 @@ func encodeHead(s *reservations) []byte {
 	return b
 }
 
-func seal(b []byte) []byte { return be.AppendUint32(b, crc32.ChecksumIEEE(b)) }
+func withChecksum(b []byte) []byte { return be.AppendUint32(b, crc32.ChecksumIEEE(b)) }
 
-func encodePersistent(s *reservations) []byte { return seal(append(encodeHead(s), 0, 0, 0)) }
+func encodePersistent(s *reservations) []byte { return withChecksum(append(encodeHead(s), 0, 0, 0)) }
 
 // Export returns the unit's state, the volatile part too, for the State option
 // of a successor. No command should be running.
@@ -62,7 +62,7 @@ func (u *DiskUnit) Export() []byte {
 		b = be.AppendUint64(appendFlags(appendID(b, id), n.attached), n.session.Load())
 		b = be.AppendUint16(b, uint16(n.pending))
 	}
-	return seal(b)
+	return withChecksum(b)
 }
 
 // decoder reads zeros once it is past the end, and remembers that.

@@ -12,7 +12,7 @@ import (
 func TestNewDiskUnitRefusesWhatItCannotServe(t *testing.T) {
 	for name, o := range map[string]UnitOptions{
 		"odd sector": {SectorSize: 520}, "no whole sector": {SectorSize: 4096},
-		"newer state": {State: seal([]byte{stateVersion + 1})}, "damaged state": {State: []byte{stateVersion, 1, 2, 3, 4, 5}},
+		"newer state": {State: withChecksum([]byte{stateVersion + 1})}, "damaged state": {State: []byte{stateVersion, 1, 2, 3, 4, 5}},
 	} {
 		if _, err := NewDiskUnit(memdisk.New(1024), o); err == nil {
 			t.Errorf("%s was accepted", name)
