@@ -10,7 +10,6 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/daemon/volume"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/attach"
 	"github.com/cardd/cardd/internal/tools/client"
@@ -93,7 +92,7 @@ func detachCommand() *cobra.Command {
 		if err := conf.ValidateName(args[0]); err != nil {
 			return usageError("%w", err)
 		}
-		host, target := attach.ThisHost(nil), volume.TargetName(args[0])
+		host, target := attach.ThisHost(nil), api.TargetName(args[0])
 		if *onlyPrint {
 			return printCommands(cmd, host.DetachCommands(target))
 		}

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 )
@@ -16,7 +16,7 @@ func keygenCommand() *cobra.Command {
 		Use: "keygen", Short: "Print a new cluster key", Args: asInUse,
 		Example: "  (umask 077; cardd keygen > cluster.key)",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			key := cluster.GenerateKey()
+			key := peer.GenerateKey()
 			return say(cmd, api.RotateKey{Key: key}, "%s", key)
 		},
 	}

@@ -5,6 +5,8 @@ package disk
 import (
 	"errors"
 	"fmt"
+
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Disk is backend.Disk, which documents it.
@@ -21,8 +23,8 @@ type Disk interface {
 var (
 	ErrNoSpace     = errors.New("no space left on the backend")
 	ErrReadOnly    = errors.New("the backend is read-only")
-	ErrUnavailable = errors.New("the backend is unavailable")
-	ErrFenced      = errors.New("the backend is held by another writer")
+	ErrUnavailable = fault.ErrUnreachable
+	ErrFenced      = fault.ErrFenced
 )
 
 // ErrHeldByCluster is backend.ErrHeldByCluster.

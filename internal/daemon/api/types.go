@@ -121,3 +121,9 @@ type Finding struct {
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
 }
+
+// TargetPrefix begins the iSCSI name of every volume.
+const TargetPrefix = "iqn.2026-12.local.cardd:"
+
+// TargetName is the iSCSI name of a volume.
+func TargetName(volume string) string { return TargetPrefix + volume }

@@ -353,9 +353,9 @@ func (c *Cluster) closeFiles() {
 // Peers returns the transport to the other nodes.
 func (c *Cluster) Peers() *peer.Transport { return c.peers }
 
-// HandleGuests gives serve every connection, on either port, that opens with
-// peer.GuestPreface. It may block, and Close waits for it.
-func (c *Cluster) HandleGuests(serve func(net.Conn)) { c.peers.HandleGuests(serve) }
+// HandleVolunteers gives serve every connection, on either port, that opens with
+// preface.Volunteer. It may block, and Close waits for it.
+func (c *Cluster) HandleVolunteers(serve func(net.Conn)) { c.peers.HandleVolunteers(serve) }
 
 // Changed returns a channel that closes at the next change of State, Members,
 // Leader or the lease's epoch. Call it before reading them.

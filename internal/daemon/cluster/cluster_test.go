@@ -18,11 +18,12 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/preface"
 )
 
 func TestLoneNodeRestartsAndGrows(t *testing.T) {
 	t.Parallel()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	clustered := testConfig(t, "z", key)
 	lone := Config{Name: "old-name", DataDir: clustered.DataDir, Portal: ":3260"}
 	n := start(t, lone)
@@ -151,7 +152,7 @@ func TestRollingRestartOntoNewAddresses(t *testing.T) {
 
 func TestCleanStopHandsOverAtOnce(t *testing.T) {
 	t.Parallel()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	var nodes []*testNode
 	var join []string
 	for _, name := range []string{"a", "b", "c"} {
@@ -308,13 +309,13 @@ func TestLostQuorumAndRecovery(t *testing.T) {
 
 func TestStrangersAreRefused(t *testing.T) {
 	t.Parallel()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	a := start(t, testConfig(t, "a", key))
 	other := start(t, testConfig(t, "other", key))
 	settled(t, a)
 	settled(t, other)
 
-	wrong := start(t, testConfig(t, "b", GenerateKey(), a.address()))
+	wrong := start(t, testConfig(t, "b", peer.GenerateKey(), a.address()))
 	wrong.logged(t, "wrong cluster key")
 	a.logged(t, "wrong cluster key")
 	if err := wrong.Problem(); !errors.Is(err, peer.ErrWrongKey) {
@@ -354,7 +355,7 @@ func finding(t *testing.T, n *testNode, check string) api.Finding {
 
 func TestDiagnose(t *testing.T) {
 	t.Parallel()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	a := start(t, testConfig(t, "a", key))
 	config := testConfig(t, "b", key, a.address())
 	config.Version = "next"
@@ -387,14 +388,14 @@ func TestTagsAndGuests(t *testing.T) {
 	if nodes[0].SetTags(map[string]string{"long": strings.Repeat("x", 512)}) == nil || nodes[0].SetTags(map[string]string{tagGroup: "x"}) == nil {
 		t.Fatal("bad tags were taken")
 	}
-	nodes[0].HandleGuests(func(conn net.Conn) {
+	nodes[0].HandleVolunteers(func(conn net.Conn) {
 		defer conn.Close()
 		_, _ = io.CopyN(conn, conn, 2)
 	})
 	for _, address := range []string{nodes[0].address(), nodes[1].member("n0").PeerAddress} {
 		conn, err := net.Dial("tcp", address)
 		must(t, err)
-		_, err = io.WriteString(conn, peer.GuestPreface+"hi")
+		_, err = io.WriteString(conn, preface.Volunteer+"hi")
 		must(t, err)
 		if echo, _ := io.ReadAll(conn); string(echo) != "hi" {
 			t.Fatalf("guest at %s got %q", address, echo)
@@ -408,13 +409,13 @@ func TestTagsAndGuests(t *testing.T) {
 
 func TestConfigFaultsChangeNothing(t *testing.T) {
 	t.Parallel()
-	running := start(t, testConfig(t, "a", GenerateKey()))
+	running := start(t, testConfig(t, "a", peer.GenerateKey()))
 	for key, spoil := range map[string]func(*Config){
 		"cluster.listen":      func(c *Config) { c.Listen = running.address() },
 		"cluster.peer_listen": func(c *Config) { c.PeerListen = running.address() },
 		"cluster.key_file":    func(c *Config) { must(t, os.WriteFile(c.KeyFile, []byte("hunter2"), 0o600)) },
 	} {
-		config := testConfig(t, "b", GenerateKey())
+		config := testConfig(t, "b", peer.GenerateKey())
 		spoil(&config)
 		_, err := Start(config)
 		if fault, ok := errors.AsType[*ConfigError](err); !ok || fault.Key != key || strings.Contains(err.Error(), "hunter2") || exists(config.DataDir) {

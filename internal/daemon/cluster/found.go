@@ -14,6 +14,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // A new cluster is founded by the node whose name sorts first. It needs a
@@ -60,10 +61,10 @@ func (c *Cluster) promise(founder string) error {
 	defer f.mu.Unlock()
 	members, err := c.whyNotFound()
 	if err != nil {
-		return refusal(err.Error())
+		return fault.Errorf(fault.ErrRefused, "%s", err)
 	}
 	if len(members) == 0 || members[0].Name != founder || f.promised != founder && clock.Now() < f.until {
-		return refusal("another node is founding the cluster")
+		return fault.Errorf(fault.ErrRefused, "another node is founding the cluster")
 	}
 	f.promised, f.until = founder, clock.Now()+c.timing.promise
 	return nil

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
@@ -90,7 +91,7 @@ func (n *testNode) again() Config {
 
 func form(t *testing.T, size int) []*testNode {
 	t.Helper()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	var nodes []*testNode
 	var join []string
 	for i := range size {

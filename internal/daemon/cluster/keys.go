@@ -2,25 +2,21 @@ package cluster
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
-	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 const (
@@ -29,31 +25,12 @@ const (
 	keyFileMode = 0o600
 )
 
-// GenerateKey returns a new cluster key: 32 random bytes in base64.
-func GenerateKey() string {
-	var key peer.Key
-	rand.Read(key[:])
-	return formatKey(key)
-}
-
-func formatKey(key peer.Key) string { return base64.StdEncoding.EncodeToString(key[:]) }
-
-// ParseKey reads a key as GenerateKey prints it and as editors save it.
-func ParseKey(text string) (peer.Key, error) {
-	text, _, _ = transform.String(unicode.BOMOverride(transform.Nop), text) // bad text fails below
-	raw, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
-	if err != nil || len(raw) != len(peer.Key{}) {
-		return peer.Key{}, errors.New("not a cluster key, which is 32 bytes in base64; copy it from another node, or make one with `cardd keygen`")
-	}
-	return peer.Key(raw), nil
-}
-
 func readKeyFile(path string) (key peer.Key, err error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
 		return key, &ConfigError{"cluster.key_file", fmt.Errorf("%w; copy it from another node, or make one with `cardd keygen`", err)}
 	}
-	if key, err = ParseKey(string(text)); err != nil {
+	if key, err = peer.ParseKey(string(text)); err != nil {
 		return key, &ConfigError{"cluster.key_file", fmt.Errorf("%s is %w", path, err)}
 	}
 	return key, nil
@@ -126,7 +103,7 @@ func (k *keys) load(s *store, fromFile peer.Key) error {
 }
 
 func (c *Cluster) keyStep(r request) error {
-	key, err := ParseKey(r.Key)
+	key, err := peer.ParseKey(r.Key)
 	if err != nil {
 		return err
 	}
@@ -161,7 +138,7 @@ func rewriteKeyFile(path string, key peer.Key) error {
 	if err != nil {
 		return err
 	}
-	text := []byte(formatKey(key) + "\n")
+	text := []byte(peer.FormatKey(key) + "\n")
 	if replaceFile(path, text, keyFileMode) == nil {
 		return nil
 	}
@@ -180,11 +157,11 @@ func (c *Cluster) RotateKey(ctx context.Context, key string) error {
 	if c.alone() {
 		return api.Errorf(api.ErrInvalid, "this node runs alone and has no cluster key")
 	}
-	parsed, err := ParseKey(key)
+	parsed, err := peer.ParseKey(key)
 	if err != nil {
 		return api.Errorf(api.ErrInvalid, "%w", err)
 	}
-	return c.insist(ctx, request{Op: opRotate, Key: formatKey(parsed)})
+	return c.insist(ctx, request{Op: opRotate, Key: peer.FormatKey(parsed)})
 }
 
 func (r *reign) rotateKey(ctx context.Context, key string) error {
@@ -208,7 +185,7 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 		return calls.Wait()
 	}
 	if err := everywhere(request{Op: opTerm}); err != nil {
-		return refusef("a node that is down would be locked out (%v); start it or use `cardd node remove`, then rotate again", err)
+		return fault.Errorf(fault.ErrRefused, "a node that is down would be locked out (%v); start it or use `cardd node remove`, then rotate again", err)
 	}
 	for _, step := range []keyStep{stepAccept, stepUse, stepRetire} {
 		if step == stepRetire {
@@ -218,7 +195,7 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 			if !r.leads(r.term) {
 				return errNotLeader
 			}
-			return refusef("the rotation stopped half way (%v); the cluster still works, so rotate again with the same key", err)
+			return fault.Errorf(fault.ErrRefused, "the rotation stopped half way (%v); the cluster still works, so rotate again with the same key", err)
 		}
 	}
 	return nil

@@ -18,7 +18,7 @@ func TestRotateKey(t *testing.T) {
 	nodes := form(t, 3)
 	old, err := os.ReadFile(nodes[0].config.KeyFile)
 	must(t, err)
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	if err := nodes[0].RotateKey(patient(t), "short"); !errors.Is(err, api.ErrInvalid) {
 		t.Fatalf("bad key: %v", err)
 	}
@@ -82,16 +82,16 @@ func TestInterruptedRotationsNeverSplitTheCluster(t *testing.T) {
 }
 
 func FuzzParseKey(f *testing.F) {
-	key := formatKey(peer.Key{1, 2, 3})
+	key := peer.FormatKey(peer.Key{1, 2, 3})
 	for _, text := range []string{key, "\ufeff" + key + "\r\n", "\xff\xfe" + strings.Join(strings.Split(key, ""), "\x00") + "\x00"} {
-		if parsed, err := ParseKey(text); err != nil || formatKey(parsed) != key {
+		if parsed, err := peer.ParseKey(text); err != nil || peer.FormatKey(parsed) != key {
 			f.Fatalf("%q: %v", text, err)
 		}
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if key, err := ParseKey(text); err == nil {
-			if again, err := ParseKey(formatKey(key)); err != nil || again != key {
+		if key, err := peer.ParseKey(text); err == nil {
+			if again, err := peer.ParseKey(peer.FormatKey(key)); err != nil || again != key {
 				t.Fatalf("no round trip: %v", err)
 			}
 		}

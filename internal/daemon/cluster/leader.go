@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // reign is this node's time as leader in one Raft term.
@@ -228,7 +229,7 @@ func (c *Cluster) serveAsLeader(ctx context.Context, from string, q request) (re
 	case opRotate:
 		err = r.rotateKey(ctx, q.Key)
 	default:
-		err = refusef("node %s does not know the request %q; run the same cardd release on all nodes", c.config.Name, q.Op)
+		err = fault.Errorf(fault.ErrRefused, "node %s does not know the request %q; run the same cardd release on all nodes", c.config.Name, q.Op)
 	}
 	revision, changes := c.replica.since(q.Revision)
 	reply.Revision = revision
@@ -260,7 +261,7 @@ func (r *reign) renew(ctx context.Context, node string, epoch uint64) (time.Dura
 func (r *reign) consider(ctx context.Context, from string, encoded []byte) (committed bool, err error) {
 	change, err := catalog.DecodeChange(encoded)
 	if err != nil {
-		return false, refusef("the leader, %s: %v", r.config.Name, err)
+		return false, fault.Errorf(fault.ErrRefused, "the leader, %s: %v", r.config.Name, err)
 	}
 	if err := r.turn.take(ctx, from); err != nil {
 		return false, err

@@ -18,6 +18,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/nodelease"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
@@ -155,7 +156,7 @@ func TestLeaderWithoutMajorityGrantsNothing(t *testing.T) {
 
 func TestNoEpochBeginsDuringOnLapse(t *testing.T) {
 	t.Parallel()
-	n := start(t, testConfig(t, "a", GenerateKey()))
+	n := start(t, testConfig(t, "a", peer.GenerateKey()))
 	entered, leave := make(chan struct{}), make(chan struct{})
 	n.OnLapse(sync.OnceFunc(func() {
 		close(entered)

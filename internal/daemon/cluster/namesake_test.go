@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
@@ -38,7 +39,7 @@ func TestACopyUnderAnotherNameIsRefusedAndAMoveIsNot(t *testing.T) {
 // A copy of the whole disk keeps even the inodes, and so passes for a rename.
 func TestACopyThatMeetsItsOriginalWithdraws(t *testing.T) {
 	t.Parallel()
-	key := GenerateKey()
+	key := peer.GenerateKey()
 	original := start(t, testConfig(t, "a", key))
 	settled(t, original)
 	must(t, errors.Join(original.store.amend(func(id *identity) { id.Place = "" }), original.Close()))
@@ -92,7 +93,7 @@ func TestAStrayUnderAMembersNameDisturbsNobody(t *testing.T) {
 
 func TestAWipedNodeThatExpectsOneWaitsForItsJoinList(t *testing.T) {
 	t.Parallel()
-	config := testConfig(t, "a", GenerateKey(), newHost()+":1")
+	config := testConfig(t, "a", peer.GenerateKey(), newHost()+":1")
 	config.Expect = 1
 	n := start(t, config)
 	until(t, "it founds a cluster", func() bool { return n.store.self().Group != "" })

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Calls to peer.ServiceCluster are a request and a response in JSON. The peer
@@ -48,11 +49,7 @@ type response struct {
 	// Format is the newest that the node reads; 0 stands for 1.
 	Format int `json:"format,omitempty"`
 	// Unfit says that the node should not be counted on to elect a leader.
-	Unfit bool `json:"unfit,omitempty"`
-	// Refusal says why nothing was done, when asking again will not help.
-	Refusal string `json:"refusal,omitempty"`
-	// NotLeader says that nothing was done, and that another node may do it.
-	NotLeader bool     `json:"not_leader,omitempty"`
+	Unfit     bool     `json:"unfit,omitempty"`
 	Revision  uint64   `json:"revision,omitempty"`
 	Changes   [][]byte `json:"changes,omitempty"`
 	Committed bool     `json:"committed,omitempty"`
@@ -62,14 +59,7 @@ type response struct {
 	Report *report       `json:"report,omitempty"`
 }
 
-// refusal is an error that crosses the network as response.Refusal.
-type refusal string
-
-func (r refusal) Error() string { return string(r) }
-
-func refusef(format string, args ...any) error { return refusal(fmt.Sprintf(format, args...)) }
-
-var errNotLeader = fmt.Errorf("no leader is ready (%w)", peer.ErrNotSent)
+var errNotLeader = fmt.Errorf("%w (%w)", fault.ErrNotLeader, peer.ErrNotSent)
 
 func (c *Cluster) ask(ctx context.Context, node string, r request) (reply response, err error) {
 	r.Instance = c.store.instance
@@ -77,14 +67,11 @@ func (c *Cluster) ask(ctx context.Context, node string, r request) (reply respon
 	if err != nil {
 		return reply, err
 	}
-	if data, err = c.peers.Channel(peer.ServiceCluster).Call(ctx, node, data, nil); err != nil {
-		return reply, err
-	}
-	switch err = json.Unmarshal(data, &reply); {
-	case reply.NotLeader:
+	data, err = c.peers.Channel(peer.ServiceCluster).Call(ctx, node, data, nil)
+	if errors.Is(err, fault.ErrNotLeader) {
 		err = errNotLeader
-	case reply.Refusal != "":
-		err = refusal(reply.Refusal)
+	} else if err == nil {
+		err = json.Unmarshal(data, &reply)
 	}
 	return reply, err
 }
@@ -129,11 +116,9 @@ func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byt
 	default:
 		reply, err = c.serveAsLeader(ctx, from, r)
 	}
-	reply.Instance, reply.Format = c.store.instance, catalog.NewestFormat
-	if reason, ok := errors.AsType[refusal](err); ok {
-		reply.Refusal = string(reason)
-	} else if reply.NotLeader = errors.Is(err, errNotLeader); err != nil && !reply.NotLeader {
+	if err != nil {
 		return nil, err
 	}
+	reply.Instance, reply.Format = c.store.instance, catalog.NewestFormat
 	return json.Marshal(reply)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 var (
@@ -87,8 +88,8 @@ func (c *Cluster) propose(ctx context.Context, change *catalog.Change) (won bool
 	for {
 		changed := c.Changed()
 		reply, err := c.askLeader(ctx, request{Op: opPropose, Change: encoded})
-		if reason, ok := errors.AsType[refusal](err); ok && !inDoubt {
-			return false, reason
+		if errors.Is(err, fault.ErrRefused) && !inDoubt {
+			return false, err
 		}
 		if err == nil {
 			won = reply.Committed
@@ -146,8 +147,8 @@ func (c *Cluster) insist(ctx context.Context, r request) error {
 		if err == nil {
 			return c.await(ctx, reply.Revision)
 		}
-		if reason, ok := errors.AsType[refusal](err); ok {
-			return api.Errorf(api.ErrConflict, "%w", reason)
+		if errors.Is(err, fault.ErrRefused) {
+			return api.Errorf(api.ErrConflict, "%w", err)
 		}
 		if err := c.pause(ctx, changed); err != nil {
 			return err

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 const (
@@ -192,7 +193,7 @@ func (r *reign) remove(ctx context.Context, name string) error {
 	defer r.reshaping.Release(1)
 	err := r.update(ctx, func(tx *catalog.Tx) error {
 		if tx.Nodes[name].Live || name == r.config.Name {
-			return refusef("node %s is still running; stop it first, or if it has just died, try again in %v",
+			return fault.Errorf(fault.ErrRefused, "node %s is still running; stop it first, or if it has just died, try again in %v",
 				name, r.timing.Expiry()+r.timing.Margin)
 		}
 		tx.DeleteNode(name)

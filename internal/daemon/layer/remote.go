@@ -11,24 +11,19 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // A sealed layer with a disk node is read through that node:
 //
 //	request: layer ID (16) | offset (8) | length (4)
-//	reply:   result (1) | file size (8) | file identity (8) | data, or the error's text
+//	reply:   zero (1) | file size (8) | file identity (8) | data
 const (
 	remoteRequestSize = 28
 	remoteReplyHead   = 17
 	remoteReadMax     = 1 << 20
 	remotePatience    = 8 * time.Second
 	remoteRetryPause  = 100 * time.Millisecond
-)
-
-const (
-	remoteOK byte = iota
-	remoteUnavailable
-	remoteFailed
 )
 
 var be = binary.BigEndian
@@ -64,13 +59,9 @@ func (f *remoteFile) ask(ctx context.Context, off int64, length int) ([]byte, er
 	request := be.AppendUint32(be.AppendUint64(id[:], uint64(off)), uint32(length))
 	reply, err := f.peers.Call(ctx, f.record.DiskNode, request, nil)
 	switch {
+	case errors.Is(err, fault.ErrMedium):
+		return nil, fmt.Errorf("disk node %s: %w", f.record.DiskNode, err)
 	case err != nil:
-	case len(reply) < remoteReplyHead:
-		err = errors.New("short reply")
-	case reply[0] == remoteFailed:
-		return nil, fmt.Errorf("disk node %s: %s", f.record.DiskNode, reply[remoteReplyHead:])
-	case reply[0] != remoteOK:
-		err = errors.New(string(reply[remoteReplyHead:]))
 	case len(reply) != remoteReplyHead+length:
 		err = errors.New("reply of the wrong length")
 	default:
@@ -145,7 +136,8 @@ func (f *remoteFile) Close() error {
 	return nil
 }
 
-// Serve answers another node's read of a layer whose disk node this is.
+// Serve answers another node's read of a layer whose disk node this is. Its errors
+// hide their causes, such as a lock, which the caller could take for its own.
 func (s *Store) Serve(_ context.Context, _ string, request, reply []byte) ([]byte, error) {
 	if len(request) != remoteRequestSize {
 		return nil, errors.New("malformed layer read")
@@ -153,29 +145,24 @@ func (s *Store) Serve(_ context.Context, _ string, request, reply []byte) ([]byt
 	off, length := int64(be.Uint64(request[16:])), int(be.Uint32(request[24:]))
 	entry, err := s.acquireID([16]byte(request))
 	if err != nil {
-		return appendRemoteError(reply, remoteUnavailable, err), nil
+		return nil, fault.Errorf(backend.ErrUnavailable, "%s", err)
 	}
 	defer s.release(entry)
 	if off < 0 || length > remoteReadMax || off > entry.file.Size()-int64(length) {
 		return nil, errors.New("layer read out of range")
 	}
 	if err := entry.trouble(); err != nil {
-		return appendRemoteError(reply, remoteUnavailable, err), nil
+		return nil, fault.Errorf(backend.ErrUnavailable, "%s", err)
 	}
-	answer := be.AppendUint64(append(reply, remoteOK), uint64(entry.file.Size()))
+	answer := be.AppendUint64(append(reply, 0), uint64(entry.file.Size()))
 	answer = be.AppendUint64(answer, entry.identity)
 	answer = slices.Grow(answer, length)[:len(answer)+length]
 	switch err := entry.file.Read(answer[len(answer)-length:], off); {
 	case errors.Is(err, backend.ErrUnavailable):
 		s.retire(entry)
-		return appendRemoteError(reply, remoteUnavailable, err), nil
+		return nil, fault.Errorf(backend.ErrUnavailable, "%s", err)
 	case err != nil:
-		return appendRemoteError(reply, remoteFailed, err), nil
+		return nil, fault.Errorf(fault.ErrMedium, "%s", err)
 	}
 	return answer, nil
-}
-
-func appendRemoteError(reply []byte, result byte, err error) []byte {
-	reply = append(append(reply, result), make([]byte, remoteReplyHead-1)...)
-	return append(reply, err.Error()...)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/replication"
 )
 
@@ -72,9 +73,6 @@ type call struct {
 }
 
 type answer struct {
-	Error string `json:"error,omitempty"`
-	// Kinds names what errors.Is found in the error.
-	Kinds       []string                 `json:"kinds,omitempty"`
 	Accepted    int                      `json:"accepted,omitempty"`
 	Layers      []catalog.Layer          `json:"layers,omitempty"`
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
@@ -86,22 +84,19 @@ type answer struct {
 	Total       int64                    `json:"total,omitempty"`
 }
 
-// kinds are the errors that keep their identity from node to node.
-var kinds = map[string]error{
-	"invalid": api.ErrInvalid, "not-found": api.ErrNotFound, "conflict": api.ErrConflict, "unavailable": api.ErrUnavailable,
-	"not-here": volume.ErrNotHere, "fenced": backend.ErrFenced, "missing": errMissing,
-}
-
 // Classify gives an error from a lower package its kind in the API.
 func Classify(err error) error {
 	is := func(causes ...error) bool {
 		return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 	}
+	if is(volume.ErrNotHere) {
+		err = fault.Errorf(fault.ErrNotHere, "%w", err)
+	}
 	var kind error
 	switch {
 	case err == nil, is(api.ErrInvalid, api.ErrNotFound, api.ErrConflict, api.ErrUnavailable):
 		return err
-	case is(cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, peer.ErrNotSent, volume.ErrNotHere,
+	case is(cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, peer.ErrNotSent, fault.ErrNotHere,
 		backend.ErrUnavailable, replication.ErrUnavailable, context.DeadlineExceeded):
 		kind = api.ErrUnavailable
 	case is(backend.ErrFenced, fs.ErrExist, layer.ErrReplaced):
@@ -134,9 +129,9 @@ func (s *Service) atOwner(ctx context.Context, c call, progress api.Progress) (a
 		case state.Owned(record):
 			got, err = s.at(ctx, record.Owner, c, progress)
 		default:
-			err = fmt.Errorf("volume %s has no owner: %w", c.Volume, volume.ErrNotHere)
+			err = fmt.Errorf("volume %s has no owner: %w", c.Volume, fault.ErrNotHere)
 		}
-		if !errors.Is(err, volume.ErrNotHere) && !errors.Is(err, peer.ErrNotSent) {
+		if !errors.Is(err, fault.ErrNotHere) && !errors.Is(err, peer.ErrNotSent) {
 			return got, err
 		}
 		if failingSince.IsZero() {
@@ -192,18 +187,12 @@ func (s *Service) at(ctx context.Context, node string, c call, progress api.Prog
 		return got, err
 	}
 	reply, err := s.peers.Call(ctx, node, request, nil)
-	if err != nil {
+	if _, answered := errors.AsType[*fault.Remote](err); answered {
+		return got, err
+	} else if err != nil {
 		return got, api.Errorf(api.ErrUnavailable, "node %s does not answer: %w", node, err)
 	}
-	if err := json.Unmarshal(reply, &got); err != nil || got.Error == "" {
-		return got, err
-	}
-	err = errors.New(got.Error)
-	for _, name := range got.Kinds {
-		if kind := kinds[name]; kind != nil {
-			err = api.Errorf(kind, "%w", err)
-		}
-	}
+	err = json.Unmarshal(reply, &got)
 	return got, err
 }
 
@@ -241,12 +230,7 @@ func (s *Service) serve(ctx context.Context, _ string, request, reply []byte) ([
 	}
 	got, err := s.at(ctx, s.name, c, progress)
 	if err != nil {
-		got.Error = err.Error()
-		for name, kind := range kinds {
-			if errors.Is(err, kind) {
-				got.Kinds = append(got.Kinds, name)
-			}
-		}
+		return nil, err
 	}
 	encoded, err := json.Marshal(got)
 	return append(reply, encoded...), err

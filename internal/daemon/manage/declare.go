@@ -19,6 +19,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -73,7 +74,7 @@ func (s *Service) Declare(ctx context.Context, c *conf.Config) (refused, pending
 		}
 	}
 	for _, err := range failures {
-		passing := errors.Is(err, backend.ErrFenced) || errors.Is(err, errMissing)
+		passing := errors.Is(err, backend.ErrFenced) || errors.Is(err, fault.ErrMissing)
 		if !passing && (errors.Is(err, api.ErrInvalid) || errors.Is(err, api.ErrConflict)) {
 			refused = errors.Join(refused, err)
 		} else {
@@ -190,7 +191,7 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 		hung[place] = err
 	}
 	if err != nil && mayPass(s.cluster.State(), volume) {
-		err = api.Errorf(errMissing, "%w", err)
+		err = api.Errorf(fault.ErrMissing, "%w", err)
 	}
 	// A new file is a new image, but another device is most likely a mix-up of names.
 	if top := state.Layers[record.Top]; err == nil && exists && layers[0].Stamp.Rest.Modified == "" && layer.Apart(top, layers[0]) {

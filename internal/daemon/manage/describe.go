@@ -82,7 +82,7 @@ func (s *Service) Show(ctx context.Context, name string) (api.Volume, error) {
 
 func (s *Service) describe(state *catalog.State, record catalog.Volume, reports clusterReports) api.Volume {
 	described := api.Volume{
-		Name: record.Name, Size: record.Size, ID: record.ID, Target: volume.TargetName(record.Name),
+		Name: record.Name, Size: record.Size, ID: record.ID, Target: api.TargetName(record.Name),
 		SectorSize: record.SectorSize, ReadOnly: record.ReadOnly, Term: record.Term, Pinned: record.Pinned,
 		Source: record.Source, Settings: record.Settings, Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
 	}

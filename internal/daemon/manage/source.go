@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/pool"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -76,7 +77,7 @@ func (p preparation) prepare() (layers []catalog.Layer, err error) {
 	case errors.Is(err, backend.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, api.ErrConflict):
 		return nil, err
 	case errors.Is(err, backend.ErrNoSpace), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EIO):
-		err = api.Errorf(errMissing, "%w", err)
+		err = api.Errorf(fault.ErrMissing, "%w", err)
 	}
 	return nil, api.Errorf(api.ErrInvalid, "%w", err)
 }
@@ -215,7 +216,7 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 	}
 	file, err := p.store.Pool.Open(record, backend.Options{ReadOnly: true})
 	if errors.Is(err, fs.ErrNotExist) {
-		return found, api.Errorf(errMissing, "%s does not exist; correct the path, or give a size to create it", record.Backend)
+		return found, api.Errorf(fault.ErrMissing, "%s does not exist; correct the path, or give a size to create it", record.Backend)
 	}
 	if err != nil {
 		return found, err
@@ -241,9 +242,6 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 	}
 	return found, readFormat(&found, file, top && p.Guessed && !found.known)
 }
-
-// errMissing means that a backend cannot be had, perhaps only for now.
-var errMissing = errors.New("no such backend")
 
 func (p preparation) checkAliases(record catalog.Layer) error {
 	others := maps.Values(p.state.Layers)

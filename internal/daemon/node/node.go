@@ -146,7 +146,7 @@ func (n *Node) assemble(portal string) (err error) {
 	peers.Handle(peer.ServiceLayer, n.layers.Serve, nil)
 	peers.Handle(peer.ServiceBank, n.bank.Serve, n.bank.TryServe)
 	peers.Handle(peer.ServiceCache, n.cache.Serve, n.cache.TryServe)
-	n.cluster.HandleGuests(n.bank.ServeGuest)
+	n.cluster.HandleVolunteers(n.bank.ServeGuest)
 
 	n.volumes = volume.NewManager(volume.Config{
 		Node: c.Node, DataDir: c.DataDir, Portal: c.ISCSI.Advertise,

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
@@ -121,7 +122,7 @@ func (c Channel) callSelf(ctx context.Context, request []byte) ([]byte, error) {
 		return nil, fmt.Errorf("call to node %s: %w", self, ctx.Err())
 	}
 	if err != nil {
-		return nil, &RemoteError{Node: self, Message: err.Error()}
+		return nil, fault.Decode(fault.Encode(err))
 	}
 	return answer, nil
 }
@@ -252,16 +253,15 @@ func (c *client) deliver(f frame) (taken bool) {
 	if w == nil {
 		return false
 	}
-	switch f.kind {
-	case frameReply:
-		w.reply = f.payload
-	case frameUnserved:
+	if f.kind == frameUnserved {
 		w.err = notSent(c.remote.Name, errUnserved)
-	default:
-		w.err = &RemoteError{Node: c.remote.Name, Message: string(f.payload.Bytes)}
+	} else if remote := decodeError(c.remote, f.kind, f.payload.Bytes); remote != nil {
+		w.err = remote
+	} else {
+		w.reply, taken = f.payload, true
 	}
 	w.done <- struct{}{}
-	return f.kind == frameReply
+	return taken
 }
 
 func (c *client) tick(ring *keyring) {

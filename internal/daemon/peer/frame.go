@@ -24,7 +24,7 @@ const (
 	frameRequest  frameKind = iota + 1
 	frameCancel             // the caller has stopped waiting
 	frameReply              // answer: the handler's reply
-	frameError              // answer: the text of the handler's error
+	frameError              // answer: the handler's error
 	frameUnserved           // answer: the service has no handler
 	framePing               // a sign of life; needs no answer
 )

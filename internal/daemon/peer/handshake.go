@@ -11,6 +11,8 @@ import (
 	"io"
 	"net"
 	"time"
+
+	"github.com/cardd/cardd/internal/leaf/preface"
 )
 
 // A connection opens with 8 bytes in the clear, then TLS 1.3, then a hello from
@@ -21,9 +23,6 @@ import (
 //	| "CARDD-N"| service |  TLS  | length | JSON
 //	+----------+---------+       +--------+------+
 const (
-	nodePreface = "CARDD-N"
-	// GuestPreface opens a connection that is handed to HandleGuests.
-	GuestPreface = "CARDD-G\n"
 	// This release speaks every protocol version in this range.
 	oldestVersion, newestVersion = 1, 2
 
@@ -159,7 +158,7 @@ func (t *Transport) dial(ctx context.Context, address string, service Service) (
 	}
 	keep := context.AfterFunc(ctx, func() { conn.Close() })
 	var l *link
-	if _, err = conn.Write(append([]byte(nodePreface), byte(service))); err == nil {
+	if _, err = conn.Write(append([]byte(preface.Node), byte(service))); err == nil {
 		l, err = t.handshake(conn.(*net.TCPConn), service, true)
 	}
 	if !keep() {
@@ -217,19 +216,19 @@ func (t *Transport) accept(conn *net.TCPConn, admitted func()) {
 	defer keep()
 	defer admitted()
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
-	var preface [len(GuestPreface)]byte
-	if _, err := io.ReadFull(conn, preface[:]); err != nil {
+	var opening [len(preface.Volunteer)]byte
+	if _, err := io.ReadFull(conn, opening[:]); err != nil {
 		conn.Close()
 		return
 	}
-	if guests := t.guests.Load(); guests != nil && string(preface[:]) == GuestPreface {
+	if volunteers := t.volunteers.Load(); volunteers != nil && string(opening[:]) == preface.Volunteer {
 		_ = conn.SetDeadline(time.Time{})
 		admitted()
-		(*guests)(conn)
+		(*volunteers)(conn)
 		return
 	}
-	service := Service(preface[len(nodePreface)])
-	if string(preface[:len(nodePreface)]) != nodePreface || service == 0 || service >= serviceLimit {
+	service := Service(opening[len(preface.Node)])
+	if string(opening[:len(preface.Node)]) != preface.Node || service == 0 || service >= serviceLimit {
 		conn.Close()
 		return
 	}

@@ -9,10 +9,15 @@ import (
 	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/base64"
 	"errors"
 	"math/big"
 	"slices"
+	"strings"
 	"time"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // Key is the secret that the nodes of a cluster share.
@@ -139,3 +144,23 @@ func (t *Transport) Unseal(packet []byte, host string) ([]byte, bool) {
 
 // ErrWrongKey means that the two sides have no cluster key in common.
 var ErrWrongKey = errors.New("wrong cluster key: the two nodes' keys differ; give every node the same cluster.key_file")
+
+// GenerateKey returns a new cluster key: 32 random bytes in base64.
+func GenerateKey() string {
+	var key Key
+	rand.Read(key[:])
+	return FormatKey(key)
+}
+
+// FormatKey is the inverse of ParseKey.
+func FormatKey(key Key) string { return base64.StdEncoding.EncodeToString(key[:]) }
+
+// ParseKey reads a key as GenerateKey prints it and as editors save it.
+func ParseKey(text string) (Key, error) {
+	text, _, _ = transform.String(unicode.BOMOverride(transform.Nop), text) // bad text fails below
+	raw, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
+	if err != nil || len(raw) != len(Key{}) {
+		return Key{}, errors.New("not a cluster key, which is 32 bytes in base64; copy it from another node, or make one with `cardd keygen`")
+	}
+	return Key(raw), nil
+}

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
@@ -123,7 +124,7 @@ func TestErrorsSayWhetherTheHandlerRan(t *testing.T) {
 	}, nil)
 	for request, want := range map[string]string{"": "no such layer", "large": "exceeds the limit"} {
 		err := a.call(t.Context(), []byte(request))
-		if remote, ok := errors.AsType[*RemoteError](err); !ok || !strings.Contains(remote.Message, want) || errors.Is(err, ErrNotSent) {
+		if remote, ok := errors.AsType[*fault.Remote](err); !ok || !strings.Contains(remote.Text, want) || errors.Is(err, ErrNotSent) {
 			t.Errorf("want %q, got %v", want, err)
 		}
 	}

@@ -126,7 +126,7 @@ func (s *server) answer(id uint32, scratch *pagebuf.Buffer, reply []byte, err er
 	}
 	kind := frameReply
 	if err != nil {
-		kind, reply = frameError, []byte(err.Error())
+		kind, reply = encodeError(s.remote, err)
 		reply = reply[:min(len(reply), MaxMessage)]
 	}
 	// The guess decays slowly, so that mixed sizes seldom outgrow their buffer.

@@ -48,14 +48,10 @@ var ErrNotSent = errors.New("not sent")
 
 var errClosed = errors.New("the peer transport is closed")
 
-// RemoteError is the error that a handler returned.
-type RemoteError struct{ Node, Message string }
-
-func (e *RemoteError) Error() string { return e.Message }
-
 // Handler answers a call on a goroutine of its own, by appending to reply,
 // which is empty. Neither buffer may be used after it returns. Its context ends
-// when the caller gives up or the connection dies.
+// when the caller gives up or the connection dies. The caller gets its error as
+// a *fault.Remote.
 type Handler func(ctx context.Context, from string, request, reply []byte) ([]byte, error)
 
 // Quick is tried before a Handler, on the connection's reader. It must not
@@ -127,7 +123,7 @@ type Transport struct {
 	metCluster atomic.Bool
 	required   atomic.Int32
 	peers      atomic.Pointer[map[string]*remote]
-	guests     atomic.Pointer[func(net.Conn)]
+	volunteers atomic.Pointer[func(net.Conn)]
 	streams    atomic.Pointer[func(net.Conn)]
 
 	mu       sync.Mutex
@@ -185,9 +181,9 @@ func (t *Transport) Handle(s Service, h Handler, q Quick) {
 	t.services[s].handlers.Store(&handlers{h, q})
 }
 
-// HandleGuests gives serve each connection that opens with GuestPreface. It
+// HandleVolunteers gives serve each connection that opens with preface.Volunteer. It
 // runs on the connection's own goroutine, and must close the connection.
-func (t *Transport) HandleGuests(serve func(net.Conn)) { t.guests.Store(&serve) }
+func (t *Transport) HandleVolunteers(serve func(net.Conn)) { t.volunteers.Store(&serve) }
 
 // HandleStreams gives serve the far end of each DialStream, to close.
 func (t *Transport) HandleStreams(serve func(net.Conn)) { t.streams.Store(&serve) }

@@ -51,8 +51,8 @@ func (d *Directory) SetFault(fault error) { d.fault.Store(&fault) }
 
 // Fault is what SetFault last said.
 func (d *Directory) Fault() error {
-	if fault := d.fault.Load(); fault != nil {
-		return *fault
+	if last := d.fault.Load(); last != nil {
+		return *last
 	}
 	return nil
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -79,7 +79,7 @@ func (d *Directory) check(dir string) (Mount, error) {
 	case pools[found.Pool] != "":
 		pool := Mount{ID: found.Pool, Dir: dir, Home: readHome(dir)}
 		if dir == d.Path() && d.isCopy(state, pool) {
-			return pool, api.Errorf(backend.ErrUnavailable, "the pool %s %w, at %s, and another node may still use that; "+
+			return pool, fault.Errorf(backend.ErrUnavailable, "the pool %s %w, at %s, and another node may still use that; "+
 				"give every node the same directory, or choose this one with `cardd pool accept`", dir, ErrCopy, pools[pool.ID])
 		}
 		d.finds.Store(pool.ID, find{dir, time.Now()})
@@ -91,7 +91,7 @@ func (d *Directory) check(dir string) (Mount, error) {
 	default:
 		err = fmt.Errorf("has no ID, so it is not mounted or is another directory, and this cluster's %s; mount that one there, or add this one with `cardd pool accept`", describePools(pools))
 	}
-	return Mount{}, api.Errorf(backend.ErrUnavailable, "the pool %s %w", dir, err)
+	return Mount{}, fault.Errorf(backend.ErrUnavailable, "the pool %s %w", dir, err)
 }
 
 func describePools(pools map[string]string) string {
@@ -131,7 +131,7 @@ func nameIn(dir, path string) (name string, inside bool) {
 func (d *Directory) Label() (Mount, error) {
 	dir := d.Path()
 	if dir == "" {
-		return Mount{}, api.Errorf(api.ErrInvalid, "node %s has no pool; set `pool` in its config", d.node)
+		return Mount{}, fault.Errorf(fault.ErrInvalid, "node %s has no pool; set `pool` in its config", d.node)
 	}
 	return stall.Call(dir, Patience, func() (Mount, error) { return d.label(dir) }, nil)
 }
@@ -161,7 +161,7 @@ func (d *Directory) label(dir string) (Mount, error) {
 	}
 	if err := writeNote(labelPath(dir), found, name); errors.Is(err, fs.ErrExist) { // another node came first
 		if found, err = readLabel(dir); err != nil || found.Cluster != state.ClusterID {
-			return Mount{}, api.Errorf(backend.ErrUnavailable, "another cluster has just taken the pool %s", dir)
+			return Mount{}, fault.Errorf(backend.ErrUnavailable, "another cluster has just taken the pool %s", dir)
 		}
 	} else if err != nil {
 		return Mount{}, err

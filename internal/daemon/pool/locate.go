@@ -10,7 +10,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -95,6 +95,6 @@ func (d *Directory) locate(record catalog.Layer) (string, error) {
 	if ownErr != nil {
 		return "", fmt.Errorf("%s is out of reach: %w", record.Name, ownErr)
 	}
-	return "", api.Errorf(backend.ErrUnavailable, "%s lies in the pool %s, which node %s does not find at %s; mount it there, or name it as `pool` in the config",
+	return "", fault.Errorf(backend.ErrUnavailable, "%s lies in the pool %s, which node %s does not find at %s; mount it there, or name it as `pool` in the config",
 		record.Name, record.Pool, d.node, last)
 }

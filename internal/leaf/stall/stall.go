@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 var (
-	// ErrStalled means that a call was given up. It is also backend.ErrUnavailable.
+	// ErrStalled means that a call was given up. It is also fault.ErrUnreachable.
 	ErrStalled error = stalled{}
 	// ErrNotStarted is the ErrStalled of a call that never ran, since earlier ones hang.
 	ErrNotStarted = fmt.Errorf("%w", ErrStalled)
@@ -19,7 +19,7 @@ var (
 type stalled struct{}
 
 func (stalled) Error() string        { return "does not answer" }
-func (stalled) Is(target error) bool { return target == backend.ErrUnavailable }
+func (stalled) Is(target error) bool { return target == fault.ErrUnreachable }
 
 // Call runs work, and gives up on it after limit. If work succeeds later, its
 // result goes to late, which may be nil. Calls that name one place, such as a

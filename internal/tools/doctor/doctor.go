@@ -14,8 +14,8 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/fitness"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/stall"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
@@ -58,7 +58,7 @@ func Credentials(c *conf.Config) error {
 	if c.Cluster != nil {
 		key, err := text.ReadSecret(c.Cluster.KeyFile)
 		if err == nil {
-			_, err = cluster.ParseKey(key)
+			_, err = peer.ParseKey(key)
 		}
 		check("cluster.key_file", err)
 	}

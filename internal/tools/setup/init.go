@@ -15,7 +15,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -51,7 +51,7 @@ func Init(p Plan) (*conf.Config, error) {
 	}
 	err := os.MkdirAll(filepath.Dir(p.Path), 0o755)
 	if err == nil && noKey != nil {
-		err = writeNew(key, cluster.GenerateKey()+"\n", 0o600)
+		err = writeNew(key, peer.GenerateKey()+"\n", 0o600)
 	}
 	if err == nil {
 		err = p.shareWithService(key)

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -64,7 +64,7 @@ cardd is serving a sample volume from %s. Use it with either of:
 
 Watch it at http://%[4]s/ or with "cardd top". Ctrl-C stops it.
 
-`, text.Safe(filepath.Dir(c.Path)), c.ISCSI.Listen, volume.TargetName("sample"), c.Admin.Listen)
+`, text.Safe(filepath.Dir(c.Path)), c.ISCSI.Listen, api.TargetName("sample"), c.Admin.Listen)
 }
 
 // writeNew writes a file that must not exist, and leaves none if it fails.

@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/leaf/preface"
 	"github.com/cardd/cardd/internal/leaf/rawio"
 	"github.com/cardd/cardd/replication/internal/link"
 	"github.com/cardd/cardd/replication/internal/token"
@@ -121,7 +121,7 @@ func (v *Volunteer) connect(ctx context.Context, address string, t *target) erro
 	defer raw.Close()
 	defer context.AfterFunc(ctx, func() { _ = raw.Close() })()
 	_ = raw.SetDeadline(time.Now().Add(handshakeTime)) // a failure shows in the write
-	if _, err := raw.Write([]byte(peer.GuestPreface)); err != nil {
+	if _, err := raw.Write([]byte(preface.Volunteer)); err != nil {
 		return err
 	}
 	conn := tls.Client(rawio.Wrap(raw), v.Token.TLS())

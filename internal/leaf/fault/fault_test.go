@@ -1,0 +1,33 @@
+package fault
+
+import (
+	"context"
+	"errors"
+	"reflect"
+	"testing"
+)
+
+func TestOnlyTextAndKindsTravel(t *testing.T) {
+	for _, kind := range kinds {
+		got := Decode(Encode(Errorf(kind, "slow: %w", context.Canceled)))
+		if want := (&Remote{"slow: context canceled", []error{kind}}); !reflect.DeepEqual(got, want) || !errors.Is(got, kind) {
+			t.Errorf("got %#v, want %#v", got, want)
+		}
+	}
+}
+
+func TestCodesStay(t *testing.T) {
+	if got := Encode(Errorf(ErrRefused, "%w", Errorf(ErrConflict, "no"))); string(got) != "\x00\x00\x08\x04no" {
+		t.Errorf("%q", got)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add([]byte("\xff\xff\xff\xfftext"))
+	f.Add([]byte{1})
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if first := Decode(data); !reflect.DeepEqual(first, Decode(Encode(first))) {
+			t.Errorf("%#v does not come back", first)
+		}
+	})
+}
