@@ -18,6 +18,7 @@ const root, module = "../..", "github.com/cardd/cardd/"
 // source is one file that is not a test.
 type source struct {
 	name, pkg string
+	syntax    *ast.File
 	// imports lack the module's prefix; own has those that had it.
 	imports, own []string
 	// uses has every pkg.Name.
@@ -36,7 +37,7 @@ func sources(t *testing.T) (all []source) {
 		if err != nil {
 			return err
 		}
-		s := source{name: strings.TrimPrefix(name, root+"/"), uses: map[string]bool{}}
+		s := source{name: strings.TrimPrefix(name, root+"/"), syntax: file, uses: map[string]bool{}}
 		s.pkg = path.Dir(s.name)
 		for _, spec := range file.Imports {
 			imported, own := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), module)

@@ -27,8 +27,8 @@ var (
 func (c *Cluster) State() *catalog.State { return c.replica.state.Load() }
 
 // Update changes the catalog in one serializable step. change is run again if
-// another update got in first, and must not itself call Update. When Update
-// returns nil, State includes the change.
+// another update got in first, and holds up this node's other updates, so it does
+// no I/O and waits for nothing. When Update returns nil, State includes the change.
 func (c *Cluster) Update(ctx context.Context, change func(*catalog.Tx) error) error {
 	if err := c.updating.Acquire(ctx, 1); err != nil {
 		return c.whyStopped(ctx)
