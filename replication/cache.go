@@ -37,7 +37,7 @@ func (b *Bank) Get(ctx context.Context, first Key, minVersions []uint64, p []byt
 }
 
 // Forget says that blocks are stale, so that their room can be reclaimed. It is
-// a hint: only the version passed to Get keeps stale blocks out.
+// advice: only the version passed to Get keeps stale blocks out.
 func (b *Bank) Forget(first Key, blocks int64) { b.tier.Forget(tier.Key(first), blocks) }
 
 // Drop forgets this node's blocks of a layer, and any that share their stripes.

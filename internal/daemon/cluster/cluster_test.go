@@ -380,7 +380,7 @@ func TestDiagnose(t *testing.T) {
 	until(t, "the closed port is found", func() bool { return strings.Contains(finding(t, a, "peer port").Detail, "cannot reach b") })
 }
 
-func TestTagsAndGuests(t *testing.T) {
+func TestTagsAndVolunteers(t *testing.T) {
 	t.Parallel()
 	nodes := form(t, 2)
 	must(t, nodes[0].SetTags(map[string]string{"cache": "provider"}))
@@ -398,7 +398,7 @@ func TestTagsAndGuests(t *testing.T) {
 		_, err = io.WriteString(conn, preface.Volunteer+"hi")
 		must(t, err)
 		if echo, _ := io.ReadAll(conn); string(echo) != "hi" {
-			t.Fatalf("guest at %s got %q", address, echo)
+			t.Fatalf("volunteer at %s got %q", address, echo)
 		}
 		conn.Close()
 	}

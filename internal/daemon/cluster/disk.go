@@ -110,7 +110,7 @@ func (c *Cluster) othersCanLead(ctx context.Context) bool {
 	var asking sync.WaitGroup
 	for _, voter := range voters {
 		asking.Go(func() {
-			if reply, err := c.ask(ctx, string(voter.Address), request{Op: opTerm}); err == nil && !reply.Unfit && reply.Instance == string(voter.ID) {
+			if reply, err := c.ask(ctx, string(voter.Address), request{Op: opRaftTerm}); err == nil && !reply.Unfit && reply.Instance == string(voter.ID) {
 				fit.Add(1)
 			}
 		})
@@ -151,9 +151,9 @@ func (c *Cluster) compactLog(ctx context.Context) {
 
 // heardLeader is who last spoke to this node as a leader.
 type heardLeader struct {
-	name string
-	term uint64
-	at   time.Duration
+	name     string
+	raftTerm uint64
+	at       time.Duration
 }
 
 // knownLeader is Raft's word, unless the disk keeps Raft from hearing the news.
@@ -162,7 +162,7 @@ func (c *Cluster) knownLeader() string {
 	address, _ := c.raft.LeaderWithID()
 	name := string(address)
 	if c.diskFault() != nil {
-		if heard := c.net.heard.Load(); heard != nil && heard.term >= c.raft.CurrentTerm() && clock.Now()-heard.at < c.timing.Lease+diskPatience {
+		if heard := c.net.heard.Load(); heard != nil && heard.raftTerm >= c.raft.CurrentTerm() && clock.Now()-heard.at < c.timing.Lease+diskPatience {
 			return heard.name
 		}
 		if c.stuck() != nil && name != c.config.Name {

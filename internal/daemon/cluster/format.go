@@ -48,7 +48,7 @@ func (r *reign) holdouts(ctx context.Context) (names []string) {
 	var asking sync.WaitGroup
 	for name, instance := range instances {
 		asking.Go(func() {
-			reply, err := r.ask(ctx, name, request{Op: opTerm})
+			reply, err := r.ask(ctx, name, request{Op: opRaftTerm})
 			if err != nil || reply.Instance != instance || reply.Format < catalog.NewestFormat {
 				mu.Lock()
 				defer mu.Unlock()

@@ -36,7 +36,7 @@ const (
 	StateLeft   = "left"
 )
 
-// Member is a node as gossip sees it. That is a hint, and never decides safety.
+// Member is a node as gossip sees it. That steers speed, and never decides safety.
 type Member struct {
 	Name, State, Address, PeerAddress, Domain, Version string
 	Voter                                              bool
@@ -157,7 +157,7 @@ func (g *gossip) serfConfig(events chan serf.Event) *serf.Config {
 	list.ProbeInterval, list.ProbeTimeout, list.TCPTimeout = 10*t.tick, 5*t.tick, t.Call
 	list.SuspicionMaxTimeoutMult, list.AwarenessMaxMultiplier = 3, 4
 	list.DeadNodeReclaimTime = time.Nanosecond
-	list.UDPBufferSize = 1350 // leaves room for the seal
+	list.UDPBufferSize = 1350 // leaves room for the salt and the tag
 	list.EnableCompression = false
 	return config
 }

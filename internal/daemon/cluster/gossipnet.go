@@ -57,7 +57,7 @@ func (n *gossipNet) send(kind byte, body []byte, address string) error {
 	if err != nil {
 		return err
 	}
-	written, err := n.sockets.gossipUDP.WriteToUDPAddrPort(n.peers.Seal(append([]byte{kind}, body...)), to)
+	written, err := n.sockets.gossipUDP.WriteToUDPAddrPort(n.peers.Encrypt(append([]byte{kind}, body...)), to)
 	n.sent.Add(uint64(max(written, 0)))
 	return err
 }
@@ -91,7 +91,7 @@ func (n *gossipNet) receive() {
 			continue
 		}
 		n.received.Add(uint64(size))
-		plain, ok := n.peers.Unseal(buffer[:size], from.IP.String())
+		plain, ok := n.peers.Decrypt(buffer[:size], from.IP.String())
 		if !ok || len(plain) < 2 {
 			continue
 		}

@@ -110,7 +110,7 @@ func (c *Cluster) keyStep(r request) error {
 	c.keys.mu.Lock()
 	defer c.keys.mu.Unlock()
 	// This keeps a deposed leader's rotation from crossing its successor's.
-	if r.Term < c.raft.CurrentTerm() {
+	if r.RaftTerm < c.raft.CurrentTerm() {
 		return errors.New("the leader changed")
 	}
 	ring, err := c.keys.ring.after(r.Step, key)
@@ -184,15 +184,15 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 		}
 		return calls.Wait()
 	}
-	if err := everywhere(request{Op: opTerm}); err != nil {
+	if err := everywhere(request{Op: opRaftTerm}); err != nil {
 		return fault.Errorf(fault.ErrRefused, "a node that is down would be locked out (%v); start it or use `cardd node remove`, then rotate again", err)
 	}
 	for _, step := range []keyStep{stepAccept, stepUse, stepRetire} {
 		if step == stepRetire {
 			sleep(ctx, 2*r.timing.tick) // for messages already sent under the old key
 		}
-		if err := everywhere(request{Op: opKey, Step: step, Key: key, Term: r.term}); err != nil {
-			if !r.leads(r.term) {
+		if err := everywhere(request{Op: opKey, Step: step, Key: key, RaftTerm: r.raftTerm}); err != nil {
+			if !r.leads(r.raftTerm) {
 				return errNotLeader
 			}
 			return fault.Errorf(fault.ErrRefused, "the rotation stopped half way (%v); the cluster still works, so rotate again with the same key", err)

@@ -25,9 +25,9 @@ func TestRotateKey(t *testing.T) {
 
 	// An earlier rotation got as far as one node using the key.
 	for _, n := range nodes {
-		must(t, n.keyStep(request{Step: stepAccept, Key: key, Term: 1 << 30}))
+		must(t, n.keyStep(request{Step: stepAccept, Key: key, RaftTerm: 1 << 30}))
 	}
-	must(t, nodes[2].keyStep(request{Step: stepUse, Key: key, Term: 1 << 30}))
+	must(t, nodes[2].keyStep(request{Step: stepUse, Key: key, RaftTerm: 1 << 30}))
 	must(t, nodes[2].Close())
 	if err := nodes[0].RotateKey(patient(t), key); !errors.Is(err, api.ErrConflict) || !strings.Contains(err.Error(), "node n2") {
 		t.Fatalf("rotation with a node down: %v", err)

@@ -21,9 +21,9 @@ import (
 // reign is this node's time as leader in one Raft term.
 type reign struct {
 	*Cluster
-	term  uint64
-	began time.Duration
-	turn  turn
+	raftTerm uint64
+	began    time.Duration
+	turn     turn
 	// ledgerMu guards ledger.
 	ledgerMu sync.Mutex
 	ledger   *nodelease.Ledger
@@ -34,19 +34,19 @@ type reign struct {
 	reshaping *semaphore.Weighted
 }
 
-// leads reports whether Raft takes this node for the leader of term, and
+// leads reports whether Raft takes this node for the leader of raftTerm, and
 // the node is willing.
-func (c *Cluster) leads(term uint64) bool {
+func (c *Cluster) leads(raftTerm uint64) bool {
 	return !c.disk.yielding.Load() && !c.withdrawn.Load() &&
-		c.raft.CurrentTerm() == term && c.raft.State() == raft.Leader && c.raft.CurrentTerm() == term
+		c.raft.CurrentTerm() == raftTerm && c.raft.State() == raft.Leader && c.raft.CurrentTerm() == raftTerm
 }
 
 // lead does the leader's work whenever this node is elected.
 func (c *Cluster) lead(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed := c.Changed()
-		if term := c.raft.CurrentTerm(); c.leads(term) {
-			if err := c.rule(ctx, term); err != nil && ctx.Err() == nil {
+		if raftTerm := c.raft.CurrentTerm(); c.leads(raftTerm) {
+			if err := c.rule(ctx, raftTerm); err != nil && ctx.Err() == nil {
 				c.log.Debug("cannot take up leadership", zap.Error(err))
 			}
 		}
@@ -54,16 +54,16 @@ func (c *Cluster) lead(ctx context.Context) {
 	}
 }
 
-func (c *Cluster) rule(ctx context.Context, term uint64) error {
+func (c *Cluster) rule(ctx context.Context, raftTerm uint64) error {
 	var endless string
 	if c.alone() {
 		endless = c.config.Name
 	}
 	r := &reign{
-		Cluster: c, term: term, began: clock.Now(), ledger: nodelease.NewLedger(c.timing.Timing, endless),
+		Cluster: c, raftTerm: raftTerm, began: clock.Now(), ledger: nodelease.NewLedger(c.timing.Timing, endless),
 		turn: turn{token: make(chan struct{}, 1)}, confirming: semaphore.NewWeighted(1), reshaping: semaphore.NewWeighted(1),
 	}
-	// A change of an earlier reign in this term must not get behind the barrier.
+	// A change of an earlier reign in this Raft term must not get behind the barrier.
 	if c.unsubmitted.Load() > 0 {
 		return errors.New("an earlier call still waits for Raft")
 	}
@@ -104,7 +104,7 @@ func (c *Cluster) rule(ctx context.Context, term uint64) error {
 	defer cancel()
 	helpers.Go(func() { r.keepVoters(ctx) })
 	helpers.Go(func() { r.keepUpgrading(ctx) })
-	for c.leads(term) && ctx.Err() == nil {
+	for c.leads(raftTerm) && ctx.Err() == nil {
 		r.expireLeases(ctx)
 		sleep(ctx, c.timing.tick/2)
 	}
@@ -130,7 +130,7 @@ func (r *reign) expireLeases(ctx context.Context) {
 	}
 }
 
-// update changes the catalog within this term, or not at all.
+// update changes the catalog within this Raft term, or not at all.
 func (r *reign) update(ctx context.Context, change func(*catalog.Tx) error) error {
 	if err := r.turn.take(ctx, ""); err != nil {
 		return err
@@ -150,10 +150,10 @@ func (r *reign) update(ctx context.Context, change func(*catalog.Tx) error) erro
 
 // commit needs the turn. Only errNotLeader means that nothing was logged.
 func (r *reign) commit(change *catalog.Change, encoded []byte) error {
-	if !r.leads(r.term) || r.stuck() != nil {
+	if !r.leads(r.raftTerm) || r.stuck() != nil {
 		return errNotLeader
 	}
-	if err := r.finish(func() raft.Future { return r.raft.Apply(logEntry(r.term, encoded), 0) }); err != nil {
+	if err := r.finish(func() raft.Future { return r.raft.Apply(logEntry(r.raftTerm, encoded), 0) }); err != nil {
 		return err
 	}
 	if _, changes := r.replica.since(change.Base); len(changes) == 0 || changes[0].id != change.ID {
@@ -163,7 +163,7 @@ func (r *reign) commit(change *catalog.Change, encoded []byte) error {
 }
 
 // confirm returns a time, no earlier than notBefore, at which a majority of
-// voters had not moved on to a later term. Any later leader is elected after it.
+// voters had not moved on to a later Raft term. Any later leader is elected after it.
 //
 // Raft's VerifyLeader will not do: it counts non-voters, and answers to
 // heartbeats that left before the question.
@@ -185,8 +185,8 @@ func (r *reign) confirm(ctx context.Context, notBefore time.Duration) (time.Dura
 				votes <- true
 				return
 			}
-			reply, err := r.ask(ctx, string(voter.Address), request{Op: opTerm})
-			votes <- err == nil && reply.Instance == string(voter.ID) && reply.Term <= r.term
+			reply, err := r.ask(ctx, string(voter.Address), request{Op: opRaftTerm})
+			votes <- err == nil && reply.Instance == string(voter.ID) && reply.RaftTerm <= r.raftTerm
 		}()
 	}
 	agreed := 0
@@ -194,7 +194,7 @@ func (r *reign) confirm(ctx context.Context, notBefore time.Duration) (time.Dura
 		if <-votes {
 			agreed++
 		}
-		if agreed > len(voters)/2 && r.leads(r.term) {
+		if agreed > len(voters)/2 && r.leads(r.raftTerm) {
 			r.confirmed.Store(int64(asked))
 			return asked, nil
 		}
@@ -204,7 +204,7 @@ func (r *reign) confirm(ctx context.Context, notBefore time.Duration) (time.Dura
 
 func (c *Cluster) serveAsLeader(ctx context.Context, from string, q request) (reply response, err error) {
 	r := c.reign.Load()
-	if r == nil || !c.leads(r.term) || c.replica.err() != nil {
+	if r == nil || !c.leads(r.raftTerm) || c.replica.err() != nil {
 		return reply, errNotLeader
 	}
 	// A namesake of a member, or a node not yet admitted, has no say.

@@ -197,7 +197,7 @@ func TestAPauseBeforePublishingRevivesNoLease(t *testing.T) {
 	}
 }
 
-func TestEntryFromAnotherTermIsVoid(t *testing.T) {
+func TestEntryFromAnotherRaftTermIsVoid(t *testing.T) {
 	r, err := openReplica(t.TempDir(), &signal{}, zap.NewNop())
 	must(t, err)
 	defer r.close()
@@ -206,7 +206,7 @@ func TestEntryFromAnotherTermIsVoid(t *testing.T) {
 	for _, c := range []struct{ logged, revision uint64 }{{5, 0}, {3, 1}, {3, 1}} {
 		r.Apply(&raft.Log{Term: c.logged, Data: logEntry(3, change)})
 		if got := r.state.Load().Revision; got != c.revision {
-			t.Fatalf("logged in term %d: revision %d", c.logged, got)
+			t.Fatalf("logged in Raft term %d: revision %d", c.logged, got)
 		}
 	}
 }

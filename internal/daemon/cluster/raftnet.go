@@ -229,7 +229,7 @@ func (n *raftNet) serve(ctx context.Context, from string, request, _ []byte) ([]
 		return nil, err
 	}
 	if a := message.Append; a != nil {
-		if last := n.heard.Load(); last == nil || a.Term >= last.term {
+		if last := n.heard.Load(); last == nil || a.Term >= last.raftTerm {
 			n.heard.Store(&heardLeader{from, a.Term, clock.Now()})
 		}
 	}
@@ -282,7 +282,7 @@ func (n *raftNet) deliver(ctx context.Context, m raftMessage) ([]byte, error) {
 }
 
 // isRoutineHeartbeat picks the messages that may overtake a slow disk: those
-// that change neither the log, the term nor the role.
+// that change neither the log, the Raft term nor the role.
 func (n *raftNet) isRoutineHeartbeat(a *raft.AppendEntriesRequest) bool {
 	r := n.cluster.raft
 	return a != nil && a.PrevLogEntry == 0 && len(a.Entries) == 0 && a.LeaderCommitIndex == 0 &&

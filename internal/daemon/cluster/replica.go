@@ -85,17 +85,17 @@ func (r *replica) halt(reason error) {
 	}
 }
 
-// A log entry is the proposing leader's term and then an encoded change:
+// A log entry is the proposing leader's Raft term and then an encoded change:
 //
-//	0      8
-//	+------+--------+
-//	| term | change
-//	+------+--------+
+//	0           8
+//	+-----------+--------+
+//	| Raft term | change
+//	+-----------+--------+
 //
-// An entry that reached the log in another term is void, because the leases
+// An entry that reached the log in another Raft term is void, because the leases
 // that its leader knew of may have been renewed in between.
-func logEntry(term uint64, change []byte) []byte {
-	return append(binary.BigEndian.AppendUint64(nil, term), change...)
+func logEntry(raftTerm uint64, change []byte) []byte {
+	return append(binary.BigEndian.AppendUint64(nil, raftTerm), change...)
 }
 
 // changeIn returns an entry's change, or nil if it has none that counts.

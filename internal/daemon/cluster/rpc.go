@@ -18,10 +18,10 @@ type op string
 
 const (
 	// Any node answers these.
-	opTerm    op = "term"
-	opPromise op = "promise"
-	opInspect op = "inspect"
-	opKey     op = "key"
+	opRaftTerm op = "term"
+	opPromise  op = "promise"
+	opInspect  op = "inspect"
+	opKey      op = "key"
 	// The leader answers these.
 	opPropose op = "propose"
 	opSync    op = "sync"
@@ -39,7 +39,7 @@ type request struct {
 	Change   []byte  `json:"change,omitempty"`
 	Epoch    uint64  `json:"epoch,omitempty"`
 	Node     string  `json:"node,omitempty"`
-	Term     uint64  `json:"term,omitempty"`
+	RaftTerm uint64  `json:"term,omitempty"`
 	Step     keyStep `json:"step,omitempty"`
 	Key      string  `json:"key,omitempty"`
 }
@@ -54,9 +54,9 @@ type response struct {
 	Changes   [][]byte `json:"changes,omitempty"`
 	Committed bool     `json:"committed,omitempty"`
 	// Lease is the time granted. Zero ends the lease.
-	Lease  time.Duration `json:"lease,omitempty"`
-	Term   uint64        `json:"term,omitempty"`
-	Report *report       `json:"report,omitempty"`
+	Lease    time.Duration `json:"lease,omitempty"`
+	RaftTerm uint64        `json:"term,omitempty"`
+	Report   *report       `json:"report,omitempty"`
 }
 
 var errNotLeader = fmt.Errorf("%w (%w)", fault.ErrNotLeader, peer.ErrNotSent)
@@ -105,8 +105,8 @@ func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byt
 	var reply response
 	var err error
 	switch r.Op {
-	case opTerm:
-		reply.Term, reply.Unfit = c.raft.CurrentTerm(), c.unfit()
+	case opRaftTerm:
+		reply.RaftTerm, reply.Unfit = c.raft.CurrentTerm(), c.unfit()
 	case opPromise:
 		err = c.promise(from)
 	case opInspect:

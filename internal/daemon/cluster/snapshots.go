@@ -87,8 +87,8 @@ func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	return meta, data, err
 }
 
-func (s *snapshots) Create(version raft.SnapshotVersion, index, term uint64, servers raft.Configuration, serversIndex uint64, net raft.Transport) (raft.SnapshotSink, error) {
-	sink, err := s.files.Create(version, index, term, servers, serversIndex, net)
+func (s *snapshots) Create(version raft.SnapshotVersion, index, raftTerm uint64, servers raft.Configuration, serversIndex uint64, net raft.Transport) (raft.SnapshotSink, error) {
+	sink, err := s.files.Create(version, index, raftTerm, servers, serversIndex, net)
 	if err != nil {
 		return nil, err
 	}

@@ -161,14 +161,14 @@ func (r *reign) keepVoters(ctx context.Context) {
 func (r *reign) makeMove(ctx context.Context, move action, s seat) bool {
 	if move == actionHandOver {
 		r.abdicate()
-		return !r.leads(r.term)
+		return !r.leads(r.raftTerm)
 	}
 	id, name := raft.ServerID(s.instance), raft.ServerAddress(s.name)
 	if move == actionAdmit || move == actionDismiss {
 		// Gossip may be out of date, so ask the node who it is.
 		ctx, cancel := context.WithTimeout(ctx, r.timing.election)
 		defer cancel()
-		reply, err := r.ask(ctx, s.name, request{Op: opTerm})
+		reply, err := r.ask(ctx, s.name, request{Op: opRaftTerm})
 		if err != nil || (reply.Instance == s.instance) != (move == actionAdmit) || reply.Format < r.State().Format {
 			return false
 		}

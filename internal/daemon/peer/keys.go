@@ -86,7 +86,7 @@ func (r *keyring) tlsConfig(used *[2]publicKey) *tls.Config {
 	}
 }
 
-// A datagram is sealed under a key of its own, derived from the salt, so no
+// A datagram is encrypted under a key of its own, derived from the salt, so no
 // amount of gossip wears the cluster key out:
 //
 //	0         1      17
@@ -119,16 +119,16 @@ func (t *Transport) SetKeys(keys []Key) error {
 	return err
 }
 
-// Seal encrypts a datagram.
-func (t *Transport) Seal(plain []byte) []byte {
+// Encrypt makes a datagram that only the cluster can read or forge.
+func (t *Transport) Encrypt(plain []byte) []byte {
 	packet := make([]byte, packetHeader, packetHeader+len(plain)+16)
 	packet[0] = packetVersion
 	rand.Read(packet[1:])
 	return packetCipher(t.keys.Load().keys[0], packet).Seal(packet, zeroNonce[:], plain, nil)
 }
 
-// Unseal decrypts a datagram that came from host, or logs why it cannot.
-func (t *Transport) Unseal(packet []byte, host string) ([]byte, bool) {
+// Decrypt opens a datagram that came from host, or logs why it cannot.
+func (t *Transport) Decrypt(packet []byte, host string) ([]byte, bool) {
 	if len(packet) < packetHeader || packet[0] != packetVersion {
 		return nil, false
 	}

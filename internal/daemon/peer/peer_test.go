@@ -164,11 +164,11 @@ func TestHandlerContextEndsWithTheCaller(t *testing.T) {
 
 // stall makes b stop reading from its socket at the next request.
 func stall(t *testing.T, b node) (resume func()) {
-	gate := make(chan struct{})
-	resume = sync.OnceFunc(func() { close(gate) })
+	resumed := make(chan struct{})
+	resume = sync.OnceFunc(func() { close(resumed) })
 	t.Cleanup(resume)
 	b.Handle(ServiceCache, echo, func(string, []byte, []byte) ([]byte, bool) {
-		<-gate
+		<-resumed
 		return nil, true
 	})
 	return resume
@@ -277,12 +277,12 @@ func TestRetiredKeyEndsOpenConnections(t *testing.T) {
 
 func TestDatagrams(t *testing.T) {
 	a, b := pair(t, never)
-	packet := a.Seal([]byte("gossip"))
+	packet := a.Encrypt([]byte("gossip"))
 	must(t, b.SetKeys([]Key{{2}, {1}}))
-	if plain, ok := b.Unseal(packet, "host"); !ok || string(plain) != "gossip" || bytes.Contains(packet, plain) {
+	if plain, ok := b.Decrypt(packet, "host"); !ok || string(plain) != "gossip" || bytes.Contains(packet, plain) {
 		t.Fatalf("%q", plain)
 	}
-	if _, ok := a.Unseal(b.Seal(nil), "host"); ok || a.logs.FilterMessageSnippet("wrong cluster key").Len() != 1 {
+	if _, ok := a.Decrypt(b.Encrypt(nil), "host"); ok || a.logs.FilterMessageSnippet("wrong cluster key").Len() != 1 {
 		t.Fatal("a datagram under another key was not refused aloud")
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
 
-// After the guest preface and a TLS handshake, both sides send frames:
+// After the volunteer's preface and a TLS handshake, both sides send frames:
 //
 //	| kind 1 | length 3, big-endian | body |
 //

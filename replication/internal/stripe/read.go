@@ -80,11 +80,11 @@ func (s Stripe) Read(ctx context.Context, shard, row int, p []byte) (outcome Out
 }
 
 func (r *reading) ask(shard int) {
-	sealed := uint64(r.Cell + Overhead)
+	stored := uint64(r.Cell + Overhead)
 	b := link.NewRequest(shelf.HeaderSize)
 	b.Bytes = shelf.Request{
 		Op: shelf.Get, Lasting: r.Lasting, Shard: shard, ID: r.ID,
-		A: uint64(r.row) * sealed, B: uint64(r.rows) * sealed,
+		A: uint64(r.row) * stored, B: uint64(r.rows) * stored,
 	}.Encode(b.Bytes)
 	r.asked |= 1 << shard
 	r.awaited |= 1 << shard
@@ -117,7 +117,7 @@ func (r *reading) receive(reply link.Reply, wanted int, p []byte, outcome *Outco
 	defer reply.Buffer.Release()
 	shard := reply.Tag
 	r.awaited &^= 1 << shard
-	sealed, err := shelf.Result(reply.Body())
+	encrypted, err := shelf.Result(reply.Body())
 	if err != nil {
 		if reply.Err == nil {
 			outcome.Missing |= 1 << shard
@@ -129,9 +129,9 @@ func (r *reading) receive(reply link.Reply, wanted int, p []byte, outcome *Outco
 		p = r.cells[shard].Bytes[:len(p)]
 	}
 	size := r.Cell + Overhead
-	genuine := len(sealed) == r.rows*size
+	genuine := len(encrypted) == r.rows*size
 	for n := 0; genuine && n < r.rows; n++ {
-		_, err := r.Cipher.Open(p[n*r.Cell:][:0], r.nonce(&r.scratch, shard, r.row+n), sealed[n*size:][:size], nil)
+		_, err := r.Cipher.Open(p[n*r.Cell:][:0], r.nonce(&r.scratch, shard, r.row+n), encrypted[n*size:][:size], nil)
 		genuine = err == nil
 	}
 	if !genuine {

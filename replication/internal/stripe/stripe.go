@@ -1,7 +1,7 @@
 // Package stripe spreads data over volunteers so that any K of them suffice.
 //
 // A shard is Rows cells. The first K shards are the data as it is, and the
-// others Reed-Solomon parity. Each cell is then sealed on its own, so one cell
+// others Reed-Solomon parity. Each cell is then encrypted on its own, so one cell
 // can be read with one request, and a wrong byte convicts the host that sent it:
 //
 //	cell:  | AES-GCM ciphertext | tag 16 |
@@ -27,7 +27,7 @@ import (
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
 
-// Overhead is what sealing adds to a cell.
+// Overhead is what encryption adds to a cell.
 const Overhead = 16
 
 // How long a volunteer may take over a request. For cache, the disk is the

@@ -31,7 +31,7 @@ const (
 	// maxForget bounds the work of one Forget. Versions keep the rest from matching.
 	maxForget = 1 << 16
 
-	// A cell, before it is sealed. Its key never leaves this process, so the
+	// A cell, before it is encrypted. Its key never leaves this process, so the
 	// layout needs no version.
 	//
 	//	| layer 16 | term 8 | block 8 | version 8 | data |

@@ -22,10 +22,10 @@ import (
 // The sum is the XOR of a hash of each record of the other two. So it also
 // notices a record that has gone, such as a vote or the last entry.
 const (
-	bucketLogs, bucketRecords, bucketSeal = "logs", "conf", "seal"
+	bucketLogs, bucketRecords, bucketChecksum = "logs", "conf", "seal"
 
-	sealKey              = "sum"
-	sealVersion, sealLen = 1, 17
+	checksumKey                  = "sum"
+	checksumVersion, checksumLen = 1, 17
 )
 
 type tables map[string]map[string][]byte
@@ -76,13 +76,13 @@ func parse(data []byte) (*Contents, error) {
 		}
 		c.apply(edit{bucketLogs, key, value})
 	}
-	switch seal := found[bucketSeal][sealKey]; {
+	switch checksum := found[bucketChecksum][checksumKey]; {
 	case len(found) == 2:
 		c.Unchecked = true
-	case len(seal) != sealLen || seal[0] != sealVersion:
+	case len(checksum) != checksumLen || checksum[0] != checksumVersion:
 		return nil, errors.New("its checksum is damaged")
-	case binary.BigEndian.Uint64(seal[9:]) == c.sum:
-	case binary.BigEndian.Uint64(seal[1:]) < txid:
+	case binary.BigEndian.Uint64(checksum[9:]) == c.sum:
+	case binary.BigEndian.Uint64(checksum[1:]) < txid:
 		c.Unchecked = true
 	default:
 		return nil, errors.New("its checksum is wrong")
@@ -90,8 +90,8 @@ func parse(data []byte) (*Contents, error) {
 	return c, nil
 }
 
-func seal(txid, sum uint64) []byte {
-	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{sealVersion}, txid), sum)
+func encodeChecksum(txid, sum uint64) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{checksumVersion}, txid), sum)
 }
 
 // edit changes one record. A nil value deletes it.

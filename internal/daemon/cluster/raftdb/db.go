@@ -37,7 +37,7 @@ var (
 )
 
 // DB is a raft.LogStore and a raft.StableStore. Raft panics if it cannot store
-// its term, so its writes do not fail: they wait until the disk works again.
+// its Raft term, so its writes do not fail: they wait until the disk works again.
 type DB struct {
 	path      string
 	abandoned chan struct{}
@@ -153,7 +153,7 @@ func (db *DB) commit(edits []edit, sum uint64) error {
 	return guarded(func() error {
 		return db.bolt.Update(func(tx *bbolt.Tx) (err error) {
 			buckets := map[string]*bbolt.Bucket{}
-			for _, name := range []string{bucketLogs, bucketRecords, bucketSeal} {
+			for _, name := range []string{bucketLogs, bucketRecords, bucketChecksum} {
 				if buckets[name], err = tx.CreateBucketIfNotExists([]byte(name)); err != nil {
 					return err
 				}
@@ -168,7 +168,7 @@ func (db *DB) commit(edits []edit, sum uint64) error {
 					return err
 				}
 			}
-			return buckets[bucketSeal].Put([]byte(sealKey), seal(uint64(tx.ID()), sum))
+			return buckets[bucketChecksum].Put([]byte(checksumKey), encodeChecksum(uint64(tx.ID()), sum))
 		})
 	})
 }
@@ -283,7 +283,7 @@ func (db *DB) Maintain(scrub bool) (rewritten bool, err error) {
 	return rewritten, db.reserve(db.path)
 }
 
-// Abandon ends the waiting of Raft's writes. A term or a vote is then lost in
+// Abandon ends the waiting of Raft's writes. A Raft term or a vote is then lost in
 // silence, so nothing that Raft says may leave the node any more.
 func (db *DB) Abandon() { db.abandon.Do(func() { close(db.abandoned) }) }
 

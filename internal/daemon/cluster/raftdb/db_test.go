@@ -65,9 +65,9 @@ func TestTheFirstReleasesStoreSharesTheFile(t *testing.T) {
 	old, err := raftboltdb.NewBoltStore(db.path)
 	must(t, err)
 	var entry raft.Log
-	term, err := old.GetUint64([]byte("CurrentTerm"))
-	if must(t, errors.Join(err, old.GetLog(12, &entry))); term != 3 || len(entry.Data) != 500 {
-		t.Fatalf("term %d, entry %+v", term, entry)
+	raftTerm, err := old.GetUint64([]byte("CurrentTerm"))
+	if must(t, errors.Join(err, old.GetLog(12, &entry))); raftTerm != 3 || len(entry.Data) != 500 {
+		t.Fatalf("Raft term %d, entry %+v", raftTerm, entry)
 	}
 	if c, err := Read(db.path); err != nil || c.Unchecked {
 		t.Fatalf("after it was only opened: %v", err)
@@ -92,8 +92,8 @@ func TestAWriteWaitsOutAFailingDisk(t *testing.T) {
 		case <-time.After(time.Millisecond):
 		}
 	}
-	if term, _ := db.GetUint64([]byte("CurrentTerm")); term != 3 {
-		t.Fatalf("term %d is visible before it is stored", term)
+	if raftTerm, _ := db.GetUint64([]byte("CurrentTerm")); raftTerm != 3 {
+		t.Fatalf("Raft term %d is visible before it is stored", raftTerm)
 	}
 	must(t, os.Mkdir(dir, 0o700))
 	must(t, <-done)
