@@ -118,7 +118,8 @@ func (c Channel) callSelf(ctx context.Context, request []byte) ([]byte, error) {
 		}
 	}
 	answer, err := h.full(ctx, self, request, nil)
-	if err != nil && ctx.Err() != nil {
+	// The caller's own deadline says less than that nothing was done.
+	if err != nil && ctx.Err() != nil && !errors.Is(err, fault.ErrNotLeader) && !errors.Is(err, fault.ErrRefused) {
 		return nil, fmt.Errorf("call to node %s: %w", self, ctx.Err())
 	}
 	if err != nil {

@@ -22,6 +22,19 @@ func TestAnErrorKeepsItsKindButIsNeverNotSent(t *testing.T) {
 	}
 }
 
+func TestALateCallerStillHearsThatThisNodeDidNothing(t *testing.T) {
+	a := newNode(t, "a", Key{1}, never)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	a.Handle(ServiceCluster, func(context.Context, string, []byte, []byte) ([]byte, error) {
+		cancel()
+		return nil, fault.ErrNotLeader
+	}, nil)
+	if _, err := a.Channel(ServiceCluster).Call(ctx, "a", nil, nil); !errors.Is(err, fault.ErrNotLeader) {
+		t.Error(err)
+	}
+}
+
 func TestErrorsOfVersion1(t *testing.T) {
 	zeros := strings.Repeat("\x00", 16)
 	for _, c := range []struct {
