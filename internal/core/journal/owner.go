@@ -159,13 +159,14 @@ func (o *Owner) Answer(now time.Duration, a *Action, r Result) []Action {
 	o.at(now)
 	switch {
 	case a.Op == WriteThrough:
-		o.direct++
+		o.WroteThrough()
 		return o.done(a.ID, r.Err)
 	case a.Op == FlushDisk:
 		if r.Err == nil {
 			o.directFlushed = max(o.directFlushed, a.Number)
 		}
 		return o.done(a.ID, r.Err)
+	case !a.Op.Answered():
 	case o.log != nil && a.call == o.log.appending:
 		o.appended(a.Batch, r.Replies)
 	case a.call == o.job.call:

@@ -29,6 +29,13 @@ func (o *Owner) Write(now time.Duration, id uint64, change Extent) []Action {
 	return o.advance()
 }
 
+// Off reports that there is no log and none is wanted. A shell may then skip
+// Write and its actions: it applies the change to the disk, and calls WroteThrough.
+func (o *Owner) Off() bool { return o.state == Idle && !o.options.WriteBack }
+
+// WroteThrough says that a change has gone around the log, whatever came of it.
+func (o *Owner) WroteThrough() { o.direct++ }
+
 // Flush waits for the disk or, with FlushToPeers and a sound log, only for what went around the log.
 func (o *Owner) Flush(now time.Duration, id uint64) []Action {
 	o.at(now)
@@ -94,7 +101,7 @@ func (o *Owner) route(r request) {
 		o.done(r.id, nil)
 		return
 	}
-	if o.state == Idle && o.options.WriteBack && o.now >= o.retryAt {
+	if o.state == Idle && !o.Off() && o.now >= o.retryAt {
 		o.begin()
 	}
 	switch o.state {

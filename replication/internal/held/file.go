@@ -7,6 +7,8 @@ import (
 	"io"
 	"os"
 	"sync"
+
+	core "github.com/cardd/cardd/internal/core/journal"
 )
 
 // A journal's file, big-endian. The header says which bytes count:
@@ -46,6 +48,15 @@ type header struct {
 	boot       bootID
 	id, first  uint64
 	start, end int64
+}
+
+// copy describes a file of so many batches. It leaves out the seal, since a
+// batch that the shelf took just before one still belongs in the file.
+func (h header) copy(batches int) core.Copy {
+	if batches == 0 {
+		return core.Copy{}
+	}
+	return core.Copy{State: core.Open, First: h.first, Last: h.first + uint64(batches) - 1}
 }
 
 func (h header) encode() []byte {
@@ -115,11 +126,12 @@ type file struct {
 	ended bool
 }
 
-// add stores a framed batch and drops those through dropped.
-func (f *file) add(number, dropped uint64, framed []byte) (err error) {
+// add stores a framed batch and drops those through flushed.
+func (f *file) add(number, flushed uint64, framed []byte) (err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.ended || number != f.header.first+uint64(len(f.sizes)) {
+	held, dropped, err := f.header.copy(len(f.sizes)).Append(number, flushed)
+	if f.ended || err != nil {
 		return errEnded
 	}
 	defer func() { f.ended = err != nil }()
@@ -132,8 +144,8 @@ func (f *file) add(number, dropped uint64, framed []byte) (err error) {
 		return err
 	}
 	next, sizes := f.header, append(f.sizes, int64(len(framed))) //nolint:gocritic // f.sizes stays until the header is written
-	next.end += int64(len(framed))
-	for ; next.first <= dropped; next.first++ {
+	next.first, next.end = held.First, next.end+int64(len(framed))
+	for range dropped {
 		next.start, sizes = next.start+sizes[0], sizes[1:]
 	}
 	if err := f.commit(next); err != nil {

@@ -19,6 +19,7 @@ import (
 
 	"go.uber.org/zap"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 	"github.com/cardd/cardd/internal/leaf/stall"
 	"github.com/cardd/cardd/replication/internal/shelf"
@@ -101,7 +102,11 @@ func (j *Journals) loadOne(id uint64) error {
 		j.log.Warn("dropping this node's copy of a journal; its other holders may have theirs", zap.String("file", f.path), zap.Error(err))
 		return os.Remove(f.path)
 	}
-	if err := j.Restore(id, f.header.first, batches, f.header.sealed); err != nil {
+	held := f.header.copy(len(batches))
+	if f.header.sealed {
+		held.State = core.Sealed
+	}
+	if err := j.Restore(id, held, batches); err != nil {
 		return fmt.Errorf("%s: %w", f.path, err)
 	}
 	f.mu.Lock()

@@ -7,10 +7,11 @@ import (
 	"math"
 	"slices"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
 
-// A batch, big-endian, sealed with AES-GCM under the log's own key. The nonce
+// A batch, big-endian, encrypted with AES-GCM under the log's own key. The nonce
 // is the batch's number, which binds it to its place.
 //
 //	| version 1 | flushed 8 | change ... |
@@ -25,46 +26,39 @@ const (
 	kindTrim     = 2
 )
 
-var errForged = errors.New("it returned bytes that were never written")
-
-type batch struct {
-	number, flushed uint64
-	changes         []extent
-}
-
 func nonce(number uint64) []byte {
 	return binary.BigEndian.AppendUint64(make([]byte, 4, 12), number)
 }
 
-// request builds, in buffer, the request that appends b to log id.
-func (b batch) request(buffer []byte, id uint64, key cipher.AEAD) []byte {
-	p := shelf.Request{Op: shelf.Append, Lasting: true, Shard: shelf.AskShare, ID: id, A: b.number, B: b.flushed}.Encode(buffer[:0])
-	p = binary.BigEndian.AppendUint64(append(p, batchVersion), b.flushed)
-	for _, e := range b.changes {
+// appendRequest builds, in buffer, the request that appends b to log id.
+func appendRequest(buffer []byte, b core.Batch, id uint64, key cipher.AEAD) []byte {
+	p := shelf.Request{Op: shelf.Append, Lasting: true, Shard: shelf.AskShare, ID: id, A: b.Number, B: b.Flushed}.Encode(buffer[:0])
+	p = binary.BigEndian.AppendUint64(append(p, batchVersion), b.Flushed)
+	for _, e := range b.Changes {
 		kind := byte(kindWrite)
-		if e.data == nil {
+		if e.Data == nil {
 			kind = kindTrim
 		}
-		p = binary.BigEndian.AppendUint64(append(p, kind), uint64(e.off))
-		p = binary.BigEndian.AppendUint64(p, uint64(e.end-e.off))
-		p = append(p, e.data...)
+		p = binary.BigEndian.AppendUint64(append(p, kind), uint64(e.Off))
+		p = binary.BigEndian.AppendUint64(p, uint64(e.End-e.Off))
+		p = append(p, e.Data...)
 	}
 	p = slices.Grow(p, key.Overhead())
-	return key.Seal(p[:shelf.HeaderSize], nonce(b.number), p[shelf.HeaderSize:], nil)
+	return key.Seal(p[:shelf.HeaderSize], nonce(b.Number), p[shelf.HeaderSize:], nil)
 }
 
 // openBatches decrypts, in place, the result of a Fetch from number first.
-func openBatches(p []byte, first uint64, key cipher.AEAD) ([]batch, error) {
-	var batches []batch
+func openBatches(p []byte, first uint64, key cipher.AEAD) ([]core.Batch, error) {
+	var batches []core.Batch
 	for number := first; len(p) > 0 || number == first; number++ {
 		if len(p) < 4 || int64(binary.BigEndian.Uint32(p)) > int64(len(p)-4) {
-			return nil, errForged
+			return nil, core.ErrForged
 		}
-		sealed := p[4:][:binary.BigEndian.Uint32(p)]
-		p = p[4+len(sealed):]
-		plain, err := key.Open(sealed[:0], nonce(number), sealed, nil)
+		encrypted := p[4:][:binary.BigEndian.Uint32(p)]
+		p = p[4+len(encrypted):]
+		plain, err := key.Open(encrypted[:0], nonce(number), encrypted, nil)
 		if err != nil {
-			return nil, errForged
+			return nil, core.ErrForged
 		}
 		b, err := parseBatch(plain, number)
 		if err != nil {
@@ -75,32 +69,32 @@ func openBatches(p []byte, first uint64, key cipher.AEAD) ([]batch, error) {
 	return batches, nil
 }
 
-func parseBatch(p []byte, number uint64) (batch, error) {
+func parseBatch(p []byte, number uint64) (core.Batch, error) {
 	unreadable := errors.New("its journal is in a format that this version of cardd cannot read")
 	if len(p) < batchHeader || p[0] != batchVersion {
-		return batch{}, unreadable
+		return core.Batch{}, unreadable
 	}
-	b := batch{number: number, flushed: binary.BigEndian.Uint64(p[1:])}
-	if b.flushed >= number {
-		return batch{}, unreadable
+	b := core.Batch{Number: number, Flushed: binary.BigEndian.Uint64(p[1:])}
+	if b.Flushed >= number {
+		return core.Batch{}, unreadable
 	}
 	for p = p[batchHeader:]; len(p) > 0; {
 		if len(p) < changeHeader {
-			return batch{}, unreadable
+			return core.Batch{}, unreadable
 		}
 		kind, off, length := p[0], int64(binary.BigEndian.Uint64(p[1:])), int64(binary.BigEndian.Uint64(p[9:]))
 		p = p[changeHeader:]
 		if off < 0 || length <= 0 || length > math.MaxInt64-off {
-			return batch{}, unreadable
+			return core.Batch{}, unreadable
 		}
-		e := extent{off: off, end: off + length}
+		e := core.Extent{Off: off, End: off + length}
 		switch {
 		case kind == kindWrite && length <= int64(len(p)):
-			e.data, p = p[:length], p[length:]
+			e.Data, p = p[:length], p[length:]
 		case kind != kindTrim:
-			return batch{}, unreadable
+			return core.Batch{}, unreadable
 		}
-		b.changes = append(b.changes, e)
+		b.Changes = append(b.Changes, e)
 	}
 	return b, nil
 }

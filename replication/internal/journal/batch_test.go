@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/testkit/memdisk"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/shelf"
@@ -15,11 +16,11 @@ import (
 
 const span = 200
 
-var anyExtent = rapid.Custom(func(t *rapid.T) extent {
+var anyExtent = rapid.Custom(func(t *rapid.T) core.Extent {
 	off := rapid.Int64Range(0, span-1).Draw(t, "off")
-	e := extent{off: off, end: rapid.Int64Range(off+1, span).Draw(t, "end")}
+	e := core.Extent{Off: off, End: rapid.Int64Range(off+1, span).Draw(t, "end")}
 	if rapid.Bool().Draw(t, "write") {
-		e.data = rapid.SliceOfN(rapid.Byte(), int(e.end-off), int(e.end-off)).Draw(t, "data")
+		e.Data = rapid.SliceOfN(rapid.Byte(), int(e.End-off), int(e.End-off)).Draw(t, "data")
 	}
 	return e
 })
@@ -27,26 +28,26 @@ var anyExtent = rapid.Custom(func(t *rapid.T) extent {
 var testKey, _ = records.Cipher(make([]byte, 32))
 
 // fetched is how a holder returns a batch.
-func fetched(b batch) []byte {
-	sealed := b.request(nil, 1, testKey)[shelf.HeaderSize:]
-	return append(binary.BigEndian.AppendUint32(nil, uint32(len(sealed))), sealed...)
+func fetched(b core.Batch) []byte {
+	encrypted := appendRequest(nil, b, 1, testKey)[shelf.HeaderSize:]
+	return append(binary.BigEndian.AppendUint32(nil, uint32(len(encrypted))), encrypted...)
 }
 
 func TestExtentsAreTheNetEffect(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		want, got, disk := bytes.Repeat([]byte{7}, span), make([]byte, span), memdisk.New(512)
 		must(t, disk.Write(want, 0))
-		var x extents
+		var x core.Extents
 		for _, e := range rapid.SliceOf(anyExtent).Draw(rt, "changes") {
-			x = x.with(e)
-			e.paint(want, 0)
+			x = x.With(e)
+			e.Paint(want, 0)
 		}
 		for i := 1; i < len(x); i++ {
-			if x[i].off < x[i-1].end {
+			if x[i].Off < x[i-1].End {
 				rt.Fatalf("they overlap: %v", x)
 			}
 		}
-		must(t, x.destage(t.Context(), disk))
+		must(t, destage(t.Context(), disk, x))
 		if must(t, disk.Read(got, 0)); !bytes.Equal(got, want) {
 			rt.Fatalf("the disk holds %v, want %v", got, want)
 		}
@@ -55,8 +56,8 @@ func TestExtentsAreTheNetEffect(t *testing.T) {
 
 func TestABatchOpensOnlyUnchangedAndInItsPlace(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		b := batch{number: 9, flushed: 4, changes: rapid.SliceOfN(anyExtent, 1, 5).Draw(t, "changes")}
-		if got, err := openBatches(fetched(b), 9, testKey); err != nil || !reflect.DeepEqual(got, []batch{b}) {
+		b := core.Batch{Number: 9, Flushed: 4, Changes: rapid.SliceOfN(anyExtent, 1, 5).Draw(t, "changes")}
+		if got, err := openBatches(fetched(b), 9, testKey); err != nil || !reflect.DeepEqual(got, []core.Batch{b}) {
 			t.Fatalf("got %v, %v", got, err)
 		}
 		if _, err := openBatches(fetched(b), 8, testKey); err == nil {
@@ -71,7 +72,7 @@ func TestABatchOpensOnlyUnchangedAndInItsPlace(t *testing.T) {
 }
 
 func FuzzBatch(f *testing.F) {
-	p := fetched(batch{number: 2, flushed: 1, changes: []extent{{0, 2, []byte("ab")}, {5, 9, nil}}})
+	p := fetched(core.Batch{Number: 2, Flushed: 1, Changes: []core.Extent{{End: 2, Data: []byte("ab")}, {Off: 5, End: 9}}})
 	plain, _ := testKey.Open(nil, nonce(2), p[4:], nil)
 	f.Add(p)
 	f.Add(plain)

@@ -12,6 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/leaf/stall"
 	"github.com/cardd/cardd/replication/internal/records"
 )
@@ -79,15 +80,12 @@ func (k *Keeper) Tidy(ctx context.Context) error {
 		return err
 	}
 	for _, key := range k.store.Keys(recordPrefix) {
-		r, _ := records.Get[record](k.store, key) // one that this node cannot read is not its own
+		r, _ := records.Get[core.Record](k.store, key) // one that this node cannot read is not its own
 		if r == nil || !slices.Contains(finished, r.Log) {
 			continue
 		}
-		err := k.update(ctx, strings.TrimPrefix(key, recordPrefix), func(now *record) (*record, error) {
-			if now != nil && now.Log == r.Log {
-				return nil, nil
-			}
-			return now, nil
+		err := k.update(ctx, strings.TrimPrefix(key, recordPrefix), func(now *core.Record) (*core.Record, error) {
+			return core.EraseFinished(now, r.Log), nil
 		})
 		if err != nil {
 			return err

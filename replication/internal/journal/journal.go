@@ -2,6 +2,7 @@ package journal
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -9,15 +10,14 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
+	core "github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/leaf/clock"
 )
-
-// squeezeMemory is how long the status tells of a write that waited for its share.
-const squeezeMemory = 5 * time.Second
 
 var errStopped = fmt.Errorf("this node no longer owns the volume: %w", backend.ErrFenced)
 
 // Options is replication.JournalOptions.
-type Options struct{ WriteBack, FlushToPeers bool }
+type Options = core.Options
 
 // Status is replication.JournalStatus.
 type Status struct {
@@ -30,71 +30,64 @@ type Status struct {
 
 // Journal is one owner's view of a volume: its disk with dirty data on top.
 type Journal struct {
-	keeper *Keeper
-	volume string
-	term   uint64
-	disk   backend.Disk
+	site
 	cached backend.CachedReader
 	lender backend.Lender
 	ctx    context.Context
 	cancel context.CancelFunc
-	worker sync.WaitGroup
 
-	// overlaid is false while reads can go straight to the disk.
+	// overlaid mirrors the owner's, so that reads with nothing dirty take no lock.
 	overlaid atomic.Bool
 
 	mu      sync.Mutex
 	changed sync.Cond
-	options Options
-	stopped error
-	// stranded is the acknowledged changes that the disk then lacked.
-	stranded extents
-	session  *session
-	// fresh lies over destaging, which lies over the disk.
-	fresh, destaging extents
-	// charged is what queued and dirty changes take of the budgets.
-	charged int64
-	// fault is why the disk or the catalog holds things up; faults counts them.
-	fault  error
-	faults int
-	// running counts the calls that went straight to the disk and are still there.
-	running int
-	// direct counts such changes that are done, and directFlushed those known durable.
-	direct, directFlushed uint64
-	// reason is why the last log ended; no new one starts before retryAt.
-	reason  string
-	retryAt time.Time
-	// idle is how long the next log may go unused, and idledAt when one last did.
-	idle    time.Duration
-	idledAt time.Time
+	owner   *core.Owner
+	lastID  uint64
+	// mail has the actions that wait for the goroutines of their requests.
+	mail []core.Action
+	// running counts the actions under way.
+	running   int
+	journaled uint64
+	// timer wakes the owner at wakeAt.
+	timer  *time.Timer
+	wakeAt time.Duration
 }
 
 // Open replays the volume's unfinished log, if any, and returns its journal.
 func (k *Keeper) Open(ctx context.Context, volume string, term uint64, d backend.Disk, o Options) (*Journal, error) {
-	if err := k.replay(ctx, volume, term, d); err != nil {
-		return nil, err
+	j := &Journal{site: site{keeper: k, volume: volume, term: term, disk: d}, wakeAt: core.Never}
+	if err := j.replay(ctx); err != nil {
+		return nil, fenced(err)
 	}
-	// The owner before may have left writes unflushed, hence direct.
-	j := &Journal{keeper: k, volume: volume, term: term, disk: d, options: o, direct: 1}
+	j.owner = core.NewOwner(clock.Now(), &j.site, k.timing, o)
 	j.cached, _ = d.(backend.CachedReader)
 	j.lender, _ = d.(backend.Lender)
 	j.changed.L = &j.mu
 	j.ctx, j.cancel = context.WithCancel(context.Background())
+	j.timer = time.AfterFunc(core.Never, func() {
+		j.step(func(now time.Duration) []core.Action {
+			j.wakeAt = core.Never
+			return j.owner.Wake(now)
+		})
+	})
 	return j, nil
+}
+
+func fenced(err error) error {
+	if errors.Is(err, core.ErrSuperseded) {
+		return fmt.Errorf("%w: %w", err, backend.ErrFenced)
+	}
+	return err
 }
 
 // Size is the disk's.
 func (j *Journal) Size() int64 { return j.disk.Size() }
 
-// overlay appends the dirty parts of a range, oldest first. Reads take it
-// before they read the disk: the other way round, data could be destaged in
-// between and be missed in both places.
-func (j *Journal) overlay(dst []extent, off, end int64) (parts []extent, whole bool, err error) {
+func (j *Journal) overlay(dst []core.Extent, off, end int64) (parts []core.Extent, whole bool, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	parts, older := j.destaging.collect(dst, off, end)
-	parts, newer := j.fresh.collect(parts, off, end)
-	return parts, older || newer, j.stopped
+	parts, whole, err = j.owner.Overlay(dst, off, end)
+	return parts, whole, fenced(err)
 }
 
 // Read returns the newest acknowledged data.
@@ -102,13 +95,13 @@ func (j *Journal) Read(p []byte, off int64) error {
 	if !j.overlaid.Load() {
 		return j.disk.Read(p, off)
 	}
-	var room [8]extent
+	var room [8]core.Extent
 	parts, whole, err := j.overlay(room[:0], off, off+int64(len(p)))
 	if err == nil && !whole {
 		err = j.disk.Read(p, off)
 	}
 	for _, e := range parts {
-		e.paint(p, off)
+		e.Paint(p, off)
 	}
 	return err
 }
@@ -118,13 +111,13 @@ func (j *Journal) ReadCached(p []byte, off int64) bool {
 	if !j.overlaid.Load() {
 		return j.cached != nil && j.cached.ReadCached(p, off)
 	}
-	var room [8]extent
+	var room [8]core.Extent
 	parts, whole, err := j.overlay(room[:0], off, off+int64(len(p)))
 	if err != nil || !whole && (j.cached == nil || !j.cached.ReadCached(p, off)) {
 		return false
 	}
 	for _, e := range parts {
-		e.paint(p, off)
+		e.Paint(p, off)
 	}
 	return true
 }
@@ -142,10 +135,10 @@ func (j *Journal) Mapped(off, length int64) (run int64, mapped bool, err error) 
 			return 0, false, err
 		}
 		for _, e := range slices.Backward(parts) {
-			if e.off == off {
-				return min(length, e.end-off), e.data != nil, nil
+			if e.Off == off {
+				return min(length, e.End-off), e.Data != nil, nil
 			}
-			length = min(length, e.off-off)
+			length = min(length, e.Off-off)
 		}
 	}
 	if m, ok := j.disk.(backend.Mapper); ok {
@@ -154,95 +147,63 @@ func (j *Journal) Mapped(off, length int64) (run int64, mapped bool, err error) 
 	return length, true, nil
 }
 
+// Write returns once p is on every holder, or else on the disk.
+func (j *Journal) Write(p []byte, off int64) error {
+	return j.change(core.Extent{Off: off, End: off + int64(len(p)), Data: p})
+}
+
+// Trim is journaled like a write, so that the two stay in order.
+func (j *Journal) Trim(off, length int64) error {
+	return j.change(core.Extent{Off: off, End: off + length})
+}
+
+func (j *Journal) change(e core.Extent) error {
+	// A change that the disk can never take must not enter the log.
+	if size := j.disk.Size(); e.Off < 0 || e.End < e.Off || e.End > size {
+		return fmt.Errorf("bytes %d to %d lie outside the disk's %d", e.Off, e.End, size)
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !j.owner.Off() || e.Off == e.End {
+		return j.request(func(now time.Duration, id uint64) []core.Action { return j.owner.Write(now, id, e) })
+	}
+	j.running++
+	j.mu.Unlock()
+	err := apply(j.disk, e)
+	j.mu.Lock()
+	j.owner.WroteThrough()
+	if j.running--; j.owner.State() == core.Stopped {
+		j.changed.Broadcast()
+	}
+	return err
+}
+
 // Flush waits for the disk or, with FlushToPeers and a sound log, only for
 // what went around the log.
 func (j *Journal) Flush() error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	s := j.session
-	if s != nil && (!j.options.FlushToPeers || s.phase != logging) {
-		target := s.lastChange
-		for since := j.faults; s.flushed < target; {
-			s.hurry(target)
-			if err := j.wait(since); err != nil {
-				return err
-			}
-		}
-	}
-	if s != nil && j.direct == j.directFlushed {
-		return j.stopped
-	}
-	return j.flushDisk()
-}
-
-func (j *Journal) flushDisk() error {
-	direct := j.direct
-	err := j.onDisk(j.disk.Flush)
-	if err == nil {
-		j.directFlushed = max(j.directFlushed, direct)
-	}
-	return err
-}
-
-// onDisk runs call without the lock, unless the journal has stopped.
-func (j *Journal) onDisk(call func() error) error {
-	if j.stopped != nil {
-		return j.stopped
-	}
-	j.running++
-	j.mu.Unlock()
-	err := call()
-	j.mu.Lock()
-	if j.running--; j.stopped != nil {
-		j.changed.Broadcast()
-	}
-	return err
-}
-
-// wait sleeps until something changes. It fails if the journal has stopped, or
-// if there has been a fault since the count given and it still stands.
-func (j *Journal) wait(since int) error {
-	if j.stopped == nil {
-		j.changed.Wait()
-	}
-	if j.stopped == nil && j.faults > since {
-		return j.fault
-	}
-	return j.stopped
+	return j.request(j.owner.Flush)
 }
 
 // SetOptions applies to the calls that follow.
 func (j *Journal) SetOptions(o Options) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.options = o
-	if !o.WriteBack && j.session != nil {
-		j.end(j.session, "")
-	}
+	j.step(func(now time.Duration) []core.Action { return j.owner.SetOptions(now, o) })
 }
 
 // Drain makes all that was acknowledged durable on the disk and ends the log.
 // The next write begins another.
 func (j *Journal) Drain(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() {
-		j.mu.Lock()
-		defer j.mu.Unlock()
-		j.changed.Broadcast()
-	})()
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if s := j.session; s != nil {
-		j.end(s, "")
-		for since := j.faults; j.session == s; {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			if err := j.wait(since); err != nil {
-				return err
-			}
-		}
-	}
-	return j.flushDisk()
+	var stop func() bool
+	defer func() { stop() }()
+	return j.request(func(now time.Duration, id uint64) []core.Action {
+		stop = context.AfterFunc(ctx, func() {
+			j.step(func(now time.Duration) []core.Action { return j.owner.Cancel(now, id, ctx.Err()) })
+		})
+		return j.owner.Drain(now, id)
+	})
 }
 
 // Close drains and stops. If it fails, the log stays for the next owner.
@@ -256,68 +217,27 @@ func (j *Journal) Close() error {
 // Abandon stops at once, and returns when nothing more can reach the disk.
 func (j *Journal) Abandon() {
 	j.mu.Lock()
-	j.stop(errStopped)
+	defer j.mu.Unlock()
+	j.dispatch(0, j.owner.Stop(clock.Now(), errStopped))
 	for j.running > 0 {
 		j.changed.Wait()
 	}
-	j.mu.Unlock()
-	j.worker.Wait()
-}
-
-func (j *Journal) stop(why error) {
-	if j.stopped != nil {
-		return
-	}
-	j.stopped, j.stranded = why, slices.Clone(j.destaging) // the worker may be reading it
-	for _, e := range j.fresh {
-		j.stranded = j.stranded.with(e)
-	}
-	j.overlaid.Store(true) // so that reads fail, and do not find the older disk
-	j.cancel()
-	j.refund(j.charged)
-	j.fresh, j.destaging = nil, nil
-	j.changed.Broadcast()
-}
-
-func (j *Journal) refund(cost int64) {
-	cost = min(cost, j.charged) // stop has refunded everything
-	j.charged -= cost
-	j.keeper.Dirty.Add(-cost)
 }
 
 // Status describes the log or, between logs, the one that a write would begin.
 func (j *Journal) Status() Status {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	status := Status{Holders: []string{}}
-	for _, e := range slices.Concat(j.destaging, j.fresh) {
-		status.DirtyBytes += int64(len(e.data))
-	}
+	s := j.owner.Status(clock.Now())
 	var holders []Holder
-	switch s := j.session; {
-	case j.stopped != nil:
-		status.Reason = j.stopped.Error()
-	case s != nil && (s.phase == logging || s.reason != "" || j.fault != nil):
-		holders = s.present(j.keeper.hosts.Candidates())
-		status.Active = s.phase == logging && j.fault == nil && len(holders) > 0
-		status.Reason = s.reason
-		if j.fault != nil {
-			status.Reason = j.fault.Error()
-		} else if status.Active && time.Since(s.squeezedAt) < squeezeMemory {
-			status.Reason = fmt.Sprintf("writes wait for the disk, since other volumes' dirty data leaves this one %d KiB; "+
-				"look for volumes whose disk is slow or hung", j.share(s)>>10)
-		}
-	case !j.options.WriteBack:
-	case s != nil && s.phase == bypassed && !s.over:
-		status.Reason = "waiting for the catalog to record the journal's holders"
-	case time.Now().Before(j.retryAt):
-		status.Reason = j.reason
-	default:
+	if s.Record != nil {
+		holders, _ = j.keeper.present(s.Record)
+	} else if s.Ready {
 		holders = j.keeper.choose(j.volume)
-		status.Active = len(holders) > 0
 	}
-	if j.options.WriteBack && !status.Active && status.Reason == "" {
-		status.Reason = j.keeper.whyNoHolders()
+	status := Status{Active: s.Active || s.Ready, Reason: s.Reason, DirtyBytes: s.DirtyBytes, Holders: []string{}}
+	if status.Active && len(holders) == 0 {
+		status.Active, status.Reason = false, j.keeper.whyNoHolders()
 	}
 	for _, h := range holders {
 		status.Holders = append(status.Holders, h.Name)

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/testkit/memdisk"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/records"
@@ -86,7 +87,7 @@ func TestDirtyDataIsBounded(t *testing.T) {
 			peak = max(peak, k.Dirty.Load())
 		}
 		writing.Wait()
-		if expect(t, w.disk, data, 20<<20); peak > nodeBudget || peak < volumeBudget {
+		if expect(t, w.disk, data, 20<<20); peak > core.NodeBudget || peak < core.VolumeBudget {
 			t.Errorf("%d bytes were dirty at once", peak)
 		}
 	})

@@ -1,33 +1,22 @@
-// Package journal answers writes once other machines hold them, and writes
-// them to the disk later.
-//
-// A volume has at most one log at a time. A log has fixed holders, each with a
-// whole copy, and is named in the catalog. Five rules keep it safe:
-//
-//  1. A log exists on its holders before the catalog names it, and is freed
-//     only after the catalog has stopped. So a holder without it has lost it.
-//  2. Batches are numbered, and sent one at a time. A batch is acknowledged,
-//     readable and written to the disk only when every holder has it. So any
-//     one holder can replay the log, and sealing any one ends it.
-//  3. The first failure ends the log; nothing is ever sent again.
-//  4. A batch is dropped only after the disk was written and flushed.
-//  5. From a log's first change until the catalog drops it, no write goes
-//     around it. So a replay never puts older data over newer.
+// Package journal does the I/O for the write-back state machines of
+// internal/core/journal, which has the rules that keep data safe. It also
+// chooses holders, and encrypts what they get.
 package journal
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"hash/maphash"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"go.uber.org/zap"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
@@ -36,22 +25,13 @@ const (
 	recordPrefix = "journal/"
 	// copies is how many holders a log has, if there are that many.
 	copies = 2
-
-	// A volume's dirty data is bounded by its shelf.Share of dirtyPool, which is
-	// volumeBudget at most. The rest of nodeBudget is for the least shares.
-	volumeBudget = dirtyPool / 2
-	dirtyPool    = 16 << 20
-	nodeBudget   = 24 << 20
 )
 
 // Holder is a node or volunteer that keeps logs.
-type Holder struct {
-	Name      string `json:"name"`
-	Volunteer bool   `json:"volunteer,omitempty"`
-	Domain    string `json:"domain"`
-	// Anyhow lets this node take a batch that it cannot put in a file.
-	Anyhow bool `json:"-"`
-}
+type Holder = core.Holder
+
+// ErrLost means that no holder can supply a volume's log.
+var ErrLost = core.ErrLost
 
 // Hosts reaches holders.
 type Hosts interface {
@@ -63,38 +43,6 @@ type Hosts interface {
 	Accuse(h Holder)
 }
 
-// record names a volume's log in the catalog.
-type record struct {
-	Term    uint64   `json:"term"`
-	Log     uint64   `json:"log"`
-	Key     []byte   `json:"key"`
-	Holders []Holder `json:"holders"`
-	// Owner is the node that may have the log's remains.
-	Owner string `json:"owner,omitempty"`
-	// Lost says that a replay failed; Accepted, that an operator then gave up the data.
-	Lost     bool `json:"lost,omitempty"`
-	Accepted bool `json:"accepted,omitempty"`
-
-	isRemains bool
-}
-
-// timing is how long a journal waits for things.
-type timing struct {
-	// holder and catalog bound one request.
-	holder, catalog time.Duration
-	// start is how long writes wait for a new log before they go to the disk.
-	start time.Duration
-	// gather is how long dirty data waits for neighbours.
-	gather time.Duration
-	// beat is the pause after which an empty batch checks on the holders.
-	beat time.Duration
-	// retry is the pause after a failure.
-	retry time.Duration
-	// A log with no writes ends after minIdle. That doubles, up to maxIdle,
-	// while a volume keeps coming back, to spare the catalog.
-	minIdle, maxIdle time.Duration
-}
-
 // Keeper is what the journals of one node share.
 type Keeper struct {
 	store  records.Store
@@ -102,13 +50,13 @@ type Keeper struct {
 	self   Holder
 	dir    string
 	log    *zap.Logger
-	timing timing
+	timing core.Timing
 	seed   maphash.Seed
 
 	// OwnCopy says that this node holds logs in files. Set it before the first Open.
 	OwnCopy bool
 
-	// Dirty is the bytes charged to nodeBudget; the others only grow.
+	// Dirty is the bytes charged to core.NodeBudget; the others only grow.
 	Dirty               atomic.Int64
 	Journaled, Destaged atomic.Uint64
 
@@ -118,7 +66,7 @@ type Keeper struct {
 	// finished logs wait for Tidy.
 	finished []uint64
 	// remaining has the volume of each log whose remains are here.
-	remaining map[*record]string
+	remaining map[*core.Record]string
 }
 
 // NewKeeper returns the keeper for the node self. Dir, unless it is empty,
@@ -126,12 +74,8 @@ type Keeper struct {
 func NewKeeper(store records.Store, hosts Hosts, self Holder, dir string, log *zap.Logger) *Keeper {
 	return &Keeper{
 		store: store, hosts: hosts, self: self, dir: dir, finished: finishedIn(dir), log: log,
-		seed: maphash.MakeSeed(), shunned: map[Holder]error{}, remaining: map[*record]string{},
-		timing: timing{
-			holder: 2 * time.Second, catalog: 5 * time.Second, start: 2 * time.Second,
-			gather: 50 * time.Millisecond, beat: 500 * time.Millisecond, retry: 200 * time.Millisecond,
-			minIdle: 2 * time.Second, maxIdle: time.Minute,
-		},
+		seed: maphash.MakeSeed(), shunned: map[Holder]error{}, remaining: map[*core.Record]string{},
+		timing: core.DefaultTiming(),
 	}
 }
 
@@ -196,12 +140,18 @@ func (k *Keeper) whyNoHolders() string {
 	return "no holder for the journal: it needs another node, or a proven volunteer, in another failure domain"
 }
 
-func (k *Keeper) shun(h Holder, why error) error {
-	why = fmt.Errorf("journal holder %s: %w", h.Name, why)
+// present returns the holders of r, this node aside, that are still candidates, and whether that is all.
+func (k *Keeper) present(r *core.Record) (holders []Holder, all bool) {
+	candidates := k.hosts.Candidates()
+	others := slices.DeleteFunc(slices.Clone(r.Holders), func(h Holder) bool { return h == k.self })
+	holders = slices.DeleteFunc(others, func(h Holder) bool { return !slices.Contains(candidates, h) })
+	return holders, len(holders) == len(others)
+}
+
+func (k *Keeper) shun(h Holder, why error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.shunned[h] = why
-	return why
 }
 
 // Probe asks the holders that failed whether they are back.
@@ -226,7 +176,7 @@ type answer struct {
 
 // ask sends one request to all holders at once and waits for each.
 func (k *Keeper) ask(ctx context.Context, holders []Holder, request []byte) []answer {
-	ctx, cancel := context.WithTimeout(ctx, k.timing.holder)
+	ctx, cancel := context.WithTimeout(ctx, k.timing.Holder)
 	defer cancel()
 	answers := make([]answer, len(holders))
 	var calls sync.WaitGroup
@@ -244,25 +194,38 @@ func (k *Keeper) ask(ctx context.Context, holders []Holder, request []byte) []an
 
 // release frees a log that the catalog does not name. A holder that misses
 // this is swept later, so it is not worth a long wait.
-func (k *Keeper) release(ctx context.Context, r *record) {
-	ctx, cancel := context.WithTimeout(ctx, k.timing.retry)
+func (k *Keeper) release(ctx context.Context, r *core.Record) {
+	ctx, cancel := context.WithTimeout(ctx, k.timing.Retry)
 	defer cancel()
 	k.ask(ctx, r.Holders, shelf.Request{Op: shelf.Delete, Lasting: true, ID: r.Log, A: 1}.Encode(nil))
 }
 
-func (k *Keeper) update(ctx context.Context, volume string, change func(old *record) (*record, error)) error {
-	ctx, cancel := context.WithTimeout(ctx, k.timing.catalog)
+func (k *Keeper) update(ctx context.Context, volume string, change func(old *core.Record) (*core.Record, error)) error {
+	ctx, cancel := context.WithTimeout(ctx, k.timing.Catalog)
 	defer cancel()
 	return records.Update(ctx, k.store, recordPrefix+volume, change)
 }
 
-// charge takes cost from the node's budget.
-func (k *Keeper) charge(cost int64) bool {
-	if k.Dirty.Add(cost) > nodeBudget {
-		k.Dirty.Add(-cost)
-		return false
+// AcceptLoss lets the volume's next owner go on without a log that is lost.
+func (k *Keeper) AcceptLoss(ctx context.Context, volume string) error {
+	err := k.update(ctx, volume, core.AcceptLoss)
+	if errors.Is(err, core.ErrNotLost) {
+		return fmt.Errorf("%w: %w", records.ErrInvalid, err)
 	}
-	return true
+	return err
+}
+
+// Drop discards the log of a volume that no longer exists.
+func (k *Keeper) Drop(ctx context.Context, volume string) error {
+	var dropped *core.Record
+	err := k.update(ctx, volume, func(r *core.Record) (*core.Record, error) {
+		dropped = r
+		return nil, nil
+	})
+	if err == nil && dropped != nil {
+		k.release(ctx, dropped)
+	}
+	return err
 }
 
 // Unfinished reports whether the catalog names a log for the volume.
@@ -271,12 +234,12 @@ func (k *Keeper) Unfinished(volume string) bool { return len(k.store.Get(recordP
 // AddLive adds to ids every log that the catalog names, and its remains.
 func (k *Keeper) AddLive(ids map[uint64]bool) error {
 	for _, key := range k.store.Keys(recordPrefix) {
-		r, err := records.Get[record](k.store, key)
+		r, err := records.Get[core.Record](k.store, key)
 		if err != nil {
 			return err
 		}
 		if r != nil {
-			ids[r.Log], ids[r.remains().Log] = true, true
+			ids[r.Log], ids[r.Remains().Log] = true, true
 		}
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/shelf"
@@ -35,7 +36,7 @@ func TestAnOwnerThatOutlivesItsHoldersLosesNothing(t *testing.T) {
 		w.diskDelay = 100 * time.Millisecond
 		k, want := w.outliveHolders()
 		live := map[uint64]bool{}
-		if must(t, errors.Join(k.Tidy(t.Context()), k.AddLive(live))); !live[w.record().remains().Log] {
+		if must(t, errors.Join(k.Tidy(t.Context()), k.AddLive(live))); !live[w.record().Remains().Log] {
 			t.Error("the sweep would free the owner's copy")
 		}
 		expect(t, w.mustOpen(back), want, 0)
@@ -67,12 +68,12 @@ func TestPartOfTheOwnersCopyIsNeverReplayed(t *testing.T) {
 		w.diskDelay = 100 * time.Millisecond
 		w.outliveHolders()
 		// As if the next owner had come before the last batch.
-		remains := w.record().remains()
+		remains := w.record().Remains()
 		key, err := records.Cipher(remains.Key)
 		must(t, err)
 		w.restart(owner.Name)
-		first := batch{number: 1, changes: []extent{{0, 4096, block}}}
-		_, err = shelf.Result(w.Call(t.Context(), owner, first.request(nil, remains.Log, key)))
+		first := core.Batch{Number: 1, Changes: []core.Extent{{End: 4096, Data: block}}}
+		_, err = shelf.Result(w.Call(t.Context(), owner, appendRequest(nil, first, remains.Log, key)))
 		must(t, err)
 		if _, err := w.open(t.Context(), w.keeper(), back); !errors.Is(err, ErrLost) {
 			t.Errorf("the takeover: %v", err)

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
 
+	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/testkit/memdisk"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/records"
@@ -155,8 +156,8 @@ func (w *world) mustOpen(o Options) *Journal {
 	return j
 }
 
-func (w *world) record() *record {
-	r, err := records.Get[record](&w.store, recordPrefix+"v")
+func (w *world) record() *core.Record {
+	r, err := records.Get[core.Record](&w.store, recordPrefix+"v")
 	must(w.t, err)
 	return r
 }

@@ -3,34 +3,33 @@ package shelf
 import (
 	"encoding/binary"
 	"time"
+
+	core "github.com/cardd/cardd/internal/core/journal"
 )
 
 // journalRoom is the memory that must be left for a new journal to begin.
 const journalRoom = 1 << 20
 
-const (
-	// LeastShare is what a journal may use however much the others hold.
-	LeastShare = 256 << 10
-	// restoredIdle is how soon List offers a restored journal, which nobody writes.
-	restoredIdle = 8 * time.Second
-)
+// restoredIdle is how soon List offers a restored journal, which nobody writes.
+const restoredIdle = 8 * time.Second
 
-// Share is how much one journal may hold of a pool in which others hold taken.
-// One that waits on a hung disk gives nothing back, so each leaves as much as it takes.
-func Share(pool, taken int64) int64 { return max(LeastShare, (pool-taken)/2) }
-
-// log is a journal's batches from first on, with no gap and never empty.
+// log has the bytes of a journal's batches, and is never empty.
 type log struct {
 	rope
-	first   uint64
+	copy    core.Copy
 	sizes   []int
-	sealed  bool
 	written time.Time
-	// restored says that an earlier process took the batches. No more are taken.
+	// restored says that an earlier process took the batches.
 	restored bool
 }
 
-func (l *log) last() uint64 { return l.first + uint64(len(l.sizes)) - 1 }
+// log returns a journal, which is absent if the shelf does not have it.
+func (s *Shelf) log(id uint64) *log {
+	if l := s.logs[id]; l != nil {
+		return l
+	}
+	return &log{}
+}
 
 func (s *Shelf) takesJournal() error {
 	if s.leaving {
@@ -50,11 +49,12 @@ func (s *Shelf) lastingBytes() int64 {
 	return used
 }
 
-// Restore puts back a journal's batches, numbered from first.
-func (s *Shelf) Restore(id, first uint64, batches [][]byte, sealed bool) error {
+// Restore puts back a journal's batches.
+func (s *Shelf) Restore(id uint64, held core.Copy, batches [][]byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	l := &log{first: first, sealed: sealed, restored: true, written: time.Now()}
+	l := &log{copy: held, restored: true, written: time.Now()}
+	l.copy.Restart()
 	size := 0
 	for _, batch := range batches {
 		l.sizes, size = append(l.sizes, len(batch)), size+len(batch)
@@ -75,68 +75,49 @@ func (s *Shelf) Restore(id, first uint64, batches [][]byte, sealed bool) error {
 }
 
 func (s *Shelf) append(r Request, reply []byte) ([]byte, error) {
-	if len(r.Data) == 0 || r.B >= r.A {
+	if len(r.Data) == 0 {
 		return reply, ErrMalformed
 	}
-	l := s.logs[r.ID]
-	if l == nil {
-		// Only batch 1 begins a journal, so a holder that restarted can
-		// never pass for one that has seen everything.
-		if r.A != 1 {
-			return reply, ErrMissing
-		}
-		if err := s.takesJournal(); err != nil {
-			return reply, err
-		}
-		l = &log{first: 1}
+	l := s.log(r.ID)
+	next, dropped, err := l.copy.Append(r.A, r.B)
+	if err == nil && l.copy.State == core.Absent {
+		err = s.takesJournal()
 	}
-	if l.sealed {
-		return reply, ErrSealed
+	if err != nil {
+		return reply, err
 	}
-	if l.restored {
-		return reply, ErrMissing
-	}
-	if r.A != l.last()+1 {
-		return reply, ErrMalformed
-	}
-	// Room comes first: the last batch says which earlier ones a replay needs,
-	// so those may go only once this one is held.
 	if !s.makeRoom(l.growth(len(r.Data))) {
 		return reply, ErrFull
 	}
 	l.add(s.arena, r.Data)
 	l.sizes = append(l.sizes, len(r.Data))
 	l.written = time.Now()
-	for ; l.first <= r.B; l.first++ {
-		l.drop(s.arena, l.sizes[0])
-		l.sizes = l.sizes[1:]
+	for _, size := range l.sizes[:dropped] {
+		l.drop(s.arena, size)
 	}
+	l.copy, l.sizes = next, l.sizes[dropped:]
 	s.logs[r.ID] = l
 	if reply = append(reply, 0); s.leaving {
 		reply[len(reply)-1] = 1
 	}
 	if r.Shard == AskShare {
 		// The last quarter is for the least shares.
-		reply = binary.BigEndian.AppendUint64(reply, uint64(Share(s.limit-s.limit/4, s.lastingBytes()-l.footprint())))
+		reply = binary.BigEndian.AppendUint64(reply, uint64(core.Share(s.limit-s.limit/4, s.lastingBytes()-l.footprint())))
 	}
 	return reply, nil
 }
 
 func (s *Shelf) seal(r Request, reply []byte) ([]byte, error) {
-	l := s.logs[r.ID]
-	if l == nil {
-		return reply, ErrMissing
-	}
-	l.sealed = true
-	return binary.BigEndian.AppendUint64(reply, l.last()), nil
+	last, err := s.log(r.ID).copy.Seal()
+	return binary.BigEndian.AppendUint64(reply, last), err
 }
 
 func (s *Shelf) fetch(r Request, reply []byte) ([]byte, error) {
-	l := s.logs[r.ID]
-	if l == nil || r.A < l.first || r.A > l.last() {
-		return reply, ErrMissing
+	l, off := s.log(r.ID), 0
+	skip, err := l.copy.Fetch(r.A)
+	if err != nil {
+		return reply, err
 	}
-	skip, off := int(r.A-l.first), 0
 	for _, size := range l.sizes[:skip] {
 		off += size
 	}

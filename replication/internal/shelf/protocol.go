@@ -7,6 +7,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+
+	core "github.com/cardd/cardd/internal/core/journal"
 )
 
 // A request, big-endian:
@@ -79,6 +81,24 @@ const (
 	ErrVersion   Refusal = 6
 	ErrStorage   Refusal = 7
 )
+
+// meanings has the refusals that stand for a rule of core.Copy.
+var meanings = map[Refusal]error{ErrMissing: core.ErrMissing, ErrSealed: core.ErrSealed}
+
+// Unwrap returns what r means to the journal's state machines, if anything.
+func (r Refusal) Unwrap() error { return meanings[r] }
+
+func refusalOf(err error) Refusal {
+	if r, ok := errors.AsType[Refusal](err); ok {
+		return r
+	}
+	for r, meaning := range meanings {
+		if errors.Is(err, meaning) {
+			return r
+		}
+	}
+	return ErrMalformed
+}
 
 func (r Refusal) Error() string {
 	switch r {

@@ -3,7 +3,6 @@ package shelf
 import (
 	"container/list"
 	"encoding/binary"
-	"errors"
 	"sync"
 	"time"
 
@@ -142,8 +141,8 @@ func (s *Shelf) Serve(t *Tenant, request, reply []byte) []byte {
 	if err == nil {
 		reply, err = s.execute(t, r, reply)
 	}
-	if refusal, refused := errors.AsType[Refusal](err); refused {
-		return append(reply[:status], byte(refusal))
+	if err != nil {
+		return append(reply[:status], byte(refusalOf(err)))
 	}
 	return reply
 }
