@@ -108,7 +108,8 @@ func BenchmarkB5PeerHit(b *testing.B) {
 	}
 }
 
-// Each measurement starts cold and reads no block twice. The cache fills once before it sees that there is no reuse.
+// Each measurement starts cold and reads every block once. That includes the
+// first fill, which the cache needs to see that there is no reuse.
 func BenchmarkB6NoReuse(b *testing.B) {
 	const memory, span = 64 * mib, gib
 	image, _ := memoryImage(b, span)
@@ -125,21 +126,25 @@ func BenchmarkB6NoReuse(b *testing.B) {
 			size, depth int
 			next        func(int64) int64
 		}{{"random", 4 * kib, 32, shuffled(4*kib, span)}, {"sequential", 128 * kib, 8, inOrder(128 * kib)}} {
-			filling, first := map[string][]float64{}, int64(memory/shape.size)
+			first, all := int64(memory/shape.size), int64(span/shape.size)
+			filling, filled := map[string][]float64{}, map[string][]float64{}
 			under := func(policy string) func() float64 {
 				return func() float64 {
 					node.Cardd("volume", "set", "v", "--policy", policy)
 					node.Cardd("cache", "drop")
 					l := load{size: shape.size, depth: shape.depth, next: shape.next, count: first}
-					filling[policy] = append(filling[policy], l.run(b, session).iops())
-					l.next, l.count, l.limit = func(i int64) int64 { return shape.next(first + i) }, int64(span/shape.size)-first, time.Second
-					return l.run(b, session).iops()
+					fill := l.run(b, session)
+					l.next, l.count = func(i int64) int64 { return shape.next(first + i) }, all-first
+					rest := l.run(b, session)
+					filling[policy], filled[policy] = append(filling[policy], fill.iops()), append(filled[policy], rest.iops())
+					return float64(all) / (fill.took + rest.took).Seconds()
 				}
 			}
 			iops := inTurn(under(""), under("none"))
+			ratio := func(of map[string][]float64) float64 { return percentile(of[""], 50) / percentile(of["none"], 50) }
 			report(b, "B6", fmt.Sprintf("No reuse, %s %d KiB, depth %d, %s: times no cache", shape.order, shape.size/kib, shape.depth, setting.where),
-				iops[0]/iops[1], atLeast(0.9), "%.0f against %.0f IOPS; %.2f times while the cache first fills",
-				iops[0], iops[1], percentile(filling[""], 50)/percentile(filling["none"], 50))
+				iops[0]/iops[1], atLeast(0.9), "%.0f against %.0f IOPS; %.2f times while the cache first fills, %.2f after",
+				iops[0], iops[1], ratio(filling), ratio(filled))
 		}
 		killAll(c)
 	}
