@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/coop/internal/prefetch"
+	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
 // attentionSpan is the number of hits after which Observe stops looking, if
@@ -60,9 +61,9 @@ func (p *Prefetcher) Observe(off, length int64, hit bool) {
 }
 
 func (p *Prefetcher) observe(r prefetch.Range, hit bool) {
-	now := clock()
+	now := clock.Now()
 	if !hit {
-		p.cache.prefetch.noteMiss(p.id, now)
+		p.cache.engine.NoteMiss(p.id)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -94,7 +95,7 @@ func (p *Prefetcher) Hint(off, length int64) (accepted bool) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	now := clock()
+	now := clock.Now()
 	if p.closed || !p.plan().Hint(prefetch.Range{Off: off, Length: length}, now) {
 		return false
 	}
@@ -108,7 +109,7 @@ func (p *Prefetcher) Hint(off, length int64) (accepted bool) {
 func (p *Prefetcher) Unread(limit int) (ranges [][2]int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, r := range p.plan().Unread(limit, clock()) {
+	for _, r := range p.plan().Unread(limit, clock.Now()) {
 		ranges = append(ranges, [2]int64{r.Off, r.Length})
 	}
 	return ranges
@@ -159,7 +160,7 @@ func (p *Prefetcher) measure(now time.Duration) prefetch.Conditions {
 	e := p.cache.engine.Conditions()
 	return prefetch.Conditions{
 		Now: now, Size: p.size(), BlockSize: int64(e.BlockSize), Memory: e.Memory,
-		PeerMemory: e.PeerMemory, Providers: e.Providers, Contended: e.PeersContend || p.cache.prefetch.contended(p.id, now),
+		PeerMemory: e.PeerMemory, Providers: e.Providers, Contended: p.cache.engine.Contended(p.id),
 	}
 }
 
@@ -184,7 +185,7 @@ func (p *Prefetcher) run(job prefetch.Job) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.running--
-	c := p.conditions(clock())
+	c := p.conditions(clock.Now())
 	p.planner.Done(job, outcome, c)
 	if outcome.Fetched > 0 && !p.closed {
 		p.attend()

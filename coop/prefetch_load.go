@@ -4,22 +4,16 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
-	"time"
 
 	"github.com/cardd/cardd/coop/internal/prefetch"
+	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
-const (
-	prefetchInFlight = 16 << 20    // bytes on one node, beyond one load for each volume
-	contentionMemory = time.Second // how long a miss marks its volume as needing the disk
-)
+// prefetchInFlight bounds the bytes on one node, beyond one load for each volume.
+const prefetchInFlight = 16 << 20
 
 // errNotCached is what Warm returns for a volume whose policy is "none".
 var errNotCached = errors.New(`the volume's policy is "none", so nothing of it is cached: set another policy first`)
-
-var started = time.Now()
-
-func clock() time.Duration { return time.Since(started) + 1 }
 
 // PrefetchStats counts the bytes that this node's prefetchers have moved.
 type PrefetchStats struct {
@@ -39,30 +33,10 @@ type prefetchers struct {
 	ids      atomic.Uint64
 	inFlight atomic.Int64
 	moved    [3]atomic.Uint64
-
-	// Who missed last and when, and when anyone else did. A race between these
-	// misjudges contention for a moment, which is harmless.
-	misser                  atomic.Uint64
-	missedAt, otherMissedAt atomic.Int64
 }
 
 func (s *prefetchers) admits(running int) bool {
 	return running == 0 || s.inFlight.Load() < prefetchInFlight
-}
-
-func (s *prefetchers) noteMiss(id uint64, now time.Duration) {
-	if before := s.missedAt.Swap(int64(now)); s.misser.Load() != id {
-		s.misser.Store(id)
-		s.otherMissedAt.Store(before)
-	}
-}
-
-func (s *prefetchers) contended(id uint64, now time.Duration) bool {
-	at := s.missedAt.Load()
-	if s.misser.Load() == id {
-		at = s.otherMissedAt.Load()
-	}
-	return at != 0 && now-time.Duration(at) < contentionMemory
 }
 
 // eachLayer visits the parts of a range that some layer holds.
@@ -93,7 +67,7 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 		if !d.engine.Caches() {
 			return errNotCached
 		}
-		if job.Guessed() && d.engine.Thrifty() {
+		if job.Guessed() && d.engine.SkipsGuesses() {
 			o.Declined = true
 			return nil
 		}
@@ -108,13 +82,13 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 		if remote {
 			load = d.loadRemote
 		}
-		begin := clock()
+		begin := clock.Now()
 		fromDisk, err := load(ctx, off, length, job.Due)
 		if err != nil {
 			return err
 		}
 		if fromDisk > 0 || o.FromDisk == 0 {
-			o.Took = max(o.Took, clock()-begin)
+			o.Took = max(o.Took, clock.Now()-begin)
 		}
 		o.Fetched += length
 		o.FromDisk += fromDisk

@@ -389,19 +389,6 @@ func TestObserveLeavesCachedReadsAlone(t *testing.T) {
 	}
 }
 
-func TestContentionMeansAnotherVolumeMissed(t *testing.T) {
-	var s prefetchers
-	s.noteMiss(1, time.Second)
-	if s.contended(1, time.Second) || !s.contended(2, time.Second) {
-		t.Error("with one volume missing")
-	}
-	s.noteMiss(2, time.Second)
-	s.noteMiss(2, time.Second)
-	if !s.contended(1, time.Second) || !s.contended(2, time.Second) || s.contended(2, time.Second+contentionMemory) {
-		t.Error("with two volumes missing")
-	}
-}
-
 func BenchmarkObserveHit(b *testing.B) {
 	p := new(Cache).NewPrefetcher(nil, nil)
 	defer p.Close()

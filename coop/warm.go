@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/coop/internal/prefetch"
+	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
 // Times to next use, for blocks that were asked for without one.
@@ -25,7 +26,7 @@ func (p *Prefetcher) Wait(ctx context.Context, off, length int64) (cached bool) 
 	if !p.within(off, length) {
 		return false
 	}
-	now := min(length, p.measure(clock()).LocalRoom())
+	now := min(length, p.measure(clock.Now()).LocalRoom())
 	err := p.task(ctx, func(ctx context.Context) error {
 		one := func(yield func(off, length int64) bool) { yield(off, now) }
 		if err := p.loadAll(ctx, one, prefetch.Job{Due: dueSoon}, nil); err != nil {
@@ -90,7 +91,7 @@ func (p *Prefetcher) loadAll(ctx context.Context, ranges iter.Seq2[int64, int64]
 			length = min(length, size-off)
 		}
 		for length > 0 && b.err == nil {
-			c := p.measure(clock())
+			c := p.measure(clock.Now())
 			if b.err = context.Cause(ctx); b.err != nil {
 				break
 			}

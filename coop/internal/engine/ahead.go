@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 )
 
 // A block that is due this late or later has no known use: it is warming the cache.
@@ -23,7 +24,7 @@ func (d *Disk) Load(ctx context.Context, off, length int64, due time.Duration) (
 // LoadRemote is Load into the RAM of the peer that would hold the range, which
 // reads the disk itself. What no peer takes is loaded here.
 func (d *Disk) LoadRemote(ctx context.Context, off, length int64, due time.Duration) (diskBytes int64, err error) {
-	if d.Cooperates() && (due >= never || d.layer.open(d.c.now())) {
+	if d.Cooperates() && (due >= never || !d.c.skips(d.layer, tuning.Peers)) {
 		return d.prefetch(ctx, forRemote, off, length, due)
 	}
 	return d.Load(ctx, off, length, due)
@@ -44,8 +45,8 @@ func (d *Disk) prefetch(ctx context.Context, why purpose, off, length int64, due
 		}
 		return err
 	})
-	if due < never { // the hit that follows is no reuse
-		d.book(0, total.Load()/int64(d.c.store.BlockSize())*(1+reuseGain))
+	if due < never {
+		d.layer.benefit.Prefetched(total.Load()/int64(d.c.store.BlockSize()), d.c.scene())
 	}
 	d.c.counters.prefetchDiskBytes.Add(uint64(total.Load()))
 	return total.Load(), err

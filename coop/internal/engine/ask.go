@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
@@ -27,9 +28,9 @@ func (f *fetch) chooseHome() {
 	}
 	now, place := f.c.now(), f.place(0)
 	if f.c.readers.note(f.layer.id, self, now) {
-		f.layer.share(now)
+		f.layer.benefit.Share(now)
 	}
-	if place == f.place(len(f.blocks)-1) && (f.purpose == forRemote || f.layer.open(now)) {
+	if place == f.place(len(f.blocks)-1) && (f.purpose == forRemote || !f.c.skips(f.layer, tuning.Peers)) {
 		if home := f.tag.policy().Lookup(&f.view.Cluster, place, policy.Nobody); f.usable(home) {
 			f.home = home
 		}
@@ -41,11 +42,11 @@ func (f *fetch) usable(id policy.ID) bool {
 	if !f.view.Peer(id) || id == f.asker {
 		return false
 	}
-	margin := tierMargin
-	if f.layer.sealed() && f.layer.shared(f.c.now()) {
-		margin = sharedMargin
+	margin := tuning.TierMargin
+	if f.layer.sealed() && f.layer.benefit.Shared(f.c.now()) {
+		margin = tuning.SharedMargin
 	}
-	return f.view.peers[id].keepsUp(&f.layer.reads, margin)
+	return f.view.peers[id].keepsUp(&f.layer.benefit.Reads, margin)
 }
 
 // followLeads asks the nodes that are thought to have the blocks.
@@ -53,16 +54,13 @@ func (f *fetch) followLeads() {
 	if !f.cooperative() || f.request&relayed != 0 {
 		return
 	}
+	site := f.c.site(f.view)
 	f.ask(0, func(i int) policy.ID {
 		b := &f.blocks[i]
-		lead, recent := f.c.leads.Get(f.from.lead(f.first+int64(i)), true)
-		if b.lead = lead; lead == policy.Nobody && recent {
-			b.flags |= store.Reused // the pool could have had it
-		}
-		if !f.view.Peer(lead) || f.from.sealed() && lead == f.home {
-			return policy.Nobody
-		}
-		return f.tag.policy().Lookup(&f.view.Cluster, f.place(i), lead)
+		var flags store.Flags
+		b.lead, flags = site.Missed(f.key(i), f.from.lineage)
+		b.flags |= flags
+		return site.Follow(f.tag.policy(), f.place(i), b.lead, f.home)
 	})
 }
 
@@ -92,7 +90,7 @@ func (f *fetch) askDefaults() {
 		}
 	}
 	// Leads get lost. On a fast disk that is too rare to pay for a round trip.
-	if l.fast() && (l.ledger.Previous() == "" || l.credit.Load() == 0) {
+	if f.c.skips(l, tuning.Peers) || l.ledger.Previous() == "" && l.benefit.RivalsPeers(f.c.scene()) {
 		return
 	}
 	var last policy.Block
@@ -176,7 +174,7 @@ func (f *fetch) call(c *call, flags requestFlags) {
 		}
 		return
 	}
-	ctx, cancel := context.WithTimeout(p.context(), min(max(4*f.layer.reads.mean(), minLoadTimeout), maxLoadTimeout))
+	ctx, cancel := context.WithTimeout(p.context(), min(max(4*f.layer.benefit.Reads.Mean(), minLoadTimeout), maxLoadTimeout))
 	defer cancel()
 	if f.ctx.Done() != nil {
 		defer context.AfterFunc(f.ctx, cancel)()
@@ -218,21 +216,22 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	}
 	if err != nil {
 		if flags&mayLoad == 0 && f.ctx.Err() == nil {
-			p.latency.add(took, tierWindow) // it would have taken at least this
+			p.latency.Add(took, tuning.ShortWindow) // it would have taken at least this
 		}
 		return
 	}
 	f.c.heard(p, a.status)
-	p.latency.add(perUnit(took-min(a.waited, took), room), tierWindow)
-	f.c.latency[fromPeer].add(took-min(a.waited, took), tierWindow)
+	p.latency.Add(tuning.PerUnit(took-min(a.waited, took), room), tuning.ShortWindow)
+	f.c.trip.Add(tuning.PerUnit(took-min(a.waited, took), room), tuning.LongWindow)
+	f.c.latency[fromPeer].Add(took-min(a.waited, took), tuning.ShortWindow)
 	if a.diskTime > 0 {
 		f.c.noteDiskRead(f.layer, a.diskTime, size)
 	}
 	if a.shared {
-		f.layer.share(start + took)
+		f.layer.benefit.Share(start + took)
 	}
 	if a.contended {
-		f.c.contention.hear(start + took)
+		f.c.contention.peers.Note(1, start+took+contentionMemory)
 	}
 	f.take(c, &a, flags)
 }
@@ -258,10 +257,8 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 		if how&wasReused != 0 {
 			b.flags |= store.Reused
 		}
-		if how&yielded == 0 && f.from.sealed() {
-			b.flags |= store.Duplicate
-		}
-		if flags&noData != 0 || how&yielded == 0 && (c.peer == b.lead || !f.from.sealed()) {
+		b.flags |= f.c.site(f.view).Borrowed(f.key(i), f.from.lineage, c.peer, b.lead, how&yielded != 0)
+		if flags&noData != 0 {
 			f.c.leads.Set(f.from.lead(f.first+int64(i)), c.peer)
 		}
 	}

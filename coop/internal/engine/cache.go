@@ -14,7 +14,9 @@ import (
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/hostmem"
 )
 
@@ -33,7 +35,7 @@ const (
 type Cache struct {
 	config   Config
 	log      *zap.Logger
-	start    time.Time
+	host     host
 	store    *store.Store
 	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
 	leads    *policy.Leads
@@ -55,7 +57,11 @@ type Cache struct {
 	served, servedAhead, ahead, racing *semaphore.Weighted
 
 	counters counters
-	latency  [sourceCount]gauge
+	latency  [sourceCount]tuning.Gauge
+	trip     tuning.Gauge // of any call to a peer
+	// Tests change these, to bypass the cache on any disk.
+	alwaysSkips atomic.Uint32
+	bulkWrite   int64
 
 	ctx       context.Context // ends on Close
 	stop      context.CancelFunc
@@ -70,6 +76,7 @@ type counters struct {
 	readWaits                                   atomic.Uint64
 	prefetched, prefetchLate, prefetchDiskBytes atomic.Uint64
 	servedBytes, forwarded, forwardsDropped     atomic.Uint64
+	bypassedReads, bypassedWrites               atomic.Uint64
 	peerErrors, races, writes                   atomic.Uint64
 }
 
@@ -85,15 +92,36 @@ const (
 	sourceCount
 )
 
-// New reserves the memory and opens the disk tier.
-func New(config Config) (*Cache, error) { return newCache(config, hostmem.Read) }
+func (s source) found() policy.Found {
+	switch s {
+	case fromRAM:
+		return policy.InRAM
+	case fromDisk:
+		return policy.OnDisk
+	default:
+		return policy.InOtherCache
+	}
+}
 
-func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache, error) {
+// host is what the cache reads of its machine.
+type host struct {
+	memory  func() (hostmem.Memory, error)
+	idleCPU func() float64
+	now     func() time.Duration
+}
+
+// New reserves the memory and opens the disk tier.
+func New(config Config) (*Cache, error) {
+	return newCache(config, host{memory: hostmem.Read, idleCPU: idleCPU, now: clock.Now})
+}
+
+func newCache(config Config, h host) (*Cache, error) {
 	config.Memory = cmp.Or(config.Memory, defaultMemory)
 	c := &Cache{
 		config:      config,
 		log:         cmp.Or(config.Logger, zap.NewNop()),
-		start:       time.Now(),
+		host:        h,
+		bulkWrite:   bulkWrite,
 		served:      semaphore.NewWeighted(servedLimit),
 		servedAhead: semaphore.NewWeighted(servedAheadLimit),
 		ahead:       semaphore.NewWeighted(aheadLimit),
@@ -103,11 +131,10 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 	if err := c.openTiers(); err != nil {
 		return nil, err
 	}
-	c.versions = coherence.NewNode(config.Node, c.store.BlockSize(), 6<<20+config.Memory/256+config.DiskSize/8192)
+	c.versions = coherence.NewNode(config.Node, c.store.BlockSize(), VersionBytes(config.Memory, config.DiskSize))
 	c.unpin = c.store.Unpin
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.initMembers()
-	c.role.hostMemory = hostMemory
 	c.review()
 	c.every(reviewInterval, c.review)
 	if c.ssd != nil {
@@ -118,6 +145,9 @@ func newCache(config Config, hostMemory func() (hostmem.Memory, error)) (*Cache,
 	}
 	return c, nil
 }
+
+// VersionBytes bounds the versions of written blocks on a node with tiers of these sizes.
+func VersionBytes(memory, disk int64) int64 { return 6<<20 + memory/256 + disk/8192 }
 
 func (c *Cache) openTiers() (err error) {
 	config := &c.config
@@ -182,8 +212,8 @@ func (c *Cache) every(interval time.Duration, work func()) {
 	})
 }
 
-// now is monotonic, and far enough from zero that zero means long ago.
-func (c *Cache) now() time.Duration { return time.Since(c.start) + time.Hour }
+// now is far enough from zero that zero means long ago.
+func (c *Cache) now() time.Duration { return c.host.now() + time.Hour }
 
 func storeTime(t time.Duration) store.Time { return store.Time(t.Milliseconds()) }
 
@@ -224,7 +254,7 @@ func (c *Cache) drop(match func([16]byte) bool) {
 		l.mu.Lock()
 		l.ledger.DiscardFills()
 		l.mu.Unlock()
-		l.debt.Store(0)
+		l.benefit.Forgive()
 	}
 	c.store.Revise(func(e *store.Entry) bool { return !match(e.Layer) })
 	c.refreshLoad()
@@ -249,14 +279,16 @@ func (c *Cache) Stats() Stats {
 		VolunteerBytes: n.bytes[fromSpill].Load(), DiskBytes: n.bytes[fromDisk].Load(),
 		BlockHits: n.blockHits.Load(), BlockMisses: n.blockMisses.Load(),
 		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(), ReadWaits: n.readWaits.Load(),
-		SSDLatency: c.latency[fromSSD].mean(), PeerLatency: c.latency[fromPeer].mean(),
-		VolunteerLatency: c.latency[fromSpill].mean(), DiskLatency: c.latency[fromDisk].mean(),
+		SSDLatency: c.latency[fromSSD].Mean(), PeerLatency: c.latency[fromPeer].Mean(),
+		VolunteerLatency: c.latency[fromSpill].Mean(), DiskLatency: c.latency[fromDisk].Mean(),
 		Memory: c.config.Memory, MemoryUsed: c.store.Offset(int64(usage.Used)), MemoryGuests: c.store.Offset(int64(usage.Foreign)),
 		Prefetched: n.prefetched.Load(), PrefetchUsed: usage.PrefetchUsed, PrefetchLate: n.prefetchLate.Load(),
 		PrefetchWasted: usage.PrefetchWasted, PrefetchDiskBytes: n.prefetchDiskBytes.Load(),
 		ServedBytes: n.servedBytes.Load(), Forwarded: n.forwarded.Load(), ForwardsDropped: n.forwardsDropped.Load(),
 		PeerErrors: n.peerErrors.Load(), Races: n.races.Load(),
+		BypassedReadBytes: n.bypassedReads.Load(), BypassedWriteBytes: n.bypassedWrites.Load(),
 	}
+	c.countSkips(&s)
 	s.Role, _ = ReadAdvert(c.Advert())
 	if ssd := c.ssd.Tier(); ssd != nil {
 		tier := ssd.Stats()
@@ -270,7 +302,6 @@ func (c *Cache) Conditions() Conditions {
 	v := c.view()
 	return Conditions{
 		BlockSize: c.store.BlockSize(), Memory: c.config.Memory, PeerMemory: v.peerMemory, Providers: v.providers,
-		DiskLatency: c.latency[fromDisk].mean(), PeerLatency: c.latency[fromPeer].mean(),
-		PeersContend: c.contention.atPeers(c.now()),
+		DiskLatency: c.latency[fromDisk].Mean(), PeerLatency: c.latency[fromPeer].Mean(),
 	}
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // This file is all that keeps an open layer's copies honest. The layer's ledger
@@ -112,11 +113,11 @@ func (f *fetch) lasting(i int) store.Mask {
 // own connection to the disk need not show.
 func (f *fetch) peerMayLoad(i int) bool { return f.blocks[i].minVersion <= f.layer.flushed.Load() }
 
-// stampLeaving dates a block that the owner stops keeping current. It runs under
+// StampLeaving dates a block that the owner stops keeping current. It runs under
 // the lock of the block's set, so a write that the copy lacks gets a later version.
-func (c *Cache) stampLeaving(e *store.Entry) {
+func StampLeaving(e *store.Entry, versions *coherence.Node) {
 	if e.Flags&store.Current != 0 {
-		e.Version = c.versions.Version()
+		e.Version = versions.Version()
 	}
 }
 

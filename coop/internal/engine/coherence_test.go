@@ -8,8 +8,10 @@ import (
 	"flag"
 	"fmt"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,6 +20,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
@@ -143,13 +147,24 @@ func (s *hoard) Get(_ context.Context, key Key, minVersions []uint64, p []byte) 
 	return found
 }
 
+// oneIn returns a seeded source of faults that is safe for concurrent use.
+func oneIn(n, seed uint64) func() bool {
+	var calls atomic.Uint64
+	return func() bool { return store.Mix(seed+calls.Add(1))%n == 0 }
+}
+
 func TestNoReadIsEverStale(t *testing.T) {
-	eachPolicy(t, append(policy.Names(), "switching"), func(t *testing.T, name string) {
+	const allWork = tuning.FirstMisses | tuning.BulkWrites | tuning.Peers
+	// These run under the default policy.
+	skipping := map[string]tuning.Skip{
+		"no-first-misses": tuning.FirstMisses, "no-bulk-writes": tuning.BulkWrites, "no-peers": tuning.Peers, "no-work": allWork,
+	}
+	eachOf(t, slices.AppendSeq(append(policy.Names(), "switching"), maps.Keys(skipping)), func(t *testing.T, name string) {
 		seed := *replaySeed
 		if seed == 0 {
 			seed = rand.Uint64()
 		}
-		t.Logf("-seed %d", seed)
+		t.Logf("-seed %d repeats the requests and the faults, though not the order of the goroutines", seed)
 		rng := rand.New(rand.NewPCG(seed, 0))
 		r := newRig(t, 3, 768*kib, sectors*sector, func(c *Config) {
 			c.Replacement = []string{"lru", "s3fifo", "pattern"}[rng.IntN(3)]
@@ -162,16 +177,20 @@ func TestNoReadIsEverStale(t *testing.T) {
 		})
 		r.must(r.image.Trim(0, sectors*sector))
 		for _, n := range r.nodes {
+			n.alwaysSkips.Store(uint32(skipping[name]))
+			n.bulkWrite = 4 * kib
+			fails := oneIn(40, rng.Uint64())
 			n.afterRead.Store(new(func(p []byte) error {
-				if rand.IntN(40) != 0 {
+				if !fails() {
 					return nil
 				}
 				copy(p, random(1, len(p)))
 				return errInjected
 			}))
 		}
+		writeFails := oneIn(40, rng.Uint64())
 		r.image.SetHook(func(op memdisk.Op, _, _ int64) error {
-			if op == memdisk.OpWrite && rand.IntN(40) == 0 {
+			if op == memdisk.OpWrite && writeFails() {
 				return errInjected
 			}
 			return nil
@@ -182,9 +201,11 @@ func TestNoReadIsEverStale(t *testing.T) {
 		for term := uint64(2); term < 10; term++ {
 			var chaos sync.WaitGroup
 			other, drain := r.nodes[rng.IntN(3)], rng.IntN(3) == 0
+			switches := rand.New(rand.NewPCG(seed, term))
 			chaos.Go(func() {
 				for i := 0; name == "switching" && i < 20; i++ {
-					d.SetOptions(Options{Policy: policy.Names()[rand.IntN(len(policy.Names()))]})
+					d.SetOptions(Options{Policy: policy.Names()[switches.IntN(len(policy.Names()))]})
+					owner.alwaysSkips.Store(switches.Uint32N(uint32(allWork) + 1))
 					time.Sleep(2 * slow)
 				}
 			})
@@ -203,6 +224,10 @@ func TestNoReadIsEverStale(t *testing.T) {
 		d.Seal()
 		for _, n := range append(r.nodes[:3:3], owner) {
 			r.must(h.readAll(n.sealed(name)))
+		}
+		s, skips := r.nodes[0].Stats(), skipping[name]
+		if skips&tuning.FirstMisses != 0 && s.BypassedReadBytes == 0 || skips&tuning.BulkWrites != 0 && s.BypassedWriteBytes == 0 {
+			t.Errorf("the cache was not bypassed: %+v", s)
 		}
 	})
 }
@@ -253,18 +278,13 @@ func TestAFailedWriteThatLandedIsNotHiddenByTheCache(t *testing.T) {
 }
 
 func TestHandoverKeepsTheCacheWarm(t *testing.T) {
-	eachPolicy(t, cooperative, func(t *testing.T, policy string) {
+	eachOf(t, cooperative, virtualTime(func(t *testing.T, policy string) {
 		r := newRig(t, 3, 2*mib, 3*mib)
-		term, fresh := uint64(1), random(1, 3*mib)
-		d := r.nodes[0].open(policy, term, nil)
+		d, fresh := r.nodes[0].open(policy, 1, nil), random(1, 3*mib)
 		r.must(d.Write(fresh, 0))
-		r.staysWarm(fresh, func() *Disk {
-			r.expect(d, fresh, 0)
-			term++
-			d = r.nodes[(term-1)%3].open(policy, term, d.Handover())
-			return d
-		})
-	})
+		r.expect(d, fresh, 0)
+		r.staysWarm(r.nodes[1].open(policy, 2, d.Handover()), fresh)
+	}))
 }
 
 func TestAHandoverThatProvesNothingIsIgnored(t *testing.T) {

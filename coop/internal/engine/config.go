@@ -100,6 +100,11 @@ type Stats struct {
 	Forwarded, ForwardsDropped uint64
 	// PeerErrors counts failed calls and bad replies, and Races the late reads that were raced against the disk.
 	PeerErrors, Races uint64
+	// The layers that now keep only second misses, keep no long writes, and leave
+	// peers out, because that work costs more than it was measured to save.
+	SkippingFirstMisses, SkippingBulkWrites, SkippingPeers int
+	// Bytes of reads and writes that were not kept for that reason.
+	BypassedReadBytes, BypassedWriteBytes uint64
 }
 
 // Conditions are what a prefetcher plans with.
@@ -111,6 +116,4 @@ type Conditions struct {
 	Providers int
 	// DiskLatency and PeerLatency are the recent times of one read; zero if there was none.
 	DiskLatency, PeerLatency time.Duration
-	// PeersContend says that peers' own reads of other layers are missing.
-	PeersContend bool
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/tuning"
 )
 
 // maxFetch bounds the buffer of one fetch. A longer read goes piece by piece.
@@ -55,7 +56,7 @@ func (d *Disk) Cooperates() bool {
 
 // usesHomes reports whether misses now go through the blocks' homes.
 func (d *Disk) usesHomes() bool {
-	return d.layer.sealed() && d.Cooperates() && d.layer.open(d.c.now())
+	return d.layer.sealed() && d.Cooperates() && !d.c.skips(d.layer, tuning.Peers)
 }
 
 // Size is that of the wrapped disk.
@@ -92,7 +93,7 @@ func (d *Disk) ReadCached(p []byte, off int64) bool {
 	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.lineage, p, off) {
 		return false
 	}
-	d.book(d.c.countHit(off, int64(len(p))), 0)
+	d.layer.benefit.Hit(d.c.countHit(off, int64(len(p))))
 	return true
 }
 
@@ -102,7 +103,7 @@ func (d *Disk) Lend(l *backend.Loan, off, length int64) bool {
 		!d.c.store.Pin(d.layer.id, d.layer.lineage, off, length, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
 		return false
 	}
-	d.book(d.c.countHit(off, length), 0)
+	d.layer.benefit.Hit(d.c.countHit(off, length))
 	return true
 }
 
@@ -128,9 +129,9 @@ func (d *Disk) Read(p []byte, off int64) error {
 		return d.disk.Read(p, off)
 	}
 	d.c.counters.reads.Add(1)
-	d.layer.beginMiss()
-	defer d.layer.missing.Add(-1)
-	if !d.Caches() || d.passesBy(off, int64(len(p))) {
+	d.layer.benefit.BeginMiss()
+	defer d.layer.benefit.EndMiss()
+	if !d.Caches() || d.bypassesRead(off, int64(len(p))) {
 		return d.readThrough(p, off)
 	}
 	var missed, waited atomic.Bool
@@ -144,7 +145,7 @@ func (d *Disk) Read(p []byte, off int64) error {
 		return err
 	})
 	if missed.Load() {
-		d.c.contention.noteMiss(d.layer.id, d.c.now())
+		d.c.contention.layers.Note(layerNumber(d.layer.id), d.c.now()+contentionMemory)
 		d.c.counters.readMisses.Add(1)
 	} else if waited.Load() {
 		d.c.counters.readWaits.Add(1)
@@ -234,7 +235,8 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, joined bool, err
 			n.bytes[source].Add(count)
 		}
 	}
-	d.book(int64(len(f.blocks))-int64(misses), int64(misses))
+	d.layer.benefit.Missed(int64(misses), d.c.scene())
+	d.layer.benefit.Hit(int64(len(f.blocks)) - int64(misses))
 	n.blockMisses.Add(misses)
 	n.blockHits.Add(uint64(len(f.blocks)) - misses)
 	return int64(bytes[fromDisk]), f.any(func(b *block) bool { return b.joined }), nil
@@ -246,21 +248,22 @@ func (d *Disk) Write(p []byte, off int64) error {
 	if l.sealed() {
 		return backend.ErrReadOnly
 	}
-	caches := d.Caches() && !d.writePassesBy(length)
-	d.c.throttle()
 	if !inRange(off, length) {
 		return d.disk.Write(p, off)
 	}
+	l.benefit.BeginWrite(length / int64(d.c.store.BlockSize()))
+	defer l.benefit.EndWrite()
 	var kept []byte
-	if caches {
+	if d.Caches() && !d.bypassesWrite(length) {
 		kept = p
 	}
+	d.c.throttle()
 	return d.write(kept, off, length, func() error {
 		d.c.counters.writes.Add(1)
 		start := d.c.now()
 		err := d.disk.Write(p, off)
 		if err == nil {
-			l.gate.writes.add(perUnit(d.c.now()-start, len(p)), diskWindow)
+			l.benefit.DiskWrite(d.c.now()-start, len(p), d.c.blocksIn(len(p)))
 		}
 		return err
 	})
@@ -287,6 +290,8 @@ func (c *Cache) timedRead(l *layer, disk backend.Disk, p []byte, off int64) erro
 }
 
 func (c *Cache) noteDiskRead(l *layer, took time.Duration, bytes int) {
-	l.reads.add(perUnit(took, bytes), diskWindow)
-	c.latency[fromDisk].add(took, diskWindow)
+	l.benefit.DiskRead(took, bytes, c.blocksIn(bytes))
+	c.latency[fromDisk].Add(took, tuning.LongWindow)
 }
+
+func (c *Cache) blocksIn(bytes int) int64 { return int64((bytes-1)/c.store.BlockSize() + 1) }

@@ -308,10 +308,10 @@ func (f *fetch) land(keep bool) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	start := f.c.now()
 	f.endFill(keep)
-	if keep && f.purpose != forPeer && f.cooperative() {
-		f.creditReuse()
-		f.tellHomes()
+	if keep && f.purpose != forPeer {
+		f.book(f.c.now() - start)
 	}
 	for i := range f.blocks {
 		f.blocks[i].claimed = false

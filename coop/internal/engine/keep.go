@@ -1,24 +1,23 @@
 package engine
 
 import (
+	"time"
+
 	"github.com/cardd/cardd/coop/internal/disktier"
+	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // keepWritten stores a write that the ledger has cleared.
 func (d *Disk) keepWritten(written coherence.Written, p []byte, off int64) {
-	c, l, v, length := d.c, d.layer, d.c.view(), int64(len(p))
+	c, l, v, length, start := d.c, d.layer, d.c.view(), int64(len(p)), d.c.now()
 	e := store.Entry{Lineage: written.Lineage, Version: written.Version, At: c.store.Now(), Tag: uint8(d.tag())}
 	first, end := c.store.Blocks(off, length)
 	for block := first; block < end; block++ {
 		e.Key, e.Flags, e.Valid = l.key(block), store.Current|store.Written, c.store.Covered(block, off, length)
 		if v.hasPeers && written.Outdates {
-			holder, recent := c.leads.Get(l.lead(block), true)
-			if recent || v.Peer(holder) {
-				e.Flags |= store.Reused
-			}
-			if v.Peer(holder) { // only to free the space
+			if holder := c.site(v).Written(&e); holder != policy.Nobody { // only to free the space
 				c.post(v.peers[holder], recordStale, &e, nil)
 			}
 		}
@@ -27,6 +26,7 @@ func (d *Disk) keepWritten(written coherence.Written, p []byte, off int64) {
 		c.keepOnSSD(&e, p[:to-from])
 		p = p[to-from:]
 	}
+	l.benefit.Kept(c.now()-start, end-first)
 }
 
 // keepFetched stores a block that the ledger has cleared, valued by why it was fetched.
@@ -40,10 +40,9 @@ func (f *fetch) keepFetched(i int, e *store.Entry) {
 	case forLoad:
 		f.markAhead(e, b.late)
 	case forPeer:
-		if b.source == fromRAM || !f.layer.sealed() && b.source != fromDisk {
+		if !c.site(f.view).Holds(e, f.asker, b.source.found()) {
 			return
 		}
-		e.Flags, e.Origin = store.Foreign, uint16(f.asker)
 		if f.due < never {
 			e.Flags, e.At = store.Foreign|store.Expected, f.dueAt()
 		}
@@ -61,8 +60,8 @@ func (c *Cache) keepOnSSD(e *store.Entry, data []byte) {
 	}
 }
 
-// creditReuse books what the fetch brought against the layer's traffic between nodes. It needs layer.mu.
-func (f *fetch) creditReuse() {
+// book notes what the fetch brought, and the time that it took to keep. It needs layer.mu.
+func (f *fetch) book(keeping time.Duration) {
 	var reused, missed int64
 	for i := range f.blocks {
 		switch {
@@ -73,5 +72,11 @@ func (f *fetch) creditReuse() {
 			missed++
 		}
 	}
-	f.layer.settle(reused, missed, f.view.pool)
+	if reused+missed > 0 {
+		f.layer.benefit.Kept(keeping, reused+missed)
+	}
+	if f.cooperative() {
+		f.layer.benefit.Fetched(reused, missed, f.view.pool)
+		f.tellHomes()
+	}
 }

@@ -7,11 +7,11 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/core/coherence"
 )
 
-// layerKey names a layer's copies. The lineage is 0 if it is sealed, and otherwise
-// a lineage: it stays the same across handovers, and changes with a cold start.
+// layerKey names a layer's copies.
 type layerKey struct {
 	id      [16]byte
 	lineage uint64
@@ -27,15 +27,9 @@ func (k layerKey) lead(block int64) store.Key { return k.key(block).In(k.lineage
 // layer is the state that all users of a layer on this node share.
 type layer struct {
 	layerKey
-	refs int // under Cache.layers
-	gate
-	// debt is the blocks that missed, less those that hits have paid for.
-	debt atomic.Int64
-	// unread is the blocks written since the last read.
-	unread atomic.Int64
-	// missing is the reads that wait now. crowded is above 0 if they lately overlapped.
-	missing, crowded atomic.Int32
-	tag              atomic.Uint32 // of the latest SetOptions
+	refs    int // under Cache.layers
+	benefit tuning.Benefit
+	tag     atomic.Uint32 // of the latest SetOptions
 	// flushed is a version up to which all writes are durable.
 	flushed atomic.Uint64
 	// previousCredit is the blocks for which the last owner may still be asked in vain.
@@ -61,7 +55,7 @@ func (c *Cache) acquire(key layerKey) *layer {
 
 func (c *Cache) newLayer(key layerKey) *layer {
 	l := &layer{layerKey: key, ledger: new(coherence.Ledger)}
-	l.credit.Store(firstCredit / int64(c.store.BlockSize()))
+	l.benefit.Grant(firstCredit / int64(c.store.BlockSize()))
 	return l
 }
 

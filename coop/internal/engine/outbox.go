@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
@@ -52,7 +53,7 @@ func (c *Cache) evicted(e *store.Entry, data []byte) {
 		return
 	}
 	onSSD := c.ssd.Has(disktier.Key{Layer: e.Layer, Lineage: e.Lineage, Block: e.Block}, e.Version)
-	c.stampLeaving(e)
+	StampLeaving(e, c.versions)
 	if !onSSD {
 		c.keepOnSSD(e, data)
 	}
@@ -65,10 +66,9 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 	if !v.hasPeers && c.config.Spill == nil {
 		return
 	}
-	key := layerKey{e.Layer, e.Lineage}
 	var l *layer
 	if e.Flags&store.Foreign == 0 {
-		if l = c.findLayer(key); l != nil && e.Lineage != 0 {
+		if l = c.findLayer(layerKey{e.Layer, e.Lineage}); l != nil && e.Lineage != 0 {
 			e.Tag = uint8(l.tag.Load())
 		}
 	}
@@ -85,9 +85,7 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 				target = policy.Nobody
 			}
 		}
-		if target != policy.Nobody || l != nil {
-			c.leads.Set(key.lead(e.Block), target)
-		}
+		c.site(v).Left(e, target)
 		if target != policy.Nobody {
 			return
 		}
@@ -106,11 +104,12 @@ func (c *Cache) chooseTarget(v *view, l *layer, e *store.Entry) policy.ID {
 		}
 		return v.Keeper(victim.Block, victim.Origin)
 	}
-	if l != nil && !l.forwards(e.Flags&(store.Written|store.Reused) != 0, v.pool, c.role.reviewed()) {
+	promising := l != nil && e.Flags&(store.Written|store.Reused) != 0 && l.benefit.Promising(v.pool)
+	if l != nil && !promising && c.skips(l, tuning.Peers) {
 		return policy.Nobody
 	}
 	target := tag(e.Tag).policy().Evict(&v.Cluster, victim)
-	if target != policy.Nobody && l != nil && !v.peers[target].keepsUp(&l.reads, sharedMargin) {
+	if target != policy.Nobody && l != nil && !v.peers[target].keepsUp(&l.benefit.Reads, tuning.SharedMargin) {
 		return policy.Nobody
 	}
 	return target
@@ -204,6 +203,7 @@ func (c *Cache) sendQueue(p *peer, linger time.Duration) {
 func (c *Cache) sendBatch(ctx context.Context, p *peer, message []byte, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	start := c.now()
 	reply, release, err := c.callPeer(ctx, p, message)
 	if err != nil {
 		return err
@@ -215,9 +215,10 @@ func (c *Cache) sendBatch(ctx context.Context, p *peer, message []byte, timeout 
 		return err
 	}
 	c.heard(p, status)
+	c.trip.Add(tuning.PerUnit(c.now()-start, len(message)), tuning.LongWindow)
 	for _, id := range shared {
 		if l := c.findLayer(layerKey{id: id}); l != nil {
-			l.share(c.now())
+			l.benefit.Share(c.now())
 		}
 	}
 	return nil

@@ -70,7 +70,7 @@ func (d *Disk) Handover() []byte {
 	c, l := d.c, d.layer
 	ok := d.end(func(e *store.Entry) bool {
 		if e.Flags&store.Current != 0 {
-			c.stampLeaving(e)
+			StampLeaving(e, c.versions)
 			e.Flags = e.Flags&^(store.Current|store.Expected) | store.Foreign
 		}
 		return true

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/tuning"
 )
 
 const (
@@ -50,7 +51,7 @@ type view struct {
 
 type peer struct {
 	name    string
-	latency gauge
+	latency tuning.Gauge
 	queue   queue
 	life    atomic.Pointer[life]
 	calls   atomic.Int32
@@ -85,8 +86,8 @@ func (c *Cache) revive(p *peer) {
 }
 
 // keepsUp is false for a peer that is slower than the disk. Pings then keep measuring it.
-func (p *peer) keepsUp(disk *gauge, margin time.Duration) bool {
-	if p.latency.slowerThan(disk, margin) {
+func (p *peer) keepsUp(disk *tuning.Gauge, margin time.Duration) bool {
+	if p.latency.SlowerThan(disk, margin) {
 		p.skipped.Store(true)
 		return false
 	}
@@ -94,6 +95,10 @@ func (p *peer) keepsUp(disk *gauge, margin time.Duration) bool {
 }
 
 func (c *Cache) view() *view { return c.members.view.Load() }
+
+func (c *Cache) site(v *view) policy.Site {
+	return policy.Site{Cluster: &v.Cluster, Store: c.store, Leads: c.leads}
+}
 
 func (c *Cache) initMembers() {
 	m := &c.members
@@ -257,7 +262,7 @@ func (c *Cache) watchPeers() {
 // give up on one then would only have its blocks read from the disk again.
 func (c *Cache) pingPatience() time.Duration {
 	const timesUsual, longest = 200, 5 * time.Second
-	return min(max(timesUsual*c.latency[fromPeer].mean(), pingTimeout), longest)
+	return min(max(timesUsual*c.latency[fromPeer].Mean(), pingTimeout), longest)
 }
 
 // check pings a peer in the background. A ping is answered from memory, so it
@@ -271,7 +276,7 @@ func (c *Cache) check(p *peer) {
 		start := c.now()
 		err := c.sendBatch(c.ctx, p, endMessage(beginMessage(nil, kindBatch, c.store.Geometry)), c.pingPatience())
 		if err == nil {
-			p.latency.add(c.now()-start, tierWindow)
+			p.latency.Add(c.now()-start, tuning.ShortWindow)
 		} else if c.ctx.Err() == nil && time.Duration(p.silentSince.Load()) < start+watchInterval {
 			c.suspect(p, fmt.Errorf("ping: %w", err))
 		}

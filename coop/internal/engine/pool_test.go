@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"maps"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/testkit/memdisk"
 )
 
@@ -33,7 +36,7 @@ func TestAHitDoesNotAllocate(t *testing.T) {
 }
 
 func TestTheClusterReadsAnImageOnce(t *testing.T) {
-	eachPolicy(t, cooperative, func(t *testing.T, policy string) {
+	eachOf(t, cooperative, func(t *testing.T, policy string) {
 		const size, piece = 2*mib + 1536, 100*kib + 512
 		r := newRig(t, 4, 4*mib, size)
 		r.delay.Store(int64(50 * slow)) // a peer is faster than this on any machine
@@ -73,7 +76,7 @@ func TestMissesOnOneNodeAreMerged(t *testing.T) {
 }
 
 func TestAWorkingSetLargerThanOneNodeStaysOffTheDisk(t *testing.T) {
-	eachPolicy(t, cooperative, func(t *testing.T, policy string) {
+	eachOf(t, cooperative, virtualTime(func(t *testing.T, policy string) {
 		for _, sealed := range []bool{false, true} {
 			r := newRig(t, 4, 2*mib, 4*mib)
 			d := r.nodes[0].open(policy, 1, nil)
@@ -81,9 +84,9 @@ func TestAWorkingSetLargerThanOneNodeStaysOffTheDisk(t *testing.T) {
 				d = r.nodes[0].sealed(policy)
 			}
 			r.expect(d, r.data, 0)
-			r.staysWarm(r.data, func() *Disk { return d })
+			r.staysWarm(d, r.data)
 		}
-	})
+	}))
 }
 
 func TestNoneAndLocalLeavePeersAlone(t *testing.T) {
@@ -182,48 +185,18 @@ func TestATierSlowerThanTheDiskIsSkipped(t *testing.T) {
 	for block := range int64(reads) {
 		r.expect(d, r.data[block*4*kib:][:4*kib], block*4*kib)
 	}
-	if gets := spill.gets.Load(); gets <= enoughSamples || gets > reads/2 {
+	if gets := spill.gets.Load(); gets <= tuning.EnoughSamples || gets > reads/2 {
 		t.Errorf("%d of %d reads went to the slow tier; want enough to measure it, and then only probes", gets, reads)
 	}
 }
 
-func TestAGaugeIgnoresStallsAndNoticesRecovery(t *testing.T) {
-	var disk, tier gauge
-	disk.add(time.Millisecond, diskWindow)
-	for _, step := range []struct {
-		samples []time.Duration
-		slower  bool
-	}{
-		{[]time.Duration{time.Second, time.Second, time.Millisecond}, false},
-		{[]time.Duration{10 * time.Millisecond}, true},
-		{[]time.Duration{time.Millisecond}, false},
-	} {
-		for i := range 3 * tierWindow {
-			tier.add(step.samples[i%len(step.samples)], tierWindow)
-		}
-		if tier.slowerThan(&disk, tierMargin) != step.slower {
-			t.Errorf("after %v, slower is %v", step.samples, !step.slower)
-		}
-	}
-}
-
-func TestOnAFastDiskOnlyReusePaysForTraffic(t *testing.T) {
-	const pool, now = 1000, time.Hour
-	var g gate
-	for range enoughSamples {
-		g.reads.add(50*time.Microsecond, diskWindow)
-	}
-	if g.open(now) || g.forwards(false, pool, now) || !g.forwards(true, pool, now) {
-		t.Error("with no reuse, only written or reused blocks should be forwarded")
-	}
-	if g.settle(1, 0, pool); !g.open(now) {
-		t.Error("reuse does not open the gate")
-	}
-	if g.settle(0, reuseGain, pool); g.open(now) {
-		t.Error("misses do not close the gate")
-	}
-	if g.share(now); !g.open(now) || g.open(now+sharedMemory) {
-		t.Error("another reader does not open the gate for a while")
+// costly makes keeping as dear as the disk, however busy the machine is.
+func costly(d *Disk) {
+	const blocks = 1 << 30 // outweigh the true samples
+	for range tuning.EnoughSamples {
+		d.layer.benefit.DiskRead(blocks, 1, blocks)
+		d.layer.benefit.DiskWrite(blocks, 1, blocks)
+		d.layer.benefit.Kept(blocks, blocks)
 	}
 }
 
@@ -234,9 +207,7 @@ func TestOnAVeryFastDiskAScanStopsFillingAndReuseResumesIt(t *testing.T) {
 	r.must(r.image.Grow(2 * minTrial))
 	d, p := r.nodes[0].Sealed(layerID, r.image, Options{}), make([]byte, piece)
 	kept := func(off int64) bool {
-		for range 64 { // the disk is very fast, however busy the machine is
-			d.layer.reads.add(time.Microsecond, diskWindow)
-		}
+		costly(d)
 		r.must(d.Read(p, off))
 		return d.Resident(off, piece)
 	}
@@ -254,6 +225,9 @@ func TestOnAVeryFastDiskAScanStopsFillingAndReuseResumesIt(t *testing.T) {
 	if !kept(fresh) {
 		t.Fatal("a second miss was not kept")
 	}
+	if s := r.nodes[0].Stats(); s.SkippingFirstMisses != 1 || s.BypassedReadBytes == 0 {
+		t.Errorf("%+v", s)
+	}
 	for range 64 {
 		kept(fresh)
 	}
@@ -267,9 +241,7 @@ func TestOnAVeryFastDiskABulkLoadStopsFillingAndAReadResumesIt(t *testing.T) {
 	r := newRig(t, 1, 4*mib, bulkWrite)
 	d, data := r.nodes[0].Open(layerID, 1, r.image, Options{}, nil), r.data
 	kept := func(length int) bool {
-		for range 128 { // the disk is very fast, however busy the machine is
-			d.layer.gate.writes.add(time.Microsecond, diskWindow)
-		}
+		costly(d)
 		data[0]++
 		r.must(d.Write(data[:length], 0))
 		return d.Resident(0, int64(length))
@@ -308,8 +280,7 @@ func TestTheDiskTierServesWhatRAMLostAndOutlivesARestart(t *testing.T) {
 }
 
 func TestAProviderThatStopsProvidingHandsItsBlocksOver(t *testing.T) {
-	t.Parallel()
-	for name, stop := range map[string]func(n *node, stop bool){
+	ways := map[string]func(n *node, stop bool){
 		"draining": func(n *node, stop bool) { n.rig.must(n.SetDraining(n.rig.t.Context(), stop)) },
 		"short of memory": func(n *node, stop bool) {
 			if n.available.Store(1 << 40); stop {
@@ -321,28 +292,27 @@ func TestAProviderThatStopsProvidingHandsItsBlocksOver(t *testing.T) {
 			}
 			n.review()
 		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t, 4, 3*mib, 5*mib)
-			d, b := r.nodes[0].open("", 1, nil), r.nodes[1]
-			r.staysWarm(r.data, func() *Disk {
-				stop(b, false)
-				r.gossip()
-				r.eventually("b holds foreign blocks", func() bool { r.expect(d, r.data, 0); return b.Stats().MemoryGuests > 0 })
-				before := b.Stats().Forwarded
-				stop(b, true)
-				r.settle()
-				if s := b.Stats(); s.Role != "consumer" || s.MemoryUsed != 0 || s.Forwarded == before {
-					t.Fatalf("%+v", s)
-				}
-				r.gossip()
-				return d
-			})
-			if used := b.Stats().MemoryUsed; used != 0 {
-				t.Errorf("a consumer took %d bytes", used)
-			}
-		})
 	}
+	eachOf(t, slices.Collect(maps.Keys(ways)), virtualTime(func(t *testing.T, way string) {
+		r := newRig(t, 4, 3*mib, 5*mib)
+		d, b, stop := r.nodes[0].open("", 1, nil), r.nodes[1], ways[way]
+		r.eventually("b holds foreign blocks", func() bool { r.expect(d, r.data, 0); return b.Stats().MemoryGuests > 0 })
+		before := b.Stats().Forwarded
+		stop(b, true)
+		r.settle()
+		if s := b.Stats(); s.Role != "consumer" || s.MemoryUsed != 0 || s.Forwarded == before {
+			t.Fatalf("%+v", s)
+		}
+		r.gossip()
+		r.staysWarm(d, r.data)
+		if used := b.Stats().MemoryUsed; used != 0 {
+			t.Errorf("a consumer took %d bytes", used)
+		}
+		stop(b, false)
+		if role := b.Stats().Role; role != "provider" {
+			t.Errorf("afterwards it is a %s", role)
+		}
+	}))
 }
 
 func TestTheCacheShrinksUnderPressureAndGrowsBack(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.uber.org/goleak"
@@ -68,6 +69,7 @@ func newRig(t *testing.T, nodes int, memory int64, size int, adjust ...func(*Con
 	r := &rig{t: t, image: memdisk.New(int64(size)), data: random(0, size)}
 	r.must(errors.Join(r.image.Write(r.data, 0), r.image.Flush()))
 	r.delay.Store(int64(slow))
+	start := time.Now()
 	for i := range nodes {
 		n := &node{Disk: r.image, rig: r, name: string(rune('a' + i))}
 		n.available.Store(1 << 40)
@@ -76,8 +78,12 @@ func newRig(t *testing.T, nodes int, memory int64, size int, adjust ...func(*Con
 			change(&config)
 		}
 		var err error
-		n.Cache, err = newCache(config, func() (hostmem.Memory, error) {
-			return hostmem.Memory{Total: 1 << 30, Available: n.available.Load()}, nil
+		n.Cache, err = newCache(config, host{
+			memory: func() (hostmem.Memory, error) {
+				return hostmem.Memory{Total: 1 << 30, Available: n.available.Load()}, nil
+			},
+			idleCPU: func() float64 { return 1 },
+			now:     func() time.Duration { return time.Since(start) },
 		})
 		r.must(err)
 		t.Cleanup(func() { r.must(n.Cache.Close()) })
@@ -137,17 +143,13 @@ func (r *rig) expect(d *Disk, want []byte, off int64) (fromDisk int64) {
 	return int64(d.c.Stats().DiskBytes - before)
 }
 
-// staysWarm checks that some pass over want takes less than a tenth of it from
-// the disk. A pass on a busy machine may lose races, so prepare runs before each.
-func (r *rig) staysWarm(want []byte, prepare func() *Disk) {
+// staysWarm checks that a pass over want takes less than a tenth of it from the disk.
+// It needs virtualTime.
+func (r *rig) staysWarm(d *Disk, want []byte) {
 	r.t.Helper()
-	var fromDisk int64
-	for range 5 {
-		if fromDisk = r.expect(prepare(), want, 0); fromDisk < int64(len(want)/10) {
-			return
-		}
+	if fromDisk := r.expect(d, want, 0); fromDisk >= int64(len(want)/10) {
+		r.t.Fatalf("%d of %d bytes came from the disk: %+v", fromDisk, len(want), d.c.Stats())
 	}
-	r.t.Fatalf("%d of %d bytes came from the disk", fromDisk, len(want))
 }
 
 func (n *node) Close() error { return nil }
@@ -209,12 +211,21 @@ func (n *node) holdReads() (arrived <-chan struct{}, release func()) {
 	}
 }
 
-func eachPolicy(t *testing.T, policies []string, test func(t *testing.T, policy string)) {
+// virtualTime runs a test in which peers take no time and the disk just its
+// delay. In real time a peer may be no quicker than the rig's disk, and the
+// cache then rightly keeps blocks from it, or races it.
+func virtualTime(test func(t *testing.T, variant string)) func(*testing.T, string) {
+	return func(t *testing.T, variant string) {
+		synctest.Test(t, func(t *testing.T) { test(t, variant) })
+	}
+}
+
+func eachOf(t *testing.T, variants []string, test func(t *testing.T, variant string)) {
 	t.Parallel()
-	for _, policy := range policies {
-		t.Run(policy, func(t *testing.T) {
+	for _, variant := range variants {
+		t.Run(variant, func(t *testing.T) {
 			t.Parallel()
-			test(t, policy)
+			test(t, variant)
 		})
 	}
 }

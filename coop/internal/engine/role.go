@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/coop/internal/policy"
-	"github.com/cardd/cardd/internal/leaf/hostmem"
 )
 
 const (
@@ -29,7 +28,6 @@ const (
 
 // role is what this node offers to the others.
 type role struct {
-	hostMemory func() (hostmem.Memory, error)
 	// shedding is set while it is draining or short of memory.
 	shedding atomic.Bool
 	draining atomic.Bool
@@ -95,7 +93,7 @@ func (c *Cache) review() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	limit, short := c.config.Memory, false
-	if m, err := r.hostMemory(); err == nil {
+	if m, err := c.host.memory(); err == nil {
 		// Growth stops well before memory is short, or the cache would cause what it then flees.
 		reserve := min(max(m.Total/32, 16<<20), 512<<20)
 		if short = m.Available < reserve; m.Available < limit+2*reserve {
@@ -140,13 +138,13 @@ func (c *Cache) advertise(now time.Duration) {
 		r.requests, r.activeAt = requests, now
 	}
 	if now-r.epochStart >= epoch {
-		r.idle = uint8(idleCPU()*2+0.5) * (policy.Steps / 2)
+		r.idle = uint8(c.host.idleCPU()*2+0.5) * (policy.Steps / 2)
 		r.load = policy.LoadOf(load)
 		r.load.Room, r.load.AgeLog = (r.load.Room+7)&^7, (r.load.AgeLog+1)&^1
 		r.epochStart = now
 	}
 	short, draining := now-r.shortAt < roleHold, r.draining.Load()
-	busy := load.Own*float64(c.config.Memory) > policy.BusyShare*float64(r.limit) && now-r.activeAt < roleHold
+	busy := !policy.Provides(load.Own*float64(c.config.Memory)/float64(r.limit)) && now-r.activeAt < roleHold
 	a := advert{
 		provider: !short && !draining && !busy, blockSize: c.store.BlockSize(), memory: c.config.Memory,
 		// A busy node stays a home: in a boot storm all are busy, and misses must still be merged.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 )
 
 // Serve answers any request from a peer.
@@ -90,7 +91,7 @@ func (c *Cache) serveGet(ctx context.Context, asker policy.ID, q *request, messa
 	} else if f.useRAM() && f.hasLeads() {
 		return nil, false, nil
 	}
-	a := answer{status: c.status(), diskTime: f.diskTime, contended: c.contention.beside(q.id, start)}
+	a := answer{status: c.status(), diskTime: f.diskTime, contended: c.contention.layers.Beside(layerNumber(q.id), start)}
 	if q.sealed() && q.flags&relayed == 0 {
 		a.shared = c.readers.note(q.id, asker, start)
 	}
@@ -120,8 +121,7 @@ func (f *fetch) hasLeads() bool {
 
 // lend describes the blocks found, and passes on their main copies where the policy says so.
 func (f *fetch) lend(a *answer) {
-	c, sealed := f.c, f.layer.sealed()
-	yield := f.tag.policy().Yield(&f.view.Cluster, f.place(0)) && (!sealed || f.request&relayed == 0)
+	c, place := f.c, f.place(0)
 	var served uint64
 	for i := range f.blocks {
 		b := &f.blocks[i]
@@ -138,12 +138,8 @@ func (f *fetch) lend(a *answer) {
 			continue
 		}
 		served += uint64(c.store.BlockSize())
-		// A block fresh from the disk stays, for the others who are about to ask.
-		if c.store.Lend(f.key(i), f.layer.lineage, yield && (!sealed || b.source == fromRAM)) {
+		if c.site(f.view).Lend(f.tag.policy(), place, f.key(i), f.layer.lineage, f.asker, b.source.found(), f.request&relayed != 0) {
 			a.how[i] |= yielded
-			if sealed {
-				c.leads.Set(f.key(i), f.asker)
-			}
 		}
 	}
 	c.counters.servedBytes.Add(served)
@@ -166,16 +162,13 @@ func (c *Cache) receive(v *view, sender policy.ID, body []byte) (shared [][16]by
 				shared = append(shared, e.Layer)
 			}
 		case recordBlock:
-			e.Flags, e.Origin, e.At = e.Flags|store.Foreign, uint16(sender), c.store.Now()
+			home := c.site(v).Arrived(e, sender)
 			if refusing {
 				c.passOn(e, r.data)
 				continue
 			}
 			c.store.Put(e, 0, r.data, 0)
-			if e.Lineage != 0 {
-				continue
-			}
-			if home := v.Home(policy.BlockOf(c.store.Geometry, e.Key, 0)); v.Peer(home) && home != sender {
+			if home != policy.Nobody {
 				c.post(v.peers[home], recordHeld, &store.Entry{Key: e.Key, Valid: 1, Hops: 1}, nil)
 			}
 		}
@@ -199,9 +192,8 @@ func (c *Cache) noteHeld(e *store.Entry, holder policy.ID, now time.Duration) (s
 type readers struct {
 	mu    sync.Mutex
 	cells [1024]struct {
-		layer       [16]byte
-		last        policy.ID
-		at, otherAt time.Duration
+		layer [16]byte
+		tuning.Contention
 	}
 }
 
@@ -211,11 +203,8 @@ func (r *readers) note(id [16]byte, reader policy.ID, now time.Duration) bool {
 	defer r.mu.Unlock()
 	cell := &r.cells[store.Key{Layer: id}.Hash(1)%uint64(len(r.cells))]
 	if cell.layer != id {
-		cell.layer, cell.at, cell.otherAt = id, 0, 0
+		cell.layer, cell.Contention = id, tuning.Contention{}
 	}
-	if cell.last != reader {
-		cell.last, cell.otherAt = reader, cell.at
-	}
-	cell.at = now
-	return now-cell.otherAt < sharedMemory
+	cell.Note(uint64(reader), now+tuning.SharedMemory)
+	return cell.Beside(uint64(reader), now)
 }

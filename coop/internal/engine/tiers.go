@@ -8,6 +8,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/coop/internal/tuning"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
@@ -123,7 +124,7 @@ func (f *fetch) readSpill() {
 func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Context, Key, []uint64, []byte) []bool) {
 	runs := f.runs(nil, func(i int) bool { return f.blocks[i].cacheable() && has(i) })
 	latency := &f.c.latency[tier]
-	if len(runs) == 0 || !latency.worthTrying(&f.layer.reads) {
+	if len(runs) == 0 || !latency.WorthTrying(&f.layer.benefit.Reads) {
 		return
 	}
 	_ = together(len(runs), func(n int) error {
@@ -135,7 +136,7 @@ func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Con
 		read := func(ctx context.Context) {
 			start := f.c.now()
 			found := get(ctx, f.tierKey(r.from), minVersions, f.span(r.from, r.to))
-			latency.add(perUnit(f.c.now()-start, len(f.span(r.from, r.to))), tierWindow)
+			latency.Add(tuning.PerUnit(f.c.now()-start, len(f.span(r.from, r.to))), tuning.ShortWindow)
 			for i := range minVersions {
 				b := &f.blocks[r.from+i]
 				b.have = 0 // a failed read may have left anything
@@ -156,7 +157,7 @@ func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Con
 
 // race runs a lookup of the chosen blocks in r. If the lookup is late, the
 // disk is asked too, and the first to answer wins.
-func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i int) bool, lookup func(context.Context)) (diskWon bool) {
+func (f *fetch) race(parent context.Context, usual *tuning.Gauge, r run, chosen func(i int) bool, lookup func(context.Context)) (diskWon bool) {
 	ctx, cancel := context.WithCancel(parent)
 	defer cancel()
 	if f.ctx.Done() != nil {
@@ -165,7 +166,7 @@ func (f *fetch) race(parent context.Context, usual *gauge, r run, chosen func(i 
 	// The disk's read may outlast the fetch, so it uses nothing of it.
 	c, l, disk, size, first := f.c, f.layer, f.disk, f.size, f.first+int64(r.from)
 	length := int(c.store.Offset(int64(r.to - r.from))) // a prefetch into a peer has no data to measure
-	patience := min(max(4*usual.mean(), 2*l.reads.mean(), minPatience)*time.Duration(1+length>>18), maxPatience)
+	patience := min(max(4*usual.Mean(), 2*l.benefit.Reads.Mean(), minPatience)*time.Duration(1+length>>18), maxPatience)
 	if f.purpose != forRead {
 		disk = nil
 	}

@@ -191,7 +191,7 @@ type answer struct {
 }
 
 func microseconds(d time.Duration) uint32 {
-	return uint32(min((d + time.Microsecond - 1).Microseconds(), math.MaxUint32))
+	return uint32(min((max(d, 0) + time.Microsecond - 1).Microseconds(), math.MaxUint32))
 }
 
 // answerHead is the size of an answer up to its blocks.

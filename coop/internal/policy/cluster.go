@@ -18,8 +18,8 @@ const (
 	MaxID ID = 1<<leadNodeBits - 1
 	// Steps is the whole in Load.Room and Node.Idle.
 	Steps = 32
-	// BusyShare is the share of its memory that a node's own volumes must use for it to stop providing.
-	BusyShare = 0.875
+	// busyShare is the share of its memory that a node's own volumes must use for it to stop providing.
+	busyShare = 0.875
 )
 
 // Load is a node's store as others see it, in steps coarse enough to change seldom.

@@ -3,34 +3,33 @@ package sim
 import (
 	"fmt"
 
+	"github.com/cardd/cardd/coop/internal/engine"
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/core/coherence"
 )
 
 // A node's load is measured again after this many blocks, about one batch.
 const loadInterval = 16
 
-// cluster moves blocks between the daemon's own stores as the engine does,
-// but with no data, no delay and no failure.
+// cluster carries blocks between nodes with no data, no delay and no failure.
+// The ledger, the policy, the sites and the stores that decide are the daemon's own.
 type cluster struct {
 	store.Geometry
-	policy  policy.Policy
-	lineage uint64
-	nodes   []*node // by ID
-	loads   []policy.Node
-	now     store.Time
-	// clock and written stand for the owner's table of versions.
-	clock   uint64
-	written map[int64]uint64
-	moving  []move
-	counts  counts
+	policy   policy.Policy
+	lineage  uint64
+	nodes    []*node // by ID
+	loads    []policy.Node
+	now      store.Time
+	versions *coherence.Node
+	ledger   *coherence.Ledger
+	moving   []move
+	counts   counts
 }
 
 type node struct {
-	policy.Cluster
-	store *store.Store
-	leads *policy.Leads
-	puts  int
+	policy.Site
+	puts int
 }
 
 // move is an evicted block on its way.
@@ -44,28 +43,34 @@ type counts struct{ local, peer, disk int64 }
 
 func newCluster(w *Workload, c Config) (*cluster, error) {
 	cl := &cluster{
-		policy: policy.ByNumber(policy.Number(c.Policy)), written: map[int64]uint64{},
-		nodes: make([]*node, c.Nodes+1), loads: make([]policy.Node, c.Nodes+1),
+		policy: policy.ByNumber(policy.Number(c.Policy)), ledger: new(coherence.Ledger),
+		versions: coherence.NewNode("", c.BlockSize, engine.VersionBytes(c.Memory, 0)),
+		nodes:    make([]*node, c.Nodes+1), loads: make([]policy.Node, c.Nodes+1),
 	}
 	if !w.Sealed {
-		cl.lineage = 1
+		var size int64
+		for _, r := range w.Requests {
+			size = max(size, r.Offset+int64(r.Length))
+		}
+		cl.ledger, _ = cl.versions.Open([16]byte{}, 1, size, 0, nil) // only a handover can fail
+		cl.lineage = cl.ledger.Lineage()
 	}
 	for id := policy.ID(1); int(id) <= c.Nodes; id++ {
-		n := &node{Cluster: policy.Cluster{Self: id, Nodes: cl.loads}}
+		n := &node{Site: policy.Site{Cluster: &policy.Cluster{Self: id, Nodes: cl.loads}}}
 		var err error
-		n.store, err = store.New(store.Config{
+		n.Store, err = store.New(store.Config{
 			Memory: c.Memory, BlockSize: c.BlockSize, Associativity: c.Associativity, Consecutive: c.Consecutive,
 			Replacement: c.Replacement, NoData: true, Evicted: func(e *store.Entry, _ []byte) { cl.evicted(n, e) },
 		})
 		if err == nil {
-			cl.nodes[id], cl.Geometry = n, n.store.Geometry
-			n.leads, err = policy.NewLeads(n.store.Capacity())
+			cl.nodes[id], cl.Geometry = n, n.Store.Geometry
+			n.Leads, err = policy.NewLeads(n.Store.Capacity())
 		}
 		if err != nil {
 			cl.close()
 			return nil, err
 		}
-		n.leads.SetPool(c.Nodes * n.store.Capacity())
+		n.Leads.SetPool(c.Nodes * n.Store.Capacity())
 		cl.loads[id] = policy.Node{
 			Up: true, Seed: policy.Seed(fmt.Sprint("node", id)), Weight: 1, Provider: true,
 			Idle: policy.Steps, Load: policy.Load{Room: policy.Steps},
@@ -77,8 +82,8 @@ func newCluster(w *Workload, c Config) (*cluster, error) {
 func (cl *cluster) close() {
 	for _, n := range cl.nodes {
 		if n != nil {
-			n.store.Close()
-			n.leads.Close()
+			n.Store.Close()
+			n.Leads.Close()
 		}
 	}
 }
@@ -86,7 +91,7 @@ func (cl *cluster) close() {
 // node returns a node with its clock set.
 func (cl *cluster) node(id policy.ID) *node {
 	n := cl.nodes[id]
-	n.store.SetNow(cl.now)
+	n.Store.SetNow(cl.now)
 	return n
 }
 
@@ -110,115 +115,119 @@ func (cl *cluster) write(n *node, off, length int64) {
 	if cl.policy.Reach() == policy.Nowhere {
 		return
 	}
-	n.store.Invalidate([16]byte{}, cl.lineage, off, length, true)
-	cl.clock++
+	cl.ledger.BeginWrite(off, length)
+	n.Store.Invalidate([16]byte{}, cl.lineage, off, length, true)
+	written := cl.ledger.EndWrite(off, length)
 	first, end := cl.Blocks(off, length)
 	for block := first; block < end; block++ {
-		key := store.Key{Block: block}
-		cl.written[block] = cl.clock
-		e := store.Entry{Key: key, Version: cl.clock, Valid: cl.Covered(block, off, length), Flags: store.Current | store.Written}
-		holder, recent := n.leads.Get(key, true)
-		if recent || n.Peer(holder) {
-			e.Flags |= store.Reused
+		e := cl.entry(block)
+		e.Version, e.Valid, e.Flags = written.Version, cl.Covered(block, off, length), store.Current|store.Written
+		if holder := n.Written(&e); holder != policy.Nobody {
+			cl.node(holder).Store.Discard(e.Key, e.Lineage, e.Version)
 		}
-		if n.Peer(holder) {
-			cl.node(holder).store.Discard(key, cl.lineage, cl.clock)
-		}
-		cl.put(n, e, e.Valid)
+		cl.put(n, &e, e.Valid)
 	}
 }
+
+func (cl *cluster) entry(block int64) store.Entry {
+	return store.Entry{Key: store.Key{Block: block}, Lineage: cl.lineage, Version: cl.versions.Version(), At: cl.now}
+}
+
+// lookup is the search for one block at one node.
+type lookup struct {
+	store.Entry
+	want  store.Mask
+	place policy.Block
+	found policy.Found
+}
+
+func (l *lookup) done() bool { return l.Valid.Covers(l.want) }
 
 // read returns the count that the block belongs to.
 func (cl *cluster) read(n *node, key store.Key, want store.Mask) *int64 {
 	if cl.policy.Reach() == policy.Nowhere {
 		return &cl.counts.disk
 	}
-	if n.store.Use(key, cl.lineage, want, nil) {
+	if n.Store.Use(key, cl.lineage, want, nil) {
 		return &cl.counts.local
 	}
-	e, source := store.Entry{Key: key, Version: cl.clock}, &cl.counts.peer
-	e.Valid, _ = n.store.Peek(key, cl.lineage, cl.written[key.Block], nil)
-	if cl.cooperative() {
-		lead, recent := n.leads.Get(key, true)
-		if lead == policy.Nobody && recent {
-			e.Flags |= store.Reused
-		}
-		place := policy.BlockOf(cl.Geometry, key, cl.lineage)
-		if lead != policy.Nobody {
-			cl.ask(n, cl.policy.Lookup(&n.Cluster, place, lead), &e, want, false)
-		}
-		if !e.Valid.Covers(want) && cl.ask(n, cl.policy.Lookup(&n.Cluster, place, policy.Nobody), &e, want, cl.lineage == 0) {
-			source = &cl.counts.disk
-		}
-		if lead != policy.Nobody && e.Flags&store.Duplicate != 0 {
-			n.leads.Set(key, lead)
-		}
+	l := cl.peek(n, key, want)
+	if cl.cooperative() && !l.done() {
+		other := cl.policy.Lookup(n.Cluster, l.place, policy.Nobody)
+		cl.follow(n, &l, policy.Nobody, other)
+		cl.ask(n, &l, other, policy.Nobody, false, l.place.Sealed)
 	}
-	if !e.Valid.Covers(want) {
-		e.Valid, source = cl.Full(), &cl.counts.disk
+	if !l.done() {
+		l.Valid, l.found = cl.Full(), policy.OnDisk
 	}
-	if cl.lineage != 0 {
-		e.Flags |= store.Current
+	if !l.place.Sealed {
+		l.Flags |= store.Current
 	}
-	cl.put(n, e, want)
-	return source
+	cl.put(n, &l.Entry, want)
+	if l.found == policy.OnDisk {
+		return &cl.counts.disk
+	}
+	return &cl.counts.peer
 }
 
-// ask adds what a peer has to e. With load the peer reads the disk on a miss, and ask reports that.
-func (cl *cluster) ask(asker *node, id policy.ID, e *store.Entry, want store.Mask, load bool) (read bool) {
-	if id == policy.Nobody {
-		return false
+func (cl *cluster) peek(n *node, key store.Key, want store.Mask) lookup {
+	l := lookup{Entry: cl.entry(key.Block), want: want, place: policy.BlockOf(cl.Geometry, key, cl.lineage)}
+	l.Valid, _ = n.Store.Peek(key, cl.lineage, cl.ledger.Lookup(key.Block).Version, nil)
+	return l
+}
+
+// follow asks the node that n's lead names, for n itself or for an asker.
+func (cl *cluster) follow(n *node, l *lookup, asker, home policy.ID) {
+	lead, flags := n.Missed(l.Key, cl.lineage)
+	l.Flags |= flags
+	if id := n.Follow(cl.policy, l.place, lead, home); id != asker {
+		cl.ask(n, l, id, lead, asker != policy.Nobody, false)
 	}
-	n, sealed, minVersion := cl.node(id), cl.lineage == 0, cl.written[e.Block]
-	valid, _ := n.store.Peek(e.Key, cl.lineage, minVersion, nil)
-	inRAM := valid != 0
-	if !inRAM {
-		if lead, _ := n.leads.Get(e.Key, false); n.Peer(lead) && lead != asker.Self {
-			valid, _ = cl.node(lead).store.Peek(e.Key, cl.lineage, minVersion, nil)
-			cl.node(lead).store.Lend(e.Key, cl.lineage, !sealed)
+}
+
+// ask adds what a peer has to l. With load the peer reads the disk on a miss.
+func (cl *cluster) ask(asker *node, l *lookup, id, lead policy.ID, relayed, load bool) {
+	if id == policy.Nobody || l.done() {
+		return
+	}
+	n := cl.node(id)
+	theirs := cl.peek(n, l.Key, l.want&^l.Valid)
+	if !theirs.done() && !relayed {
+		cl.follow(n, &theirs, asker.Self, policy.Nobody)
+		if !theirs.done() && load {
+			theirs.Valid, theirs.found = cl.Full(), policy.OnDisk
 		}
-		if read = valid == 0 && load; read {
-			valid = cl.Full()
-		}
-		if sealed {
-			cl.put(n, store.Entry{Key: e.Key, Valid: valid, Flags: store.Foreign, Origin: uint16(asker.Self)}, 0)
+		if n.Holds(&theirs.Entry, asker.Self, theirs.found) {
+			cl.put(n, &theirs.Entry, 0)
 		}
 	}
-	if valid == 0 {
-		return false
+	if theirs.Valid == 0 {
+		return
 	}
-	if e.Valid |= valid; !read && e.Valid.Covers(want) {
-		e.Flags |= store.Reused
+	l.Valid, l.found = l.Valid|theirs.Valid, max(theirs.found, policy.InOtherCache)
+	if l.found != policy.OnDisk && l.done() {
+		l.Flags |= store.Reused
 	}
-	yielded := n.store.Lend(e.Key, cl.lineage, inRAM && cl.policy.Yield(&n.Cluster, policy.BlockOf(cl.Geometry, e.Key, cl.lineage)))
-	if sealed && yielded {
-		n.leads.Set(e.Key, asker.Self)
-	} else if sealed {
-		e.Flags |= store.Duplicate
-	}
-	return read
+	yielded := n.Lend(cl.policy, l.place, l.Key, cl.lineage, asker.Self, theirs.found, relayed)
+	l.Flags |= asker.Borrowed(l.Key, cl.lineage, id, lead, yielded)
 }
 
 // put stores a block, and then delivers those that it pushed out.
-func (cl *cluster) put(n *node, e store.Entry, used store.Mask) {
-	e.Lineage, e.At = cl.lineage, cl.now
-	n.store.Put(&e, used, nil, 0)
+func (cl *cluster) put(n *node, e *store.Entry, used store.Mask) {
+	n.Store.Put(e, used, nil, 0)
 	if n.puts++; n.puts%loadInterval == 0 {
-		load := n.store.Load()
+		load := n.Store.Load()
 		cl.loads[n.Self].Load = policy.LoadOf(load)
-		cl.loads[n.Self].Provider = load.Own < policy.BusyShare
+		cl.loads[n.Self].Provider = policy.Provides(load.Own)
 	}
 	for len(cl.moving) > 0 {
 		m := cl.moving[len(cl.moving)-1]
 		cl.moving = cl.moving[:len(cl.moving)-1]
-		e, to := m.entry, cl.node(m.to)
-		e.Flags, e.Origin, e.Hops = e.Flags&(store.Reused|store.Written)|store.Foreign, uint16(m.from), e.Hops+1
-		if cl.lineage == 0 {
-			if home := to.Home(policy.BlockOf(cl.Geometry, e.Key, 0)); to.Peer(home) {
-				cl.nodes[home].leads.Set(e.Key, m.to)
-			}
+		to := cl.node(m.to)
+		if home := to.Arrived(&m.entry, m.from); home != policy.Nobody {
+			cl.nodes[home].Leads.Set(m.entry.Key, m.to)
 		}
-		cl.put(to, e, 0)
+		cl.put(to, &m.entry, 0)
 	}
 }
 
@@ -226,14 +235,10 @@ func (cl *cluster) evicted(n *node, e *store.Entry) {
 	if e.Flags&store.Duplicate != 0 || !cl.cooperative() {
 		return
 	}
-	if e.Flags&store.Current != 0 {
-		e.Version = cl.clock
-	}
-	target := cl.policy.Evict(&n.Cluster, policy.VictimOf(cl.Geometry, e, cl.now))
-	if target != policy.Nobody {
+	engine.StampLeaving(e, cl.versions)
+	target := cl.policy.Evict(n.Cluster, policy.VictimOf(cl.Geometry, e, cl.now))
+	if n.Left(e, target); target != policy.Nobody {
+		e.Hops++
 		cl.moving = append(cl.moving, move{n.Self, target, *e})
-	}
-	if target != policy.Nobody || e.Flags&store.Foreign == 0 {
-		n.leads.Set(e.Key, target)
 	}
 }

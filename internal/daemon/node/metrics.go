@@ -147,6 +147,10 @@ func (c collector) collectCache(s scrape) {
 		map[string]uint64{"sent": stats.Forwarded, "dropped": stats.ForwardsDropped})
 	emit(s, "cache_peer_errors_total", "Failed calls to peers, and bad replies.", stats.PeerErrors)
 	emit(s, "cache_races_total", "Late reads that were raced against the disk.", stats.Races)
+	emitBy(s, "cache_skipping_layers", "Layers for which some work costs more than it saves, and is skipped.", "work",
+		map[string]int{"first_misses": stats.SkippingFirstMisses, "bulk_writes": stats.SkippingBulkWrites, "peers": stats.SkippingPeers})
+	emitBy(s, "cache_bypassed_bytes_total", "Bytes that were not kept for that reason.", "op",
+		map[string]uint64{"read": stats.BypassedReadBytes, "write": stats.BypassedWriteBytes})
 	emit(s, "prefetch_blocks_total", "Blocks prefetched into RAM.", stats.Prefetched)
 	emitBy(s, "prefetch_outcomes_total", "Prefetched blocks, by what became of them.", "outcome",
 		map[string]uint64{"used": stats.PrefetchUsed, "late": stats.PrefetchLate, "wasted": stats.PrefetchWasted})
