@@ -3,6 +3,7 @@ package bench
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"path/filepath"
 	"testing"
 	"time"
@@ -112,12 +113,12 @@ func BenchmarkB5PeerHit(b *testing.B) {
 // first fill, which the cache needs to see that there is no reuse.
 func BenchmarkB6NoReuse(b *testing.B) {
 	const memory, span = 64 * mib, gib
-	image, _ := memoryImage(b, span)
 	for _, setting := range []struct {
 		where    string
 		nodes    int
 		readOnly bool
 	}{{"one node", 1, false}, {"owner of three", 3, false}, {"an image on three", 3, true}} {
+		image, _ := memoryImage(b, span) // a cluster refuses one that another has claimed
 		c := pooled(b, setting.nodes, memory, rig.M{"backend": image, "read_only": setting.readOnly})
 		node := c.Nodes[0]
 		session := node.Login("v")
@@ -147,6 +148,7 @@ func BenchmarkB6NoReuse(b *testing.B) {
 				iops[0], iops[1], ratio(filling), ratio(filled))
 		}
 		killAll(c)
+		rig.Must(b, os.Remove(image))
 	}
 }
 

@@ -23,7 +23,7 @@ const (
 // The decisions rest on ratios of measured times, so they hold on any hardware.
 const (
 	// Keeping is too cheap to skip once the disk takes this many times as long.
-	negligible = 32
+	negligible = 8
 	// A reader that waits for each read has CPU to spare, and gains from
 	// prefetch, once the disk takes this many times as long as keeping.
 	worthHiding = 4
@@ -144,7 +144,7 @@ func (b *Benefit) EndMiss() { b.missing.Add(-1) }
 // DiskRead notes the time of a read that succeeded.
 func (b *Benefit) DiskRead(took time.Duration, bytes int, blocks int64) {
 	b.Reads.Add(PerUnit(took, bytes), LongWindow)
-	b.reading.add(took, blocks, b.missing.Load())
+	b.reading.add(took, blocks, b.missing.Load(), diskOutlier)
 }
 
 // BeginWrite and EndWrite enclose a write.
@@ -159,17 +159,11 @@ func (b *Benefit) EndWrite() { b.storing.Add(-1) }
 // DiskWrite notes the time of a write that succeeded.
 func (b *Benefit) DiskWrite(took time.Duration, bytes int, blocks int64) {
 	b.Writes.Add(PerUnit(took, bytes), LongWindow)
-	b.writing.add(took, blocks, b.storing.Load())
+	b.writing.add(took, blocks, b.storing.Load(), diskOutlier)
 }
 
 // Kept notes the time that it took to store blocks and to evict others for them.
-func (b *Benefit) Kept(took time.Duration, blocks int64) {
-	// The thread may have lost its CPU meanwhile, and that must not make a slow disk look fast.
-	if usual := b.keeping.perBlock(); usual > 0 {
-		took = min(took, 16*usual*time.Duration(blocks))
-	}
-	b.keeping.add(took, blocks, 1)
-}
+func (b *Benefit) Kept(took time.Duration, blocks int64) { b.keeping.add(took, blocks, 1, keepOutlier) }
 
 // Shared reports whether other nodes have lately read the layer.
 func (b *Benefit) Shared(now time.Duration) bool { return time.Duration(b.sharedUntil.Load()) > now }

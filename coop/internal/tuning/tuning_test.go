@@ -53,10 +53,11 @@ func TestFirstMissesAreKeptWhereThatPays(t *testing.T) {
 		"memory, no reuse":              {load{3 * us, 1, 0}, true},
 		"memory, some reuse":            {load{3 * us, 1, 30}, true},
 		"memory, mostly reuse":          {load{3 * us, 1, 60}, false},
-		"fast flash, no reuse":          {load{40 * us, 8, 0}, true},
-		"fast flash, a little reuse":    {load{40 * us, 8, 6}, false},
-		"fast flash, a reader to serve": {load{40 * us, 1, 0}, false},
+		"fast flash, no reuse":          {load{12 * us, 8, 0}, true},
+		"fast flash, a little reuse":    {load{12 * us, 8, 16}, false},
+		"fast flash, a reader to serve": {load{12 * us, 1, 0}, false},
 		"a flash array, no reuse":       {load{100 * us, 32, 0}, false},
+		"a stream at 110 MB/s":          {load{37 * us, 8, 0}, false},
 		"a hard disk, no reuse":         {load{5000 * us, 32, 0}, false},
 	} {
 		if at := c.run(new(Benefit), 20_000); (at >= 0) != c.skips || c.skips && c.hits == 0 && at != int(scene.Trial) {
@@ -68,7 +69,7 @@ func TestFirstMissesAreKeptWhereThatPays(t *testing.T) {
 func TestKeepingResumesWhenThingsChange(t *testing.T) {
 	for name, change := range map[string]func(*Benefit){
 		"hits return":            func(b *Benefit) { load{3 * us, 1, 100}.run(b, 1001) },
-		"the disk is saturated":  func(b *Benefit) { load{30_000 * us, 32, 0}.run(b, 50) },
+		"the disk is saturated":  func(b *Benefit) { load{30_000 * us, 32, 0}.run(b, 100) },
 		"the cache is dropped":   (*Benefit).Forgive,
 		"another node reads too": func(b *Benefit) { b.Share(scene.Now) },
 	} {
