@@ -1,9 +1,6 @@
 package coop
 
 import (
-	"context"
-	"time"
-
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/engine"
 )
@@ -52,16 +49,3 @@ func (d *Disk) Handover() []byte { return d.engine.Handover() }
 // Seal ends the handle of an open layer, on which no I/O may be running. The
 // layer must never change again, and what is cached stays warm for Cache.Sealed.
 func (d *Disk) Seal() { d.engine.Seal() }
-
-// load prefetches into this node's RAM. The blocks are expected to be read after due.
-func (d *Disk) load(ctx context.Context, off, length int64, due time.Duration) (fromDisk int64, err error) {
-	return d.engine.Load(ctx, off, length, due)
-}
-
-// loadRemote prefetches into the pool, through the disk path of the node that will hold the blocks.
-func (d *Disk) loadRemote(ctx context.Context, off, length int64, due time.Duration) (fromDisk int64, err error) {
-	return d.engine.LoadRemote(ctx, off, length, due)
-}
-
-// resident reports whether the whole range is in this node's RAM.
-func (d *Disk) resident(off, length int64) bool { return d.engine.Resident(off, length) }

@@ -71,16 +71,16 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 			o.Declined = true
 			return nil
 		}
-		if d.resident(off, length) {
+		if d.engine.Resident(off, length) {
 			if job.Hinted() {
 				// This only tells the cache to keep the blocks until they are due.
-				_, _ = d.load(ctx, off, length, job.Due)
+				_, _ = d.engine.Load(ctx, off, length, job.Due)
 			}
 			return nil
 		}
-		load, remote := d.load, job.Move == prefetch.DiskToPeer
+		load, remote := d.engine.Load, job.Move == prefetch.DiskToPeer
 		if remote {
-			load = d.loadRemote
+			load = d.engine.LoadRemote
 		}
 		begin := clock.Now()
 		fromDisk, err := load(ctx, off, length, job.Due)
@@ -92,7 +92,7 @@ func (p *Prefetcher) fetch(ctx context.Context, job prefetch.Job) (o prefetch.Ou
 		}
 		o.Fetched += length
 		o.FromDisk += fromDisk
-		if remote && !d.resident(off, length) {
+		if remote && !d.engine.Resident(off, length) {
 			o.Pooled = true
 			moved[prefetch.DiskToPeer].Add(uint64(fromDisk))
 		} else if fromDisk > 0 {

@@ -173,7 +173,7 @@ func TestPrefetchWorksThroughHintsLongerThanTheCache(t *testing.T) {
 	r := newPrefetchRig(t, 1, 2<<20, size)
 	v, offsets := r.nodes[0].open(), offsetsShuffled(length, size/length)
 	v.hint(offsets, length)
-	if v.settle(); !v.disk.resident(offsets[0], length) || r.image.BytesRead() > 1<<20 {
+	if v.settle(); !v.disk.engine.Resident(offsets[0], length) || r.image.BytesRead() > 1<<20 {
 		t.Fatalf("loaded %d bytes before any read", r.image.BytesRead())
 	}
 	if n := v.misses(offsets, length); n > 0 || r.image.BytesRead() != size {

@@ -34,7 +34,7 @@ func (p *Prefetcher) Wait(ctx context.Context, off, length int64) (cached bool) 
 		}
 		cached = now == length
 		return p.eachLayer(prefetch.Range{Off: off, Length: now}, func(d *Disk, off, length int64) error {
-			cached = cached && d.resident(off, length)
+			cached = cached && d.engine.Resident(off, length)
 			return nil
 		})
 	})

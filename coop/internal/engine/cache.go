@@ -302,6 +302,5 @@ func (c *Cache) Conditions() Conditions {
 	v := c.view()
 	return Conditions{
 		BlockSize: c.store.BlockSize(), Memory: c.config.Memory, PeerMemory: v.peerMemory, Providers: v.providers,
-		DiskLatency: c.latency[fromDisk].Mean(), PeerLatency: c.latency[fromPeer].Mean(),
 	}
 }

@@ -114,6 +114,4 @@ type Conditions struct {
 	Memory, PeerMemory int64
 	// Providers counts the other nodes that hold blocks for this one.
 	Providers int
-	// DiskLatency and PeerLatency are the recent times of one read; zero if there was none.
-	DiskLatency, PeerLatency time.Duration
 }

@@ -2,6 +2,7 @@ package coherence
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
 	"testing"
 )
@@ -85,5 +86,17 @@ func TestTheSameWritesGiveTheSameHandover(t *testing.T) {
 	}
 	if !bytes.Equal(run(), run()) {
 		t.Error("two runs forgot different pages")
+	}
+}
+
+// Nodes of two releases hand layers to each other during an upgrade.
+func TestTheHandoversFormatStays(t *testing.T) {
+	const want = "0101000000000000000000000000000000018180808010028020080161000100020200000000000046ef528f"
+	l, _ := open(NewNode("a", blockSize, 1<<20), 1, nil)
+	writeBlock(l, 0)
+	l.BeginWrite(0, 2*blockSize)
+	l.EndWrite(0, 2*blockSize)
+	if got := hex.EncodeToString(l.Handover()); got != want {
+		t.Errorf("got %s, want %s", got, want)
 	}
 }
