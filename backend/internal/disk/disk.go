@@ -21,14 +21,14 @@ type Disk interface {
 
 // Package backend exports and documents these errors.
 var (
-	ErrNoSpace     = errors.New("no space left on the backend")
+	ErrNoSpace     = fault.ErrNoSpace
 	ErrReadOnly    = errors.New("the backend is read-only")
 	ErrUnavailable = fault.ErrUnreachable
 	ErrFenced      = fault.ErrFenced
 )
 
 // ErrHeldByCluster is backend.ErrHeldByCluster.
-var ErrHeldByCluster = fmt.Errorf("%w of this cluster", ErrFenced)
+var ErrHeldByCluster = fault.ErrHeldByCluster
 
 // ErrClosed is the answer of a disk after Close.
 var ErrClosed = fmt.Errorf("%w: it was closed", ErrUnavailable)

@@ -14,9 +14,9 @@ import (
 
 var (
 	// ErrNoQuorum means that no leader answered before the context ended.
-	ErrNoQuorum = api.Errorf(api.ErrUnavailable, "the cluster has no quorum; bring back a majority of its voters")
+	ErrNoQuorum = fault.ErrNoQuorum
 	// ErrUnknownOutcome means that a change was sent, and may yet take effect.
-	ErrUnknownOutcome = errors.New("the change may or may not have been made")
+	ErrUnknownOutcome = fault.ErrUnknownOutcome
 	// ErrLargeChange means that a change was not sent, because of its size.
 	ErrLargeChange = errors.New("the catalog change is too large")
 

@@ -28,6 +28,23 @@ var (
 	ErrMedium = errors.New("the medium failed")
 )
 
+// Narrower failures of storage, which do not travel.
+var (
+	// ErrStalled means that a call was given up.
+	ErrStalled = Errorf(ErrUnreachable, "does not answer")
+	// ErrHeldByCluster means that the other writer is a node of this cluster.
+	ErrHeldByCluster = fmt.Errorf("%w of this cluster", ErrFenced)
+	ErrNoSpace       = errors.New("no space left on the backend")
+)
+
+// Failures of a change to the catalog, which do not travel either.
+var (
+	// ErrNoQuorum means that no leader answered in time.
+	ErrNoQuorum = Errorf(ErrUnavailable, "the cluster has no quorum; bring back a majority of its voters")
+	// ErrUnknownOutcome means that a change was sent, and may yet take effect.
+	ErrUnknownOutcome = errors.New("the change may or may not have been made")
+)
+
 // Kinds that say where to ask next.
 var (
 	// ErrNotHere means that the volume's owner can be asked again.

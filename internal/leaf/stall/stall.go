@@ -11,15 +11,10 @@ import (
 
 var (
 	// ErrStalled means that a call was given up. It is also fault.ErrUnreachable.
-	ErrStalled error = stalled{}
+	ErrStalled = fault.ErrStalled
 	// ErrNotStarted is the ErrStalled of a call that never ran, since earlier ones hang.
 	ErrNotStarted = fmt.Errorf("%w", ErrStalled)
 )
-
-type stalled struct{}
-
-func (stalled) Error() string        { return "does not answer" }
-func (stalled) Is(target error) bool { return target == fault.ErrUnreachable }
 
 // Call runs work, and gives up on it after limit. If work succeeds later, its
 // result goes to late, which may be nil. Calls that name one place, such as a

@@ -1,0 +1,123 @@
+// Package layering has the changes that an owner makes to a volume's layers in
+// the catalog, as data.
+package layering
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/fault"
+)
+
+// Change alters a volume, whose record is as tx has it. One that fails leaves tx as it was.
+type Change interface {
+	Apply(tx *catalog.Tx, record catalog.Volume) error
+}
+
+// ErrSuperseded means that the term ended, or the layers changed, during a long operation.
+var ErrSuperseded = errors.New("the volume was reopened")
+
+// Same reports whether layers that were opened as a would open alike as b.
+func Same(a, b []catalog.Layer) bool {
+	return slices.EqualFunc(a, b, func(a, b catalog.Layer) bool { return a.ID == b.ID && a.Fingerprint == b.Fingerprint })
+}
+
+// Grow records room that the top layer has made.
+type Grow struct{ Size int64 }
+
+// Apply implements Change.
+func (g Grow) Apply(tx *catalog.Tx, record catalog.Volume) error {
+	top := tx.Layers[record.Top]
+	record.Size, top.Size = g.Size, g.Size
+	tx.PutLayer(top)
+	tx.PutVolume(record)
+	return nil
+}
+
+// Snapshot seals the top layer under a name, and lays Top over it.
+type Snapshot struct {
+	Name    string
+	Created time.Time
+	Top     catalog.Layer
+	// Fingerprint and Stamp, which may be nil, describe the layer once it is closed.
+	Fingerprint string
+	Stamp       *catalog.Stamp
+}
+
+// Apply implements Change.
+func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
+	if record.Top != s.Top.Parent {
+		return fault.Errorf(fault.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
+	}
+	if err := CheckSettled(tx.State, record); err != nil {
+		return err
+	}
+	sealed := tx.Layers[record.Top]
+	sealed.Sealed, sealed.Fingerprint = true, s.Fingerprint
+	if s.Stamp != nil {
+		sealed.Stamp = *s.Stamp
+	}
+	if tx.Upgraded() {
+		sealed.Stamp.Cover = s.Top.ID
+	}
+	record.Top = s.Top.ID
+	tx.PutLayer(sealed)
+	tx.PutLayer(s.Top)
+	tx.PutVolume(record)
+	tx.PutSnapshot(record, catalog.Snapshot{Name: s.Name, Layer: sealed.ID, Size: record.Size, Created: s.Created})
+	return nil
+}
+
+func (s Snapshot) String() string { return fmt.Sprintf("seal %s as snapshot %s", s.Top.Parent, s.Name) }
+
+// CheckSettled refuses to share layers that a late write may still change.
+func CheckSettled(state *catalog.State, record catalog.Volume) error {
+	top := state.Layers[record.Top]
+	if node := state.StuckOn(record, top.ID); node != "" {
+		return fault.Errorf(fault.ErrConflict, "it takes no snapshot while node %s has a write stuck on its way to %s; repair that host's path, or reboot it", node, top.Backend)
+	}
+	if below := state.Layers[top.Parent]; below.Unsettled {
+		return fault.Errorf(fault.ErrConflict, "its latest writes lie in %s, and it takes no snapshot, until a former owner's lock on %s is free; "+
+			"this ends by itself once that host is back or its NFS lease has run out, or at once with `cardd volume flatten %s`",
+			top.Backend, below.Backend, record.Name)
+	}
+	return nil
+}
+
+// Cover lays Top over a layer that a former owner's late write may still reach.
+type Cover struct{ Top catalog.Layer }
+
+// Apply implements Change.
+func (c Cover) Apply(tx *catalog.Tx, record catalog.Volume) error {
+	if record.Top != c.Top.Parent {
+		return ErrSuperseded
+	}
+	old := tx.Layers[record.Top]
+	old.Unsettled, record.Top = true, c.Top.ID
+	tx.PutLayer(old)
+	tx.PutLayer(c.Top)
+	tx.PutVolume(record)
+	return nil
+}
+
+func (c Cover) String() string { return fmt.Sprintf("cover %s with %s", c.Top.Parent, c.Top.ID) }
+
+// Uncover undoes Cover, once the top of Layers has been copied down. It leaves that top unused.
+type Uncover struct{ Layers []catalog.Layer }
+
+// Apply implements Change.
+func (u Uncover) Apply(tx *catalog.Tx, record catalog.Volume) error {
+	if !Same(tx.Chain(record.Top), u.Layers) {
+		return ErrSuperseded
+	}
+	base := tx.Layers[u.Layers[1].ID]
+	base.Unsettled, record.Top = false, base.ID
+	tx.PutLayer(base)
+	tx.PutVolume(record)
+	return nil
+}
+
+func (u Uncover) String() string { return "return to " + u.Layers[1].ID }

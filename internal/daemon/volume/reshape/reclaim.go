@@ -1,0 +1,59 @@
+package reshape
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/core/layering"
+	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/volume/owner"
+	"github.com/cardd/cardd/internal/leaf/wake"
+)
+
+const (
+	reclaimPause = 2 * time.Second
+	// reclaimRetry is the pause after a copy down has failed, as on a full disk.
+	reclaimRetry = time.Minute
+)
+
+// Reclaim brings a volume back to its unsettled layer, if it has one. That takes
+// two terms: one waits for the layer's lock, and the next copies the top down.
+func (r *Reshaper) Reclaim(s *owner.Stack) {
+	if len(s.Layers) < 2 || !s.Layers[1].Unsettled {
+		return
+	}
+	ctx, v, base := r.k.Life(), s.Volume, zap.String("layer", s.Layers[1].Backend)
+	for pause := reclaimPause / 4; wake.Pause(ctx, s.Emptied(), pause) && v.Stack() == s; {
+		if pause = reclaimPause; s.Chain.Trouble() != nil {
+			continue
+		}
+		err := v.Reshape(ctx, func() error { return r.reclaimOnce(ctx, s) })
+		if err != nil && v.Stack() == s && ctx.Err() == nil {
+			v.Log.Warn("cannot return to the volume's own layer yet", base, zap.Error(err))
+			pause = reclaimRetry
+		}
+	}
+}
+
+func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack) error {
+	switch {
+	case s.Volume.Stack() != s:
+		return nil
+	case s.Chain.Lowering():
+	case s.TryLockBeneath() == nil:
+		return r.reopen(ctx, s, ownership.Succession{Reclaim: s.Layers[1].ID})
+	default:
+		return nil
+	}
+	s.Chain.BeginLowering()
+	err := sweep(ctx, s, s.Chain.Lower, func(_, _ int64) {})
+	if err == nil {
+		err = r.reopen(ctx, s, ownership.Succession{Change: owner.Finishing{Change: layering.Uncover{Layers: s.Layers}, Last: s.Chain.FinishLowering}})
+	}
+	if err == nil {
+		s.Volume.Log.Info("the volume is back on its own layer", zap.String("layer", s.Layers[1].Backend))
+	}
+	return err
+}

@@ -1,0 +1,99 @@
+// Package reshape changes the layers of the volumes that are open on this node,
+// and reads them whole. On any other node an operation fails with fault.ErrNotHere.
+package reshape
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
+	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/volume/owner"
+	"github.com/cardd/cardd/internal/leaf/fault"
+)
+
+// Reshaper works on the volumes of one keeper.
+type Reshaper struct{ k *owner.Keeper }
+
+// New returns the reshaper for the keeper's volumes.
+func New(k *owner.Keeper) *Reshaper { return &Reshaper{k} }
+
+// Resize grows a volume to size.
+func (r *Reshaper) Resize(ctx context.Context, name string, size int64) error {
+	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
+		if size <= r.k.Cluster.State().Volumes[name].Size {
+			return nil
+		}
+		if err := h.Chain.Reserve(size); err != nil {
+			return err
+		}
+		return h.Amend(layering.Grow{Size: size})
+	})
+}
+
+// Snapshot seals a volume's top layer under a name, and opens a new one.
+func (r *Reshaper) Snapshot(ctx context.Context, name, snapshot string) error {
+	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
+		state := r.k.Cluster.State()
+		record := state.Volumes[name]
+		if _, exists := state.Snapshot(record, snapshot); exists {
+			return nil
+		}
+		if len(h.Layers) >= catalog.MaxChain {
+			return fault.Errorf(fault.ErrConflict, "volume %s has %d layers, the most allowed; delete snapshots or flatten it", name, len(h.Layers))
+		}
+		if err := layering.CheckSettled(state, record); err != nil {
+			return err
+		}
+		top, err := r.k.Layers.NewTop(name, h.Layers[0], record.Size)
+		if err != nil {
+			return err
+		}
+		return h.EndTerm(ownership.Succession{To: r.k.Node, Snapshot: &layering.Snapshot{Name: snapshot, Created: time.Now().UTC(), Top: top}})
+	})
+}
+
+// repeat runs a long operation again until it gets through within one term.
+func (r *Reshaper) repeat(ctx context.Context, name string, work func(*owner.Stack) error) error {
+	v, err := r.k.Find(ctx, name)
+	if err != nil {
+		return err
+	}
+	return v.Reshape(ctx, func() error {
+		for {
+			s, err := v.Current(ctx)
+			if err == nil {
+				err = work(s)
+			}
+			if !errors.Is(err, layering.ErrSuperseded) {
+				return err
+			}
+		}
+	})
+}
+
+// reopen ends the term of s with next, and starts another here.
+func (r *Reshaper) reopen(ctx context.Context, s *owner.Stack, next ownership.Succession) error {
+	return s.Volume.Hold(ctx, func(h *owner.Hold) error {
+		if next.To = r.k.Node; h.Stack != s {
+			return layering.ErrSuperseded
+		}
+		return h.EndTerm(next)
+	})
+}
+
+// sweep calls step, as a command would run, from offset 0 to the volume's end.
+func sweep(ctx context.Context, s *owner.Stack, step func(off int64) (next int64, err error), progress func(done, total int64)) error {
+	for off := int64(0); off < s.Chain.Size(); progress(off, s.Chain.Size()) {
+		err := s.Within(ctx, func() (err error) {
+			off, err = step(off)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,68 @@
+package route
+
+import (
+	"github.com/cardd/cardd/internal/core/layering"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// Report is what one node knows of a volume beyond the catalog.
+type Report struct {
+	Open    bool   `json:"open,omitempty"`
+	Problem string `json:"problem,omitempty"`
+	// Failing says why the volume, though open, does no I/O, and Degraded why some fails.
+	Failing  string `json:"failing,omitempty"`
+	Degraded string `json:"degraded,omitempty"`
+	// Notice is for the operator, of a volume that works.
+	Notice    string         `json:"notice,omitempty"`
+	Sessions  []api.Session  `json:"sessions,omitempty"`
+	WriteBack *api.WriteBack `json:"write_back,omitempty"`
+}
+
+// Reports describes the named volume, or all if name is empty. It leaves out
+// those of which this node has nothing to say.
+func (router *Router) Reports(name string) map[string]Report {
+	volumes, reports := router.keeper.Refresh(), map[string]Report{}
+	sessions := map[string][]api.Session{}
+	for _, s := range router.sessions.Sessions() {
+		volume := volumeName(s.Target)
+		sessions[volume] = append(sessions[volume], api.Session{Node: router.keeper.Node, Initiator: s.Initiator, Address: s.Address})
+	}
+	for _, v := range volumes.ByName {
+		if name != "" && v.Name != name {
+			continue
+		}
+		report := Report{Sessions: sessions[v.Name]}
+		if s := v.Stack(); s != nil {
+			report.Open = true
+			report.Failing, report.Degraded, report.Notice = text(s.Chain.Trouble()), text(v.Damage()), text(layering.CheckSettled(volumes.State, *v.Record()))
+			if status, wanted := s.WriteBack(); wanted {
+				report.WriteBack = new(api.WriteBack(status))
+			}
+		}
+		if err := v.Problem(); err != nil {
+			report.Problem = err.Error()
+		}
+		if report.Open || report.Problem != "" || report.Sessions != nil {
+			reports[v.Name] = report
+		}
+	}
+	return reports
+}
+
+func text(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
+}
+
+// SetFaults says what is wrong with this node itself, for other nodes to show.
+func (router *Router) SetFaults(faults []string) { router.faults.Store(&faults) }
+
+// Faults returns what SetFaults was last given.
+func (router *Router) Faults() []string {
+	if faults := router.faults.Load(); faults != nil {
+		return *faults
+	}
+	return nil
+}
