@@ -1,0 +1,185 @@
+package main
+
+import "time"
+
+// faultKind injects a fault at a host, and reports whether it could. Each ends by itself.
+type faultKind struct {
+	name   string
+	weight int
+	inject func(w *world, h *host) bool
+}
+
+var faultKinds = []faultKind{
+	{"kill", 6, func(w *world, h *host) bool { return w.kill(h) }},
+	{"kill all", 1, func(w *world, _ *host) (any bool) {
+		for _, h := range w.hosts {
+			any = w.kill(h) || any
+		}
+		return any
+	}},
+	{"restart", 4, (*world).restart},
+	{"power cut", 3, (*world).cutPower},
+	{"power cut of all", 1, (*world).cutAllPower},
+	{"pause", 8, func(w *world, h *host) bool {
+		if h.running() {
+			h.process.pause(w.duration())
+			return true
+		}
+		return false
+	}},
+	{"pause before a batch", 3, func(w *world, _ *host) bool {
+		defer func() { w.ambush.set = true }()
+		return !w.ambush.set
+	}},
+	{"drift", 8, func(w *world, h *host) bool {
+		h.setDrift(pick(w, []int64{-maxDrift, maxDrift, w.rand.Int64N(2*maxDrift) - maxDrift}))
+		w.say(h.name, "", "has a clock that drifts by %.1f%%", float64(h.drift)/1e4)
+		return true
+	}},
+	{"one-way partition", 8, func(w *world, h *host) bool { return w.partition(h, pick(w, w.hosts), w.duration()) }},
+	{"isolation", 4, func(w *world, h *host) bool {
+		duration, in, out := w.duration(), w.chance(70), w.chance(70)
+		for _, other := range w.hosts {
+			if in || !out {
+				w.partition(other, h, duration)
+			}
+			if out {
+				w.partition(h, other, duration)
+			}
+		}
+		return true
+	}},
+	{"election", 3, func(w *world, _ *host) bool { return w.elect() }},
+	{"lost messages", 8, func(w *world, _ *host) bool { return w.worsen(&w.weather.lost, "lost") }},
+	{"late messages", 10, func(w *world, _ *host) bool { return w.worsen(&w.weather.late, "late") }},
+	{"repeated messages", 8, func(w *world, _ *host) bool { return w.worsen(&w.weather.repeated, "repeated") }},
+	{"hung path", 5, func(w *world, h *host) bool {
+		h.hang()
+		w.lasts(2*w.duration(), h.unhang)
+		return true
+	}},
+	{"late write", 10, func(w *world, h *host) bool {
+		w.say(h.name, "", "has its next write held up")
+		h.path.lateWrites++
+		return true
+	}},
+	{"failing writes", 2, func(w *world, h *host) bool {
+		w.say(h.name, "", "has its writes fail")
+		h.path.failing++
+		w.lasts(w.duration(), func() { h.path.failing-- })
+		return true
+	}},
+	{"lost lock", 5, (*world).loseLock},
+}
+
+// maxDrift, in millionths, keeps two clocks within the 5% that leases allow for.
+const maxDrift = 23_000
+
+// duration is mostly short, and often close to what a lease lasts.
+func (w *world) duration() time.Duration {
+	switch {
+	case w.chance(60):
+		return w.between(0, 1500*ms)
+	case w.chance(70):
+		return w.between(7*time.Second, 11*time.Second)
+	}
+	return w.between(0, 25*time.Second)
+}
+
+// lasts ends a fault after a time.
+func (w *world) lasts(duration time.Duration, end func()) {
+	w.healed = max(w.healed, w.now+duration)
+	w.after(duration, end)
+}
+
+func (w *world) kill(h *host) bool {
+	if h.process == nil {
+		return false
+	}
+	h.process.end("is killed")
+	w.lasts(w.duration(), h.start)
+	return true
+}
+
+func (w *world) restart(h *host) bool {
+	if !h.running() || h.process.stopping {
+		return false
+	}
+	h.process.stop(func() { w.lasts(w.duration(), h.start) })
+	return true
+}
+
+func (w *world) cutPower(h *host) bool {
+	if h.off {
+		return false
+	}
+	h.cutPower()
+	w.lasts(2*w.duration(), h.start)
+	return true
+}
+
+func (w *world) cutAllPower(*host) bool {
+	for _, h := range w.hosts {
+		w.cutPower(h)
+		h.path.calls = nil
+	}
+	w.say("storage", "", "loses power")
+	w.cutStoragePower()
+	for _, o := range w.oracles {
+		o.loseUnflushed()
+	}
+	return true
+}
+
+func (w *world) partition(from, to *host, duration time.Duration) bool {
+	if from == to {
+		return false
+	}
+	cut := &w.weather.cut[from.index][to.index]
+	*cut++
+	w.say("network", "", "drops all from %s to %s for %.3f s", from.name, to.name, duration.Seconds())
+	w.lasts(duration, func() { *cut-- })
+	return true
+}
+
+func (w *world) worsen(percent *int, what string) bool {
+	more, duration := 5+w.rand.IntN(40), w.between(0, 3*time.Second)
+	*percent += more
+	w.say("network", "", "has %d%% more messages %s for %.3f s", more, what, duration.Seconds())
+	w.lasts(duration, func() { *percent -= more })
+	return true
+}
+
+// loseLock takes a lock away. If the catalog knows of writes that are stuck under it, the server may still take them.
+func (w *world) loseLock(*host) bool {
+	state := w.raft.latest()
+	record := state.Volumes[pick(w, w.oracles).name]
+	for _, l := range w.open(state.Chain(record.Top)) {
+		if s := l.lock; s != nil && (l.id != record.Top || w.chance(50)) {
+			l.lock, s.lockLostAt, s.forgotten = nil, w.now, state.StuckOn(record, l.id) == s.p.name && len(s.locked) == 1
+			w.say("storage", s.name, "drops the lock of %s on %s", s.p.name, l.id)
+			return true
+		}
+	}
+	return false
+}
+
+// ambush pauses the next owner that is about to send a batch, until a successor has read its log.
+type ambush struct {
+	set    bool
+	caught *process
+}
+
+func (a *ambush) spring(p *process) {
+	if a.set && !p.paused {
+		a.set, a.caught = false, p
+		p.pause(20 * time.Second)
+	}
+}
+
+func (a *ambush) release() {
+	if a.caught != nil {
+		a.caught.resume()
+		a.caught = nil
+	}
+}

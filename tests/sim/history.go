@@ -1,0 +1,153 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/ownership"
+)
+
+// shownLines is how much of a history comes before its violation.
+const shownLines = 120
+
+// printHistory prints the end of what led to the violation, or with whole, all that happened.
+func (w *world) printHistory(out io.Writer, whole bool) {
+	lines := w.history
+	if v := w.violation; v != nil && !whole {
+		lines = slices.DeleteFunc(slices.Clone(lines), func(l line) bool { return v.volume != "" && l.volume != "" && l.volume != v.volume })
+		lines = lines[max(0, len(lines)-shownLines):]
+	}
+	for _, l := range lines {
+		fmt.Fprintln(out, l)
+	}
+}
+
+func verdictOf(err error) string {
+	if err == nil {
+		return "done"
+	}
+	return "FAILED, " + oneLine(err)
+}
+
+func oneLine(v any) string { return strings.ReplaceAll(fmt.Sprint(v), "\n", "; ") }
+
+func (v *volume) say(format string, args ...any) { v.p.w.say(v.p.name, v.name, format, args...) }
+
+func (v *volume) sayStep(was ownership.State, actions []ownership.Action) {
+	if !v.p.w.recording {
+		return
+	}
+	var parts []string
+	for _, action := range actions {
+		if words := describe(action); words != "" {
+			parts = append(parts, words)
+		}
+	}
+	words := strings.Join(parts, "; ")
+	switch now := v.machine.State(); {
+	case now != was && words != "":
+		v.say("%v > %v: %s", was, now, words)
+	case now != was:
+		v.say("%v > %v", was, now)
+	case words != "":
+		v.say("%s", words)
+	}
+}
+
+func describe(action ownership.Action) string {
+	switch a := action.(type) {
+	case ownership.Commit:
+		return fmt.Sprintf("commit %v", a.Edit)
+	case ownership.Record:
+		return fmt.Sprintf("commit %v", a.Edit)
+	case ownership.Open:
+		words := fmt.Sprintf("open term %d on %s", a.Record.Term, a.Record.Top)
+		if a.From.Versions != nil {
+			words += ", with a warm cache"
+		}
+		if a.Reclaim {
+			words += ", and lock " + a.Layers[1].ID
+		}
+		return words
+	case ownership.Probe:
+		return "ask " + a.Node + " to try the storage"
+	case ownership.FindHeir:
+		return fmt.Sprintf("ask %v to try the storage", a.Nodes)
+	case ownership.AskHeirs:
+		return fmt.Sprintf("ask %v to try the storage", a.Nodes)
+	case ownership.Reach:
+		return "try the storage"
+	case ownership.Offer:
+		return "offer the handover to " + a.Node
+	case ownership.Cut:
+		return "cut the layers loose"
+	case ownership.Remove:
+		return "remove " + a.Layer.ID
+	case ownership.Log:
+		if i := slices.Index(a.Fields, any("error")); i >= 0 {
+			return a.Text + ": " + oneLine(a.Fields[i+1])
+		}
+	}
+	return "" // the state says it
+}
+
+func (s *stack) sayJournal(a *journal.Action) {
+	if !s.p.w.recording {
+		return
+	}
+	var changes []string
+	for _, e := range a.Changes {
+		block, v := blockOf(e)
+		changes = append(changes, fmt.Sprintf("%v in block %d", v, block))
+	}
+	var holders []string
+	if a.Record != nil {
+		for _, h := range a.Record.Holders {
+			holders = append(holders, h.Name)
+		}
+	}
+	switch a.Op {
+	case journal.Done, journal.WriteThrough, journal.FlushDisk, journal.Note, journal.Forget, journal.LookUp:
+	case journal.Append:
+		if a.Number == 1 {
+			s.say("journal: create log %x on %v", a.Record.Log, holders)
+		} else if changes != nil {
+			s.say("journal: batch %d to %v: %s", a.Number, holders, strings.Join(changes, ", "))
+		}
+	case journal.Destage, journal.KeepRemains:
+		s.say("journal: %v %s", a.Op, strings.Join(changes, ", "))
+	case journal.Seal:
+		s.say("journal: %v on %v", a, holders)
+	default:
+		s.say("journal: %s", oneLine(a))
+	}
+}
+
+func (c *command) String() string {
+	switch c.kind {
+	case writing:
+		return fmt.Sprintf("write %v to block %d through %s", c.value, c.block, c.via.name)
+	case reading:
+		return fmt.Sprintf("read block %d through %s", c.block, c.via.name)
+	}
+	return "flush through " + c.via.name
+}
+
+func (c *command) sayBegun() {
+	if w := c.oracle.w; w.recording && !w.calm {
+		w.say("guest", c.oracle.name, "%v ...", c)
+	}
+}
+
+func (c *command) sayEnded(v value, err error) {
+	switch w := c.oracle.w; {
+	case !w.recording:
+	case c.kind == reading && err == nil:
+		w.say("guest", c.oracle.name, "%v: %v", c, v)
+	default:
+		w.say("guest", c.oracle.name, "%v: %s", c, verdictOf(err))
+	}
+}

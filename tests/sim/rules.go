@@ -1,0 +1,83 @@
+package main
+
+import (
+	"slices"
+	"time"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+// checkRules runs after every event. The oracles check each answer, and the storage each write.
+func (w *world) checkRules() {
+	var writers [maxVolumes]*process
+	for _, h := range w.hosts {
+		p := h.process
+		if p == nil {
+			continue
+		}
+		if p.grant.Epoch != 0 && p.grant.Epoch != h.liveEpoch && p.grant.Valid(h.clock()) {
+			w.broken("", "rule 6: %s holds the lease of epoch %d, which the catalog says is over", h.name, p.grant.Epoch)
+		}
+		for i, v := range p.volumes {
+			if v.serving == nil || v.serving.lost != nil || !v.serving.leased() {
+				continue
+			}
+			if other := writers[i]; other != nil {
+				w.broken(v.name, "rule 7: both %s and %s would start a write now", other.name, p.name)
+			}
+			writers[i] = p
+		}
+	}
+}
+
+// checkChange runs for each change that the catalog takes.
+func (w *world) checkChange(change *catalog.Change) {
+	state := w.raft.latest()
+	for name, node := range change.Nodes {
+		h := w.host(name)
+		if h.liveEpoch = 0; node.Live {
+			h.liveEpoch = node.Epoch
+		}
+	}
+	if len(change.Layers) > 0 {
+		w.checkChains()
+	}
+	for _, o := range w.oracles {
+		record, before := state.Volumes[o.name], w.raft.states[change.Base].Volumes[o.name]
+		switch {
+		case record.Term == before.Term:
+			if state.Layers[before.Top].Unsettled && record.Top != before.Top {
+				w.tally[covers]++
+			}
+		case record.Term != before.Term+1:
+			w.broken(o.name, "rule 5: term %d follows term %d", record.Term, before.Term)
+		case record.Owner != before.Owner && record.Clean:
+			w.tally[handovers]++
+		case record.Owner != before.Owner:
+			w.tally[takeovers]++
+		}
+	}
+}
+
+func (w *world) checkChains() {
+	state := w.raft.latest()
+	for _, o := range w.oracles {
+		chain := w.open(state.Chain(state.Volumes[o.name].Top))
+		if i := slices.IndexFunc(chain, func(l *layer) bool { return l.removed }); i >= 0 {
+			w.broken(o.name, "rule 15: the volume needs %s, which was removed", chain[i].id)
+		}
+	}
+}
+
+// checkSnapshot sees that a new snapshot is durable, and as recent as the request for it.
+func (o *oracle) checkSnapshot(name string, asked time.Duration) {
+	state := o.w.raft.latest()
+	snapshot, _ := state.Snapshot(state.Volumes[o.name], name)
+	chain := o.w.open(state.Chain(snapshot.Layer))
+	o.w.tally[snapshots]++
+	for block := range blocks {
+		if o.check(asked, block, resolve(chain, block), "snapshot "+name) && len(chain[0].unsynced[block]) > 0 {
+			o.w.broken(o.name, "rule 2: snapshot %s is not flushed", name)
+		}
+	}
+}

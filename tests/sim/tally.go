@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+)
+
+// tally counts what happened, to show that the runs get somewhere.
+type tally [tallies]uint64
+
+const (
+	faults = iota
+	goodWrites
+	goodReads
+	leasedReads
+	cacheHits
+	recalledLeases
+	terms
+	handovers
+	takeovers
+	covers
+	lateWrites
+	replays
+	lostJournals
+	snapshots
+	killTimers
+	// The rest are sets, with a bit for each member.
+	ownershipStates
+	journalStates
+	replayStates
+	faultsInjected
+	tallies
+)
+
+var tallyNames = [ownershipStates]string{
+	"faults", "writes", "reads", "reads under a lease", "cache hits", "recalls", "terms", "handovers", "takeovers",
+	"locks stepped over", "late writes", "replays", "lost journals", "snapshots", "kill timers fired",
+}
+
+func (t *tally) visit(set int, member uint8) { t[set] |= 1 << member }
+
+func (t *tally) add(other tally) {
+	for i, n := range other {
+		if i < ownershipStates {
+			t[i] += n
+		} else {
+			t[i] |= n
+		}
+	}
+}
+
+func (t tally) String() string {
+	var parts []string
+	for i, name := range tallyNames {
+		parts = append(parts, fmt.Sprintf("%d %s", t[i], name))
+	}
+	return strings.Join(parts, ", ")
+}
