@@ -100,4 +100,3 @@ func (x Extents) Merged() Extent {
 	}
 	return e
 }
-
