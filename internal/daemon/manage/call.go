@@ -89,9 +89,6 @@ func Classify(err error) error {
 	is := func(causes ...error) bool {
 		return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 	}
-	if is(volume.ErrNotHere) {
-		err = fault.Errorf(fault.ErrNotHere, "%w", err)
-	}
 	var kind error
 	switch {
 	case err == nil, is(api.ErrInvalid, api.ErrNotFound, api.ErrConflict, api.ErrUnavailable):
