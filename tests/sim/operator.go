@@ -98,7 +98,7 @@ func (o *oracle) flatten() {
 
 // reclaim does what reshape.Reclaim does.
 func (v *volume) reclaim(s *stack) {
-	if len(s.layers) < 2 || !s.layers[1].Unsettled || v.serving != s {
+	if !layering.Unsettled(s.layers) || v.serving != s {
 		return
 	}
 	v.p.after(2*time.Second, func() {

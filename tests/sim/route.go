@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/core/readlease"
 	"github.com/cardd/cardd/internal/core/routing"
@@ -137,7 +138,7 @@ func (v *volume) serve(c *command, from string, epoch, term uint64, deadline tim
 		return
 	}
 	var versions []uint64
-	if c.kind == reading {
+	if c.kind == reading && !layering.Unsettled(s.layers) {
 		versions = s.grants.Grant(v.p.clock(), from, extentsOf(c.block))
 	}
 	s.execute(c, deadline, func(result outcome) {

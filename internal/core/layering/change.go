@@ -25,6 +25,10 @@ func Same(a, b []catalog.Layer) bool {
 	return slices.EqualFunc(a, b, func(a, b catalog.Layer) bool { return a.ID == b.ID && a.Fingerprint == b.Fingerprint })
 }
 
+// Unsettled reports whether a former owner's late write may still change what a
+// chain reads as. No node hears of that write, so none may hold a read lease.
+func Unsettled(chain []catalog.Layer) bool { return len(chain) > 1 && chain[1].Unsettled }
+
 // Grow records room that the top layer has made.
 type Grow struct{ Size int64 }
 

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/readlease"
 	"github.com/cardd/cardd/internal/core/routing"
 	"github.com/cardd/cardd/internal/leaf/clock"
@@ -16,6 +17,9 @@ import (
 
 // Grant leases e to node and returns each extent's version, or nil if it cannot.
 func (s *Stack) Grant(node string, e readlease.Extents) []uint64 {
+	if layering.Unsettled(s.Layers) {
+		return nil
+	}
 	now := clock.Now()
 	s.leasing.Lock()
 	defer s.leasing.Unlock()

@@ -21,7 +21,7 @@ const (
 // Reclaim brings a volume back to its unsettled layer, if it has one. That takes
 // two terms: one waits for the layer's lock, and the next copies the top down.
 func (r *Reshaper) Reclaim(s *owner.Stack) {
-	if len(s.Layers) < 2 || !s.Layers[1].Unsettled {
+	if !layering.Unsettled(s.Layers) {
 		return
 	}
 	ctx, v, base := r.k.Life(), s.Volume, zap.String("layer", s.Layers[1].Backend)
