@@ -14,7 +14,7 @@ NFPM := bin/nfpm-v2.48.0
 TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-block-extra nbdkit \
 	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core systemd strace
 
-.PHONY: build run test lint bench soak lab fuzz package clean test-tools
+.PHONY: build run test lint bench soak sim lab fuzz package clean test-tools
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
@@ -41,6 +41,11 @@ bench:
 soak: test-tools
 	go test ./tests/fault -run 'TestFaults|TestMixedLoad' -count 1 -timeout 0 -v \
 		-args -faults=200 -clusters=4 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
+
+# A simulated cluster: `make sim SEED=7 SEEDS=1000`. HISTORY=1 prints all that happens.
+sim:
+	@go build -o bin/sim ./tests/sim
+	@bin/sim -seed $(or $(SEED),1) -seeds $(or $(SEEDS),1) $(if $(HISTORY),-history)
 
 # Real NFS and a real LUN, in emulated guests. Their logs stay in bin/lab.
 lab: test-tools

@@ -27,7 +27,7 @@ var faultKinds = []faultKind{
 		}
 		return false
 	}},
-	{"pause before a batch", 3, func(w *world, _ *host) bool {
+	{"pause before a batch", 8, func(w *world, _ *host) bool {
 		defer func() { w.ambush.set = true }()
 		return !w.ambush.set
 	}},
@@ -171,7 +171,7 @@ type ambush struct {
 }
 
 func (a *ambush) spring(p *process) {
-	if a.set && !p.paused {
+	if a.set && !p.paused && (p.shielded || p.w.clusters && p.w.chance(10)) {
 		a.set, a.caught = false, p
 		p.pause(20 * time.Second)
 	}

@@ -36,11 +36,14 @@ func oneLine(v any) string { return strings.ReplaceAll(fmt.Sprint(v), "\n", "; "
 
 func (v *volume) say(format string, args ...any) { v.p.w.say(v.p.name, v.name, format, args...) }
 
-func (v *volume) sayStep(was ownership.State, actions []ownership.Action) {
+func (v *volume) sayStep(was ownership.State, event ownership.Event, actions []ownership.Action) {
 	if !v.p.w.recording {
 		return
 	}
 	var parts []string
+	if done, ok := event.(ownership.Done); ok && done.Err != nil {
+		parts = append(parts, verdictOf(done.Err))
+	}
 	for _, action := range actions {
 		if words := describe(action); words != "" {
 			parts = append(parts, words)
@@ -65,7 +68,7 @@ func describe(action ownership.Action) string {
 		return fmt.Sprintf("commit %v", a.Edit)
 	case ownership.Open:
 		words := fmt.Sprintf("open term %d on %s", a.Record.Term, a.Record.Top)
-		if a.From.Versions != nil {
+		if a.From.Versions != nil && a.From.Top == a.Record.Top {
 			words += ", with a warm cache"
 		}
 		if a.Reclaim {
@@ -83,13 +86,9 @@ func describe(action ownership.Action) string {
 	case ownership.Offer:
 		return "offer the handover to " + a.Node
 	case ownership.Cut:
-		return "cut the layers loose"
+		return "cut the layers loose, since " + oneLine(a.Why)
 	case ownership.Remove:
 		return "remove " + a.Layer.ID
-	case ownership.Log:
-		if i := slices.Index(a.Fields, any("error")); i >= 0 {
-			return a.Text + ": " + oneLine(a.Fields[i+1])
-		}
 	}
 	return "" // the state says it
 }

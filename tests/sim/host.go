@@ -189,15 +189,21 @@ func (p *process) pause(limit time.Duration) {
 	})
 }
 
-// resume runs what is overdue in any order, as goroutines would.
+// resume runs what is overdue in any order, as goroutines would. The one
+// that was running may get well ahead of the others.
 func (p *process) resume() {
 	if p.dead || !p.paused {
 		return
 	}
 	p.w.say(p.name, "", "goes on")
 	p.paused = false
-	for _, work := range p.backlog {
-		p.after(p.w.between(0, 4*ms), work)
+	headStart := pick(p.w, []time.Duration{0, 2 * ms})
+	for i, work := range p.backlog {
+		if i == 0 && headStart > 0 {
+			p.soon(work)
+		} else {
+			p.after(headStart+p.w.between(0, 4*ms), work)
+		}
 	}
 }
 
@@ -213,7 +219,9 @@ func (p *process) stop(then func()) {
 		p.lease(p.holder.Stop())
 		exit := func(error) {
 			p.end("has stopped")
-			p.synced = true
+			if p.synced = true; p.w.raft.leader == p {
+				p.w.elect()
+			}
 			then()
 		}
 		if p.holder.Armed() {

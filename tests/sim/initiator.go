@@ -41,7 +41,7 @@ type command struct {
 }
 
 func (o *oracle) send(via *process, k kind, block int, then func(error)) {
-	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(50), then: then}
+	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(60), then: then}
 	if k == writing {
 		c.value = o.beginWrite(block)
 	}

@@ -224,10 +224,18 @@ func (s *stack) write(block int, v value, then func(error)) {
 			then(err)
 			return
 		}
-		s.journalDo(s.journal.Write(s.p.clock(), s.request(func(err error) {
+		written := func(err error) {
 			s.disarm()
 			s.grants.EndWrite(e)
 			then(err)
-		}), extentOf(block, v)))
+		}
+		if !s.journal.Off() {
+			s.journalDo(s.journal.Write(s.p.clock(), s.request(written), extentOf(block, v)))
+			return
+		}
+		s.writeBlock(block, v, func(err error) {
+			s.journal.WroteThrough()
+			written(err)
+		})
 	})
 }

@@ -17,7 +17,7 @@ const (
 func simulate(seed uint64, recording bool) *world {
 	w := newWorld(seed, []int{3, 3, 3, 3, 4, 5}[seed%6])
 	w.recording = recording
-	if w.clusters = w.chance(60); !w.clusters {
+	if w.clusters = w.chance(50); !w.clusters {
 		for _, h := range w.hosts {
 			h.shielded = w.chance(60)
 		}

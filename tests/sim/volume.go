@@ -65,7 +65,7 @@ func (v *volume) tick() {
 func (v *volume) step(event ownership.Event) {
 	p, was := v.p, v.machine.State()
 	actions := v.machine.Step(p.clock(), event)
-	v.sayStep(was, actions)
+	v.sayStep(was, event, actions)
 	p.w.tally.visit(ownershipStates, uint8(v.machine.State()))
 	for _, action := range actions {
 		switch action.(type) {

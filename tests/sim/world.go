@@ -138,7 +138,7 @@ func (w *world) mix(n uint64) {
 }
 
 func (w *world) say(who, volume, format string, args ...any) {
-	if w.recording {
+	if w.recording && w.violation == nil {
 		w.history = append(w.history, line{w.now, who, volume, fmt.Sprintf(format, args...)})
 	}
 }

@@ -3,10 +3,10 @@ package routing
 import "time"
 
 const (
-	// sampleAge bounds the drift between two readings of the owner's clock, and
-	// clockMargin is well above that drift.
-	sampleAge   = 30 * time.Second
-	clockMargin = 100 * time.Millisecond
+	// A reading of the owner's clock serves for sampleAge. As for node leases, the
+	// two clocks may run apart by one part in driftRatio.
+	sampleAge  = 30 * time.Second
+	driftRatio = 20
 	// isolationLimit is longer than a takeover, so it passes only if the owner
 	// is alive and out of this node's reach.
 	isolationLimit = 14 * time.Second
@@ -29,7 +29,7 @@ func (l *Link) AtOwner(now time.Duration, term uint64, deadline time.Duration) t
 	if term != l.term || now-l.sampledAt > sampleAge {
 		return 0
 	}
-	return deadline + l.offset - clockMargin
+	return deadline + l.offset - (deadline-l.sampledAt)/driftRatio
 }
 
 // Heard takes the reading of its clock that came with the owner's reply.

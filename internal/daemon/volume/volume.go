@@ -7,7 +7,6 @@ import (
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 	"github.com/cardd/cardd/internal/daemon/volume/reshape"
 	"github.com/cardd/cardd/internal/daemon/volume/route"
-	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 type (
@@ -16,12 +15,6 @@ type (
 	// Report is what one node knows of a volume beyond the catalog.
 	Report = route.Report
 )
-
-// ErrNotHere is the error of an operation on any node but the one that has the volume open.
-var ErrNotHere = fault.ErrNotHere
-
-// TargetName is the iSCSI name of a volume.
-func TargetName(volume string) string { return route.TargetName(volume) }
 
 // Manager is all three.
 type Manager struct {

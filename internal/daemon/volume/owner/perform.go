@@ -108,7 +108,8 @@ func (v *Volume) tell(node string, send func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(v.k.leaseContext(), TellTimeout)
 	defer cancel()
 	if err := send(ctx); err != nil {
-		return fmt.Errorf("node %s cannot take volume %s: %w", node, v.Name, err)
+		// Not wrapped: the other node's kind of failure is not this request's.
+		return fmt.Errorf("node %s cannot take volume %s: %s", node, v.Name, err.Error())
 	}
 	return nil
 }

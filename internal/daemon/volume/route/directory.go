@@ -7,20 +7,16 @@ import (
 	"strings"
 
 	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 	"github.com/cardd/cardd/target"
 )
 
-const targetPrefix = "iqn.2026-12.local.cardd:"
-
 var errStarting = errors.New("the node is starting")
 
-// TargetName is the iSCSI name of a volume.
-func TargetName(volume string) string { return targetPrefix + volume }
-
-// volumeName is the inverse of TargetName, or "".
+// volumeName is the inverse of api.TargetName, or "".
 func volumeName(target string) string {
-	if volume, ok := strings.CutPrefix(target, targetPrefix); ok {
+	if volume, ok := strings.CutPrefix(target, api.TargetPrefix); ok {
 		return volume
 	}
 	return ""
@@ -65,7 +61,7 @@ func (u *unit) refusal() error {
 
 func (u *unit) target() target.Target {
 	settings := u.Record().Settings
-	t := target.Target{Name: TargetName(u.Name), Unit: u, Allow: settings.Allow}
+	t := target.Target{Name: api.TargetName(u.Name), Unit: u, Allow: settings.Allow}
 	if chap := settings.CHAP; chap != nil {
 		t.CHAP = &target.Credentials{User: chap.User, Secret: chap.Secret}
 		if chap.MutualUser != "" {
@@ -76,7 +72,7 @@ func (u *unit) target() target.Target {
 }
 
 func (u *unit) DropSessions() {
-	name := TargetName(u.Name)
+	name := api.TargetName(u.Name)
 	u.router.sessions.Drop(func(session target.Session) bool { return session.Target == name })
 }
 

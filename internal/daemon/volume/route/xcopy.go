@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 	"github.com/cardd/cardd/target"
 )
@@ -68,7 +69,7 @@ func (u *unit) serveSibling(body, reply []byte) ([]byte, error) {
 		return nil, errNotAttached
 	}
 	for _, s := range sessions {
-		if s.Target == TargetName(u.Name) && s.Initiator == n.Initiator && host(s) == host(sessions[asker]) {
+		if s.Target == api.TargetName(u.Name) && s.Initiator == n.Initiator && host(s) == host(sessions[asker]) {
 			encoded, err := json.Marshal(s.Nexus)
 			return append(reply, encoded...), err
 		}

@@ -1,0 +1,78 @@
+package main
+
+import (
+	"bytes"
+	"math/bits"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+)
+
+func TestSeeds(t *testing.T) {
+	var out bytes.Buffer
+	total, passed := runSeeds(&out, 1, 400, false)
+	if !passed {
+		t.Fatal(out.String())
+	}
+	for i, name := range tallyNames {
+		if total[i] == 0 {
+			t.Errorf("no seed had any %s", name)
+		}
+	}
+	for set, members := range map[int]int{
+		ownershipStates: int(ownership.Stopped) + 1, journalStates: int(journal.Stopped) + 1,
+		replayStates: int(journal.Failed) + 1, faultsInjected: len(faultKinds),
+	} {
+		if bits.OnesCount64(total[set]) != members {
+			t.Errorf("set %d has only the members %b of %d", set-ownershipStates, total[set], members)
+		}
+	}
+}
+
+// A change to the model gives each seed another history, so each of these has a transcript or a unit test too.
+func TestSeedsThatFoundBugs(t *testing.T) {
+	for seed, bug := range map[uint64]string{
+		810: "a read lease hid a late write to an unsettled layer",
+	} {
+		if w := simulate(seed, false); w.violation != nil {
+			t.Errorf("seed %d, in which %s: %v", seed, bug, w.violation)
+		}
+	}
+}
+
+func TestASeedReplaysExactly(t *testing.T) {
+	digests := map[uint64]bool{}
+	for seed := range uint64(12) {
+		quiet, first, second := simulate(seed, false), simulate(seed, true), simulate(seed, true)
+		if quiet.digest != first.digest || first.digest != second.digest || !slices.Equal(first.history, second.history) {
+			t.Errorf("seed %d runs in more than one way", seed)
+		}
+		if digests[quiet.digest] || quiet.tally[faults] < faultsPerSeed {
+			t.Errorf("seed %d has the digest of another, or only %d faults", seed, quiet.tally[faults])
+		}
+		digests[quiet.digest] = true
+	}
+}
+
+func TestAMissingRuleIsNoticed(t *testing.T) {
+	for _, rule := range []string{"fence", "versions", "recall", "seal"} {
+		t.Run(rule, func(t *testing.T) {
+			binary := filepath.Join(t.TempDir(), "sim")
+			if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, testenv.Sabotaged(rule), []string{"."})...).CombinedOutput(); err != nil {
+				t.Fatalf("%v: %s", err, out)
+			}
+			out, err := exec.Command(binary, "-seeds", "200").Output()
+			lines := strings.Split(strings.TrimSpace(string(out)), "\n")
+			if err == nil || len(lines) < 10 || !strings.Contains(lines[len(lines)-2], "BROKEN") || !strings.Contains(lines[len(lines)-2], "rule ") {
+				t.Fatalf("want a history that ends in a broken rule, got %v:\n%s", err, out)
+			}
+			t.Log(strings.Join(lines[len(lines)-2:], "\n"))
+		})
+	}
+}
