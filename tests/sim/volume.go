@@ -48,7 +48,7 @@ func (v *volume) Attached() bool               { return v.oracle.favourite == v.
 func (v *volume) Reshaping() bool              { return false }
 func (v *volume) Stuck(layer string) bool      { return v.p.stuck(layer) }
 func (v *volume) Exposed([]catalog.Layer) bool { return false }
-func (v *volume) Trouble() (error, bool)       { return v.opened.trouble(), v.opened.lost != nil } //nolint:staticcheck // the Host's order
+func (v *volume) Trouble() (bool, error)       { return v.opened.lost != nil, v.opened.trouble() }
 func (v *volume) LocalCommands() uint64        { return v.opened.local }
 
 func (v *volume) Behind(state *catalog.State, record *catalog.Volume) bool {

@@ -98,7 +98,7 @@ type Host interface {
 	// The rest is asked only while commands run.
 
 	// Trouble is why the open layers do not work now, and lost whether they never will again.
-	Trouble() (why error, lost bool)
+	Trouble() (lost bool, why error)
 	// Behind reports whether Adjust has anything to do.
 	Behind(*catalog.State, *catalog.Volume) bool
 	// LocalCommands counts the reads and writes of this node's own initiators in this term.

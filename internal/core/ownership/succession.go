@@ -38,7 +38,7 @@ type ending struct {
 
 // whileServing decides what an open volume needs, most urgent first.
 func (m *Machine) whileServing(state *catalog.State, record *catalog.Volume, exists bool) {
-	trouble, lost := m.host.Trouble()
+	lost, trouble := m.host.Trouble()
 	epoch, held := m.host.Lease()
 	leased := m.readOnly || sabotage.NoFence || held && epoch == m.term.epoch
 	ours := m.readOnly || sabotage.NoFence || m.owns(state, record) && record.Term == m.term.number

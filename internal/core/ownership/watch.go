@@ -87,7 +87,7 @@ func (m *Machine) lookAt(next look, action Action) {
 // examine starts a look at the open layers, if they need one.
 func (m *Machine) examine() bool {
 	w := &m.watch
-	why, lost := m.host.Trouble()
+	lost, why := m.host.Trouble()
 	m.logHealth(cmp.Or(why, m.Damage(m.now)))
 	w.opened, w.why = m.opens, why
 	switch doubt := m.medium.takeDoubt(); {
@@ -152,7 +152,7 @@ func (m *Machine) looked(result Looked) {
 // foundRemedy acts once so many looks in a row have found a node whose new handles would work.
 func (m *Machine) foundRemedy(node string, needed int) {
 	m.watch.remedies++
-	if trouble, _ := m.host.Trouble(); trouble != nil && m.watch.remedies >= needed {
+	if _, trouble := m.host.Trouble(); trouble != nil && m.watch.remedies >= needed {
 		m.giveUp(node)
 	}
 }

@@ -19,10 +19,10 @@ func (h host) Lease() (epoch uint64, held bool) {
 	return epoch, h.v.k.Cluster.LeaseHeld()
 }
 
-func (h host) Trouble() (why error, lost bool) {
+func (h host) Trouble() (lost bool, why error) {
 	chain := h.v.opened.Chain
 	lost = chain.Lost() // first, so that a chain that is lost comes with its reason
-	return chain.Trouble(), lost
+	return lost, chain.Trouble()
 }
 
 func (h host) Behind(state *catalog.State, record *catalog.Volume) bool {
