@@ -123,7 +123,7 @@ func (s *stack) perform(a *journal.Action, answer func(journal.Result)) {
 		done(nil)
 	case journal.KeepRemains:
 		for _, b := range journal.RemainsOf(a.Changes) {
-			p.hold(a.Record.Remains().Log, b)
+			_ = p.hold(a.Record.Remains().Log, b) // it is a new log
 		}
 	case journal.WriteThrough:
 		block, v := blockOf(a.Change)

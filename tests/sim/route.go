@@ -47,7 +47,7 @@ func (v *volume) route(c *command) {
 		now := p.clock()
 		deadline, mayWait := waiting.Deadline(now, routing.Lease(p.grant))
 		attempted := func(result outcome) {
-			if pause, again := waiting.Retry(p.clock(), result.verdict); again && mayWait && !(c.over && c.kind != writing) {
+			if pause, again := waiting.Retry(p.clock(), result.verdict); again && mayWait && (!c.over || c.kind == writing) {
 				p.after(pause, attempt)
 			} else {
 				c.answer(result)
