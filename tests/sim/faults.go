@@ -50,6 +50,7 @@ var faultKinds = []faultKind{
 		return true
 	}},
 	{"election", 3, func(w *world, _ *host) bool { return w.elect() }},
+	{"hung catalog", 3, (*world).hangCatalog},
 	{"lost messages", 8, func(w *world, _ *host) bool { return w.worsen(&w.weather.lost, "lost") }},
 	{"late messages", 10, func(w *world, _ *host) bool { return w.worsen(&w.weather.late, "late") }},
 	{"repeated messages", 8, func(w *world, _ *host) bool { return w.worsen(&w.weather.repeated, "repeated") }},
@@ -128,6 +129,20 @@ func (w *world) cutAllPower(*host) bool {
 	for _, o := range w.oracles {
 		o.loseUnflushed()
 	}
+	return true
+}
+
+// hangCatalog keeps changes from being committed, while the leader goes on granting leases.
+func (w *world) hangCatalog(*host) bool {
+	r, duration := &w.raft, w.duration()
+	r.slow++
+	w.say("raft", "", "commits nothing for %.3f s", duration.Seconds())
+	w.lasts(duration, func() {
+		if r.slow--; r.slow == 0 && r.pending != nil {
+			defer r.pending()
+			r.pending = nil
+		}
+	})
 	return true
 }
 

@@ -75,6 +75,8 @@ type process struct {
 	pauses  int
 
 	catalog *catalog.State
+	// inDoubt is the revision that a change with an unknown outcome would make.
+	inDoubt uint64
 	leader  *process
 	reign   *reign
 

@@ -80,7 +80,7 @@ func (p *process) expireLeases() {
 	if p.w.raft.leader != p {
 		return
 	}
-	if ended := r.ledger.Expire(p.clock(), p.catalog); len(ended) > 0 && p.leads() {
+	if ended := r.ledger.Expire(p.clock(), p.catalog); len(ended) > 0 && p.leads() && p.w.raft.slow == 0 {
 		for _, id := range ended {
 			p.w.say(p.name, "", "marks the lease of %s as ended", id.Node)
 		}

@@ -23,6 +23,9 @@ type raft struct {
 	leader  *process
 	// headless is since when no leader has had a majority, or 0.
 	headless time.Duration
+	// slow counts the faults that hang the voters' disks. The first change meanwhile is pending.
+	slow    int
+	pending func()
 }
 
 func (r *raft) latest() *catalog.State { return r.states[len(r.states)-1] }
@@ -86,7 +89,15 @@ func (w *world) commit(change *catalog.Change) (committed bool) {
 }
 
 func (p *process) commitAsLeader(change *catalog.Change) {
-	if p.w.commit(change) {
+	if r := &p.w.raft; r.slow > 0 {
+		if r.pending == nil {
+			r.pending = func() {
+				if p.leads() {
+					p.commitAsLeader(change)
+				}
+			}
+		}
+	} else if p.w.commit(change) {
 		p.spread()
 		if len(change.Nodes) > 0 {
 			p.soon(p.expireLeases)
@@ -152,6 +163,8 @@ func (u *updating) try(synced bool) {
 	switch verdict := u.edit(tx); {
 	case verdict == nil && !tx.Change().Empty():
 		u.propose(tx.Change())
+	case u.p.inDoubt == u.p.revision+1:
+		u.propose(catalog.Begin(u.p.catalog).Change())
 	case synced:
 		u.then(verdict)
 	default:
@@ -178,8 +191,9 @@ func (u *updating) propose(change *catalog.Change) {
 	}, func(struct{}, bool) {
 		switch {
 		case u.p.revision == change.Base:
+			u.p.inDoubt = change.Base + 1
 			u.retry(func() { u.propose(change) }, errors.Join(fault.ErrNoQuorum, fault.ErrUnknownOutcome))
-		case u.p.w.raft.changes[change.Base] == change:
+		case u.p.w.raft.changes[change.Base] == change && !change.Empty():
 			u.then(nil)
 		default:
 			u.try(false)

@@ -34,9 +34,9 @@ type (
 	Offered struct{ Handover *Handover }
 	// Unserved says why this node cannot serve a volume that another owns.
 	Unserved struct{ Why error }
-	// Hold asks for the state Held, once nothing else needs doing. Answer says
-	// whether it has come. The shell has one Hold at a time.
-	Hold struct{}
+	// Hold asks for the state Held, once nothing else needs doing, or at once.
+	// Answer says whether it has come. The shell has one Hold at a time.
+	Hold struct{ AtOnce bool }
 	// Release ends Held.
 	Release struct{}
 	// EndTerm ends Held with a succession, whose outcome is an Answer.

@@ -171,7 +171,7 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 	case Looked:
 		m.looked(e)
 	case Offered:
-		if m.inherited == nil || e.Handover.Term >= m.inherited.Term {
+		if e.Handover.Term >= m.host.Catalog().Volumes[m.name].Term { // or else it is late
 			m.inherited = e.Handover
 		}
 	case Unserved:
@@ -199,6 +199,9 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 	case Serving:
 		m.whileServing(state, &record, exists)
 	case Stopped:
+		m.refuseHold()
+	}
+	if hold, _ := event.(Hold); hold.AtOnce {
 		m.refuseHold()
 	}
 	if exists && !m.host.Stopping() {

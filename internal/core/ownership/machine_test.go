@@ -168,6 +168,32 @@ func TestTheTopOfAFailedSnapshotGoesOnlyIfNothingCanNameIt(t *testing.T) {
 	}
 }
 
+func TestAHoldDoesNotWaitThroughOpensThatFail(t *testing.T) {
+	b := newBench(t, catalog.Volume{Ownership: catalog.Ownership{Owner: "a", OwnerEpoch: 1, Term: 1}}, catalog.Layer{})
+	b.expect(Hold{}, "Opening: Open")
+	b.expect(Done{Err: fault.ErrStalled}, "Seeking: Answer FindHeir")
+	b.expect(Hold{AtOnce: true}, "Seeking: Answer")
+	serving(t, false).expect(Hold{AtOnce: true}, "Held: Answer")
+}
+
+func TestAnHeirIsForOneTermOnly(t *testing.T) {
+	b := newBench(t, catalog.Volume{Ownership: catalog.Ownership{Owner: "a", OwnerEpoch: 1, Term: 1}}, catalog.Layer{})
+	b.expect(Tick{}, "Opening: Open")
+	b.expect(Done{Err: fault.ErrStalled}, "Seeking: FindHeir")
+	b.change(func(tx *catalog.Tx) {
+		tx.PutOwnership("db", catalog.Ownership{Owner: "a", OwnerEpoch: 1, Term: 3, Clean: true})
+	})
+	b.now += firstRetry
+	b.expect(Done{Heir: "b"}, "Opening: Open Reach")
+	b.expect(Done{}, "Replaying: Replay")
+	b.expect(Done{}, "Serving: Serve")
+	b.lost = true
+	b.expect(Tick{}, "Abandoning: Abandon")
+	if b.expect(Done{}, "Renewing: Commit"); b.commit().Owners["db"].Owner != "a" {
+		t.Error("the volume went to a node that was found for an earlier term")
+	}
+}
+
 func TestVersionsAreOfferedToOneOpen(t *testing.T) {
 	b := newBench(t, catalog.Volume{Ownership: catalog.Ownership{Owner: "a", OwnerEpoch: 1, Term: 8}}, catalog.Layer{})
 	for term, want := range map[uint64]bool{7: false, 8: true, 9: false} {

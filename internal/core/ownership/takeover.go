@@ -108,10 +108,7 @@ func (m *Machine) replayed(err error) {
 		m.failedToOpen(err)
 		return
 	}
-	if m.inherited != nil && m.inherited.Term <= m.term.number {
-		m.inherited = nil
-	}
-	m.problem, m.watch.away = problem{}, nil
+	m.inherited, m.problem, m.watch.heir, m.watch.away = nil, problem{}, "", nil
 	m.opens++
 	m.term.follower.begin(m.now)
 	m.do(Serving, Serve{})
@@ -159,6 +156,7 @@ func (m *Machine) removeUnnamed(top catalog.Layer, err error) {
 func (m *Machine) cannotOpen(err error) {
 	m.state = Idle
 	m.fail(err)
+	m.refuseHold() // the next attempt may follow without a rest
 	if errors.Is(err, fault.ErrFenced) || errors.Is(err, journal.ErrLost) {
 		return // the same on every node
 	}
@@ -172,10 +170,10 @@ func (m *Machine) sought(heir string) {
 	if m.state = Idle; heir == "" {
 		return
 	}
-	m.watch.heir = heir
 	m.noteAway(heir, m.medium.lastOpen)
 	state := m.host.Catalog()
 	if record, exists := m.recordIn(state); exists && !m.readOnly && record.Term == m.term.number {
+		m.watch.heir = heir
 		m.renew(state, &record)
 	}
 }

@@ -56,7 +56,9 @@ type Cluster struct {
 	leader   atomic.Pointer[leader]
 	reign    atomic.Pointer[reign]
 	// updating keeps this node's updates from conflicting with each other.
+	// It guards inDoubt, the revision that a change with an unknown outcome would make.
 	updating *semaphore.Weighted
+	inDoubt  uint64
 	// syncing guards lastSync, the number of the latest Sync that succeeded.
 	syncing    *semaphore.Weighted
 	syncsBegun atomic.Uint64

@@ -423,3 +423,22 @@ func TestConfigFaultsChangeNothing(t *testing.T) {
 		}
 	}
 }
+
+// Otherwise the caller would take "there is no such record" for final, and the record could still come.
+func TestAnUpdateThatWritesNothingShutsOutAChangeInDoubt(t *testing.T) {
+	t.Parallel()
+	leader, rest := leaderFirst(t, form(t, 3))
+	n, r := rest[0], leader.reign.Load()
+	must(t, n.Sync(patient(t)))
+	late := catalog.Begin(n.State())
+	must(t, increment(late))
+	must(t, r.turn.take(patient(t), ""))
+	if err := n.Update(within(t, 300*time.Millisecond), increment); !errors.Is(err, ErrUnknownOutcome) {
+		t.Fatalf("got %v", err)
+	}
+	r.turn.release()
+	must(t, n.Update(patient(t), func(*catalog.Tx) error { return nil }))
+	if _, applies := n.State().Apply(late.Change()); applies {
+		t.Error("the change in doubt could still be made")
+	}
+}

@@ -36,12 +36,6 @@ func readKeyFile(path string) (key peer.Key, err error) {
 	return key, nil
 }
 
-// CheckKeyFile says why path does not hold a cluster key.
-func CheckKeyFile(path string) error {
-	_, err := readKeyFile(path)
-	return err
-}
-
 func fingerprint(key peer.Key) string {
 	sum := sha256.Sum256(append([]byte("cardd key fingerprint"), key[:]...))
 	return hex.EncodeToString(sum[:8])

@@ -28,7 +28,7 @@ func (c *Cluster) State() *catalog.State { return c.replica.state.Load() }
 
 // Update changes the catalog in one serializable step. change is run again if
 // another update got in first, and holds up this node's other updates, so it does
-// no I/O and waits for nothing. When Update returns nil, State includes the change.
+// no I/O and waits for nothing. When Update returns nil, State includes the change, and no earlier one of this node is still on its way.
 func (c *Cluster) Update(ctx context.Context, change func(*catalog.Tx) error) error {
 	if err := c.updating.Acquire(ctx, 1); err != nil {
 		return c.whyStopped(ctx)
@@ -39,8 +39,17 @@ func (c *Cluster) Update(ctx context.Context, change func(*catalog.Tx) error) er
 		state := c.State()
 		tx := catalog.Begin(state)
 		verdict := change(tx)
-		if verdict == nil && !tx.Change().Empty() {
-			if won, err := c.propose(ctx, tx.Change()); won || err != nil {
+		writes := verdict == nil && !tx.Change().Empty()
+		if writes || c.inDoubt == state.Revision+1 {
+			if !writes {
+				// An earlier change may yet follow this state, and undo the verdict. An empty one takes its place.
+				tx = catalog.Begin(state)
+			}
+			won, err := c.propose(ctx, tx.Change())
+			if errors.Is(err, ErrUnknownOutcome) {
+				c.inDoubt = state.Revision + 1
+			}
+			if won && writes || err != nil {
 				return err
 			}
 			continue

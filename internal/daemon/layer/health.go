@@ -1,11 +1,9 @@
 package layer
 
 import (
-	"errors"
 	"slices"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
 // Trouble is why a layer of the chain does not work now, if one does not. It does no I/O.
@@ -17,9 +15,6 @@ func (c *Chain) Trouble() error {
 	}
 	return nil
 }
-
-// Hung reports whether the trouble is storage that does not answer.
-func (c *Chain) Hung() bool { return errors.Is(c.Trouble(), stall.ErrStalled) }
 
 // Lost reports whether the chain or one of its layers was cut loose, so that it never works again.
 func (c *Chain) Lost() bool {

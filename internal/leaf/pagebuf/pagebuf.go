@@ -78,7 +78,7 @@ func (b *Buffer) Grown(extra int) *Buffer {
 	if cap(b.Bytes)-len(b.Bytes) >= extra {
 		return b
 	}
-	larger := Empty(len(b.Bytes) + max(extra, len(b.Bytes)))
+	larger := Empty(len(b.Bytes) + extra)
 	larger.Bytes = append(larger.Bytes, b.Bytes...)
 	b.Release()
 	return larger

@@ -76,7 +76,8 @@ func (k *Keeper) Tidy(ctx context.Context) error {
 	if len(finished) == 0 {
 		return nil
 	}
-	if err := k.store.Sync(ctx); err != nil {
+	// Unlike a sync, an update also settles a record that is still on its way to the catalog.
+	if err := k.update(ctx, "", func(none *core.Record) (*core.Record, error) { return none, nil }); err != nil {
 		return err
 	}
 	for _, key := range k.store.Keys(recordPrefix) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -41,6 +42,11 @@ type pendingEdit struct {
 	done chan error
 }
 
+func (e pendingEdit) urgent() bool {
+	_, stamps := e.Edit.(layering.Stamps)
+	return !stamps
+}
+
 // commit queues an edit. What it returns delivers the outcome, and need not be read.
 func (k *Keeper) commit(edit ownership.Edit) <-chan error {
 	q, done := &k.commits, make(chan error, 1)
@@ -50,8 +56,8 @@ func (k *Keeper) commit(edit ownership.Edit) <-chan error {
 		done <- fault.ErrNotHere
 		return done
 	}
-	q.waiting = append(q.waiting, pendingEdit{edit, done})
-	if _, patient := edit.(layering.Stamps); !patient {
+	pending := pendingEdit{edit, done}
+	if q.waiting = append(q.waiting, pending); pending.urgent() {
 		nudge(q.urgent)
 	}
 	return done
@@ -81,6 +87,9 @@ func (k *Keeper) drainCommits() {
 		batch := q.take(maxBatch)
 		if err := k.commitBatch(batch); err != nil {
 			k.Logger.Warn("cannot change the catalog", zap.Int("edits", len(batch)), zap.Error(err))
+			if k.stopping.Load() && !slices.ContainsFunc(batch, pendingEdit.urgent) && k.life.Err() == nil {
+				continue // it hardly tried
+			}
 			// Those that waited behind it would wait as long again. They were never sent.
 			for _, edit := range q.take(math.MaxInt) {
 				edit.done <- cluster.ErrNoQuorum
@@ -97,7 +106,7 @@ func (k *Keeper) commitBatch(batch []pendingEdit) (unreachable error) {
 		part, verdicts := batch[from:to], make([]error, to-from)
 		err := cluster.ErrNoQuorum
 		if unreachable == nil {
-			err = k.update(func(tx *catalog.Tx) error {
+			err = k.update(part, func(tx *catalog.Tx) error {
 				for i, edit := range part {
 					verdicts[i] = edit.Apply(tx)
 				}
@@ -117,15 +126,14 @@ func (k *Keeper) commitBatch(batch []pendingEdit) (unreachable error) {
 	return unreachable
 }
 
-func (k *Keeper) update(change func(*catalog.Tx) error) error {
+func (k *Keeper) update(edits []pendingEdit, change func(*catalog.Tx) error) error {
 	ctx, patience := k.leaseContext(), CatalogTimeout
-	if k.stopping.Load() {
+	// The last stamps of a node that stops outlive the keeper, but are not worth a wait.
+	if k.stopping.Load() && !slices.ContainsFunc(edits, pendingEdit.urgent) {
 		if !k.Cluster.Quorum() {
 			return cluster.ErrNoQuorum
 		}
-		if ctx = context.WithoutCancel(ctx); k.life.Err() != nil { // only the last stamps are left
-			patience = TellTimeout
-		}
+		ctx, patience = context.WithoutCancel(ctx), TellTimeout
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

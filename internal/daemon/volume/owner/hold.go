@@ -25,12 +25,31 @@ func (v *Volume) Hold(ctx context.Context, work func(*Hold) error) error {
 	if err := v.request(ownership.Hold{}); err != nil {
 		return err
 	}
+	err := v.whileHeld(work)
+	if v.request(ownership.Hold{}) == nil {
+		v.step(ownership.Release{})
+	}
+	return err
+}
+
+// TryHold is Hold, but does nothing unless the volume just serves.
+func (v *Volume) TryHold(work func(*Hold) error) error {
+	select {
+	case v.holder <- struct{}{}:
+		defer func() { <-v.holder }()
+	default:
+		return nil
+	}
+	if v.request(ownership.Hold{AtOnce: true}) != nil {
+		return nil
+	}
+	return v.whileHeld(work)
+}
+
+func (v *Volume) whileHeld(work func(*Hold) error) error {
 	h := &Hold{Stack: v.Stack()}
 	err := work(h)
 	if !h.ended {
-		v.step(ownership.Release{})
-	}
-	if v.request(ownership.Hold{}) == nil {
 		v.step(ownership.Release{})
 	}
 	return err

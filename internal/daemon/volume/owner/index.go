@@ -20,7 +20,8 @@ type Index struct {
 	ByName map[string]*Volume
 	ByID   map[[16]byte]*Volume
 	// deleted volumes stay here until they are closed.
-	deleted []*Volume
+	deleted    []*Volume
+	hasOrphans bool
 }
 
 func (i *Index) all(yield func(*Volume) bool) {
@@ -78,6 +79,7 @@ func (k *Keeper) Refresh() *Index {
 			v.changed.Fire()
 		}
 		next.ByName[name], next.ByID[v.ID] = v, v
+		next.hasOrphans = next.hasOrphans || !record.ReadOnly && !state.Owned(record)
 	}
 	for _, v := range old.deleted {
 		if ask(v, (*ownership.Machine).State) != ownership.Idle {

@@ -137,7 +137,9 @@ func (k *Keeper) tickVolumes() {
 		changed := k.Cluster.Changed()
 		volumes := k.Refresh()
 		ticker.Reset(max(tick, time.Duration(len(volumes.ByName))*tickPerVolume))
-		k.attached.Store(new(k.fronts.Attached()))
+		if volumes.hasOrphans {
+			k.attached.Store(new(k.fronts.Attached()))
+		}
 		for v := range volumes.all {
 			v.step(ownership.Tick{})
 		}

@@ -101,14 +101,14 @@ func (m *medium) Flush() error {
 // owed fails the first flush after one that failed unheard, as inside a write.
 func (m *medium) owed() error {
 	v := m.s.Volume
-	if !v.Record().FlushFailed && !ask(v, (*ownership.Machine).FlushOwed) {
+	// In this order: the machine forgets the failure only once the catalog has it.
+	if !ask(v, (*ownership.Machine).FlushOwed) && !v.k.Cluster.State().Volumes[v.Name].FlushFailed {
 		return nil
 	}
 	if err := m.s.Amend(ownership.FlushFailureTold{}); err != nil {
 		return fmt.Errorf("%w: %w", backend.ErrUnavailable, err)
 	}
 	v.step(ownership.FlushFailureTold{})
-	v.k.Refresh()
 	return errors.New("an earlier flush failed, so writes before it may be gone")
 }
 

@@ -176,7 +176,7 @@ func (v *Volume) Offered(h *ownership.Handover) { v.step(ownership.Offered{Hando
 // wait, since the volume is about to move there.
 func (v *Volume) Forwarded(node string) (moveFirst bool) {
 	if moveFirst = ask(v, func(m *ownership.Machine) bool { return m.Forwarded(clock.Now(), node) }); moveFirst {
-		v.k.wake()
+		v.step(ownership.Tick{})
 	}
 	return moveFirst
 }

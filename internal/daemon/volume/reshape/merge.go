@@ -2,7 +2,6 @@ package reshape
 
 import (
 	"context"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -97,13 +96,9 @@ func (r *Reshaper) swapped(old catalog.Layer) (catalog.Layer, error) {
 	return found, err
 }
 
-const (
-	// maxIdentifying is how many open volumes get their identities at once. One at
-	// a time, each would wait out the pause between two changes of the catalog.
-	maxIdentifying = 64
-	// busyPatience is how long one that is held is waited for.
-	busyPatience = 100 * time.Millisecond
-)
+// maxIdentifying is how many open volumes get their identities at once. One at a
+// time, each would wait out the pause between two changes of the catalog.
+const maxIdentifying = 64
 
 // Identify gives an identity to the layers of open volumes that have none: after
 // an upgrade, or after a crash within a merge.
@@ -116,19 +111,11 @@ func (r *Reshaper) Identify() error {
 		if v.ReadOnly || v.Stack() == nil || stamped && halfMerged(volumes.State, v.Name) == nil {
 			continue
 		}
-		work.Go(func() (err error) {
-			ctx, cancel := context.WithTimeout(r.k.Life(), busyPatience)
-			defer cancel()
-			_ = v.Hold(ctx, func(h *owner.Hold) error { // if it is busy or closed, the next call tries again
-				if stamped {
-					err = r.settleSwap(h)
-				} else {
-					err = h.Identify()
-				}
-				return nil
-			})
-			return err
-		})
+		identify := (*owner.Hold).Identify
+		if stamped {
+			identify = r.settleSwap
+		}
+		work.Go(func() error { return v.TryHold(identify) }) // if it is busy, the next call tries again
 	}
 	return work.Wait()
 }

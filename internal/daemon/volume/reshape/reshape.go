@@ -64,10 +64,10 @@ func (r *Reshaper) repeat(ctx context.Context, name string, work func(*owner.Sta
 	return v.Reshape(ctx, func() error {
 		for {
 			s, err := v.Current(ctx)
-			if err == nil {
-				err = work(s)
+			if err != nil {
+				return err
 			}
-			if !errors.Is(err, layering.ErrSuperseded) {
+			if err := work(s); !errors.Is(err, layering.ErrSuperseded) {
 				return err
 			}
 		}
