@@ -57,6 +57,7 @@ var faultKinds = []faultKind{
 	{"hung path", 5, func(w *world, h *host) bool {
 		h.hang()
 		w.lasts(2*w.duration(), h.unhang)
+		w.after(w.between(8*time.Second, 20*time.Second), func() { w.forgetLocks(h) })
 		return true
 	}},
 	{"late write", 10, func(w *world, h *host) bool {
@@ -165,18 +166,29 @@ func (w *world) worsen(percent *int, what string) bool {
 	return true
 }
 
-// loseLock takes a lock away. If the catalog knows of writes that are stuck under it, the server may still take them.
+// loseLock takes a lock away.
 func (w *world) loseLock(*host) bool {
 	state := w.raft.latest()
 	record := state.Volumes[pick(w, w.oracles).name]
 	for _, l := range w.open(state.Chain(record.Top)) {
 		if s := l.lock; s != nil && (l.id != record.Top || w.chance(50)) {
-			l.lock, s.lockLostAt, s.forgotten = nil, w.now, state.StuckOn(record, l.id) == s.p.name && len(s.locked) == 1
+			l.lock, s.lockLostAt = nil, w.now
 			w.say("storage", s.name, "drops the lock of %s on %s", s.p.name, l.id)
 			return true
 		}
 	}
 	return false
+}
+
+// forgetLocks is a restart of the server while it cannot reach a host, whose
+// writes it takes later all the same. Nothing fences those of a term that still runs.
+func (w *world) forgetLocks(h *host) {
+	for _, l := range w.allLayers {
+		if s := l.lock; s != nil && s.p.host == h && s.term < w.raft.latest().Volumes[s.name].Term {
+			l.lock, s.forgotten = nil, true
+			w.say("storage", s.name, "forgets the lock of %s on %s", h.name, l.id)
+		}
+	}
 }
 
 // ambush pauses the next owner that is about to send a batch, until a successor has read its log.

@@ -177,12 +177,10 @@ func (o *oracle) acceptLoss() {
 }
 
 // keepOperating does what operators do, until the faults end.
-func (w *world) keepOperating(over *bool) {
-	for _, o := range w.oracles {
-		o.acceptLoss()
-	}
+func (w *world) keepOperating(pause time.Duration, over *bool) {
 	switch o, node := pick(w, w.oracles), pick(w, w.hosts).name; {
 	case *over:
+		return
 	case w.chance(30):
 		o.move(node, w.chance(10))
 	case w.chance(25):
@@ -194,5 +192,10 @@ func (w *world) keepOperating(over *bool) {
 	case w.chance(15):
 		w.drain(node, w.chance(30))
 	}
-	w.after(w.between(0, 4*time.Second), func() { w.keepOperating(over) })
+	w.after(w.between(0, pause), func() { w.keepOperating(pause, over) })
+}
+
+func (o *oracle) keepWatching() {
+	o.acceptLoss()
+	o.w.after(2*time.Second, o.keepWatching)
 }

@@ -180,11 +180,14 @@ func (s *stack) execute(c *command, deadline time.Duration, then func(outcome)) 
 				next()
 				finish(0, err)
 			}
-			if mayStart() {
-				s.write(c.block, c.value, written)
-			} else {
+			if !mayStart() {
 				written(errNoLease)
+				return
 			}
+			if givenUp := c.oracle.writes[c.value].ended; givenUp < p.w.now {
+				p.w.broken(s.name, "rule 7: %s starts %v, which its initiator gave up at %.3f", p.name, c.value, givenUp.Seconds())
+			}
+			s.write(c.block, c.value, written)
 		})
 	}
 }

@@ -38,6 +38,9 @@ func (w *world) checkChange(change *catalog.Change) {
 		if h.liveEpoch = 0; node.Live {
 			h.liveEpoch = node.Epoch
 		}
+		if p := h.process; p != nil && !h.shielded && slices.ContainsFunc(p.stacks, func(s *stack) bool { return s.writes > 0 && s.epoch != h.liveEpoch }) {
+			w.broken("", "rule 7: %s lives on with a write under way, though its lease is over", name)
+		}
 	}
 	if len(change.Layers) > 0 {
 		w.checkChains()

@@ -29,8 +29,9 @@ func simulate(seed uint64, recording bool) *world {
 	for _, o := range w.oracles {
 		o.strays = pick(w, []int{0, 10, 50, 100})
 		o.keepBusy(pick(w, []int{10, 30, 60}), &over)
+		o.keepWatching()
 	}
-	w.keepOperating(&over)
+	w.keepOperating(pick(w, []time.Duration{3, 6, 40})*time.Second, &over)
 
 	var mix []*faultKind
 	for i, kind := range faultKinds {

@@ -79,6 +79,11 @@ func (s *stack) land(chain []*layer, block int, v value) error {
 	}
 	if state.Volumes[s.name].Term > s.term {
 		w.tally[lateWrites]++
+		for _, above := range w.allLayers {
+			if record := state.Layers[above.id]; record.Sealed && record.Parent == l.id {
+				w.broken(s.name, "rule 7: a write of term %d has changed %s, beneath the sealed %s", s.term, l.id, above.id)
+			}
+		}
 		w.say("storage", s.name, "%v of term %d lands late, on block %d of %s", v, s.term, block, l.id)
 	}
 	l.put(block, cell{true, v, s.term})
