@@ -30,25 +30,17 @@ func atLeast(bound float64) target { return target{fmt.Sprint(">= ", bound), bou
 
 func atMost(bound float64) target { return target{fmt.Sprint("<= ", bound), bound, true} }
 
-// judge also says how many times better than the bound a value is.
-func (t target) judge(value float64) (verdict string, margin float64) {
-	met, margin := value >= t.bound, value/t.bound
-	if t.upper {
-		met, margin = value <= t.bound, t.bound/value
-	}
+func (t target) judge(value float64) (verdict string) {
 	switch {
 	case t == noTarget:
-		return "", 0
-	case met:
-		return "met", margin
+		return ""
+	case t.upper && value <= t.bound, !t.upper && value >= t.bound:
+		return "met"
 	}
-	return "**missed**", margin
+	return "**missed**"
 }
 
-type row struct {
-	id, what, text string
-	margin         float64 // 0 without a target
-}
+type row struct{ id, text string }
 
 var rows []row
 
@@ -56,14 +48,14 @@ var rows []row
 // other groups; what names the figure and its unit; detail gives the raw numbers.
 func report(b *testing.B, id, what string, value float64, goal target, detail string, args ...any) {
 	b.Helper()
-	verdict, margin := goal.judge(value)
+	verdict := goal.judge(value)
 	figure := fmt.Sprintf("%.3g", value)
 	if value >= 100 {
 		figure = fmt.Sprintf("%.0f", value)
 	}
 	text := fmt.Sprintf("| %s | %s | %s | %s | %s | %s |", id, what, goal.words, figure, verdict, fmt.Sprintf(detail, args...))
 	b.Log(text)
-	rows = append(rows, row{id, what, text, margin})
+	rows = append(rows, row{id, text})
 }
 
 // inTurn measures each side once a round, so that noise hits all alike, and
@@ -94,12 +86,6 @@ func TestMain(m *testing.M) {
 		fmt.Print("\n| | Figure | Target | Measured | | Detail |\n|---|---|---|---|---|---|\n")
 		for _, r := range rows {
 			fmt.Println(r.text)
-		}
-	}
-	if path := os.Getenv("PLOT"); path != "" {
-		if err := os.WriteFile(path, plot(rows), 0o644); err != nil {
-			fmt.Println(err)
-			code = 1
 		}
 	}
 	os.Exit(code)

@@ -21,6 +21,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/stall"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // Cluster is one node's part in a cluster.
@@ -51,7 +52,7 @@ type Cluster struct {
 	keys     keys
 	founding founding
 	lease    lease
-	changed  signal
+	changed  wake.Signal
 	faults   faults
 	leader   atomic.Pointer[leader]
 	reign    atomic.Pointer[reign]
@@ -288,7 +289,7 @@ func (c *Cluster) setLeader(name string) {
 	if last := c.leader.Swap(next); last != nil {
 		last.cancel()
 	}
-	c.changed.notify()
+	c.changed.Fire()
 }
 
 // Close hands back the lease if nothing is armed, passes leadership on, and
@@ -361,7 +362,7 @@ func (c *Cluster) HandleVolunteers(serve func(net.Conn)) { c.peers.HandleVolunte
 
 // Changed returns a channel that closes at the next change of State, Members,
 // Leader or the lease's epoch. Call it before reading them.
-func (c *Cluster) Changed() <-chan struct{} { return c.changed.wait() }
+func (c *Cluster) Changed() <-chan struct{} { return c.changed.Next() }
 
 // Leader returns the leader's name, or "" if none is known.
 func (c *Cluster) Leader() string { return c.leader.Load().name }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/stall"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -52,7 +53,7 @@ func (c *Cluster) unfit() bool { return c.diskFault() != nil || c.replica.err() 
 // probeDisk notices a data directory that is full or hung while nothing writes to it.
 func (c *Cluster) probeDisk(ctx context.Context) {
 	var running atomic.Bool
-	for round := 1; sleep(ctx, c.timing.probe); round++ {
+	for round := 1; wake.Pause(ctx, nil, c.timing.probe); round++ {
 		if running.Swap(true) {
 			continue
 		}
@@ -91,13 +92,13 @@ func (c *Cluster) probeOnce(scrub bool) error {
 // leadership on without its disk, so the node falls silent, and is replaced.
 // Where no other could be elected it stays, and goes on granting leases.
 func (c *Cluster) giveWay(ctx context.Context) {
-	for sleep(ctx, c.timing.Renew) {
+	for wake.Pause(ctx, nil, c.timing.Renew) {
 		yielding := c.unfit() && c.othersCanLead(ctx)
 		if c.disk.yielding.Swap(yielding) != yielding {
 			if yielding {
 				c.log.Warn("this node leaves the lead to others", zap.Error(errors.Join(c.diskFault(), c.replica.err())))
 			}
-			c.changed.notify()
+			c.changed.Fire()
 		}
 	}
 }
@@ -124,7 +125,7 @@ func (c *Cluster) othersCanLead(ctx context.Context) bool {
 func (c *Cluster) compactLog(ctx context.Context) {
 	db, snapshots := c.store.db, c.store.snapshots
 	summed := false
-	for sleep(ctx, c.timing.election) {
+	for wake.Pause(ctx, nil, c.timing.election) {
 		first, last, size := db.Extent()
 		unsummed := false
 		if !summed && c.State().Upgraded() {

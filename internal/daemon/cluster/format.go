@@ -13,6 +13,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // newGroup names a new history. Its shape tells whichever founder comes to lead
@@ -91,7 +92,7 @@ func (r *reign) keepUpgrading(ctx context.Context) {
 			r.faults.set(faultFormat, fmt.Errorf("the cluster keeps its old format, which lacks some protections, for node %s; "+
 				"upgrade and start it, or take it out with `cardd node remove`", strings.Join(holdouts, ", ")))
 		}
-		if !sleep(ctx, r.timing.Renew) {
+		if !wake.Pause(ctx, nil, r.timing.Renew) {
 			return
 		}
 	}
@@ -108,6 +109,6 @@ func (c *Cluster) shutOutOlder(ctx context.Context) {
 				return
 			}
 		}
-		waitFor(ctx, changed, c.timing.election)
+		wake.Pause(ctx, changed, c.timing.election)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // A new cluster is founded by the node whose name sorts first. It needs a
@@ -79,7 +80,7 @@ func (c *Cluster) found(ctx context.Context) {
 				c.log.Debug("cannot found the cluster yet", zap.Error(err))
 			}
 		}
-		waitFor(ctx, changed, c.timing.tick/2)
+		wake.Pause(ctx, changed, c.timing.tick/2)
 	}
 }
 

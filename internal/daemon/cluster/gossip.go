@@ -18,6 +18,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // The cluster's own tags start with a dot.
@@ -125,7 +126,7 @@ func (g *gossip) start(sockets *sockets) error {
 		}
 	})
 	c.background(func(ctx context.Context) {
-		for waitFor(ctx, stale, c.timing.election) {
+		for wake.Pause(ctx, stale, c.timing.election) {
 			g.refresh()
 		}
 	})
@@ -237,7 +238,7 @@ func (g *gossip) refresh() {
 			c.log.Info("member is "+m.State, zap.String("peer", m.Name), zap.String("address", m.Address))
 		}
 	}
-	c.changed.notify()
+	c.changed.Fire()
 }
 
 // remember keeps the addresses of the nodes that are alive or still belong.

@@ -52,7 +52,7 @@ func (c *Cluster) stepLease(event func(now time.Duration) []nodelease.Action) []
 		if epoch != 0 && !c.alone() {
 			c.log.Info("node lease begun", zap.Uint64("epoch", epoch))
 		}
-		c.changed.notify()
+		c.changed.Fire()
 	}
 	return work
 }
@@ -119,17 +119,4 @@ func (c *Cluster) resign() {
 	if err != nil {
 		c.log.Info("could not hand back the lease; it will run out", zap.Error(err))
 	}
-}
-
-// sleep reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool { return waitFor(ctx, nil, d) }
-
-// waitFor waits for event, for at most limit. It reports false if ctx has ended.
-func waitFor(ctx context.Context, event <-chan struct{}, limit time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-event:
-	case <-time.After(limit):
-	}
-	return ctx.Err() == nil
 }

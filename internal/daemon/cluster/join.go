@@ -12,6 +12,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const namesakeMemory = 30 * time.Second
@@ -48,7 +49,7 @@ func (g *gossip) join(ctx context.Context) {
 			}
 		}
 		g.mu.Unlock()
-		if !sleep(ctx, c.timing.tick) {
+		if !wake.Pause(ctx, nil, c.timing.tick) {
 			return
 		}
 	}

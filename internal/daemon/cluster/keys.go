@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -183,7 +184,7 @@ func (r *reign) rotateKey(ctx context.Context, key string) error {
 	}
 	for _, step := range []keyStep{stepAccept, stepUse, stepRetire} {
 		if step == stepRetire {
-			sleep(ctx, 2*r.timing.tick) // for messages already sent under the old key
+			wake.Pause(ctx, nil, 2*r.timing.tick) // for messages already sent under the old key
 		}
 		if err := everywhere(request{Op: opKey, Step: step, Key: key, RaftTerm: r.raftTerm}); err != nil {
 			if !r.leads(r.raftTerm) {

@@ -16,6 +16,7 @@ import (
 	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // reign is this node's time as leader in one Raft term.
@@ -50,7 +51,7 @@ func (c *Cluster) lead(ctx context.Context) {
 				c.log.Debug("cannot take up leadership", zap.Error(err))
 			}
 		}
-		waitFor(ctx, changed, c.timing.tick)
+		wake.Pause(ctx, changed, c.timing.tick)
 	}
 }
 
@@ -96,7 +97,7 @@ func (c *Cluster) rule(ctx context.Context, raftTerm uint64) error {
 	c.hasLed.Store(true)
 	c.reign.Store(r)
 	defer c.reign.Store(nil)
-	c.changed.notify()
+	c.changed.Fire()
 
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
@@ -106,7 +107,7 @@ func (c *Cluster) rule(ctx context.Context, raftTerm uint64) error {
 	helpers.Go(func() { r.keepUpgrading(ctx) })
 	for c.leads(raftTerm) && ctx.Err() == nil {
 		r.expireLeases(ctx)
-		sleep(ctx, c.timing.tick/2)
+		wake.Pause(ctx, nil, c.timing.tick/2)
 	}
 	return nil
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -198,7 +199,7 @@ func TestAPauseBeforePublishingRevivesNoLease(t *testing.T) {
 }
 
 func TestEntryFromAnotherRaftTermIsVoid(t *testing.T) {
-	r, err := openReplica(t.TempDir(), &signal{}, zap.NewNop())
+	r, err := openReplica(t.TempDir(), &wake.Signal{}, zap.NewNop())
 	must(t, err)
 	defer r.close()
 	change, err := (&catalog.Change{ClusterID: "x"}).Encode()

@@ -131,7 +131,7 @@ func (r *replica) keepMirror(m *mirror, saved uint64, stop <-chan struct{}) {
 	defer m.close()
 	var retry <-chan time.Time
 	for stopping := false; ; {
-		changed := r.changed.wait()
+		changed := r.changed.Next()
 		if state, changes := r.after(saved); state.Revision > saved {
 			err := m.record(state, changes)
 			if err == nil {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // placeOf stays the same through a restart or a rename, and differs in a copy.
@@ -44,7 +45,7 @@ func (c *Cluster) refuseCopy() error {
 // awaitOriginal gives a node that may be a copy the time to meet its original.
 func (c *Cluster) awaitOriginal(ctx context.Context) {
 	if c.doubtful && len(c.config.Join) > 0 {
-		sleep(ctx, c.timing.settle)
+		wake.Pause(ctx, nil, c.timing.settle)
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -108,7 +109,7 @@ func (n *raftNet) AppendEntries(id raft.ServerID, node raft.ServerAddress, reque
 		if err == nil {
 			break
 		}
-		if !sleep(n.ctx, c.timing.tick) || !c.leads(request.Term) || c.server(id).ID == "" {
+		if !wake.Pause(n.ctx, nil, c.timing.tick) || !c.leads(request.Term) || c.server(id).ID == "" {
 			return err
 		}
 	}

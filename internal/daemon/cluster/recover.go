@@ -12,6 +12,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // lostTerms is more terms than a survivor's catalog can have missed.
@@ -51,7 +52,7 @@ func Recover(dataDir, name string) error {
 		return err
 	}
 	s.db.Abandon() // a disk that fails is an error here, and nothing to wait for
-	r, err := openReplica(s.dir, &signal{}, zap.NewNop())
+	r, err := openReplica(s.dir, &wake.Signal{}, zap.NewNop())
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 // Each names the revision it follows, so it takes effect once either way.
 type replica struct {
 	state   atomic.Pointer[catalog.State]
-	changed *signal
+	changed *wake.Signal
 	log     *zap.Logger
 
 	closing   chan struct{}
@@ -47,7 +48,7 @@ type applied struct {
 	encoded []byte
 }
 
-func openReplica(dir string, changed *signal, log *zap.Logger) (*replica, error) {
+func openReplica(dir string, changed *wake.Signal, log *zap.Logger) (*replica, error) {
 	m := &mirror{path: filepath.Join(dir, mirrorFile)}
 	state, err := m.load(log)
 	if err != nil {
@@ -81,7 +82,7 @@ func (r *replica) halt(reason error) {
 	if r.halted == nil {
 		r.halted = reason
 		r.log.Error("this node takes no more work: " + reason.Error())
-		r.changed.notify()
+		r.changed.Fire()
 	}
 }
 
@@ -144,7 +145,7 @@ func (r *replica) apply(encoded []byte) {
 
 func (r *replica) publish(state *catalog.State) {
 	r.state.Store(state)
-	r.changed.notify()
+	r.changed.Fire()
 }
 
 // since returns the current revision and the changes after base, or none if
@@ -201,24 +202,3 @@ func (s snapshot) Persist(sink raft.SnapshotSink) error {
 }
 
 func (snapshot) Release() {}
-
-// signal wakes all who wait for the next event.
-type signal struct{ next atomic.Pointer[chan struct{}] }
-
-func (s *signal) wait() <-chan struct{} {
-	for {
-		if next := s.next.Load(); next != nil {
-			return *next
-		}
-		next := make(chan struct{})
-		if s.next.CompareAndSwap(nil, &next) {
-			return next
-		}
-	}
-}
-
-func (s *signal) notify() {
-	if next := s.next.Swap(nil); next != nil {
-		close(*next)
-	}
-}

@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 var (
@@ -179,7 +180,7 @@ func (c *Cluster) await(ctx context.Context, revision uint64) error {
 
 // pause waits between attempts, and fails when there should be no more.
 func (c *Cluster) pause(ctx context.Context, changed <-chan struct{}) error {
-	if !waitFor(ctx, changed, c.timing.tick/4) || c.ctx.Err() != nil {
+	if !wake.Pause(ctx, changed, c.timing.tick/4) || c.ctx.Err() != nil {
 		return c.whyStopped(ctx)
 	}
 	return c.replica.err()
@@ -201,9 +202,9 @@ func (c *Cluster) follow(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed := c.Changed()
 		if c.Leader() == c.config.Name {
-			waitFor(ctx, changed, c.timing.election)
+			wake.Pause(ctx, changed, c.timing.election)
 		} else if reply, err := c.askLeader(ctx, request{Op: opWatch}); err != nil || c.State().Revision < reply.Revision {
-			waitFor(ctx, changed, c.timing.tick)
+			wake.Pause(ctx, changed, c.timing.tick)
 		}
 	}
 }

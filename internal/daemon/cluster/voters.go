@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -148,12 +149,12 @@ func (r *reign) keepVoters(ctx context.Context) {
 		switch {
 		case moved:
 			r.log.Info("node "+string(move), zap.String("peer", s.name))
-			r.changed.notify()
+			r.changed.Fire()
 		case move != actionNone && !skipped[s.name]:
 			skipped[s.name] = true
 		default:
 			clear(skipped)
-			waitFor(ctx, changed, r.timing.tick)
+			wake.Pause(ctx, changed, r.timing.tick)
 		}
 	}
 }
@@ -210,7 +211,7 @@ func (c *Cluster) AwaitDemotion(ctx context.Context, name string) {
 	ctx, cancel := context.WithTimeout(ctx, c.timing.Call)
 	defer cancel()
 	for c.Quorum() && c.State().Nodes[name].Draining && len(c.voters()) == 2 && c.serverNamed(name).Suffrage == raft.Voter {
-		if !sleep(ctx, c.timing.tick/4) {
+		if !wake.Pause(ctx, nil, c.timing.tick/4) {
 			return
 		}
 	}
@@ -243,7 +244,7 @@ func (c *Cluster) abdicate() {
 	ctx, cancel := context.WithTimeout(c.ctx, c.timing.election/2)
 	defer cancel()
 	for leader := c.leader.Load(); leader.name == "" || leader.name == c.config.Name; leader = c.leader.Load() {
-		if !waitFor(ctx, leader.ctx.Done(), c.timing.tick) {
+		if !wake.Pause(ctx, leader.ctx.Done(), c.timing.tick) {
 			return
 		}
 	}

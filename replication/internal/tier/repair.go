@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
+	"github.com/cardd/cardd/internal/leaf/wake"
 	"github.com/cardd/cardd/replication/internal/stripe"
 )
 
@@ -13,7 +14,7 @@ import (
 const maxFailures = 8
 
 func (t *Tier) runRepairer(ctx context.Context) {
-	for seen := uint64(0); sleep(ctx, tick); {
+	for seen := uint64(0); wake.Pause(ctx, nil, tick); {
 		epoch := t.config.Volunteers.Epoch()
 		if !t.unsettled.Swap(false) && epoch == seen {
 			continue
@@ -27,15 +28,6 @@ func (t *Tier) runRepairer(ctx context.Context) {
 				t.unsettled.Store(true)
 			}
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 
@@ -137,7 +129,7 @@ func (t *Tier) recode(ctx context.Context, b *bundle, s stripe.Stripe) error {
 		key, version := header(cell)
 		for t.holds(b, n) && !t.stage(key, version, cell[cellHeader:], b.level) {
 			t.mu.Unlock()
-			running := sleep(ctx, time.Millisecond)
+			running := wake.Pause(ctx, nil, time.Millisecond)
 			t.mu.Lock()
 			if !running {
 				return ctx.Err()
