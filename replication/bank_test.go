@@ -129,6 +129,10 @@ func TestStaleBlocksNeverMatchAndAreReclaimed(t *testing.T) {
 		if banktest.Pass(time.Second); b.used() != 0 || b.found(0, 10, 2) != 0 {
 			t.Errorf("%d bytes are left", b.used())
 		}
+		b.config.Store.(*banktest.Store).Lags.Store(true)
+		if err := b.DeleteBuffer(t.Context(), "x"); !errors.Is(err, ErrNotFound) {
+			t.Errorf("a second delete on a node that lags: %v", err)
+		}
 	})
 }
 
@@ -229,6 +233,10 @@ func TestBuffersOfAnySizeComeBackAndLeaveNothing(t *testing.T) {
 		must(t, b.DeleteBuffer(t.Context(), "x"))
 		if synctest.Wait(); b.used() != 0 {
 			t.Errorf("%d bytes are left", b.used())
+		}
+		b.config.Store.(*banktest.Store).Lags.Store(true)
+		if err := b.DeleteBuffer(t.Context(), "x"); !errors.Is(err, ErrNotFound) {
+			t.Errorf("a second delete on a node that lags: %v", err)
 		}
 	})
 }

@@ -24,10 +24,12 @@ func Must(t testing.TB, err error) {
 // Store is a catalog in memory. The zero value is empty and works.
 type Store struct {
 	// Down fails Sync and Update. Unsure fails an Update after it took effect.
-	Down, Unsure atomic.Bool
+	// Lags makes an Update first try the value before the last.
+	Down, Unsure, Lags atomic.Bool
 
 	updating sync.Mutex
 	values   sync.Map
+	former   map[string][]byte
 }
 
 var errNoQuorum = errors.New("no quorum")
@@ -74,10 +76,17 @@ func (s *Store) Update(ctx context.Context, key string, change func(old []byte) 
 	if err := s.Sync(ctx); err != nil {
 		return err
 	}
+	if former, had := s.former[key]; had && s.Lags.Load() {
+		_, _ = change(bytes.Clone(former)) // it loses to the later change
+	}
 	value, err := change(bytes.Clone(s.Get(key)))
 	if err != nil {
 		return err
 	}
+	if s.former == nil {
+		s.former = map[string][]byte{}
+	}
+	s.former[key] = s.Get(key)
 	if s.Set(key, value); s.Unsure.Load() {
 		return errNoQuorum
 	}

@@ -295,11 +295,8 @@ func (b *Buffers) Delete(ctx context.Context, key string) error {
 	defer end()
 	var deleted *record
 	err = records.Update(ctx, b.Store, recordPrefix+key, func(r *record) (*record, error) {
-		if r == nil && deleted == nil {
+		if deleted = r; r == nil {
 			return nil, fmt.Errorf("buffer %q: %w", key, records.ErrNotFound)
-		}
-		if r != nil {
-			deleted = r
 		}
 		return nil, nil
 	})
