@@ -29,7 +29,7 @@ const (
 	worthHiding = 4
 	// A block from a peer takes a trip out and a trip back, each of which busies two nodes.
 	tripsPerBlock = 4
-	// A reuse pays for the traffic of this many blocks.
+	// A reuse pays for the traffic, or the keeping, of this many blocks.
 	reuseCredit = 4
 	// crowdMemory is the lone misses after which a reader no longer counts as having a queue.
 	crowdMemory = 16
@@ -77,13 +77,19 @@ func (b *Benefit) Skips(s Scene) (skip Skip) {
 	if b.Shared(s.Now) { // what this node keeps serves others too
 		return skip
 	}
-	if gain := b.gain(&b.reading); b.debt.Load() >= s.Trial && (gain < worthHiding || gain < negligible && b.crowded.Load() > 0) {
+	if b.debt.Load() >= s.Trial && b.gain(&b.reading) < negligible && (b.crowded.Load() > 0 || !b.waitShows()) {
 		skip |= FirstMisses
 	}
 	if b.credit.Load() == 0 && b.RivalsPeers(s) {
 		skip |= Peers
 	}
 	return skip
+}
+
+// waitShows reports whether a reader that waits for each read gains from
+// prefetch: the disk is slow for each block, or takes long to begin.
+func (b *Benefit) waitShows() bool {
+	return b.gain(&b.reading) >= worthHiding || b.Reads.Floor() >= negligible*b.keeping.perBlock()
 }
 
 // gain is the blocks that can be kept in the time that the disk takes for one.
@@ -107,13 +113,17 @@ func (b *Benefit) RivalsPeers(s Scene) bool {
 // Probe is true now and then, for skipped work that is done anyway so that its cost stays known.
 func (b *Benefit) Probe() bool { return b.probes.Add(1)%(2*probeEvery) == 0 }
 
-// Hit books blocks that a read found in some cache. Each pays for as many misses as the time it saved.
+// worth is the misses that a hit pays for: as many as the time that it saved, but
+// no fewer than any reuse does, since it also spares a disk that all nodes share.
+func (b *Benefit) worth() int64 { return max(b.gain(&b.reading), reuseCredit) }
+
+// Hit books blocks that a read found in some cache.
 func (b *Benefit) Hit(blocks int64) {
 	if b.unread.Load() != 0 {
 		b.unread.Store(0)
 	}
 	if debt := b.debt.Load(); debt > 0 && blocks > 0 {
-		b.debt.Store(max(debt-blocks*b.gain(&b.reading), 0))
+		b.debt.Store(max(debt-blocks*b.worth(), 0))
 	}
 }
 
@@ -124,7 +134,7 @@ func (b *Benefit) Missed(blocks int64, s Scene) {
 }
 
 // Prefetched books blocks taken from the disk ahead of a read, whose hit is then no reuse.
-func (b *Benefit) Prefetched(blocks int64, s Scene) { b.Missed(blocks*(1+b.gain(&b.reading)), s) }
+func (b *Benefit) Prefetched(blocks int64, s Scene) { b.Missed(blocks*(1+b.worth()), s) }
 
 // Forgive starts a new trial.
 func (b *Benefit) Forgive() { b.debt.Store(0) }

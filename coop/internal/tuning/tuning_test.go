@@ -51,8 +51,8 @@ func TestFirstMissesAreKeptWhereThatPays(t *testing.T) {
 		skips bool
 	}{
 		"memory, no reuse":              {load{3 * us, 1, 0}, true},
-		"memory, some reuse":            {load{3 * us, 1, 30}, true},
-		"memory, mostly reuse":          {load{3 * us, 1, 60}, false},
+		"memory, some reuse":            {load{3 * us, 1, 15}, true},
+		"memory, much reuse":            {load{3 * us, 1, 30}, false},
 		"fast flash, no reuse":          {load{12 * us, 8, 0}, true},
 		"fast flash, a little reuse":    {load{12 * us, 8, 16}, false},
 		"fast flash, a reader to serve": {load{12 * us, 1, 0}, false},
@@ -62,6 +62,20 @@ func TestFirstMissesAreKeptWhereThatPays(t *testing.T) {
 	} {
 		if at := c.run(new(Benefit), 20_000); (at >= 0) != c.skips || c.skips && c.hits == 0 && at != int(scene.Trial) {
 			t.Errorf("%s: skipped from read %d on", name, at)
+		}
+	}
+}
+
+func TestAReaderThatWaitsKeepsPrefetchOnADiskThatIsSlowToBegin(t *testing.T) {
+	for took, skips := range map[time.Duration]bool{10 * us: true, 30 * us: false} {
+		var b Benefit
+		for range scene.Trial {
+			b.DiskRead(took, 128<<10, 32)
+			b.Kept(32*keep, 32)
+			b.Missed(32, scene)
+		}
+		if got := b.Skips(scene)&FirstMisses != 0; got != skips {
+			t.Errorf("at %v a read it skips: %v", took, got)
 		}
 	}
 }
