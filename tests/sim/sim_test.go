@@ -38,7 +38,8 @@ func TestSeeds(t *testing.T) {
 // A change to the model gives each seed another history, so each of these has a transcript or a unit test too.
 func TestSeedsThatFoundBugs(t *testing.T) {
 	for seed, bug := range map[uint64]string{
-		810: "a read lease hid a late write to an unsettled layer",
+		88:   "a journal's record was committed after its log was freed",
+		3127: "a read lease hid a late write to an unsettled layer",
 	} {
 		if w := simulate(seed, false); w.violation != nil {
 			t.Errorf("seed %d, in which %s: %v", seed, bug, w.violation)
