@@ -194,7 +194,7 @@ func TestATierSlowerThanTheDiskIsSkipped(t *testing.T) {
 func costly(d *Disk) {
 	const blocks = 1 << 30 // outweigh the true samples
 	for range tuning.EnoughSamples {
-		d.layer.benefit.DiskRead(blocks, 1, blocks)
+		d.layer.benefit.DiskRead(blocks, blocks*128*kib, blocks) // and it begins at once
 		d.layer.benefit.DiskWrite(blocks, 1, blocks)
 		d.layer.benefit.Kept(blocks, blocks)
 	}
