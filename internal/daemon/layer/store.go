@@ -72,8 +72,8 @@ func NewStore(node string, state func() *catalog.State, peers Caller, log *zap.L
 	return &Store{Pool: dir, Dir: dir, node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
 }
 
-// Signature changes whenever the layers of a chain must be opened anew.
-func Signature(chain []catalog.Layer) string {
+// signature changes whenever the layers of a chain must be opened anew.
+func signature(chain []catalog.Layer) string {
 	var b strings.Builder
 	for _, layer := range chain {
 		b.WriteString(layer.ID)
@@ -88,7 +88,7 @@ func (s *Store) acquire(chain []catalog.Layer) (*shared, error) {
 	if len(chain) == 0 {
 		return nil, nil
 	}
-	key := Signature(chain)
+	key := signature(chain)
 	s.mu.Lock()
 	entry, found := s.open[key]
 	var stale *shared

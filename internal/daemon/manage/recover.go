@@ -9,6 +9,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 )
@@ -101,7 +102,7 @@ func (s *Service) acceptLayers(ctx context.Context, state *catalog.State, record
 	}
 	return s.collect(ctx, func(tx *catalog.Tx) error {
 		now := tx.Volumes[record.Name]
-		if now.ID != record.ID || layer.Signature(tx.Chain(now.Top)) != layer.Signature(state.Chain(record.Top)) {
+		if now.ID != record.ID || !layering.Same(tx.Chain(now.Top), state.Chain(record.Top)) {
 			return api.Errorf(api.ErrConflict, "the layers of %s changed meanwhile; try again", record.Name)
 		}
 		fork(tx, now, accepted)

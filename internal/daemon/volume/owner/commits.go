@@ -87,7 +87,7 @@ func (k *Keeper) drainCommits() {
 		batch := q.take(maxBatch)
 		if err := k.commitBatch(batch); err != nil {
 			k.Logger.Warn("cannot change the catalog", zap.Int("edits", len(batch)), zap.Error(err))
-			if k.stopping.Load() && !slices.ContainsFunc(batch, pendingEdit.urgent) && k.life.Err() == nil {
+			if k.lastStamps(batch) && k.life.Err() == nil {
 				continue // it hardly tried
 			}
 			// Those that waited behind it would wait as long again. They were never sent.
@@ -126,10 +126,15 @@ func (k *Keeper) commitBatch(batch []pendingEdit) (unreachable error) {
 	return unreachable
 }
 
+// lastStamps reports whether edits are only the stamps of a node that stops.
+// Those outlive the keeper, but are not worth a wait.
+func (k *Keeper) lastStamps(edits []pendingEdit) bool {
+	return k.stopping.Load() && !slices.ContainsFunc(edits, pendingEdit.urgent)
+}
+
 func (k *Keeper) update(edits []pendingEdit, change func(*catalog.Tx) error) error {
 	ctx, patience := k.leaseContext(), CatalogTimeout
-	// The last stamps of a node that stops outlive the keeper, but are not worth a wait.
-	if k.stopping.Load() && !slices.ContainsFunc(edits, pendingEdit.urgent) {
+	if k.lastStamps(edits) {
 		if !k.Cluster.Quorum() {
 			return cluster.ErrNoQuorum
 		}

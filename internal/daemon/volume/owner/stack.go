@@ -115,11 +115,14 @@ func (s *Stack) Within(ctx context.Context, step func() error) error {
 
 // WriteBack describes the journal, if the volume's settings ask for one.
 func (s *Stack) WriteBack() (status replication.JournalStatus, wanted bool) {
-	if s.journal == nil {
+	if s.journal == nil || !s.tuning.Load().journal.WriteBack {
 		return status, false
 	}
-	return s.journal.Status(), s.tuning.Load().journal.WriteBack
+	return s.journal.Status(), true
 }
+
+// Journaling reports whether a write to a writable volume would go to the journal now.
+func (s *Stack) Journaling() bool { return s.journal.Status().Active }
 
 // Passing counts the errors that another try, here or elsewhere, may not meet.
 func (s *Stack) Passing() int64 { return s.medium.passing.Load() }

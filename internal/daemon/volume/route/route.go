@@ -152,8 +152,7 @@ func (u *unit) mustWait(s *owner.Stack, kind target.Access, c *target.Command) b
 	case c.CDB[0] == testUnitReady || u.ReadOnly:
 		return c.CDB[0] == testUnitReady
 	}
-	journal, _ := s.WriteBack()
-	return !journal.Active
+	return !s.Journaling()
 }
 
 func (u *unit) run(ctx context.Context, s *owner.Stack, r request, kind target.Access, local bool) routing.Verdict {
