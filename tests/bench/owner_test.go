@@ -5,7 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
@@ -55,20 +54,24 @@ func longestWait(b *testing.B, node *rig.Node, event func()) float64 {
 }
 
 func BenchmarkB11Failover(b *testing.B) {
-	c := rig.Start(b, 3, rig.M{"name": "db", "backend": "pool/db.img", "size": "64MiB"})
-	var kills, moves []float64
-	// One of the three also leads Raft when it is killed.
-	for i, owner := range c.Nodes {
-		user, next := c.Nodes[(i+1)%3], c.Nodes[(i+2)%3]
-		user.Cardd("volume", "move", "db", next.Name, "--pin")
-		moves = append(moves, longestWait(b, user, func() { user.Cardd("volume", "move", "db", owner.Name, "--pin") }))
-		kills = append(kills, longestWait(b, user, owner.Kill))
-		c.Start()
-		testenv.Eventually(b, func() error {
-			_, err := user.Try("volume", "move", "db", owner.Name)
-			return err
-		})
+	var moves []float64
+	for _, role := range []string{"follower", "leader"} {
+		var kills []float64
+		for round := range 3 {
+			c := rig.Start(b, 3, rig.M{"name": "db", "backend": "pool/db.img", "size": "64MiB"})
+			owner, others := c.Roles()
+			if role == "follower" {
+				owner, others[0] = others[0], owner
+			}
+			user, next := others[round%2], others[1-round%2]
+			user.Cardd("volume", "move", "db", next.Name, "--pin")
+			moves = append(moves, longestWait(b, user, func() { user.Cardd("volume", "move", "db", owner.Name, "--pin") }))
+			owner.AwaitWitnesses(others...)
+			kills = append(kills, longestWait(b, user, owner.Kill))
+			user.Kill()
+			next.Kill()
+		}
+		report(b, "B11", "Owner killed, a Raft "+role+": seconds until writes resume", percentile(kills, 50), atMost(3), "worst %.1f", slices.Max(kills))
 	}
-	report(b, "B11", "Owner killed: seconds until writes resume", percentile(kills, 50), atMost(15), "worst %.1f", slices.Max(kills))
 	report(b, "B11", "Planned handover: longest pause, seconds", percentile(moves, 50), atMost(1), "worst %.3f", slices.Max(moves))
 }

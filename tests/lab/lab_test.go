@@ -44,6 +44,7 @@ func TestLab(t *testing.T) {
 	}{
 		{"Doctor", doctorKnowsTheStorage},
 		{"Trim", trimKeepsFilesThin},
+		{"Kill", ownerIsKilled},
 		{"PowerCut", ownerLosesPower},
 		{"PathCut", ownerLosesItsPath},
 		{"CutOff", ownerIsCutOff},

@@ -72,6 +72,8 @@ var faultKinds = []faultKind{
 		return true
 	}},
 	{"lost lock", 5, (*world).loseLock},
+	{"lost lifeline", 5, (*world).loseLifeline},
+	{"firewall that rejects", 4, (*world).reject},
 }
 
 // maxDrift, in millionths, keeps two clocks within the 5% that leases allow for.

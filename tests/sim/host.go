@@ -22,11 +22,16 @@ type host struct {
 	// shielded hosts ignore the kill timer, as Linux does for a container's process 1.
 	shielded bool
 	// off is set from a power cut to the next start.
-	off      bool
-	lostAt   time.Duration
-	process  *process
-	path     path
-	revision uint64
+	off bool
+	// ownLocks says that its mount keeps lifelines to itself, and rejects counts the faults that make its firewall refuse.
+	ownLocks bool
+	rejects  int
+	// doubtedUntil is the end of the time in which one sign of its death may be false. The other is not, meanwhile.
+	doubtedUntil time.Duration
+	lostAt       time.Duration
+	process      *process
+	path         path
+	revision     uint64
 	// liveEpoch is that of its lease in the latest catalog, or 0.
 	liveEpoch uint64
 
@@ -83,9 +88,12 @@ type process struct {
 	holder     *nodelease.Holder
 	leaseAlarm alarm
 	grant      nodelease.Grant
+	lastEpoch  uint64
 	// killAt is the kill timer, and killWatched says that an event will look at it.
 	killAt      time.Duration
 	killWatched bool
+
+	lifelines
 
 	versions *coherence.Node
 	volumes  []*volume
@@ -115,6 +123,7 @@ func (h *host) start() {
 	w.say(h.name, "", "starts")
 	p.soon(p.wakeLease)
 	p.soon(p.keepTicking)
+	p.startLifelines()
 }
 
 func (p *process) keepTicking() {
@@ -165,6 +174,7 @@ func (p *process) end(how string) {
 	p.w.say(p.name, "", "%s", how)
 	p.dead, p.process = true, nil
 	p.dropSessions()
+	p.dropLifelines()
 	for _, log := range p.logs {
 		log.Restart()
 	}

@@ -23,6 +23,7 @@ func (p *process) lease(actions []nodelease.Action) {
 		case nodelease.Publish:
 			if a.Epoch != 0 && a.Epoch != p.grant.Epoch {
 				p.w.say(p.name, "", "has a lease, of epoch %d", a.Epoch)
+				p.lastEpoch = a.Epoch
 				p.soon(p.tick)
 			}
 			p.grant = nodelease.Grant{Epoch: a.Epoch, Until: a.At}

@@ -128,7 +128,7 @@ func (v *volume) serve(c *command, from string, epoch, term uint64, deadline tim
 		then(deferred)
 		return
 	}
-	if admitted, _ := s.senders.Admit(from, epoch); !admitted {
+	if admitted, _ := s.senders.Admit(from, epoch); !admitted || routing.Over(v.p.catalog, from, epoch) {
 		then(deferred)
 		return
 	}

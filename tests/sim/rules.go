@@ -35,6 +35,9 @@ func (w *world) checkChange(change *catalog.Change) {
 	state := w.raft.latest()
 	for name, node := range change.Nodes {
 		h := w.host(name)
+		if p := h.process; node.Dead && p != nil && p.lastEpoch == node.Epoch {
+			w.broken("", "rule 6: %s is taken for dead, and lives", name)
+		}
 		if h.liveEpoch = 0; node.Live {
 			h.liveEpoch = node.Epoch
 		}
@@ -58,6 +61,12 @@ func (w *world) checkChange(change *catalog.Change) {
 			w.tally[handovers]++
 		case record.Owner != before.Owner:
 			w.tally[takeovers]++
+			if former := state.Nodes[before.Owner]; former.Dead && former.Epoch == before.OwnerEpoch {
+				w.tally[earlyTakeovers]++
+				if w.places[o.name] == "" || w.host(former.Name).ownLocks {
+					w.broken(o.name, "rule 7: it is taken from %s within the lease, though no lock shows that its writes are over", former.Name)
+				}
+			}
 		}
 	}
 }

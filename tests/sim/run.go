@@ -22,6 +22,10 @@ func simulate(seed uint64, recording bool) *world {
 			h.shielded = w.chance(60)
 		}
 	}
+	w.places["vm"] = pick(w, []string{"/pool", "/other", ""})
+	for _, h := range w.hosts {
+		h.ownLocks = w.chance(10)
+	}
 	w.addVolume("db", "back", pick(w, []string{"disk", "disk", "peers"}))
 	w.addVolume("vm", "through", "disk")
 	w.startAll()

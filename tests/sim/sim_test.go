@@ -62,7 +62,7 @@ func TestASeedReplaysExactly(t *testing.T) {
 }
 
 func TestAMissingRuleIsNoticed(t *testing.T) {
-	for _, rule := range []string{"fence", "versions", "recall", "seal"} {
+	for _, rule := range []string{"fence", "versions", "recall", "seal", "lifeline", "refusal"} {
 		t.Run(rule, func(t *testing.T) {
 			binary := filepath.Join(t.TempDir(), "sim")
 			if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, testenv.Sabotaged(rule), []string{"."})...).CombinedOutput(); err != nil {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -41,7 +42,11 @@ func (w *world) newLayer(volume, parent string) catalog.Layer {
 		l.cells[b].held = parent == ""
 	}
 	w.layers[l.id], w.allLayers = l, append(w.allLayers, l)
-	return catalog.Layer{ID: l.id, Backend: l.id, Parent: parent, Created: true}
+	record := catalog.Layer{ID: l.id, Backend: l.id, Parent: parent, Created: true}
+	if place := w.places[volume]; place != "" {
+		record.Backend, record.Stamp.Object = place+"/"+l.id, "inode:"+l.id
+	}
+	return record
 }
 
 // resolve reads a block through a chain.
@@ -106,6 +111,7 @@ func (l *layer) sync() {
 }
 
 func (w *world) freeLocks(h *host) {
+	maps.DeleteFunc(w.lifelines, func(_ catalog.Lifeline, p *process) bool { return p.host == h })
 	for _, l := range w.allLayers {
 		if l.lock != nil && l.lock.p.host == h {
 			w.say("storage", l.lock.name, "frees the lock of %s on %s", h.name, l.id)
@@ -116,6 +122,7 @@ func (w *world) freeLocks(h *host) {
 
 // cutStoragePower leaves each block at any of the values that it has had since its last sync.
 func (w *world) cutStoragePower() {
+	clear(w.lifelines)
 	for _, l := range w.allLayers {
 		for b := range l.cells {
 			l.cells[b] = pick(w, append(l.unsynced[b], l.cells[b]))

@@ -18,6 +18,8 @@ const (
 	terms
 	handovers
 	takeovers
+	earlyTakeovers
+	lostLifelines
 	covers
 	lateWrites
 	replays
@@ -34,7 +36,7 @@ const (
 
 var tallyNames = [ownershipStates]string{
 	"faults", "writes", "reads", "reads under a lease", "cache hits", "recalls", "terms", "handovers", "takeovers",
-	"locks stepped over", "late writes", "replays", "lost journals", "snapshots", "kill timers fired",
+	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals", "snapshots", "kill timers fired",
 }
 
 func (t *tally) visit(set int, member uint8) { t[set] |= 1 << member }

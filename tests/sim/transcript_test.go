@@ -90,6 +90,12 @@ func (w *world) obey(t *testing.T, words []string) {
 		w.host(node).start()
 	case "hang":
 		w.host(node).hang()
+	case "reject":
+		w.rejectFor(w.host(node), 3*time.Second)
+	case "pause":
+		w.host(node).process.pause(3 * time.Second)
+	case "unlock":
+		w.takeLifelines(w.host(node))
 	case "unhang":
 		w.host(node).unhang()
 	default:

@@ -44,6 +44,11 @@ type world struct {
 	// clusters makes a first write to a layer copy its neighbour, as in qcow2.
 	clusters bool
 	ambush   ambush
+	// lifelines has the holder of each that is locked, and lifelinesMade counts them all.
+	lifelines     map[catalog.Lifeline]*process
+	lifelinesMade int64
+	// places has the directory of each volume's files. A volume without one stands for a device.
+	places map[string]string
 	// healed is when the last of the faults so far ends.
 	healed time.Duration
 }
@@ -72,7 +77,10 @@ func (l line) String() string {
 
 // newWorld has hosts on which nothing runs yet, and no volumes.
 func newWorld(seed uint64, nodes int) *world {
-	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), digest: seed, layers: map[string]*layer{}}
+	w := &world{
+		rand: rand.New(rand.NewPCG(seed, 0)), digest: seed, layers: map[string]*layer{},
+		lifelines: map[catalog.Lifeline]*process{}, places: map[string]string{"db": "/pool"},
+	}
 	first := catalog.Empty()
 	first.ClusterID, first.Format = "c0ffee00", catalog.NewestFormat
 	w.raft.states = []*catalog.State{first}

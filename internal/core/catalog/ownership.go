@@ -38,16 +38,17 @@ func (o *Ownership) Assign(node Node, clean bool) {
 }
 
 // Owned reports whether the lease under which v's owner took it may still run.
-// When it is false, another node may take the volume.
+// When it is false, another node may take the volume. A dead owner keeps
+// those that lie elsewhere than the proof of its death: no lock may stop their late writes.
 func (s *State) Owned(v Volume) bool {
 	node := s.Nodes[v.Owner]
-	return node.Live && node.Epoch == v.OwnerEpoch
+	return node.Epoch == v.OwnerEpoch && (node.Live || node.Dead && !node.HasLifelineAt(s.Layers[v.Top].Place()))
 }
 
 // StuckOn names a node that may still write to a layer of the volume, if there is one.
 func (s *State) StuckOn(v Volume, layer string) string {
 	for _, w := range v.Stuck {
-		if node := s.Nodes[w.Node]; w.Layer == layer && node.Live && node.Epoch == w.Epoch {
+		if node := s.Nodes[w.Node]; w.Layer == layer && node.Leased() && node.Epoch == w.Epoch {
 			return w.Node
 		}
 	}

@@ -17,7 +17,7 @@ var (
 // that no earlier process of the same instance can still write.
 func BeginEpoch(tx *catalog.Tx, name, instance, portal string) (epoch uint64, err error) {
 	node, known := tx.Nodes[name]
-	if node.Live && node.Instance != instance {
+	if node.Leased() && node.Instance != instance {
 		return 0, ErrPredecessor
 	}
 	if !known {
@@ -39,6 +39,7 @@ func BeginEpoch(tx *catalog.Tx, name, instance, portal string) (epoch uint64, er
 	// The revision never repeats, even if the node was removed and came back.
 	node.Epoch = tx.Revision + 1
 	node.Name, node.Instance, node.Portal, node.Live = name, instance, portal, true
+	node.Dead, node.Lifelines = false, nil
 	tx.PutNode(node)
 	return node.Epoch, nil
 }
@@ -47,8 +48,7 @@ func BeginEpoch(tx *catalog.Tx, name, instance, portal string) (epoch uint64, er
 func MarkEnded(tx *catalog.Tx, ended []ID) {
 	for _, id := range ended {
 		if node := tx.Nodes[id.Node]; node.Epoch == id.Epoch {
-			node.Live = false
-			tx.PutNode(node)
+			putEnded(tx, node)
 		}
 	}
 }
@@ -56,7 +56,11 @@ func MarkEnded(tx *catalog.Tx, ended []ID) {
 // Resign hands back the lease of a node whose Holder is stopped and not armed.
 func Resign(tx *catalog.Tx, name, instance string) {
 	if node := tx.Nodes[name]; node.Live && node.Instance == instance {
-		node.Live = false
-		tx.PutNode(node)
+		putEnded(tx, node)
 	}
+}
+
+func putEnded(tx *catalog.Tx, node catalog.Node) {
+	node.Live, node.Dead, node.Lifelines = false, false, nil
+	tx.PutNode(node)
 }

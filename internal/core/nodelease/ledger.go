@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // ID names one lease.
@@ -58,6 +59,14 @@ func (l *Ledger) Renew(now, confirmed time.Duration, state *catalog.State, id ID
 	return left, true
 }
 
+// Suspect reports whether a node has missed a renewal, and its host has just
+// refused the peer port: at refused, which is 0 if the latest call met anything else.
+func (l *Ledger) Suspect(now time.Duration, id ID, refused time.Duration) bool {
+	e, seen := l.entries[id]
+	refuses := refused != 0 && now-refused < l.timing.Renew || sabotage.NoRefusal
+	return seen && !e.expired && now-e.renewed > l.timing.Missed && refuses
+}
+
 // Expire returns, by name, the live leases that have surely ended, for
 // MarkEnded. Call it at first, when the catalog's nodes change, and at Deadline.
 func (l *Ledger) Expire(now time.Duration, state *catalog.State) (ended []ID) {
@@ -67,12 +76,12 @@ func (l *Ledger) Expire(now time.Duration, state *catalog.State) (ended []ID) {
 		case id.Epoch > state.Revision:
 		case node.Epoch != id.Epoch:
 			delete(l.entries, id)
-		case !node.Live:
+		case !node.Leased():
 			l.entries[id] = entry{expired: true}
 		}
 	}
 	for _, node := range state.Nodes {
-		if !node.Live || node.Name == l.endless {
+		if !node.Leased() || node.Name == l.endless {
 			continue
 		}
 		id := ID{node.Name, node.Epoch}

@@ -1,6 +1,7 @@
 // Package nodelease decides when a node may write, and when the others may
 // take it that it no longer does. Holder is a node's side, and Ledger the
-// leader's. Neither does I/O or reads a clock.
+// leader's. Lifelines and Witness show that a process has died, which ends its
+// lease early. None does I/O or reads a clock.
 //
 //	asked          Until           kill timer       the leader expires it
 //	  |---- Lease ----|---- Grace ----|---- Margin ----|
@@ -25,11 +26,17 @@ type Timing struct {
 	Lease, Renew, Grace, Margin time.Duration
 	// Call bounds one renewal, and Retry is the pause after one that failed.
 	Call, Retry time.Duration
+	// A node that is silent for Missed has missed a renewal. Its lifelines get
+	// a look every Look, and a sighting of one counts for Trust.
+	Missed, Look, Trust time.Duration
 }
 
 // NewTiming scales the timings to tick.
 func NewTiming(tick time.Duration) Timing {
-	return Timing{Lease: 80 * tick, Renew: 5 * tick, Grace: 10 * tick, Margin: 5 * tick, Call: 30 * tick, Retry: tick}
+	return Timing{
+		Lease: 80 * tick, Renew: 5 * tick, Grace: 10 * tick, Margin: 5 * tick, Call: 30 * tick, Retry: tick,
+		Missed: 7 * tick, Look: 10 * tick, Trust: 50 * tick,
+	}
 }
 
 // Expiry is the silence after which a node surely writes no more.

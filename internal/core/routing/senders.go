@@ -17,6 +17,13 @@ func (s Senders) Admit(node string, epoch uint64) (admitted, lost bool) {
 	return true, found && epoch > known
 }
 
+// Over reports whether the catalog says that a node's lease has ended. What the
+// node forwarded may arrive after that, even as the first that an owner hears of it.
+func Over(state *catalog.State, node string, epoch uint64) bool {
+	record := state.Nodes[node]
+	return epoch < record.Epoch || epoch == record.Epoch && !record.Live
+}
+
 // Ended gives the nodes whose leases have ended, each with the epoch to Admit next.
 func (s Senders) Ended(state *catalog.State) (next Senders) {
 	for name, known := range s {

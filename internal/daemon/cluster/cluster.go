@@ -54,6 +54,7 @@ type Cluster struct {
 	lease    lease
 	changed  wake.Signal
 	faults   faults
+	refusals refusals
 	leader   atomic.Pointer[leader]
 	reign    atomic.Pointer[reign]
 	// updating keeps this node's updates from conflicting with each other.
@@ -223,6 +224,7 @@ func (c *Cluster) run(sockets *sockets) {
 		c.background(c.found)
 		c.background(c.follow)
 		c.background(c.giveWay)
+		c.background(c.succeedDeadLeader)
 		c.log.Info("cluster ports open", zap.Stringer("gossip", sockets.gossip), zap.Stringer("peer", sockets.peer))
 		if err := killTimerFault(); err != nil {
 			c.log.Warn("the kill timer cannot fence this node: "+checkTimer.fix, zap.Error(err))

@@ -194,7 +194,7 @@ func (c *Cluster) Problem() error {
 	if !c.Quorum() {
 		return c.whyNoLeader()
 	}
-	if node := c.State().Nodes[c.config.Name]; node.Live && (node.Instance != c.store.instance || c.moved()) {
+	if node := c.State().Nodes[c.config.Name]; node.Leased() && (node.Instance != c.store.instance || c.moved()) {
 		return nodelease.ErrPredecessor
 	}
 	return ErrNoLease

@@ -92,7 +92,7 @@ func (c *Cluster) register(ctx context.Context) (epoch uint64, err error) {
 	}
 	err = c.Update(ctx, func(tx *catalog.Tx) (err error) {
 		// The lock on a copy proves nothing about the original.
-		if c.moved() && !c.alone() && tx.Nodes[c.config.Name].Live {
+		if c.moved() && !c.alone() && tx.Nodes[c.config.Name].Leased() {
 			return nodelease.ErrPredecessor
 		}
 		epoch, err = nodelease.BeginEpoch(tx, c.config.Name, c.store.instance, c.portal)

@@ -177,7 +177,8 @@ func (n *raftNet) call(id raft.ServerID, node raft.ServerAddress, message raftMe
 		if err != nil {
 			return err
 		}
-		if answer, err = c.peers.Channel(peer.ServiceRaft).Call(ctx, string(node), data, nil); err != nil {
+		answer, err = c.peers.Channel(peer.ServiceRaft).Call(ctx, string(node), data, nil)
+		if c.refusals.note(string(node), err); err != nil {
 			return err
 		}
 	}

@@ -56,7 +56,10 @@ type response struct {
 	// Lease is the time granted. Zero ends the lease.
 	Lease    time.Duration `json:"lease,omitempty"`
 	RaftTerm uint64        `json:"term,omitempty"`
-	Report   *report       `json:"report,omitempty"`
+	// Bereft says that the node's leader seems dead, and LastIndex how long its Raft log is.
+	Bereft    bool    `json:"bereft,omitempty"`
+	LastIndex uint64  `json:"last_index,omitempty"`
+	Report    *report `json:"report,omitempty"`
 }
 
 var errNotLeader = fmt.Errorf("%w (%w)", fault.ErrNotLeader, peer.ErrNotSent)
@@ -68,6 +71,7 @@ func (c *Cluster) ask(ctx context.Context, node string, r request) (reply respon
 		return reply, err
 	}
 	data, err = c.peers.Channel(peer.ServiceCluster).Call(ctx, node, data, nil)
+	c.refusals.note(node, err)
 	if errors.Is(err, fault.ErrNotLeader) {
 		err = errNotLeader
 	} else if err == nil {
@@ -107,6 +111,7 @@ func (c *Cluster) serve(ctx context.Context, from string, data, _ []byte) ([]byt
 	switch r.Op {
 	case opRaftTerm:
 		reply.RaftTerm, reply.Unfit = c.raft.CurrentTerm(), c.unfit()
+		reply.Bereft, reply.LastIndex = c.bereft(), c.raft.LastIndex()
 	case opPromise:
 		err = c.promise(from)
 	case opInspect:

@@ -193,7 +193,7 @@ func (r *reign) remove(ctx context.Context, name string) error {
 	}
 	defer r.reshaping.Release(1)
 	err := r.update(ctx, func(tx *catalog.Tx) error {
-		if tx.Nodes[name].Live || name == r.config.Name {
+		if tx.Nodes[name].Leased() || name == r.config.Name {
 			return fault.Errorf(fault.ErrRefused, "node %s is still running; stop it first, or if it has just died, try again in %v",
 				name, r.timing.Expiry()+r.timing.Margin)
 		}

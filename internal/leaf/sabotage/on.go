@@ -11,4 +11,6 @@ var (
 	NoVersionCheck = rule == "versions"
 	NoRecall       = rule == "recall"
 	NoSeal         = rule == "seal"
+	NoLifeline     = rule == "lifeline"
+	NoRefusal      = rule == "refusal"
 )

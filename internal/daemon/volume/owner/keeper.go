@@ -93,6 +93,7 @@ func NewKeeper(c Config) *Keeper {
 func (k *Keeper) Run(fronts Fronts, onOpen func(*Stack)) {
 	k.fronts, k.onOpen = fronts, onOpen
 	k.Cluster.OnLapse(k.lapse)
+	k.Cluster.KeepLifelines(k.Layers.Pool.Locate)
 	k.Background(k.tickVolumes)
 	k.Background(func() {
 		for wake.Pause(k.life, nil, layer.WatchInterval) {

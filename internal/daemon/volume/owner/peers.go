@@ -71,6 +71,9 @@ func (s *Stack) AdmitSender(node string, epoch uint64) bool {
 	if s.KnowsSender(node, epoch) {
 		return true
 	}
+	if routing.Over(s.Volume.k.Cluster.State(), node, epoch) {
+		return false
+	}
 	s.sending.Lock()
 	defer s.sending.Unlock()
 	admitted, lost := s.senders.Admit(node, epoch)
