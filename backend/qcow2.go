@@ -17,6 +17,12 @@ type ImageInfo struct {
 	BackingFile string
 	// BackingFormat, such as "raw" or "qcow2", is "" if it was not recorded.
 	BackingFormat string
+	// Subclusters says that it has extended L2 entries, so that a first write
+	// copies little or nothing from the backing disk.
+	Subclusters bool
+	// Logged says that it is being written, or was not closed. QEMU refuses it
+	// until Close or RepairQcow2. CreateQcow2 ignores this.
+	Logged bool
 }
 
 // InspectQcow2 reads and checks the header alone.
@@ -27,6 +33,10 @@ func InspectQcow2(file Disk) (ImageInfo, error) {
 
 // CheckQcow2 reads all of an image's tables, and fails if the file was cut short.
 func CheckQcow2(file Disk) error { return qcow2.CheckWhole(file) }
+
+// RepairQcow2 makes a Logged image plain qcow2, with the same content, and frees
+// the clusters that its crash leaked. It needs no backing disk. It closes file.
+func RepairQcow2(file Disk) error { return qcow2.Repair(file) }
 
 // CreateQcow2 makes an empty version 3 image, with the guarantees of Create.
 func CreateQcow2(path string, info ImageInfo) error {
@@ -72,7 +82,7 @@ func (q *Qcow2) Trim(off, length int64) error { return q.image.Trim(off, length)
 // Flush implements Disk.
 func (q *Qcow2) Flush() error { return q.image.Flush() }
 
-// Close frees the clusters that were reserved and not used, and closes the file.
+// Close leaves plain qcow2 with no unused clusters, and closes the file.
 func (q *Qcow2) Close() error { return q.image.Close() }
 
 // Mapped implements Mapper for the whole view.
@@ -98,8 +108,8 @@ func (q *Qcow2) HoldsCached(off, length int64) (run int64, held, ok bool) {
 	return q.image.HoldsCached(off, length)
 }
 
-// Absorb makes the image hold every cluster that the range touches, zeros
-// included. The view does not change, and writes may go on meanwhile.
+// Absorb makes the image hold every cluster, or subcluster, that the range
+// touches, zeros included. The view does not change, and writes may go on meanwhile.
 func (q *Qcow2) Absorb(off, length int64) error { return q.image.Absorb(off, length) }
 
 // Rebase flushes, atomically records another backing file ("" for none), and

@@ -71,7 +71,10 @@ func (w *workload) step(t *testing.T, q *Image) error {
 	return nil
 }
 
-var crashOptions = []string{"compat=1.1", "cluster_size=512,refcount_bits=64", "cluster_size=4096", "cluster_size=4096,compat=0.10"}
+var crashOptions = []string{
+	"compat=1.1", "cluster_size=512,refcount_bits=64", "cluster_size=4096", "cluster_size=4096,compat=0.10",
+	"extended_l2=on,cluster_size=16K", "extended_l2=on,cluster_size=128K", "extended_l2=on,cluster_size=256K",
+}
 
 func TestPowerLossKeepsWhatWasFlushed(t *testing.T) {
 	for seed, options := range crashOptions {

@@ -41,10 +41,15 @@ const (
 	featureExternalData = 1 << 2
 	featureCompression  = 1 << 3
 	featureExtendedL2   = 1 << 4
+	// featureLog is cardd's own. It keeps QEMU from reading tables that lag behind the log.
+	featureLog = 1 << featureLogBit
+
+	featureLogBit = 62
 
 	extBackingFormat = 0xe2792aca
 	extFeatureNames  = 0x6803f857
 	extBitmaps       = 0x23852875
+	extLog           = 0xca2dd106
 
 	compressionZstd = 1
 
@@ -76,6 +81,8 @@ type Info struct {
 	Size          int64
 	BackingFile   string
 	BackingFormat string
+	Subclusters   bool
+	Logged        bool
 }
 
 // header is the fixed part of the header as stored, and what follows it.
@@ -83,6 +90,7 @@ type header struct {
 	fixed         []byte
 	backingFile   string
 	backingFormat string
+	log           int64  // the offset of the log's cluster, or 0
 	unknown       []byte // extensions that a rewrite must keep
 	extensionsEnd int64
 }
@@ -100,6 +108,19 @@ func (h *header) features(at int) uint64 {
 	return be.Uint64(h.fixed[at:])
 }
 
+func (h *header) extended() bool { return h.features(atIncompatible)&featureExtendedL2 != 0 }
+
+// entrySize is the length of an L2 entry in bytes.
+func (h *header) entrySize() int64 {
+	if h.extended() {
+		return 16
+	}
+	return 8
+}
+
+// tableSpan is how many of the guest's bytes one L2 table maps.
+func (h *header) tableSpan() int64 { return h.clusterSize() * h.clusterSize() / h.entrySize() }
+
 func (h *header) compression() byte {
 	if len(h.fixed) <= atCompression {
 		return 0
@@ -115,8 +136,8 @@ func (h *header) refcountOrder() int64 {
 }
 
 // l1Entries is how many L2 tables an image of size bytes has room for.
-func l1Entries(size, clusterSize int64) int64 {
-	span := clusterSize * clusterSize / 8
+func (h *header) l1Entries(size int64) int64 {
+	span := h.tableSpan()
 	return size/span + min(size%span, 1)
 }
 
@@ -126,7 +147,7 @@ func Inspect(file disk.Disk) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
-	return Info{h.u64(atSize), h.backingFile, h.backingFormat}, nil
+	return Info{h.u64(atSize), h.backingFile, h.backingFormat, h.extended(), h.log != 0}, nil
 }
 
 // errShort means that the header goes on past the bytes that were read.
@@ -208,6 +229,11 @@ func (h *header) parse(p []byte) error {
 				return corrupt("its backing format has %d bytes", length)
 			}
 			h.backingFormat = string(p[at+8 : at+8+length])
+		case extLog:
+			var err error
+			if h.log, err = parseLogExtension(p[at+8 : at+8+length]); err != nil {
+				return err
+			}
 		case extFeatureNames, extBitmaps: // the first is optional; writing voids the second
 		default:
 			h.unknown = append(h.unknown, p[at:next]...)
@@ -226,11 +252,13 @@ func (h *header) validate(fileSize int64) error {
 		return unsupported("encryption")
 	case features&featureExternalData != 0:
 		return unsupported("an external data file")
-	case features&featureExtendedL2 != 0:
-		return unsupported("extended L2 entries")
+	case h.extended() && cluster < subclusters*sectorSize:
+		return corrupt("its subclusters are smaller than a sector")
+	case (features&featureLog != 0) != (h.log != 0), h.log != 0 && !h.mayHaveLog():
+		return corrupt("its log and its feature bits disagree")
 	case features&featureCorrupt != 0:
 		return corrupt("its corrupt bit is set; repair it with qemu-img check -r all")
-	case features&^(featureDirty|featureCompression) != 0:
+	case features&^(featureDirty|featureCompression|featureExtendedL2|featureLog) != 0:
 		return unsupported(fmt.Sprintf("unknown incompatible features (%#x)", features))
 	case h.compression() > compressionZstd:
 		return unsupported(fmt.Sprintf("compression type %d", h.compression()))
@@ -240,7 +268,7 @@ func (h *header) validate(fileSize int64) error {
 		return corrupt("its refcounts have 2^%d bits", h.refcountOrder())
 	case h.u32(atL1Entries) > maxL1Entries:
 		return corrupt("its L1 table is too large, at %d entries", h.u32(atL1Entries))
-	case size < 0 || l1Entries(size, cluster) > h.u32(atL1Entries):
+	case size < 0 || h.l1Entries(size) > h.u32(atL1Entries):
 		return corrupt("its L1 table is too small for %d bytes", uint64(size))
 	case h.u32(atRefTableClusters) == 0 || h.u32(atRefTableClusters)*cluster > maxRefTableBytes:
 		return corrupt("its refcount table has %d clusters", h.u32(atRefTableClusters))
@@ -253,6 +281,9 @@ func (h *header) validate(fileSize int64) error {
 	}
 	if !inFile(h.u64(atRefTableOffset), cluster*h.u32(atRefTableClusters)) {
 		return corrupt("its refcount table lies outside the file")
+	}
+	if h.log != 0 && !inFile(h.log, cluster) {
+		return corrupt("its log lies outside the file")
 	}
 	return nil
 }
@@ -267,10 +298,15 @@ func (h *header) checkWritable() error {
 	return nil
 }
 
-// withBacking returns the header that names another backing file, and its
+func appendExtension(p []byte, kind uint32, data []byte) []byte {
+	p = be.AppendUint32(be.AppendUint32(p, kind), uint32(len(data)))
+	return append(append(p, data...), make([]byte, -len(data)&7)...)
+}
+
+// with returns the header that names another backing file or log, and its
 // first sector. A name that does not fit there is placed clear of all that the
 // present header uses, and must be written first.
-func (h *header) withBacking(file, format string) (next *header, sector []byte, err error) {
+func (h *header) with(file, format string, log int64) (next *header, sector []byte, err error) {
 	if len(file) > maxBackingName || len(format) > maxBackingFormat {
 		return nil, nil, fmt.Errorf("a qcow2 backing file's name may have %d bytes, and its format %d", maxBackingName, maxBackingFormat)
 	}
@@ -279,11 +315,16 @@ func (h *header) withBacking(file, format string) (next *header, sector []byte, 
 	}
 	sector = append(sector, h.fixed...)
 	if format != "" {
-		sector = be.AppendUint32(be.AppendUint32(sector, extBackingFormat), uint32(len(format)))
-		sector = append(append(sector, format...), make([]byte, -len(format)&7)...)
+		sector = appendExtension(sector, extBackingFormat, []byte(format))
+	}
+	if log != 0 {
+		be.PutUint64(sector[atIncompatible:], h.features(atIncompatible)|featureLog)
+		sector = appendLogExtensions(sector, log)
+	} else if h.log != 0 {
+		be.PutUint64(sector[atIncompatible:], h.features(atIncompatible)&^featureLog)
 	}
 	sector = be.AppendUint64(append(sector, h.unknown...), 0)
-	next = &header{backingFile: file, backingFormat: format, unknown: h.unknown, extensionsEnd: int64(len(sector))}
+	next = &header{backingFile: file, backingFormat: format, log: log, unknown: h.unknown, extensionsEnd: int64(len(sector))}
 
 	at, length := int64(len(sector)), int64(len(file))
 	switch old := h.u64(atBackingOffset); {

@@ -50,11 +50,15 @@ func (q *Image) emptyRun(off, length int64) int64 {
 }
 
 func (q *Image) heldRun(s *slice, off, length int64) (run int64, held bool) {
-	entries := s.entries[q.entryIndex(off):]
-	held = entry(entries[0].Load()).held()
-	run = q.clusterSize - off&(q.clusterSize-1)
-	for i := 1; run < length && i < len(entries) && entry(entries[i].Load()).held() == held; i++ {
-		run += q.clusterSize
+	for i := q.entryIndex(off); run < length && i < q.sliceEntries(); i++ {
+		m := q.decode(q.load(s, i))
+		n, in := q.runIn(m.data|m.zeros, off+run)
+		if run > 0 && in != held {
+			break
+		}
+		if run, held = run+n, in; (off+run)&(q.clusterSize-1) != 0 {
+			break
+		}
 	}
 	return min(run, length), held
 }
@@ -82,15 +86,19 @@ func (q *Image) mapped(off, length int64) (run int64, mapped bool, err error) {
 	if !held {
 		return q.backingMapped(off, run)
 	}
-	entries, err := q.entries(off, run)
+	maps, err := q.mappings(off, run)
 	if err != nil {
 		return 0, false, err
 	}
-	n := 1
-	for n < len(entries) && entries[n].zero() == entries[0].zero() {
-		n++
+	n, zeros := q.runIn(maps[0].zeros, off)
+	for i := 1; i < len(maps) && (off+n)&(q.clusterSize-1) == 0; i++ {
+		more, same := q.runIn(maps[i].zeros, off+n)
+		if same != zeros {
+			break
+		}
+		n += more
 	}
-	return min(run, int64(n)*q.clusterSize-off&(q.clusterSize-1)), !entries[0].zero(), nil
+	return min(run, n), !zeros, nil
 }
 
 func (q *Image) backingMapped(off, length int64) (run int64, mapped bool, err error) {

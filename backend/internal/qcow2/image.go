@@ -1,17 +1,20 @@
 // Package qcow2 reads and writes qcow2 images.
 //
-// No metadata waits in memory: a change is in the file before the call that
-// made it returns. Three rules make any power loss safe:
+// No metadata waits in memory: a change is in the file, in a table or in the
+// log, before the call that made it returns. Three rules make any power loss safe:
 //
 //  1. A cluster is durably counted and zeroed before a table names it.
 //  2. Data that hides other data is durable before a table names it.
 //  3. A cluster is freed only once, durably, no table names it.
+//
+// The log, which log.go describes, spares a write the flush of the second rule.
 package qcow2
 
 import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 
@@ -26,14 +29,17 @@ var nextImageID atomic.Uint64
 
 // Image is an open qcow2 image.
 type Image struct {
-	// A guest offset is: L1 index | slice of the L2 table | entry | byte.
-	clusterBits, sliceBits, tableBits uint
-	l1                                atomic.Pointer[[]table]
-	size                              atomic.Int64
+	// A guest offset is: L1 index | slice of the L2 table | entry | subcluster | byte.
+	subBits, clusterBits, sliceBits, tableBits uint
+	l1                                         atomic.Pointer[[]table]
+	size                                       atomic.Int64
 
 	id          uint64
 	file        disk.Disk
 	clusterSize int64
+	entrySize   int64
+	extended    bool
+	whole       subset // every subcluster; without extended entries a cluster has one
 	readOnly    bool
 	zstd        bool
 	zeroFlag    bool // version 3: an L2 entry can stand for zeros
@@ -50,6 +56,9 @@ type Image struct {
 	newTableMu sync.Mutex
 	allocating chan struct{}
 	space      allocator
+	log        mappingLog
+	// lastEnd is where the latest write ended.
+	lastEnd atomic.Int64
 
 	reshapeMu sync.Mutex // Grow and Rebase
 	headerMu  sync.Mutex
@@ -64,12 +73,17 @@ func Open(file, backing disk.Disk, readOnly bool) (*Image, error) {
 	if err != nil {
 		return nil, err
 	}
-	bits := uint(h.u32(atClusterBits))
 	q := &Image{
-		clusterBits: bits, sliceBits: bits + min(bits-3, maxSliceBits), tableBits: 2*bits - 3,
-		id: nextImageID.Add(1), file: file, backing: backing, clusterSize: h.clusterSize(),
-		readOnly: readOnly, zstd: h.compression() == compressionZstd, zeroFlag: h.v3(),
+		clusterBits: uint(h.u32(atClusterBits)), tableBits: uint(bits.TrailingZeros64(uint64(h.tableSpan()))),
+		id: nextImageID.Add(1), file: file, backing: backing, clusterSize: h.clusterSize(), entrySize: h.entrySize(),
+		extended: h.extended(), readOnly: readOnly, zstd: h.compression() == compressionZstd, zeroFlag: h.v3(),
 	}
+	q.sliceBits = q.tableBits - q.clusterBits + min(q.clusterBits, maxSliceSizeBits)
+	if q.subBits, q.whole = q.clusterBits, 1; q.extended {
+		q.subBits, q.whole = q.clusterBits-subclusterBits, math.MaxUint32
+	}
+	q.log.image = q
+	q.lastEnd.Store(-1)
 	q.header.Store(h)
 	q.size.Store(h.u64(atSize))
 	if !readOnly {
@@ -78,6 +92,9 @@ func Open(file, backing disk.Disk, readOnly bool) (*Image, error) {
 		}
 	}
 	if err := q.loadL1(h); err != nil {
+		return nil, err
+	}
+	if err := q.log.replay(h.log); err != nil {
 		return nil, err
 	}
 	if !readOnly {
@@ -94,6 +111,7 @@ func (q *Image) prepareWriting(h *header) error {
 	if err := q.growFile(disk.RoundUp(q.file.Size(), q.clusterSize)); err != nil {
 		return err
 	}
+	q.log.prepareWriting(h)
 	if h.features(atAutoclear) == 0 {
 		return nil
 	}
@@ -135,6 +153,9 @@ func (q *Image) Flush() error {
 	if q.readOnly {
 		return nil
 	}
+	if err := q.log.resolveDoubt(); err != nil {
+		return err
+	}
 	return q.space.flush()
 }
 
@@ -149,7 +170,7 @@ func (q *Image) Check() error {
 	return nil
 }
 
-// Close gives back the clusters that were reserved in vain, and closes the file.
+// Close ends the log, gives back the clusters that were reserved in vain, and closes the file.
 func (q *Image) Close() error {
 	q.reshapeMu.Lock()
 	defer q.reshapeMu.Unlock()
@@ -161,7 +182,7 @@ func (q *Image) Close() error {
 	q.closed = true
 	var err error
 	if !q.readOnly && q.broken.Load() == nil {
-		err = q.space.close()
+		err = errors.Join(q.log.end(), q.space.close())
 	}
 	return errors.Join(err, q.file.Close())
 }
@@ -220,6 +241,22 @@ func (q *Image) editHeader(edit func(fixed []byte)) error {
 	next.fixed = append([]byte(nil), next.fixed...)
 	edit(next.fixed)
 	return q.switchHeader(&next, next.fixed[:min(len(next.fixed), sectorSize)])
+}
+
+// rewriteHeader is editHeader for what follows the fixed fields.
+func (q *Image) rewriteHeader(rewrite func(*header) (next *header, sector []byte, err error)) error {
+	q.headerMu.Lock()
+	defer q.headerMu.Unlock()
+	next, sector, err := rewrite(q.header.Load())
+	if err != nil {
+		return err
+	}
+	if at := next.u64(atBackingOffset); at+int64(len(next.backingFile)) > sectorSize {
+		if err := q.file.Write([]byte(next.backingFile), at); err != nil {
+			return err
+		}
+	}
+	return q.switchHeader(next, sector)
 }
 
 // switchHeader is atomic, as it writes within one sector.

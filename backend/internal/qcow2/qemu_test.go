@@ -92,10 +92,18 @@ func overlay(t testing.TB, rng *rand.Rand, dir, options string) (file, base *mem
 	return load(t, dir+"/packed"), diskOf(t, under), view
 }
 
-// judge has QEMU check the image, and compare it with want.
-func judge(t testing.TB, dir string, file disk.Disk, want []byte, mayLeak bool) {
+// judge has QEMU check the image, and compare it with want. One that crashed may
+// have leaks, or else a log, which is repaired in a copy.
+func judge(t testing.TB, dir string, file *memdisk.Disk, want []byte, crashed bool) {
 	t.Helper()
 	const onlyLeaks = 3
+	info, err := Inspect(file)
+	must(t, err)
+	mayLeak := crashed && !info.Logged
+	if crashed && info.Logged {
+		file = file.Clone()
+		must(t, Repair(file))
+	}
 	path := save(t, filepath.Join(dir, "judged"), contents(t, file))
 	check := exec.Command("qemu-img", "check", "-f", "qcow2", path)
 	if out, err := check.CombinedOutput(); err != nil && (!mayLeak || check.ProcessState.ExitCode() != onlyLeaks) {
@@ -110,6 +118,7 @@ func TestQEMUAgrees(t *testing.T) {
 	for seed, options := range []string{
 		"compat=1.1", "compat=0.10", "compression_type=zstd", "cluster_size=2M", "cluster_size=4096,refcount_bits=1",
 		"cluster_size=512,refcount_bits=64", "cluster_size=8192,refcount_bits=4", "cluster_size=1024,compat=0.10",
+		"extended_l2=on", "extended_l2=on,cluster_size=16K", "extended_l2=on,cluster_size=128K", "extended_l2=on,cluster_size=1M",
 	} {
 		t.Run(options, func(t *testing.T) {
 			t.Parallel()
@@ -139,6 +148,7 @@ func TestTablesGrow(t *testing.T) {
 	}{
 		{"cluster_size=512,refcount_bits=64", 5 << 20, 1 << 30}, // the L1 table outgrows a refcount block
 		{"cluster_size=64K", 1 << 20, 9 << 40},
+		{"cluster_size=16K,extended_l2=on", 9 << 20, 1 << 36}, // and the log fills
 	} {
 		dir := t.TempDir()
 		disktest.Run(t, "qemu-img", "create", "-f", "qcow2", "-o", c.options, dir+"/image", strconv.FormatInt(c.write, 10))
@@ -169,7 +179,6 @@ func TestUnsupportedImagesAreRefusedByName(t *testing.T) {
 	for options, want := range map[string]string{
 		"encrypt.format=aes,encrypt.key-secret=key": "encryption",
 		"data_file=" + dir + "/data":                "external data file",
-		"extended_l2=on":                            "extended L2",
 	} {
 		if _, err := Open(create(options), nil, true); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v", options, err)
@@ -191,9 +200,9 @@ func TestRebaseIsAtomicForNamesOfAnyLength(t *testing.T) {
 	disktest.Run(t, "qemu-img", "create", "-f", "qcow2", "-u", "-b", "first", "-F", "raw", dir+"/image", "1M")
 	file := load(t, dir+"/image")
 	q := open(t, file, nil, false)
-	old := Info{1 << 20, "first", "raw"}
+	old := Info{Size: 1 << 20, BackingFile: "first", BackingFormat: "raw"}
 	for i, length := range []int{1000, 1023, 400, 900, 3, 600} {
-		next := Info{1 << 20, strings.Repeat(string(rune('a'+i)), length), []string{"qcow2", "raw"}[i%2]}
+		next := Info{Size: 1 << 20, BackingFile: strings.Repeat(string(rune('a'+i)), length), BackingFormat: []string{"qcow2", "raw"}[i%2]}
 		file.SetHook(func(memdisk.Op, int64, int64) error {
 			for range 10 {
 				lost := file.Clone()

@@ -9,45 +9,47 @@ import (
 // maxParallel bounds the scattered reads that one request has running.
 const maxParallel = 8
 
-// run is a part of a request that one operation on the file can serve.
+// run is a part of a request that one operation can serve.
 type run struct {
-	entries []entry
-	p       []byte
-	off     int64
+	source     source
+	p          []byte
+	off        int64
+	fileOffset int64   // with inFile
+	entries    []entry // with compressed
 }
 
-// fileOffset is where a run of plain clusters lies in the file.
-func (q *Image) fileOffset(r run) int64 { return r.entries[0].offset() + r.off&(q.clusterSize-1) }
-
-// split cuts a request, which entries map, into runs.
-func (q *Image) split(entries []entry, p []byte, off int64) (runs []run) {
-	for len(entries) > 0 {
-		n := 1
-		for n < len(entries) && q.continues(entries[n-1], entries[n], n) {
-			n++
+// split cuts a request, which maps covers, into runs.
+func (q *Image) split(maps []mapping, p []byte, off int64) (runs []run) {
+	for first := off >> q.clusterBits; len(p) > 0; {
+		m := maps[off>>q.clusterBits-first]
+		source, n := q.sourceAt(m, off)
+		n = min(n, int64(len(p)))
+		next := run{source: source, p: p[:n], off: off, fileOffset: m.offset() + off&(q.clusterSize-1)}
+		if last := len(runs) - 1; last >= 0 && q.continues(runs[last], next, m.entry) {
+			runs[last].p = runs[last].p[:len(runs[last].p)+int(n)]
+		} else {
+			runs = append(runs, next)
 		}
-		length := min(int64(len(p)), int64(n)*q.clusterSize-off&(q.clusterSize-1))
-		runs = append(runs, run{entries[:n], p[:length], off})
-		entries, p, off = entries[n:], p[length:], off+length
+		if last := &runs[len(runs)-1]; source == compressed {
+			last.entries = append(last.entries, m.entry)
+		}
+		p, off = p[n:], off+n
 	}
 	return runs
 }
 
-// continues reports whether next can join a run of n clusters that ends in last.
-func (q *Image) continues(last, next entry, n int) bool {
+// continues reports whether next, which e maps, can join the run before it.
+func (q *Image) continues(last, next run, e entry) bool {
 	switch {
-	case last.compressed() && next.compressed():
-		start, end := last.extent(q.clusterBits)
-		nextStart, _ := next.extent(q.clusterBits)
-		return start < nextStart && nextStart <= end && int64(n+1)*q.clusterSize <= maxInflateRun
-	case last.compressed() || next.compressed():
+	case last.source != next.source:
 		return false
-	case last.zero() || next.zero():
-		return last.zero() && next.zero()
-	case !last.held() || !next.held():
-		return last.held() == next.held()
+	case next.source == compressed:
+		n := len(last.entries)
+		start, end := last.entries[n-1].extent(q.clusterBits)
+		nextStart, _ := e.extent(q.clusterBits)
+		return start < nextStart && nextStart <= end && int64(n+1)*q.clusterSize <= maxInflateRun
 	}
-	return next.offset() == last.offset()+q.clusterSize
+	return next.source != inFile || next.fileOffset == last.fileOffset+int64(len(last.p))
 }
 
 // Read fills p from this layer and, where it holds nothing, the backing disk.
@@ -60,13 +62,17 @@ func (q *Image) Read(p []byte, off int64) error {
 		return err
 	}
 	defer claim.Unlock()
+	return q.readLocked(p, off)
+}
+
+func (q *Image) readLocked(p []byte, off int64) error {
 	for len(p) > 0 {
 		n := q.inSlice(off, int64(len(p)))
-		entries, err := q.entries(off, n)
+		maps, err := q.mappings(off, n)
 		if err != nil {
 			return err
 		}
-		if err := q.readRuns(q.split(entries, p[:n], off)); err != nil {
+		if err := q.readRuns(q.split(maps, p[:n], off)); err != nil {
 			return err
 		}
 		p, off = p[n:], off+n
@@ -87,14 +93,14 @@ func (q *Image) readRuns(runs []run) error {
 }
 
 func (q *Image) readRun(r run) error {
-	switch first := r.entries[0]; {
-	case first.compressed():
+	switch r.source {
+	case compressed:
 		return q.readCompressed(r)
-	case first.zero():
+	case zeroed:
 		clear(r.p)
 		return nil
-	case !first.held():
+	case inBacking:
 		return readPadded(q.backing, r.p, r.off)
 	}
-	return readPadded(q.file, r.p, q.fileOffset(r))
+	return readPadded(q.file, r.p, r.fileOffset)
 }

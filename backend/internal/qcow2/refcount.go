@@ -122,6 +122,7 @@ func (a *allocator) checkUnused(clusters []int64) error {
 		return off != 0 && i < len(clusters) && clusters[i]<<q.clusterBits < off+length
 	}
 	used := clusters[0] == 0 || overlaps(h.u64(atL1Offset), 8*h.u32(atL1Entries)) || overlaps(h.u64(atRefTableOffset), a.tableSize())
+	used = used || overlaps(h.log, 1)
 	for _, block := range a.blocks {
 		used = used || overlaps(block, 1)
 	}

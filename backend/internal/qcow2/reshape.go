@@ -7,14 +7,14 @@ import (
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
-// Absorb makes this layer hold every cluster that the range touches, with the
+// Absorb makes this layer hold every subcluster that the range touches, with the
 // content that the view shows.
 func (q *Image) Absorb(off, length int64) error {
 	if err := q.checkWrite(off, length); err != nil || length == 0 {
 		return err
 	}
-	end := disk.RoundUp(off+length, q.clusterSize)
-	for off = disk.RoundDown(off, q.clusterSize); off < end; {
+	end := disk.RoundUp(off+length, q.subSize())
+	for off = disk.RoundDown(off, q.subSize()); off < end; {
 		n, err := q.absorbSome(off, q.inSlice(off, end-off))
 		if err != nil {
 			return err
@@ -24,7 +24,7 @@ func (q *Image) Absorb(off, length int64) error {
 	return nil
 }
 
-// absorbSome deals with the first n bytes of a range of whole clusters.
+// absorbSome deals with the first n bytes of a range of whole subclusters.
 func (q *Image) absorbSome(off, length int64) (n int64, err error) {
 	n, held, err := q.holds(off, length)
 	if err != nil || held {
@@ -35,54 +35,45 @@ func (q *Image) absorbSome(off, length int64) (n int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	hole := !mapped && zeros >= q.clusterSize
+	hole := !mapped && zeros >= q.subSize()
 	if n = min(n, pagebuf.Max); hole {
-		n = disk.RoundDown(zeros, q.clusterSize)
+		n = disk.RoundDown(zeros, q.subSize())
 	}
 	claim, err := q.lock(off, n, true)
 	if err != nil {
 		return 0, err
 	}
 	defer claim.Unlock()
-	old, err := q.entries(off, n)
+	// A write may have come first.
+	if n, held, err = q.holds(off, n); err != nil || held {
+		return n, err
+	}
+	old, err := q.mappings(off, n)
 	if err != nil {
 		return 0, err
 	}
-	next := slices.Clone(old)
-	for i, e := range old {
-		if !e.held() {
-			next[i] = q.zeros()
+	c := change{off: off, old: old, next: slices.Clone(old)}
+	if !hole {
+		q.allocating <- struct{}{}
+		defer func() { <-q.allocating }()
+		buffer := pagebuf.Get(int(n))
+		defer buffer.Release()
+		if err := readPadded(q.backing, buffer.Bytes, off); err != nil {
+			return 0, err
+		}
+		c.p = buffer.Bytes
+	}
+	for i, piece := range q.pieces(off, n) {
+		switch subs := q.touched(piece); {
+		case hole || allZero(piece.of(c.p, off)):
+			c.next[i] = q.withZeros(old[i], subs)
+		case old[i].held() && !old[i].writable():
+			return 0, errShared
+		default:
+			c.next[i] = old[i].withData(subs)
 		}
 	}
-	if hole {
-		return n, q.remap(off, old, next, nil)
-	}
-	return n, q.copyUp(off, old, next)
-}
-
-// copyUp stores the backing disk's data for the clusters that old does not
-// hold. Where that is all zeros, next stands as it is.
-func (q *Image) copyUp(off int64, old, next []entry) error {
-	q.allocating <- struct{}{}
-	defer func() { <-q.allocating }()
-	buffer := pagebuf.Get(len(old) << q.clusterBits)
-	defer buffer.Release()
-	if err := readPadded(q.backing, buffer.Bytes, off); err != nil {
-		return err
-	}
-	var data []int
-	for i, e := range old {
-		if !e.held() && !allZero(buffer.Bytes[i<<q.clusterBits:][:q.clusterSize]) {
-			next[i], data = wantCluster, append(data, i)
-		}
-	}
-	return q.remap(off, old, next, func() (bool, error) {
-		targets := make([]entry, len(next))
-		for _, i := range data {
-			targets[i] = next[i]
-		}
-		return len(data) > 0, q.writeRuns(targets, buffer.Bytes, off)
-	})
+	return n, q.remap(c)
 }
 
 // Rebase durably names another backing file, and reads from backing from then
@@ -93,7 +84,7 @@ func (q *Image) Rebase(backing disk.Disk, file, format string) error {
 	if err := q.checkWrite(0, 0); err != nil {
 		return err
 	}
-	if err := q.renameBacking(file, format); err != nil {
+	if err := q.rewriteHeader(func(h *header) (*header, []byte, error) { return h.with(file, format, h.log) }); err != nil {
 		return err
 	}
 	claim, err := q.lockAll()
@@ -103,21 +94,6 @@ func (q *Image) Rebase(backing disk.Disk, file, format string) error {
 	defer claim.Unlock()
 	q.backing = backing
 	return nil
-}
-
-func (q *Image) renameBacking(file, format string) error {
-	q.headerMu.Lock()
-	defer q.headerMu.Unlock()
-	next, sector, err := q.header.Load().withBacking(file, format)
-	if err != nil {
-		return err
-	}
-	if at := next.u64(atBackingOffset); at+int64(len(file)) > sectorSize {
-		if err := q.file.Write([]byte(file), at); err != nil {
-			return err
-		}
-	}
-	return q.switchHeader(next, sector)
 }
 
 // Grow durably raises the size. The new bytes read as zeros, even over a
@@ -132,10 +108,10 @@ func (q *Image) Grow(size int64) error {
 	if err := q.checkWrite(0, 0); err != nil {
 		return err
 	}
-	if err := checkSize(size, q.clusterSize); err != nil {
+	if err := q.header.Load().checkSize(size); err != nil {
 		return err
 	}
-	if err := q.growL1(l1Entries(size, q.clusterSize)); err != nil {
+	if err := q.growL1(q.header.Load().l1Entries(size)); err != nil {
 		return err
 	}
 	if err := q.trim(old, disk.RoundUp(size, q.clusterSize)-old); err != nil {

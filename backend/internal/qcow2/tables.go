@@ -10,43 +10,10 @@ import (
 	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
-// entry maps one guest cluster. Zero leaves the cluster to the backing disk.
-//
-//	plain       63 sole user | 62 = 0 | 55-9 file offset | 0 reads as zeros
-//	compressed  63 = 0       | 62 = 1 | 61-x further sectors | below x, file offset
-//
-// where x = 70 - clusterBits. An L1 entry has the plain form, without bit 0.
-type entry uint64
-
 const (
-	entryOwned      entry = 1 << 63
-	entryCompressed entry = 1 << 62
-	entryOffset     entry = 0x00ff_ffff_ffff_fe00
-	entryZero       entry = 1
-)
-
-func (e entry) held() bool       { return e&^entryOwned != 0 }
-func (e entry) compressed() bool { return e&entryCompressed != 0 }
-func (e entry) zero() bool       { return e&(entryCompressed|entryZero) == entryZero }
-func (e entry) offset() int64    { return int64(e & entryOffset) }
-
-// inPlace reports whether a write may go straight to the entry's cluster.
-func (e entry) inPlace() bool {
-	return e&(entryOwned|entryCompressed|entryZero) == entryOwned && e.held()
-}
-
-// extent is the part of the file that a compressed cluster may use.
-func (e entry) extent(clusterBits uint) (start, end int64) {
-	split := 70 - clusterBits
-	start = int64(e & (1<<split - 1))
-	sectors := int64(e&(entryCompressed-1))>>split + 1
-	return start, disk.RoundDown(start, sectorSize) + sectors*sectorSize
-}
-
-const (
-	// L2 tables are cached in slices of at most 512 entries, 4 KiB.
-	maxSliceBits = 9
-	// maxCachedSlices is 64 MiB for all images, and maps 512 GiB of 64 KiB clusters.
+	// L2 tables are cached in slices of at most 4 KiB.
+	maxSliceSizeBits = 12
+	// maxCachedSlices is 64 MiB for all images, and maps 512 GiB of those that cardd makes.
 	maxCachedSlices = 16 << 10
 )
 
@@ -56,11 +23,11 @@ type table struct {
 	slices atomic.Pointer[[]atomic.Pointer[slice]]
 }
 
-// slice is never newer than the file, so it can be dropped at any time.
+// slice is never newer than the file's table and log, so it can be dropped at any time.
 type slice struct {
-	entries []atomic.Uint64
-	used    atomic.Bool
-	home    *atomic.Pointer[slice]
+	words []atomic.Uint64 // one for each entry, or two if they are extended
+	used  atomic.Bool
+	home  *atomic.Pointer[slice]
 }
 
 // sliceCache evicts by CLOCK. Lookups do not pass through it.
@@ -137,8 +104,10 @@ func (q *Image) inSlice(off, length int64) int64 {
 
 // sliceOffset is where the file has the slice of t that maps off.
 func (q *Image) sliceOffset(t *table, off int64) int64 {
-	return t.offset.Load() + q.sliceIndex(off)<<(q.sliceBits-q.clusterBits+3)
+	return t.offset.Load() + q.sliceIndex(off)*q.sliceEntries()*q.entrySize
 }
+
+func (q *Image) sliceEntries() int64 { return 1 << (q.sliceBits - q.clusterBits) }
 
 func (q *Image) cachedSlice(t *table, off int64) *slice {
 	homes := t.slices.Load()
@@ -173,22 +142,42 @@ func (q *Image) sliceLocked(t *table, off int64) (*slice, error) {
 		homes := make([]atomic.Pointer[slice], 1<<(q.tableBits-q.sliceBits))
 		t.slices.CompareAndSwap(nil, &homes)
 	}
-	s := &slice{entries: make([]atomic.Uint64, 1<<(q.sliceBits-q.clusterBits)), home: &(*t.slices.Load())[q.sliceIndex(off)]}
-	err := q.readTable(q.sliceOffset(t, off), int64(len(s.entries)), func(i int64, e entry) error {
-		s.entries[i].Store(uint64(e))
+	s := &slice{words: make([]atomic.Uint64, q.sliceEntries()*q.entrySize/8), home: &(*t.slices.Load())[q.sliceIndex(off)]}
+	err := q.readTable(q.sliceOffset(t, off), int64(len(s.words)), func(i int64, e entry) error {
+		s.words[i].Store(uint64(e))
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
+	q.log.eachInSlice(off, func(i int64, c *loggedCluster) { q.store(s, i, c.current) })
 	s.admit()
 	return s, nil
 }
 
-// entries returns the checked entries for a range within one slice.
-func (q *Image) entries(off, length int64) ([]entry, error) {
+// load takes no lock. It reads the words in the opposite order to store, so that
+// a compressed cluster that is being replaced never seems to be a hole.
+func (q *Image) load(s *slice, i int64) (e entry, bitmap uint64) {
+	if !q.extended {
+		return entry(s.words[i].Load()), 0
+	}
+	e = entry(s.words[2*i].Load())
+	return e, s.words[2*i+1].Load()
+}
+
+func (q *Image) store(s *slice, i int64, m mapping) {
+	e, bitmap := q.encode(m)
+	if q.extended {
+		i *= 2
+		s.words[i+1].Store(bitmap)
+	}
+	s.words[i].Store(uint64(e))
+}
+
+// mappings returns the checked mappings for a range within one slice.
+func (q *Image) mappings(off, length int64) ([]mapping, error) {
 	first := q.entryIndex(off)
-	found := make([]entry, q.entryIndex(off+length-1)-first+1)
+	found := make([]mapping, q.entryIndex(off+length-1)-first+1)
 	t := q.tableAt(off)
 	if t.offset.Load() == 0 {
 		return found, nil
@@ -198,42 +187,27 @@ func (q *Image) entries(off, length int64) ([]entry, error) {
 		return nil, err
 	}
 	for i := range found {
-		found[i] = entry(s.entries[first+int64(i)].Load())
-		if err := q.checkEntry(found[i]); err != nil {
+		e, bitmap := q.load(s, first+int64(i))
+		if err := q.checkEntry(e, bitmap); err != nil {
 			return nil, err
 		}
+		found[i] = q.decode(e, bitmap)
 	}
 	return found, nil
 }
 
-func (q *Image) checkEntry(e entry) error {
-	switch {
-	case e.compressed():
-		start, _ := e.extent(q.clusterBits)
-		if start < q.clusterSize {
-			return corrupt("a compressed cluster overlaps the header")
-		}
-		return q.checkInFile(start)
-	case e&^(entryOwned|entryOffset|entryZero) != 0, e.zero() && !q.zeroFlag:
-		return corrupt("an L2 entry is %#x", uint64(e))
-	case e.offset() != 0:
-		return q.checkCluster(e.offset())
-	}
-	return nil
-}
-
 // update is a change to one slice that waits to be written.
 type update struct {
-	off     int64
-	entries []entry
-	done    bool
-	err     error
+	off  int64
+	next []mapping
+	done bool
+	err  error
 }
 
-// setEntries writes the entries from off on. Whoever gets the slice's lock
+// setMappings writes the mappings from off on. Whoever gets the slice's lock
 // writes all the updates that wait for it at once.
-func (q *Image) setEntries(off int64, entries []entry) error {
-	mine := &update{off: off, entries: entries}
+func (q *Image) setMappings(off int64, next []mapping) error {
+	mine := &update{off: off, next: next}
 	q.updatesMu.Lock()
 	q.updates = append(q.updates, mine)
 	q.updatesMu.Unlock()
@@ -265,27 +239,31 @@ func (q *Image) writeSlice(off int64, batch []*update) error {
 	if err != nil {
 		return err
 	}
-	buffer := pagebuf.Get(8 * len(s.entries))
+	buffer := pagebuf.Get(8 * len(s.words))
 	defer buffer.Release()
-	for i := range s.entries {
-		be.PutUint64(buffer.Bytes[8*i:], s.entries[i].Load())
+	for i := range s.words {
+		be.PutUint64(buffer.Bytes[8*i:], s.words[i].Load())
 	}
-	start, end := int64(len(buffer.Bytes)), int64(0)
-	for _, u := range batch {
-		at := 8 * q.entryIndex(u.off)
-		start, end = min(start, at), max(end, at+8*int64(len(u.entries)))
-		for i, e := range u.entries {
-			be.PutUint64(buffer.Bytes[at+8*int64(i):], uint64(e))
+	put := func(i int64, m mapping) {
+		e, bitmap := q.encode(m)
+		if be.PutUint64(buffer.Bytes[i*q.entrySize:], uint64(e)); q.extended {
+			be.PutUint64(buffer.Bytes[i*q.entrySize+8:], bitmap)
 		}
 	}
-	start, end = disk.RoundDown(start, sectorSize), disk.RoundUp(end, sectorSize)
-	if err := q.file.Write(buffer.Bytes[start:end], q.sliceOffset(t, off)+start); err != nil {
+	q.log.eachInSlice(off, func(i int64, c *loggedCluster) { put(i, c.safe) })
+	eachUpdate := func(visit func(i int64, m mapping)) {
+		for _, u := range batch {
+			for i, m := range u.next {
+				visit(q.entryIndex(u.off)+int64(i), m)
+			}
+		}
+	}
+	eachUpdate(put)
+	if err := q.file.Write(buffer.Bytes, q.sliceOffset(t, off)); err != nil {
 		s.evict() // only the file knows how much of the write took effect
 		return err
 	}
-	for at := start; at < end; at += 8 {
-		s.entries[at/8].Store(be.Uint64(buffer.Bytes[at:]))
-	}
+	eachUpdate(func(i int64, m mapping) { q.store(s, i, m) })
 	return nil
 }
 
@@ -306,6 +284,13 @@ func (q *Image) ensureTable(off int64) error {
 	fresh, err := q.space.take(1)
 	if err != nil {
 		return err
+	}
+	// A fold must not need space, or a full file system would bar trims and a clean close.
+	if q.log.enabled {
+		if err := disk.WriteZeros(q.file.Write, fresh[0].offset(), q.clusterSize); err != nil {
+			q.space.drop(fresh)
+			return err
+		}
 	}
 	at := q.header.Load().u64(atL1Offset) + 8*(off>>q.tableBits)
 	if err := q.file.Write(be.AppendUint64(nil, uint64(fresh[0])), at); err != nil {

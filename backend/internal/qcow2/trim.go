@@ -26,7 +26,10 @@ func (q *Image) trim(off, length int64) error {
 			// Zeros already. Stop at a cluster's start, so that the next goes whole.
 			n = max(inCluster, disk.RoundDown(off+n, q.clusterSize)-off)
 		case inCluster < q.clusterSize:
-			n, err = inCluster, q.trimPart(off, inCluster)
+			if n = min(inCluster, q.subSize()-off&(q.subSize()-1)); n == q.subSize() {
+				n = disk.RoundDown(inCluster, q.subSize())
+			}
+			err = q.trimPart(off, n)
 		default:
 			n = q.inSlice(off, disk.RoundDown(length, q.clusterSize))
 			err = q.trimClusters(off, n)
@@ -39,14 +42,16 @@ func (q *Image) trim(off, length int64) error {
 	return nil
 }
 
-// trimPart zeroes less than one cluster.
+// trimPart zeroes less than one cluster: whole subclusters, or a part of one.
+// Those that have data keep their place, as holes.
 func (q *Image) trimPart(off, length int64) error {
-	claim, err := q.lock(off, length, false)
+	claim, err := q.lock(off, length, true)
 	if err != nil {
 		return err
 	}
-	entries, err := q.entries(off, length)
-	if err == nil && !entries[0].inPlace() {
+	old, err := q.mappings(off, length)
+	subs := q.touched(span{off, off + length})
+	if err == nil && (old[0].held() && !old[0].writable() || length < q.subSize() && old[0].data&subs == 0) {
 		claim.Unlock()
 		return disk.WriteZeros(q.write, off, length)
 	}
@@ -54,46 +59,56 @@ func (q *Image) trimPart(off, length int64) error {
 	if err != nil {
 		return err
 	}
-	return q.file.Trim(q.fileOffset(run{entries: entries, off: off}), length)
-}
-
-// zeros is the entry for a cluster of zeros that hides the backing disk.
-func (q *Image) zeros() entry {
-	if q.zeroFlag {
-		return entryZero
+	if err := q.log.beforeWriting(nil, off, length); err != nil {
+		return err
 	}
-	return wantCluster
+	for at, end := off, off+length; at < end; {
+		n, hasData := q.runIn(old[0].data, at)
+		if n = min(n, end-at); hasData {
+			if err := q.file.Trim(old[0].offset()+at&(q.clusterSize-1), n); err != nil {
+				return err
+			}
+		}
+		at += n
+	}
+	next := old[0]
+	next.zeros |= subs &^ next.data
+	return q.remap(change{off: off, old: old, next: []mapping{next}})
 }
 
-func (q *Image) trimClusters(off, length int64) error {
+func (q *Image) trimClusters(off, length int64) (err error) {
 	claim, err := q.lock(off, length, true)
 	if err != nil {
 		return err
 	}
 	defer claim.Unlock()
-	old, err := q.entries(off, length)
+	old, err := q.mappings(off, length)
 	if err != nil {
 		return err
 	}
 	next := slices.Clone(old)
 	var holes []int64
-	for i, e := range old {
+	for i, m := range old {
 		switch {
-		case e.inPlace() && !q.zeroFlag: // version 2 keeps the cluster, as a hole
-		case e.held() || q.backing != nil:
-			next[i] = q.zeros()
+		case m.writable() && !q.zeroFlag: // version 2 keeps the cluster, as a hole
+		case m.held() || q.backing != nil:
+			next[i] = q.withZeros(mapping{}, q.whole)
 		}
-		if e.inPlace() {
-			holes = append(holes, e.offset()>>q.clusterBits)
+		if m.writable() {
+			holes = append(holes, m.offset()>>q.clusterBits)
 		}
 	}
+	if err := q.log.beforeWriting(nil, off, length); err != nil {
+		return err
+	}
+	defer q.log.distrustAfter(&err)
 	// Punching comes first, while no other write can be given these clusters.
 	// Whichever entry a crash leaves, it leads to the old data or to zeros.
 	slices.Sort(holes)
 	if err := q.punch(holes); err != nil {
 		return err
 	}
-	return q.remap(off, old, next, nil)
+	return q.remap(change{off: off, old: old, next: next})
 }
 
 // punch zeroes clusters of the file, given by number in ascending order.

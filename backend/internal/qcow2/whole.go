@@ -2,6 +2,7 @@ package qcow2
 
 import (
 	"fmt"
+	"math/bits"
 
 	"github.com/cardd/cardd/backend/internal/disk"
 )
@@ -31,17 +32,33 @@ func CheckWhole(file disk.Disk) error {
 		if err := within(at + q.clusterSize); err != nil {
 			return err
 		}
-		err = q.readTable(at, q.clusterSize/8, func(j int64, e entry) error {
-			left := q.Size() - int64(i)<<q.tableBits - j<<q.clusterBits
-			switch {
-			case left <= 0 || !e.held() || e.zero():
+		err = q.eachMapping(int64(i), func(off int64, m mapping) error {
+			switch left := q.Size() - off; {
+			case left <= 0 || m.data == 0:
 				return nil
-			case e.compressed(): // its last sector may be partial
-				start, end := e.extent(q.clusterBits)
+			case m.compressed(): // its last sector may be partial
+				start, end := m.extent(q.clusterBits)
 				return within(max(start, end-sectorSize) + 1)
+			default:
+				return within(m.offset() + min(left, int64(bits.Len32(uint32(m.data)))<<q.subBits))
 			}
-			return within(e.offset() + min(left, q.clusterSize))
 		})
 	}
 	return err
+}
+
+// eachMapping visits an L2 table as it is in the file, unchecked.
+func (q *Image) eachMapping(table int64, visit func(off int64, m mapping) error) error {
+	var first entry
+	return q.readTable((*q.l1.Load())[table].offset.Load(), q.clusterSize/8, func(i int64, word entry) error {
+		off := table<<q.tableBits + 8*i/q.entrySize<<q.clusterBits
+		switch {
+		case !q.extended:
+			return visit(off, q.decode(word, 0))
+		case i%2 == 0:
+			first = word
+			return nil
+		}
+		return visit(off, q.decode(first, uint64(word)))
+	})
 }

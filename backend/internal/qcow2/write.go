@@ -8,7 +8,12 @@ import (
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
-// Write stores p. When it returns, the file's tables lead to the data.
+// maxStreamed is the longest write that takes the rest of its cluster along,
+// if it follows on from the write before. Its successors then find their place
+// ready, in the image and in the file system.
+const maxStreamed = 16 << 10
+
+// Write stores p. When it returns, the file's tables or its log lead to the data.
 func (q *Image) Write(p []byte, off int64) error {
 	if err := q.checkWrite(off, int64(len(p))); err != nil {
 		return err
@@ -17,11 +22,12 @@ func (q *Image) Write(p []byte, off int64) error {
 }
 
 func (q *Image) write(p []byte, off int64) error {
+	streams := q.lastEnd.Swap(off+int64(len(p))) == off && len(p) <= maxStreamed
 	for len(p) > 0 {
-		n := q.inSlice(off, int64(len(p)))
-		done, err := q.writeLocked(p[:n], off, false)
+		n := q.inSlice(off, min(int64(len(p)), pagebuf.Max))
+		done, err := q.writeInPlace(p[:n], off)
 		if err == nil && !done {
-			_, err = q.writeLocked(p[:n], off, true)
+			err = q.writeFirst(p[:n], off, streams)
 		}
 		if err != nil {
 			return err
@@ -31,119 +37,154 @@ func (q *Image) write(p []byte, off int64) error {
 	return nil
 }
 
-// writeLocked is not done if it needs new clusters and is not exclusive.
-func (q *Image) writeLocked(p []byte, off int64, exclusive bool) (done bool, err error) {
-	claim, err := q.lock(off, int64(len(p)), exclusive)
+// writeInPlace is not done if a mapping would have to change.
+func (q *Image) writeInPlace(p []byte, off int64) (done bool, err error) {
+	claim, err := q.lock(off, int64(len(p)), false)
 	if err != nil {
 		return false, err
 	}
 	defer claim.Unlock()
-	entries, err := q.entries(off, int64(len(p)))
-	switch {
-	case err != nil:
+	maps, err := q.mappings(off, int64(len(p)))
+	if err != nil {
 		return false, err
-	case !slices.ContainsFunc(entries, func(e entry) bool { return !e.inPlace() }):
-		return true, q.writeRuns(entries, p, off)
-	case !exclusive:
-		return false, nil
+	}
+	for i, piece := range q.pieces(off, int64(len(p))) {
+		if maps[i].withData(q.touched(piece)) != maps[i] {
+			return false, nil
+		}
+	}
+	if err := q.log.beforeWriting(p, off, int64(len(p))); err != nil {
+		return false, err
+	}
+	return true, q.writeRuns(maps, p, off)
+}
+
+// writeFirst gives p the subclusters that it lacks, and fills them with what they showed around it.
+func (q *Image) writeFirst(p []byte, off int64, streams bool) error {
+	claim, err := q.lock(off, int64(len(p)), true)
+	if err != nil {
+		return err
+	}
+	defer claim.Unlock()
+	old, err := q.mappings(off, int64(len(p)))
+	if err != nil {
+		return err
+	}
+	if err := q.log.beforeWriting(p, off, int64(len(p))); err != nil {
+		return err
 	}
 	q.allocating <- struct{}{}
 	defer func() { <-q.allocating }()
-	next := slices.Clone(entries)
-	for i, e := range entries {
-		if !e.inPlace() {
-			next[i] = wantCluster
+	written := span{off, off + int64(len(p))}
+	filled := q.widen(written, old[0], old[len(old)-1], streams)
+	c := change{off: off, p: p, old: old, next: slices.Clone(old)}
+	for i, piece := range q.pieces(filled.start, filled.end-filled.start) {
+		c.next[i] = old[i].withData(q.touched(piece))
+	}
+	if filled == written {
+		return q.remap(c)
+	}
+	buffer := pagebuf.Get(int(filled.end - filled.start))
+	defer buffer.Release()
+	around := []span{{filled.start, written.start}, {written.end, filled.end}}
+	if filled.end-filled.start <= q.clusterSize {
+		around = []span{filled}
+	}
+	for _, part := range around {
+		if err := q.readLocked(part.of(buffer.Bytes, filled.start), part.start); err != nil {
+			return err
 		}
 	}
-	return true, q.remap(off, entries, next, func() (bool, error) { return q.fill(entries, next, p, off) })
+	// New clusters are zeros already.
+	c.overZeros = len(around) == 1 && !slices.ContainsFunc(old, mapping.writable) && allZero(buffer.Bytes)
+	if !c.overZeros {
+		copy(written.of(buffer.Bytes, filled.start), p)
+		c.p, c.off = buffer.Bytes, filled.start
+	}
+	return q.remap(c)
 }
 
-// writeRuns writes the parts of p for which entries have clusters.
-func (q *Image) writeRuns(entries []entry, p []byte, off int64) error {
-	for _, r := range q.split(entries, p, off) {
-		if !r.entries[0].inPlace() {
+// widen adds to a write what it must fill in its first and its last cluster.
+func (q *Image) widen(s span, first, last mapping, streams bool) span {
+	unit := func(m mapping, off int64) int64 {
+		switch source, _ := q.sourceAt(m, off); {
+		case m.held() && !m.writable():
+			return q.clusterSize
+		case source == inFile:
+			return 1
+		}
+		return q.subSize()
+	}
+	lastUnit := unit(last, s.end-1)
+	if streams && lastUnit == q.subSize() {
+		free, _ := q.runIn(last.data, s.end-1)
+		s.end += free - 1
+	}
+	return span{disk.RoundDown(s.start, unit(first, s.start)), disk.RoundUp(s.end, lastUnit)}
+}
+
+// writeRuns writes the parts of p for which maps have data.
+func (q *Image) writeRuns(maps []mapping, p []byte, off int64) error {
+	for _, r := range q.split(maps, p, off) {
+		if r.source != inFile {
 			continue
 		}
-		if err := q.file.Write(r.p, q.fileOffset(r)); err != nil {
+		if err := q.file.Write(r.p, r.fileOffset); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// fill writes p to the clusters of next, with what old showed around it. It
-// reports whether a new cluster will hide anything but zeros.
-func (q *Image) fill(old, next []entry, p []byte, off int64) (hides bool, err error) {
-	direct := slices.Clone(next)
-	for i := range old {
-		if old[i] == next[i] || old[i].zero() {
-			continue
-		}
-		start := disk.RoundDown(off, q.clusterSize) + int64(i)*q.clusterSize
-		from, to := max(start, off), min(start+q.clusterSize, off+int64(len(p)))
-		if to-from == q.clusterSize {
-			hides = hides || old[i].held() || !q.backingIsZero(start, q.clusterSize)
-			continue
-		}
-		copied, err := q.copyOnWrite(old[i], next[i], p[from-off:to-off], from)
-		if err != nil {
-			return false, err
-		}
-		if copied {
-			hides, direct[i] = true, 0
-		}
-	}
-	return hides, q.writeRuns(direct, p, off)
-}
-
-// copyOnWrite writes a whole cluster, unless old shows only zeros.
-func (q *Image) copyOnWrite(old, next entry, p []byte, off int64) (copied bool, err error) {
-	if !old.held() && q.backing == nil {
-		return false, nil
-	}
-	start := disk.RoundDown(off, q.clusterSize)
-	buffer := pagebuf.Get(int(q.clusterSize))
-	defer buffer.Release()
-	if err := q.readRun(run{[]entry{old}, buffer.Bytes, start}); err != nil || allZero(buffer.Bytes) {
-		return false, err
-	}
-	copy(buffer.Bytes[off-start:], p)
-	return true, q.file.Write(buffer.Bytes, next.offset())
-}
-
 func allZero(p []byte) bool { return p[0] == 0 && bytes.Equal(p[:len(p)-1], p[1:]) }
 
-// wantCluster asks remap for a new cluster. It is no valid entry.
-const wantCluster entry = 2
+// change moves clusters of one slice from the mappings old to next, and writes
+// p at off, which lies in the first of them. What gains data outside p is zeros.
+type change struct {
+	off       int64
+	p         []byte
+	old, next []mapping
+	// overZeros says that all that gains data is known to show zeros now.
+	overZeros bool
+}
 
-// remap moves clusters of one slice, which the caller has locked, from the
-// entries old to next. Once each wantCluster in next has become a cluster of
-// zeros, fill (if any) writes the data, and reports whether it hides other data.
-func (q *Image) remap(off int64, old, next []entry, fill func() (hides bool, err error)) error {
-	if slices.Equal(old, next) {
-		return nil
+// clusterAt is the guest's offset of the change's cluster i.
+func (q *Image) clusterAt(c change, i int) int64 {
+	return disk.RoundDown(c.off, q.clusterSize) + int64(i)*q.clusterSize
+}
+
+// hides reports whether the new mappings without their data could show anything but the old view.
+func (q *Image) hides(c change) bool {
+	if c.p == nil || c.overZeros {
+		return false
 	}
-	if err := q.ensureTable(off); err != nil {
-		return err
-	}
-	var wanted []int
-	for i, e := range next {
-		if e == wantCluster {
-			wanted = append(wanted, i)
+	for i, old := range c.old {
+		gained := c.next[i].data &^ old.data
+		if old != c.next[i] && (old.held() || gained&^old.zeros != 0 && !q.backingIsZero(q.clusterAt(c, i), q.clusterSize)) {
+			return true
 		}
 	}
-	fresh, err := q.space.take(len(wanted))
+	return false
+}
+
+// remap makes a change to clusters that the caller has locked.
+func (q *Image) remap(c change) (err error) {
+	if slices.Equal(c.old, c.next) {
+		return q.writeRuns(c.next, c.p, c.off)
+	}
+	if err := q.ensureTable(c.off); err != nil {
+		return err
+	}
+	logged, err := q.log.admit(c)
 	if err != nil {
 		return err
 	}
-	for n, i := range wanted {
-		next[i] = fresh[n]
+	defer q.log.distrustAfter(&err)
+	fresh, err := q.provide(c.next)
+	if err != nil {
+		return err
 	}
-	hides := false
-	if fill != nil {
-		hides, err = fill()
-	}
-	if err == nil && hides {
+	if err = q.writeRuns(c.next, c.p, c.off); err == nil && !logged && q.hides(c) {
 		// Else a power loss could keep the entry and lose the data.
 		err = q.file.Flush()
 	}
@@ -151,16 +192,36 @@ func (q *Image) remap(off int64, old, next []entry, fill func() (hides bool, err
 		q.space.drop(fresh)
 		return err
 	}
-	// If this fails the file may name either set of clusters, so both stay counted.
-	if err := q.setEntries(off, next); err != nil {
+	// If either fails the file may name both sets of clusters, so both stay counted.
+	if logged {
+		return q.log.append(c)
+	}
+	if err := q.setMappings(c.off, c.next); err != nil {
 		return err
 	}
 	var replaced []entry
-	for i, e := range old {
-		if e != next[i] {
-			replaced = append(replaced, e)
+	for i, m := range c.old {
+		if m.entry != c.next[i].entry {
+			replaced = append(replaced, m.entry)
 		}
 	}
 	q.space.drop(replaced)
 	return q.space.limitDropped()
+}
+
+// provide gives each mapping that wants one a cluster of zeros.
+func (q *Image) provide(maps []mapping) (fresh []entry, err error) {
+	var wanted []int
+	for i, m := range maps {
+		if m.entry == wantCluster {
+			wanted = append(wanted, i)
+		}
+	}
+	if fresh, err = q.space.take(len(wanted)); err != nil {
+		return nil, err
+	}
+	for n, i := range wanted {
+		maps[i].entry = fresh[n]
+	}
+	return fresh, nil
 }

@@ -52,7 +52,10 @@ func (s *Store) OpenSealed(cache *coop.Cache, layers []catalog.Layer, size int64
 	c := &Chain{store: s, sealed: sealed}
 	c.size.Store(size)
 	for entry := sealed; entry != nil; entry = entry.parent {
-		c.view = append(c.view, link{entry.image, cache.Sealed(catalog.IDBytes(entry.record.ID), entry.view, options)})
+		c.view = append(c.view, link{image: entry.image, cached: cache.Sealed(catalog.IDBytes(entry.record.ID), entry.view, options)})
+	}
+	if len(c.view) >= minIndexed {
+		c.view[0].index = sealed.index()
 	}
 	return c, nil
 }
@@ -77,7 +80,7 @@ func (s *Store) OpenWritable(cache *coop.Cache, layers []catalog.Layer, size int
 	if err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
-	c.push(link{top, cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)})
+	c.push(link{image: top, cached: cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)})
 	c.top = &c.view[0]
 	return c, nil
 }

@@ -60,6 +60,8 @@ type shared struct {
 	identity uint64
 	opened   chan struct{}
 	err      error
+	// index is made when a chain first has this as its highest sealed layer.
+	index func() *index
 
 	// Guarded by Store.mu.
 	key         string
@@ -98,6 +100,7 @@ func (s *Store) acquire(chain []catalog.Layer) (*shared, error) {
 	}
 	if !found {
 		entry = &shared{key: key, opened: make(chan struct{})}
+		entry.index = sync.OnceValue(entry.newIndex)
 		s.open[key] = entry
 	}
 	entry.users++

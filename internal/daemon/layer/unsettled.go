@@ -40,7 +40,7 @@ func (c *Chain) stackUnsettled(cache *coop.Cache, record catalog.Layer, reclaim 
 	if reclaim {
 		c.lowering = &lowering{base: opened}
 	}
-	c.push(link{opened, cache.Sealed(catalog.IDBytes(catalog.NewID()), opened.view, coop.Options{Policy: "none"})})
+	c.push(link{image: opened, cached: cache.Sealed(catalog.IDBytes(catalog.NewID()), opened.view, coop.Options{Policy: "none"})})
 	return nil
 }
 

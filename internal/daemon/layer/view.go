@@ -1,6 +1,10 @@
 package layer
 
 import (
+	"cmp"
+
+	"golang.org/x/sync/errgroup"
+
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 )
@@ -9,6 +13,8 @@ import (
 type link struct {
 	*image
 	cached *coop.Disk
+	// index, if not nil, covers this layer and all beneath it.
+	index *index
 }
 
 // view reads each byte from the highest of its layers that holds it. Bytes
@@ -17,7 +23,14 @@ type view []link
 
 // resolve finds the layer that decides the first run bytes from off; nil means zeros.
 func (v view) resolve(off, length int64) (found *link, run int64, err error) {
-	for i := range v {
+	for i := 0; i < len(v); i++ {
+		if x := v[i].index; x != nil {
+			var skip int
+			skip, length = x.find(off, length)
+			if i += skip; i >= len(v) {
+				break
+			}
+		}
 		left := v[i].view.Size() - off
 		if left <= 0 {
 			break
@@ -32,7 +45,16 @@ func (v view) resolve(off, length int64) (found *link, run int64, err error) {
 
 // resolveCached is resolve from memory alone.
 func (v view) resolveCached(off, length int64) (found *link, run int64, ok bool) {
-	for i := range v {
+	for i := 0; i < len(v); i++ {
+		if x := v[i].index; x != nil {
+			var skip int
+			if skip, length, ok = x.findCached(off, length); !ok {
+				return nil, 0, false
+			}
+			if i += skip; i >= len(v) {
+				break
+			}
+		}
 		left := v[i].view.Size() - off
 		if left <= 0 {
 			break
@@ -49,20 +71,28 @@ func (v view) resolveCached(off, length int64) (found *link, run int64, ok bool)
 	return nil, length, true
 }
 
+// maxParallel bounds the pieces of one read that wait for storage together.
+const maxParallel = 16
+
 func (v view) Read(p []byte, off int64) error {
-	for len(p) > 0 {
-		layer, run, err := v.resolve(off, int64(len(p)))
-		if err != nil {
-			return err
-		}
-		if layer == nil {
-			clear(p[:run])
-		} else if err := layer.cached.Read(p[:run], off); err != nil {
-			return err
-		}
-		p, off = p[run:], off+run
+	layer, run, err := v.resolve(off, int64(len(p)))
+	if err == nil && layer != nil && run == int64(len(p)) {
+		return layer.cached.Read(p, off)
 	}
-	return nil
+	var pieces errgroup.Group
+	pieces.SetLimit(maxParallel)
+	for err == nil {
+		if part, at, from := p[:run], off, layer; from == nil {
+			clear(part)
+		} else if !from.cached.ReadCached(part, at) {
+			pieces.Go(func() error { return from.cached.Read(part, at) })
+		}
+		if p, off = p[run:], off+run; len(p) == 0 {
+			break
+		}
+		layer, run, err = v.resolve(off, int64(len(p)))
+	}
+	return cmp.Or(pieces.Wait(), err)
 }
 
 func (v view) ReadCached(p []byte, off int64) bool {

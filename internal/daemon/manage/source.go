@@ -195,6 +195,9 @@ func (p preparation) inspect(record catalog.Layer, top bool) (finding, error) {
 	if err != nil || found.known {
 		return found, err
 	}
+	if found.header.Subclusters && !p.state.Upgraded() {
+		return found, fmt.Errorf("%s has extended L2 entries, which older nodes cannot read; upgrade every node first", record.Backend)
+	}
 	if found.Format == catalog.Qcow2 {
 		if err := stall.Do(place, tablePatience, func() error { return p.checkTables(found.Layer) }); err != nil {
 			return found, fmt.Errorf("%s: %w", record.Backend, err)

@@ -109,7 +109,11 @@ func (d *Directory) Create(layer, parent catalog.Layer) error {
 	if layer.Format != catalog.Qcow2 {
 		return backend.Create(layer.Backend, layer.Size)
 	}
-	return backend.CreateQcow2(layer.Backend, backend.ImageInfo{Size: layer.Size, BackingFile: BackingName(layer, parent), BackingFormat: parent.Format})
+	return backend.CreateQcow2(layer.Backend, backend.ImageInfo{
+		Size: layer.Size, BackingFile: BackingName(layer, parent), BackingFormat: parent.Format,
+		// They save copying from a parent. Nodes of the first release cannot open them.
+		Subclusters: parent.Backend != "" && d.state().Upgraded(),
+	})
 }
 
 // Open implements Pool.
