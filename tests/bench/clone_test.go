@@ -2,12 +2,15 @@ package bench
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
@@ -74,5 +77,34 @@ func BenchmarkB13Clones(b *testing.B) {
 			report(b, "B13", w.what+": times qemu-nbd", iops[0]/iops[1], atLeast(w.times),
 				"%.0f against %.0f IOPS, or %.0f with extended L2 entries", iops[0], iops[1], iops[2])
 		})
+	}
+}
+
+func BenchmarkHolesThrough256Layers(b *testing.B) {
+	const size, layers = gib, 256
+	node := rig.Start(b, 1).Nodes[0]
+	sessions := map[int]*initiator.Session{}
+	for _, depth := range []int{1, layers} {
+		name := fmt.Sprint("depth", depth)
+		node.Cardd("volume", "create", name, "--size", fmt.Sprint(size), "--format", "qcow2")
+		sessions[depth] = node.Login(name)
+		for layer := range depth {
+			if layer > 0 {
+				node.Cardd("snapshot", "create", name, fmt.Sprint("s", layer))
+			}
+			// Every layer has tables to search, and the first MiB of each 32 has all the data.
+			for off := layer * 4 * kib; off < size; off += size / 4 {
+				rig.Write(b, sessions[depth], rig.Random(1, 4*kib), int64(off+layer%8*32*mib))
+			}
+		}
+	}
+	holes := func(size int) func(int64) int64 {
+		return func(int64) int64 { return rand.Int64N(32)*32*mib + mib + rand.Int64N(31*mib/int64(size))*int64(size) }
+	}
+	for _, size := range []int{4 * kib, 128 * kib} {
+		reads := load{depth: 32, size: size, next: holes(size), limit: time.Second}
+		iops := inTurn(func() float64 { return reads.run(b, sessions[1]).iops() }, func() float64 { return reads.run(b, sessions[layers]).iops() })
+		report(b, "clones", fmt.Sprintf("%d KiB reads of holes through 256 layers: times as long as through one", size/kib),
+			iops[0]/iops[1], atMost(2), "%.0f against %.0f IOPS", iops[1], iops[0])
 	}
 }

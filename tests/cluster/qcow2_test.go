@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -71,6 +73,47 @@ func qemuCheck(t *testing.T, path string) {
 	}
 }
 
+// repairedCopy is an open layer as QEMU can read it.
+func repairedCopy(t *testing.T, n *rig.Node, path string) string {
+	t.Helper()
+	rig.Run(t, "cp", path, path+".copy")
+	n.Cardd("image", "repair", path+".copy")
+	return path + ".copy"
+}
+
+func TestACrashedCloneIsRepairedWithoutANode(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "qemu-img")
+	base, want := rig.Image(t, 1, 2*mib)
+	n := rig.Start(t, 1, rig.M{"name": "base", "backend": base, "read_only": true}).Nodes[0]
+	n.Cardd("volume", "create", "vm", "--from", "base")
+	top := n.Volume("vm").Layers[0].Backend
+	write := func(off int) {
+		copy(want[off:], rig.Random(uint64(off), 4096))
+		rig.Write(t, n.Login("vm"), want[off:off+4096], int64(off))
+	}
+	agrees := func() {
+		expected := filepath.Join(t.TempDir(), "want")
+		rig.Must(t, os.WriteFile(expected, want, 0o600))
+		rig.Run(t, "qemu-img", "check", "-f", "qcow2", top)
+		rig.Run(t, "qemu-img", "compare", "-f", "qcow2", "-F", "raw", top, expected)
+	}
+	write(512)
+	n.Refuses("stop the node", "image", "repair", top)
+	n.Kill()
+	if output, err := exec.Command("qemu-img", "info", top).CombinedOutput(); err == nil || !strings.Contains(string(output), "cardd image repair") {
+		t.Errorf("QEMU does not name the command: %s", output)
+	}
+	n.Cardd("image", "repair", top)
+	agrees()
+
+	n.Start()
+	rig.Expect(t, n.Login("vm"), want, 0)
+	write(mib)
+	n.Stop()
+	agrees()
+}
+
 func TestQEMUAgreesAfterKills(t *testing.T) {
 	t.Parallel()
 	testenv.Need(t, "qemu-img")
@@ -100,6 +143,9 @@ func TestQEMUAgreesAfterKills(t *testing.T) {
 		n.Start()
 		model.check(t, n.Login("db"))
 		layers := n.Volume("db").Layers
+		if layers[0].Format == "qcow2" {
+			layers[0].Backend = repairedCopy(t, n, layers[0].Backend)
+		}
 		for _, layer := range layers {
 			if layer.Format == "qcow2" {
 				qemuCheck(t, layer.Backend)

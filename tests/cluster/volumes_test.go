@@ -53,7 +53,9 @@ func TestSnapshotsClonesAndMerges(t *testing.T) {
 			t.Errorf("the export of %s differs", source)
 		}
 	}
-	rig.Run(t, "qemu-img", "compare", "-U", "-f", "qcow2", "-F", "raw", layers[0].Backend, filepath.Join(c.Pool, "db.export"))
+	top := repairedCopy(t, a, layers[0].Backend)
+	rig.Run(t, "qemu-img", "compare", "-U", "-f", "qcow2", "-F", "raw", top, filepath.Join(c.Pool, "db.export"))
+	rig.Must(t, os.Remove(top))
 
 	a.Refuses("attached", "volume", "delete", "db", "--yes")
 	rig.Must(t, s.Logout(t.Context()))

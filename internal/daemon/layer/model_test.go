@@ -136,6 +136,7 @@ func TestChainKeepsItsBytesThroughEveryChange(t *testing.T) {
 		m := &model{fixture: newFixture(t, dir), snapshots: map[string][]byte{}}
 		defer m.close()
 		m.top, m.want = m.raw()
+		m.state.Format = rapid.SampledFrom([]int{1, 2, 2}).Draw(t, "format") // the second has subclusters
 		m.open(nil)
 		defer func() {
 			m.loan.Return()
