@@ -238,7 +238,7 @@ func TestAFlushThatFailsInsideAWriteFailsTheNextFlush(t *testing.T) {
 	rig.Write(t, s, data, 0)
 	mend := a.FailCalls("fdatasync", "EIO", a.Volume("v").Layers[0].Backend)
 	answered := make(chan error, 1)
-	go func() { answered <- s.Write(t.Context(), data, mib) }() // it hides the image, so it waits for a flush
+	go func() { answered <- s.Write(t.Context(), make([]byte, 4096), 0) }() // zeros over a logged write wait for a flush
 	awaitLog(t, a, "stopped serving the volume")
 	mend()
 	rig.Must(t, <-answered)
