@@ -17,6 +17,8 @@ const (
 	systemDataDir = "/var/lib/cardd"
 	defaultMemory = 256 << 20
 	minMemory     = 1 << 20
+
+	minJournal, maxJournal = 8 << 20, 16 << 40
 )
 
 // complete fills the defaults and checks all that needs no other file.
@@ -44,6 +46,10 @@ func (k *checker) complete() {
 	}
 	k.completeAddresses()
 	k.completeCache()
+	k.path("journal.path", &k.Journal.Path)
+	if size := k.Journal.Size; size != 0 && (size < minJournal || size > maxJournal) {
+		k.fail("journal.size", "%d bytes is not allowed; use %v to %v, with a unit, as in 16GiB", size, Size(minJournal), Size(maxJournal))
+	}
 	k.choice("bank.allocation", &k.Bank.Allocation, "balanced", "newest", "longest", "reliable")
 	k.choice("bank.repair", &k.Bank.Repair, "paced", "immediate", "access")
 	k.choice("log.level", &k.Log.Level, "debug", "info", "warn", "error")

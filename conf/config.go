@@ -20,6 +20,7 @@ type Config struct {
 	// Cluster is nil for a node that runs alone.
 	Cluster *Cluster `yaml:"cluster"`
 	Cache   Cache    `yaml:"cache"`
+	Journal Journal  `yaml:"journal"`
 	Bank    Bank     `yaml:"bank"`
 	Log     Log      `yaml:"log"`
 	Volumes []Volume `yaml:"volumes"`
@@ -64,6 +65,13 @@ type Cache struct {
 
 // CacheDisk is the tier beneath RAM. An empty Path turns it off.
 type CacheDisk struct {
+	Path string `yaml:"path"`
+	Size Size   `yaml:"size"`
+}
+
+// Journal is where the node holds write-back journals. An empty Path means a
+// file in the data directory, and a zero Size the default.
+type Journal struct {
 	Path string `yaml:"path"`
 	Size Size   `yaml:"size"`
 }

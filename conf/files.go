@@ -60,6 +60,9 @@ func (k *checker) files(lenient bool) {
 	if disk := k.Cache.Disk; disk.Path != "" {
 		k.storage(view, "cache.disk.path", disk.Path, disk.Size)
 	}
+	if path := k.Journal.Path; path != "" {
+		k.storage(view, "journal.path", path, cmp.Or(k.Journal.Size, minJournal))
+	}
 	for i, v := range k.Volumes {
 		if !isURL(v.Backend) && k.reaches(v) {
 			k.storage(view, volumeKey(i)+".backend", v.Backend, v.Size)
@@ -112,6 +115,10 @@ func (k *checker) sharedBackends(view storageView) {
 		return identity{node: diskNode, location: location}
 	}
 	users, cache := map[identity]int{}, identify(k.Cache.Disk.Path, "")
+	journal := identify(k.Journal.Path, "")
+	if k.Journal.Path != "" && journal == cache {
+		k.fail("journal.path", "%s is also the cache disk; give each a file or partition of its own", k.Journal.Path)
+	}
 	for i, v := range k.Volumes {
 		id, key := identify(v.Backend, v.DiskNode), volumeKey(i)+".backend"
 		if first, ok := users[id]; !ok {
@@ -122,6 +129,9 @@ func (k *checker) sharedBackends(view storageView) {
 		}
 		if id == cache {
 			k.fail(key, "%s is also the cache disk; give the cache a file of its own", v.Backend)
+		}
+		if id == journal {
+			k.fail(key, "%s is also the journal; give the journal a file of its own", v.Backend)
 		}
 	}
 }

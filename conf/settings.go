@@ -64,7 +64,7 @@ func (s Settings) check(report func(key string, err error)) {
 	report("policy", oneOf(s.Policy, "none", "local", "hdc", "hscc", "gms"))
 	report("prefetch", oneOf(s.Prefetch, "off", "auto"))
 	report("write", oneOf(s.Write, "through", "back"))
-	report("flush", oneOf(s.Flush, "disk", "peers"))
+	report("flush", oneOf(s.Flush, "disk", "journal", "peers"))
 	report("reliability", oneOf(s.Reliability, "low", "medium", "high"))
 	if s.IOPS < 0 {
 		report("iops", errors.New("is negative; use 0 for no limit"))

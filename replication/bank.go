@@ -9,7 +9,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,12 +27,8 @@ import (
 	"github.com/cardd/cardd/replication/internal/tier"
 )
 
-const (
-	// heldMemory bounds the journals that a node holds for others.
-	heldMemory = 32 << 20
-	// repairBurst is at least the largest stripe.
-	repairBurst = 2 << 20
-)
+// repairBurst is at least the largest stripe.
+const repairBurst = 2 << 20
 
 // Errors that callers tell apart with errors.Is.
 var (
@@ -77,9 +72,16 @@ type Config struct {
 	// BlockSize is that of the cache tier: 4 KiB by default, at most 64 KiB.
 	BlockSize int
 	// Dir, if set, is a directory where the journals held here outlive the process.
-	Dir     string
-	Network Network
-	Store   Store
+	Dir string
+	// JournalPath, if set, is a file or block device that has them in its place.
+	// JournalSize is from 8 MiB to 16 TiB. The default is a device's size, or for
+	// a file 1 GiB if that is under a quarter of the free space.
+	JournalPath string
+	JournalSize int64
+	Network     Network
+	Store       Store
+	// Cluster, if set, describes the cluster as it is now, without waiting.
+	Cluster func() Cluster
 	// BufferQuota bounds all buffers together (default 1 GiB), and BufferLimit
 	// each one (default 16 MiB).
 	BufferQuota, BufferLimit int64
@@ -90,6 +92,14 @@ type Config struct {
 	// Allocation is "balanced" (the default), "newest", "longest" or "reliable".
 	Allocation string
 	Logger     *zap.Logger
+}
+
+// Cluster is what journals need to know of it.
+type Cluster struct {
+	// ID keeps the bank from freeing journals that another cluster has left in its file.
+	ID string
+	// Alone says that it has no other node, alive or not, and Older that one may be of release f751552.
+	Alone, Older bool
 }
 
 // Node is a full member of the cluster.
@@ -132,14 +142,19 @@ func New(c Config) (*Bank, error) {
 		return nil, fmt.Errorf("%w: a bank needs a node name, a network and a store", ErrInvalid)
 	case c.BlockSize < 512 || c.BlockSize > 64<<10:
 		return nil, fmt.Errorf("%w: the block size must be from 512 bytes to 64 KiB", ErrInvalid)
+	case c.JournalSize != 0 && (c.JournalSize < held.MinSize || c.JournalSize > held.MaxSize):
+		return nil, fmt.Errorf("%w: the journal's size must be from 8 MiB to 16 TiB", ErrInvalid)
 	case min(c.BufferQuota, c.BufferLimit, c.RepairBandwidth) < 0 || c.BufferLimit > buffer.MaxLimit:
 		return nil, fmt.Errorf("%w: the bank's limits cannot be negative, nor that of a buffer over 1 GiB", ErrInvalid)
+	}
+
+	if c.Cluster == nil {
+		c.Cluster = func() Cluster { return Cluster{} }
 	}
 
 	b := &Bank{config: c, order: order}
 	b.SetNodes(nil)
 	b.volunteers = roster.New(c.Node, c.Store, b.addresses, c.Logger)
-	b.journals = journal.NewKeeper(c.Store, holders{b}, journal.Holder{Name: c.Node, Domain: c.Domain}, c.Dir, c.Logger)
 	bandwidth := rate.NewLimiter(rate.Limit(cmp.Or(c.RepairBandwidth, 64<<20)), repairBurst)
 	b.buffers = buffer.New(buffer.Config{Store: c.Store, Volunteers: b.volunteers, Order: order, Limit: c.BufferLimit, Quota: c.BufferQuota})
 	if repair != tier.Immediate {
@@ -149,15 +164,9 @@ func New(c Config) (*Bank, error) {
 	if err != nil {
 		return nil, err
 	}
-	memory, err := shelf.New(heldMemory)
-	if err != nil {
+	if err := b.openJournals(); err != nil {
 		return nil, err
 	}
-	var dir string
-	if c.Dir != "" {
-		dir, b.journals.OwnCopy = filepath.Join(c.Dir, "journals"), true
-	}
-	b.held = held.Open(memory, dir, c.Logger)
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	b.startUpkeep()
 	return b, nil
@@ -170,7 +179,8 @@ func (b *Bank) Close() error {
 	b.cancel()
 	b.mu.Unlock()
 	b.workers.Wait()
-	return b.held.Close()
+	b.held.Close()
+	return nil
 }
 
 // SetNodes lists the nodes that are alive and take work, this one included.
@@ -198,7 +208,7 @@ func (b *Bank) Serve(_ context.Context, _ string, request, reply []byte) ([]byte
 // TryServe is Serve for the requests that take next to no time, which a
 // write to a file cannot promise.
 func (b *Bank) TryServe(_ string, request, reply []byte) ([]byte, bool) {
-	if r, err := shelf.Decode(request); err != nil || b.config.Dir != "" || r.Op != shelf.Append || len(r.Data) > 64<<10 {
+	if r, err := shelf.Decode(request); err != nil || b.held.Durable() || r.Op != shelf.Append && r.Op != shelf.Log || len(r.Data) > 64<<10 {
 		return reply, false
 	}
 	return b.held.Serve(request, reply), true

@@ -1,9 +1,14 @@
 package replication
 
-// Faults lists what is wrong with this node's journal files. It does no I/O.
-func (b *Bank) Faults() []error {
+import "fmt"
+
+// Faults lists what is wrong with the file of this node's journals. It does no I/O.
+func (b *Bank) Faults() (faults []error) {
 	if err := b.held.Fault(); err != nil {
-		return []error{err}
+		faults = append(faults, err)
 	}
-	return nil
+	if count := b.held.Strangers(); count > 0 {
+		faults = append(faults, fmt.Errorf("its journal has %d logs of another cluster, which are kept; remove the file once no volume needs them", count))
+	}
+	return faults
 }

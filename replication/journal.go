@@ -2,12 +2,10 @@ package replication
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/cardd/cardd/backend"
-	"github.com/cardd/cardd/internal/leaf/placement"
 	"github.com/cardd/cardd/replication/internal/journal"
 )
 
@@ -15,12 +13,17 @@ import (
 // has been silent and unrecorded for so long is not worth Leave's wait.
 const abandonedTime = 8 * time.Second
 
+// largeJournals is more than Leave waits for.
+const largeJournals = 64 << 20
+
 // JournalOptions are a volume's write settings.
 type JournalOptions struct {
 	// WriteBack answers a write once other machines hold it.
 	WriteBack bool
 	// FlushToPeers lets that satisfy a flush too, though no disk has it yet.
 	FlushToPeers bool
+	// FlushToJournal answers a flush once every holder has synced its journal.
+	FlushToJournal bool
 }
 
 // JournalStatus is the state of a volume's write-back.
@@ -33,6 +36,10 @@ type JournalStatus struct {
 	// Tolerance is how many holders may be lost together with the owner.
 	Tolerance int
 	Holders   []string
+	// Age is that of the oldest dirty data, and DrainTime what all of it would take at the disk's recent rate.
+	Age, DrainTime time.Duration
+	// Alone says that only the owner has some of it.
+	Alone bool
 }
 
 // Journal is a disk with its dirty data on top. It is a backend.Disk,
@@ -40,8 +47,8 @@ type JournalStatus struct {
 type Journal struct{ j *journal.Journal }
 
 // Journal must be called by every new owner of a writable volume, whatever its
-// options, once the owner before can no longer write. It first replays that
-// owner's journal to d. ErrJournalLost may pass if a holder was only out of
+// options, once the owner before can no longer write. It takes that owner's
+// journal over, and drains it to d while it serves. ErrJournalLost may pass if a holder was only out of
 // reach, so try again now and then.
 func (b *Bank) Journal(ctx context.Context, volumeID string, term uint64, d backend.Disk, o JournalOptions) (*Journal, error) {
 	j, err := b.journals.Open(ctx, volumeID, term, d, journal.Options(o))
@@ -60,7 +67,7 @@ func (j *Journal) Read(p []byte, off int64) error { return j.j.Read(p, off) }
 // ReadCached is Read, if memory suffices.
 func (j *Journal) ReadCached(p []byte, off int64) bool { return j.j.ReadCached(p, off) }
 
-// Lend is ReadCached without the copy, while nothing is dirty.
+// Lend is ReadCached without the copy.
 func (j *Journal) Lend(l *backend.Loan, off, length int64) bool { return j.j.Lend(l, off, length) }
 
 // Mapped counts dirty writes as mapped, and dirty trims as holes.
@@ -74,7 +81,7 @@ func (j *Journal) Write(p []byte, off int64) error { return j.j.Write(p, off) }
 // Trim is journaled like a write.
 func (j *Journal) Trim(off, length int64) error { return j.j.Trim(off, length) }
 
-// Flush waits for the disk, unless FlushToPeers is set and write-back is active.
+// Flush waits for the disk, unless the options say otherwise and write-back is active.
 func (j *Journal) Flush() error { return j.j.Flush() }
 
 // SetOptions applies to the calls that follow.
@@ -83,7 +90,11 @@ func (j *Journal) SetOptions(o JournalOptions) { j.j.SetOptions(journal.Options(
 // Status does no I/O.
 func (j *Journal) Status() JournalStatus { return JournalStatus(j.j.Status()) }
 
+// Lost is ErrJournalLost once no holder could supply dirty data. Abandon the journal then, and open it again.
+func (j *Journal) Lost() error { return j.j.Lost() }
+
 // Drain makes every write so far durable on the disk, and leaves nothing to replay.
+// Writes go on meanwhile, and wait only for the last of it.
 func (j *Journal) Drain(ctx context.Context) error { return j.j.Drain(ctx) }
 
 // Close drains and stops, but leaves the disk open. If it fails, the next
@@ -109,12 +120,13 @@ func (b *Bank) DropJournal(ctx context.Context, volumeID string) error {
 }
 
 // Leave prepares for Close: it waits until other nodes have moved their
-// journals off this one.
+// journals off this one. Those too large to drain soon stay in its file.
 func (b *Bank) Leave(ctx context.Context) error {
 	b.held.Leave()
 	for sweepAt := time.Now(); ; {
-		left := b.held.Usage(nil).Journals
-		if left == 0 {
+		usage := b.held.Usage()
+		left := usage.Logs
+		if left == 0 || usage.Open == 0 && usage.Used > largeJournals {
 			return nil
 		}
 		if time.Since(sweepAt) > time.Second {
@@ -126,44 +138,5 @@ func (b *Bank) Leave(ctx context.Context) error {
 			return fmt.Errorf("this node still holds %d journals: %w", left, ctx.Err())
 		case <-time.After(10 * time.Millisecond):
 		}
-	}
-}
-
-// holders is the journals' way to nodes and volunteers.
-type holders struct{ *Bank }
-
-func (b holders) Candidates() []journal.Holder {
-	var candidates []journal.Holder
-	for _, n := range *b.nodes.Load() {
-		if n.Name != b.config.Node {
-			candidates = append(candidates, journal.Holder{Name: n.Name, Domain: n.Domain})
-		}
-	}
-	for _, v := range b.volunteers.Present() {
-		if v.Sound() && v.Loss() < placement.ProvenLoss && v.Report().Limit > 0 {
-			candidates = append(candidates, journal.Holder{Name: v.Name, Domain: v.Domain, Volunteer: true})
-		}
-	}
-	return candidates
-}
-
-func (b holders) Call(ctx context.Context, h journal.Holder, request []byte) ([]byte, error) {
-	switch {
-	case h.Volunteer:
-		if v := b.volunteers.Find(h.Name); v != nil {
-			return v.Call(ctx, request)
-		}
-		return nil, errors.New("it is not connected")
-	case h.Name == b.config.Node && h.Anyhow:
-		return b.held.ServeAnyhow(request, nil), nil
-	case h.Name == b.config.Node:
-		return b.held.Serve(request, nil), nil
-	}
-	return b.config.Network.Call(ctx, h.Name, request, nil)
-}
-
-func (b holders) Accuse(h journal.Holder) {
-	if v := b.volunteers.Find(h.Name); v != nil && h.Volunteer {
-		v.Accuse()
 	}
 }

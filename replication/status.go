@@ -89,18 +89,18 @@ type Stats struct {
 	BlocksStored, BlocksDropped, BlocksRead, BlocksRebuilt uint64
 	RepairedBytes, StripesLost, WrongReplies               uint64
 	JournaledBytes, DestagedBytes                          uint64
-	// DirtyBytes is the memory now in this node's journals, and HeldBytes in
-	// those it holds for others.
-	DirtyBytes, HeldBytes int64
+	// DirtyBytes is what the disks of this node's volumes may lack. HeldBytes is
+	// the part of JournalSize that its own journals and those of others take.
+	DirtyBytes, HeldBytes, JournalSize int64
 }
 
 // Stats returns the counters.
 func (b *Bank) Stats() Stats {
-	t, j := b.tier, b.journals
+	t, j, usage := b.tier, b.journals, b.held.Usage()
 	return Stats{
 		BlocksStored: t.Stored.Load(), BlocksDropped: t.Dropped.Load(), BlocksRead: t.Read.Load(), BlocksRebuilt: t.Rebuilt.Load(),
 		RepairedBytes: t.Repaired.Load(), StripesLost: t.Lost.Load(), WrongReplies: b.volunteers.WrongReplies.Load(),
 		JournaledBytes: j.Journaled.Load(), DestagedBytes: j.Destaged.Load(),
-		DirtyBytes: j.Dirty.Load(), HeldBytes: b.held.Usage(nil).Used,
+		DirtyBytes: j.Dirty.Load(), HeldBytes: usage.Used, JournalSize: usage.Size,
 	}
 }

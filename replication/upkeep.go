@@ -31,7 +31,7 @@ func (b *Bank) startUpkeep() {
 		b.journals.Probe(ctx)
 		return nil
 	})
-	b.every(upkeepTime, "mending the journal files", func(context.Context) error { return b.held.Mend() })
+	b.every(upkeepTime, "tending the journal's file", func(context.Context) error { return b.held.Tend() })
 	b.every(upkeepTime, "erasing finished journals", b.journals.Tidy)
 	b.every(upkeepTime, "keeping the ledger", b.volunteers.Reconcile)
 	b.every(sweepTime, "freeing orphans", func(ctx context.Context) error { return b.sweep(ctx, orphanTime, b.isClerk()) })

@@ -20,7 +20,7 @@ func addSettingFlags(cmd *cobra.Command) *settingFlags {
 	flags.StringVar(&s.values.Policy, "policy", "", "the cache `POLICY`: none, local, hdc, hscc or gms")
 	flags.StringVar(&s.values.Prefetch, "prefetch", "", "the prefetch `MODE`: off or auto")
 	flags.StringVar(&s.values.Write, "write", "", "the write `MODE`: through or back")
-	flags.StringVar(&s.values.Flush, "flush", "", "`WHAT` a flush waits for: disk or peers")
+	flags.StringVar(&s.values.Flush, "flush", "", "`WHAT` a flush waits for: disk, journal or peers")
 	flags.StringVar(&s.values.Reliability, "reliability", "", "the `LEVEL` of copies on volunteers: low, medium or high")
 	flags.Int64Var(&s.values.IOPS, "iops", 0, "allow `N` commands a second; 0 for no limit")
 	flags.Var(sizeFlag(&s.values.Bandwidth), "bandwidth", "allow this many bytes a second; 0 for no limit")

@@ -76,8 +76,9 @@ func TestImportsPointDown(t *testing.T) {
 		imports[s.pkg] = append(imports[s.pkg], s.own...)
 	}
 	isLeaf := func(pkg string) bool { return under(pkg, "internal/leaf") }
-	overLeavesOnly := func(pkg string) bool {
-		return under(pkg, "internal/core") && !slices.ContainsFunc(imports[pkg], func(p string) bool { return !isLeaf(p) })
+	var overLeavesOnly func(pkg string) bool
+	overLeavesOnly = func(pkg string) bool {
+		return under(pkg, "internal/core") && !slices.ContainsFunc(imports[pkg], func(p string) bool { return !isLeaf(p) && !overLeavesOnly(p) })
 	}
 	for _, s := range all {
 		for _, to := range s.own {
@@ -90,7 +91,7 @@ func TestImportsPointDown(t *testing.T) {
 			case isLeaf(s.pkg) && !isLeaf(to):
 				rule = "leaves import only leaves"
 			case under(s.pkg, public...) && under(to, "internal") && !isLeaf(to) && !overLeavesOnly(to):
-				rule = "public packages import only leaves, and cores that import only leaves"
+				rule = "public packages import only leaves, and cores that need nothing else"
 			case under(s.pkg, "internal/core") && !under(to, "internal/core", "internal/leaf", "conf"):
 				rule = "cores import only cores, leaves and conf"
 			case under(s.pkg, "internal/daemon") && under(to, "internal/tools"):

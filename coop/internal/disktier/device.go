@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cardd/cardd/internal/leaf/sole"
 )
 
 // Reasons for which Open refuses a path.
@@ -39,37 +40,13 @@ type file struct {
 }
 
 func openFile(path string, direct bool) (*file, error) {
-	flags := os.O_RDWR | os.O_CREATE
-	switch info, err := os.Stat(path); {
-	case err != nil:
-		// A missing device must not become a file in the RAM behind /dev.
-		if dir := filepath.Dir(path); dir == "/dev" || dir == "/dev/mapper" || filepath.Dir(dir) == "/dev/disk" {
-			return nil, err
-		}
-	case info.Mode().Type() == os.ModeDevice:
-		flags = os.O_RDWR | os.O_EXCL
-	case !info.Mode().IsRegular():
-		return nil, errors.New("it is neither a file nor a block device")
-	}
-	opened, err := os.OpenFile(path, flags, 0o600)
-	if errors.Is(err, unix.EBUSY) {
+	opened, err := sole.Open(path)
+	if errors.Is(err, sole.ErrLocked) {
 		return nil, ErrLocked
 	} else if err != nil {
 		return nil, err
 	}
-	f := &file{File: opened, fd: int(opened.Fd()), regular: flags&os.O_CREATE != 0}
-	// The whole-file lock also conflicts with QEMU's and with a volume's fence.
-	err = unix.FcntlFlock(opened.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK})
-	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
-		err = ErrLocked
-	}
-	if err == nil {
-		f.size, err = f.Seek(0, io.SeekEnd)
-	}
-	if err != nil {
-		f.Close()
-		return nil, err
-	}
+	f := &file{File: opened.File, fd: int(opened.Fd()), size: opened.Size, regular: opened.Regular}
 	if direct {
 		// Where the file system refuses, the page cache will do.
 		_, _ = unix.FcntlInt(opened.Fd(), unix.F_SETFL, unix.O_DIRECT)

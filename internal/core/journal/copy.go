@@ -2,13 +2,15 @@ package journal
 
 import (
 	"errors"
+	"time"
 
 	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // Why a holder's reply is of no use.
 var (
-	ErrMissing  = errors.New("it restarted and no longer has the journal")
+	ErrMissing  = errors.New("it no longer has the journal")
+	ErrLoading  = errors.New("it is still reading its journal after a restart")
 	ErrSealed   = errors.New("a new owner has closed the journal")
 	ErrSequence = errors.New("the batch is out of sequence")
 	ErrForged   = errors.New("it returned bytes that were never written")
@@ -84,4 +86,33 @@ func (c *Copy) Restart() {
 	if c.State == Open {
 		c.State = Restored
 	}
+}
+
+// Condition is how far a copy can be trusted to have every batch that it acknowledged.
+type Condition uint8
+
+// The conditions, best first.
+const (
+	Whole Condition = iota
+	// Rebooted has at least those that it synced.
+	Rebooted
+	// Partial was damaged, or was made from another copy.
+	Partial
+)
+
+// Summary describes a sealed copy.
+type Summary struct {
+	Last, Flushed uint64
+	// Dirty is about the cost of the batches after Flushed, and is zero only if they have no change.
+	Dirty int64
+	// Age is that of the oldest of them.
+	Age       time.Duration
+	Condition Condition
+	Synced    bool
+}
+
+// supplies reports whether the copy reads as a log whose last batch is last.
+// A holder shows no batch before it hears that all have it, so one more does no harm.
+func (r Reply) supplies(last uint64) bool {
+	return r.Err == nil && (r.Last == last || r.Last == last+1)
 }

@@ -15,7 +15,8 @@ type Extent struct {
 	Data     []byte
 }
 
-func (e Extent) clip(off, end int64) Extent {
+// Clip returns the part of e from off to end.
+func (e Extent) Clip(off, end int64) Extent {
 	off, end = max(off, e.Off), min(end, e.End)
 	if e.Data == nil {
 		return Extent{off, end, nil}
@@ -32,8 +33,8 @@ func (e Extent) Paint(p []byte, off int64) {
 	}
 }
 
-// cost is what e takes of the budgets.
-func (e Extent) cost() int64 { return max(minCost, int64(len(e.Data))) }
+// Cost is what e counts for as dirty data.
+func (e Extent) Cost() int64 { return max(MinCost, int64(len(e.Data))) }
 
 func (e Extent) String() string {
 	if e.Data == nil {
@@ -59,25 +60,13 @@ func (x Extents) With(e Extent) Extents {
 	from, to := x.span(e.Off, e.End)
 	parts := make([]Extent, 0, 3)
 	if from < to && x[from].Off < e.Off {
-		parts = append(parts, x[from].clip(0, e.Off))
+		parts = append(parts, x[from].Clip(0, e.Off))
 	}
 	parts = append(parts, e)
 	if from < to && x[to-1].End > e.End {
-		parts = append(parts, x[to-1].clip(e.End, x[to-1].End))
+		parts = append(parts, x[to-1].Clip(e.End, x[to-1].End))
 	}
 	return slices.Replace(x, from, to, parts...)
-}
-
-// collect appends what x has from off to end, and reports whether that is all of it.
-func (x Extents) collect(dst []Extent, off, end int64) (_ []Extent, whole bool) {
-	from, to := x.span(off, end)
-	covered := int64(0)
-	for _, e := range x[from:to] {
-		e = e.clip(off, end)
-		covered += e.End - e.Off
-		dst = append(dst, e)
-	}
-	return dst, covered == end-off
 }
 
 // Neighbours counts the extents at the front of x that make one disk request.

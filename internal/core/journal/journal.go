@@ -1,20 +1,27 @@
-// Package journal decides how writes are answered once other machines hold
-// them, and reach the disk later. Owner runs a volume's logs, Replay finishes
-// the one that a former owner left, and Copy is a holder's rule for one. None
+// Package journal decides how writes are answered once their holders have
+// them, and reach the disk later. Owner runs a volume's logs, Replay takes over
+// those that a former owner left, and Copy is a holder's rule for one. None
 // does I/O or reads a clock.
 //
-// A volume has at most one log at a time. A log has fixed holders, each with a
-// whole copy, and is named in the catalog. Five rules keep it safe:
+// A volume has a stack of logs over its disk, which the catalog names. Only the
+// newest takes batches, and each holder has a whole copy. The owner keeps no
+// data: it asks a holder, which is usually its own node. Six rules keep it safe:
 //
 //  1. A log exists on its holders before the catalog names it, and is freed
 //     only after the catalog has stopped. So a holder without it has lost it.
 //  2. Batches are numbered, and sent one at a time. A batch is acknowledged,
 //     readable and written to the disk only when every holder has it. So any
-//     one holder can replay the log, and sealing any one ends it.
-//  3. The first failure ends the log; nothing is ever sent again.
-//  4. A batch is dropped only after the disk was written and flushed.
+//     one holder can supply the log, and sealing any one ends it.
+//  3. The first failure ends the log. Before another lies over it, or a new
+//     owner reads it, the catalog pins its last batch, so that copies that
+//     differ by the batch in flight read alike.
+//  4. A batch is dropped only after the disk was written and flushed, and the
+//     batches that overwrote it are durable on that holder.
 //  5. From a log's first change until the catalog drops it, no write goes
-//     around it. So a replay never puts older data over newer.
+//     around it, nor does a newer log reach the disk. So a log never puts older
+//     data over newer.
+//  6. A flush of a ToJournal log is answered only once every holder has synced
+//     it, or it is pinned. So what any copy keeps over a power loss will do.
 package journal
 
 import (
@@ -27,21 +34,22 @@ import (
 const Never = time.Duration(math.MaxInt64)
 
 const (
-	// A volume's dirty data is bounded by its Share of dirtyPool, which is
-	// VolumeBudget at most. The rest of NodeBudget is for the least shares.
-	VolumeBudget = dirtyPool / 2
-	NodeBudget   = 24 << 20
-	dirtyPool    = 16 << 20
 	// LeastShare is what a log may use however much the others hold.
 	LeastShare = 256 << 10
+	// MemoryShare bounds a log that a holder keeps in RAM, which a new owner writes to the disk before it serves.
+	MemoryShare = 8 << 20
+	// MinCost is the least that a change counts for, so that a bound on bytes is one on changes too.
+	MinCost = 4096
 
 	// maxChange is where large writes are split, and where a batch is full.
 	maxChange = 1 << 20
-	// minCost makes the budgets bound the number of changes too.
-	minCost = 4096
+	// maxLogs bounds a volume's stack, and maxHolders the nodes that a record lists for one log.
+	maxLogs, maxHolders = 16, 6
+	// maxBatches ends a log before its holders' positions overflow.
+	maxBatches = 1 << 26
 )
 
-// Share is how much one log may hold of a pool in which others hold taken. One
+// Share is how much one log may hold of memory in which others hold taken. One
 // that waits on a hung disk gives nothing back, so each leaves as much as it takes.
 func Share(pool, taken int64) int64 { return max(LeastShare, (pool-taken)/2) }
 
@@ -51,18 +59,30 @@ var (
 	ErrSuperseded = errors.New("a later owner has taken over the journal")
 )
 
+// Mode is what a flush waits for.
+type Mode string
+
+// The modes.
+const (
+	ToDisk    Mode = ""
+	ToPeers   Mode = "peers"
+	ToJournal Mode = "journal"
+)
+
 // Timing is how long a journal waits for things.
 type Timing struct {
-	// Holder and Catalog bound one request. The shell enforces them.
-	Holder, Catalog time.Duration
+	// Holder, Sync and Catalog bound one request. The shell enforces them.
+	Holder, Sync, Catalog time.Duration
 	// Start is how long writes wait for a new log before they go to the disk.
 	Start time.Duration
-	// Gather is how long dirty data waits for neighbours.
-	Gather time.Duration
-	// Beat is the pause after which an empty batch checks on the holders.
+	// Gather is how long dirty data waits for neighbours, and Linger that of a ToJournal log.
+	Gather, Linger time.Duration
+	// Beat is the pause after which the holders are checked on.
 	Beat time.Duration
 	// Retry is the pause after a failure.
 	Retry time.Duration
+	// A drain that would take over Long is not waited for: writes go on in a new log.
+	Long time.Duration
 	// A log with no writes ends after MinIdle. That doubles, up to MaxIdle,
 	// while a volume keeps coming back, to spare the catalog.
 	MinIdle, MaxIdle time.Duration
@@ -71,15 +91,22 @@ type Timing struct {
 // DefaultTiming is the daemon's.
 func DefaultTiming() Timing {
 	return Timing{
-		Holder: 2 * time.Second, Catalog: 5 * time.Second, Start: 2 * time.Second,
-		Gather: 50 * time.Millisecond, Beat: 500 * time.Millisecond, Retry: 200 * time.Millisecond,
-		MinIdle: 2 * time.Second, MaxIdle: time.Minute,
+		Holder: 2 * time.Second, Sync: 10 * time.Second, Catalog: 5 * time.Second, Start: 2 * time.Second,
+		Gather: 50 * time.Millisecond, Linger: time.Second, Beat: 500 * time.Millisecond, Retry: 200 * time.Millisecond,
+		Long: 2 * time.Second, MinIdle: 2 * time.Second, MaxIdle: time.Minute,
 	}
 }
 
 // Batch is the unit in which a log grows. Nobody changes one that has been made.
 type Batch struct {
-	// Every batch up to Flushed is durable on the disk.
+	// No batch up to Flushed is needed any more.
 	Number, Flushed uint64
 	Changes         []Extent
+}
+
+// View says which batches of a log count: those after After, up to Through. A
+// holder may add later ones that were acknowledged since, unless the log is Pinned.
+type View struct {
+	After, Through uint64
+	Pinned         bool
 }

@@ -13,42 +13,64 @@ var (
 	errLeaving = errors.New("it is leaving")
 )
 
-// log is what an Owner knows of its current log.
+// log is what an Owner knows of one log.
 type log struct {
-	record *Record
-	// entered says that the catalog may name it.
-	entered bool
-	// over says that it must end, and reason why if something went wrong.
-	over   bool
-	reason error
-	// room is the least share that a holder gives it, and squeezedAt is when a
-	// write last waited because others leave it little.
-	room       int64
-	squeezedAt time.Duration
+	serial uint64
+	// record is what the catalog should say, and entered what it last took.
+	record, entered *Record
+	// mode and footing are what it was proposed for.
+	mode    Mode
+	footing Footing
+	// ready says that it exists on its holders, used that a change has been sent, and ended that no more will be.
+	ready, used, ended bool
+	// room is the least share that a holder gives it.
+	room int64
 
-	// queue waits for the next batch, and sent for the call appending, which is zero if there is none.
-	queue, sent []request
-	appending   uint64
+	// queue waits for the next batch, and sent for the call appending. A call is zero if there is none.
+	queue, sent                 []request
+	appending, syncing, tending uint64
 
-	// Batch numbers: the last that all holders have, the last with a change,
-	// the last durable on the disk, what the holders know of that, and the
-	// last that somebody is waiting to see there.
-	acked, lastChange, flushed, told, wanted uint64
-	began, ackedAt, changedAt, freshSince    time.Duration
-	freshCost                                int64
-	// round is what the Destage under way will have achieved.
-	round struct {
-		cost            int64
-		through, direct uint64
-	}
+	// Batch numbers: the last that all holders have, that they have synced, and that has a change.
+	acked, synced, lastChange uint64
+	// No batch up to flushed is needed, and the holders know that of told. A
+	// later batch may be why; the disk itself is as new as stored. Somebody waits for it to reach wanted.
+	flushed, told, stored, wanted uint64
+	// spans has the changes after flushed, and cost is their sum.
+	spans []span
+	cost  int64
+
+	began, ackedAt, changedAt time.Duration
+	repair
 }
 
-// hurry asks for the batches up to number to be destaged without delay.
-func (l *log) hurry(number uint64) { l.wanted = max(l.wanted, number) }
+func (l *log) dirty() bool { return l.flushed < l.lastChange }
 
-// begin starts a log, if there are holders, with an empty batch.
+// finished reports whether the catalog should drop the log.
+func (l *log) finished() bool { return l.ended && l.appending == 0 && !l.dirty() }
+
+func (l *log) pinned() bool { return l.entered != nil && l.entered.Last != 0 }
+
+func (l *log) view() View { return View{l.flushed, l.acked, l.record.Last != 0} }
+
+func (o *Owner) push(l *log) {
+	o.begun++
+	l.serial, o.logs = o.begun, append(o.logs, l)
+}
+
+// begin starts a log, if one is wanted and there are holders, with an empty batch.
 func (o *Owner) begin() {
-	record := o.node.Propose()
+	unsettled := func(l *log) bool { return l.record.Last == 0 || l.finished() }
+	if o.tapering() && o.little() || o.now < o.retryAt || o.entering.fault != nil || len(o.logs) >= maxLogs || slices.ContainsFunc(o.logs, unsettled) {
+		return
+	}
+	footing := Bare
+	if len(o.logs) > 0 {
+		footing = Stacked
+	}
+	record := o.node.Propose(o.mode(), footing)
+	if record == nil && o.long() {
+		footing, record = Bridging, o.node.Propose(o.mode(), Bridging)
+	}
 	if record == nil {
 		return
 	}
@@ -57,227 +79,179 @@ func (o *Owner) begin() {
 	} else {
 		o.idle = o.timing.MinIdle
 	}
-	o.state, o.log = Starting, &log{record: record, room: VolumeBudget, began: o.now, squeezedAt: o.now - squeezeMemory}
+	o.open = &log{record: record, mode: o.mode(), footing: footing, began: o.now, room: LeastShare}
+	o.push(o.open)
 	o.send()
 }
 
-// end stops the log, if any, taking changes.
+// end stops the open log, if any, taking changes.
 func (o *Owner) end(reason error) {
-	l := o.log
+	l := o.open
 	if l == nil {
 		return
 	}
-	l.over, l.reason = true, cmp.Or(l.reason, reason)
-	if o.state == Logging {
-		o.state = Ending
+	o.open, o.reason, l.ended, l.surveyAt = nil, reason, true, o.now
+	if reason != nil && !l.used {
+		o.retryAt = o.now + o.timing.Retry
 	}
+	if o.tapering() && o.little() {
+		l.surveyAt += o.timing.Beat // it will be gone before anything needs its pin
+	}
+	l.sound = l.record.Holders
 	o.reject(l.queue)
 	l.queue = nil
 }
 
-// review ends a log that has lost a holder, or could have more.
+// review ends a log that has done its job, has lost a holder, or could be safer.
 func (o *Owner) review() {
-	if o.state != Logging || o.job.Op != 0 {
-		return
-	}
-	if gone, better := o.node.Review(o.log.record); gone {
-		o.end(errGone)
-	} else if better {
+	l := o.open
+	switch {
+	case l == nil:
+	case l.mode != o.mode(), l.acked >= maxBatches, o.tapering() && o.little():
 		o.end(nil)
+	case l.entered == nil:
+	case o.now >= o.idleAt():
+		o.idledAt = o.now
+		o.end(nil)
+	case o.now >= o.reviewAt:
+		o.reviewAt = o.now + o.timing.Retry
+		if gone, better := o.node.Review(l.record, l.mode, l.footing); gone {
+			o.end(errGone)
+		} else if better && len(o.logs) < maxLogs/2 {
+			o.end(nil)
+		}
 	}
 }
 
 // beatAt is when to send an empty batch: to check on the holders, or to let them drop what is flushed.
 func (o *Owner) beatAt() time.Duration {
-	switch l := o.log; {
+	switch l := o.open; {
 	case l.appending != 0:
 		return Never
-	case len(o.fresh) == 0 && l.told < l.lastChange:
+	case l.told < min(l.flushed, l.lastChange):
 		return o.now
+	default:
+		return l.ackedAt + o.timing.Beat
 	}
-	return o.log.ackedAt + o.timing.Beat
-}
-
-func (o *Owner) destageAt() time.Duration {
-	switch {
-	case len(o.fresh) == 0:
-		return Never
-	case o.state == Ending || o.log.wanted > o.log.flushed:
-		return o.now
-	}
-	return o.log.freshSince + o.timing.Gather
 }
 
 func (o *Owner) idleAt() time.Duration {
-	if o.charged > 0 {
+	if o.pace.dirty > 0 {
 		return Never
 	}
-	return o.log.changedAt + o.idle
+	return o.open.changedAt + o.idle
 }
 
-// advance ends an event with whatever the log should do next.
+// advance ends an event with whatever the logs should do next.
 func (o *Owner) advance() []Action {
-	l, free := o.log, o.job.Op == 0
-	if o.state == Logging && free && o.now >= o.idleAt() {
-		o.idledAt = o.now
-		o.end(nil)
-	}
-	if o.state == Logging && l.appending == 0 && (len(l.queue) > 0 || free && o.now >= o.beatAt()) {
+	if l := o.open; l != nil && l.entered != nil && l.appending == 0 && (len(l.queue) > 0 || o.now >= o.beatAt()) {
 		o.send()
 	}
-	switch {
-	case !free:
-	case o.legacy.Op != 0:
-		o.do(o.legacy)
-		o.legacy = Action{}
-	case o.now >= o.destageAt():
-		// One round is flushed before the next begins, which keeps overlapping writes in order.
-		l.round.cost, l.round.through, l.round.direct = l.freshCost, l.acked, o.direct
-		o.destaging, o.fresh, l.freshCost = o.fresh, nil, 0
-		o.work(Action{Op: Destage, Batch: Batch{Changes: o.destaging}})
-	case o.state == Ending && l.appending == 0:
-		o.state = Erasing
-		o.work(Action{Op: Note})
+	if o.now >= o.destageAt() {
+		o.beginRound()
+	}
+	o.enter()
+	for _, l := range o.logs {
+		o.tend(l)
 	}
 	return o.actions
 }
 
 // send makes a batch, which may be empty, of what has queued up.
 func (o *Owner) send() {
-	l, n := o.log, 0
-	if !o.Overlaid() {
-		l.flushed = l.acked
+	l, n := o.open, 0
+	if !l.dirty() {
+		l.flushed, l.stored = l.acked, l.acked
 	}
 	for size := int64(0); size < maxChange && n < len(l.queue); n++ {
-		size += l.queue[n].part.cost()
+		size += l.queue[n].part.Cost()
 	}
-	l.sent = append(l.sent, l.queue[:n]...)
+	l.sent, l.used = append(l.sent, l.queue[:n]...), l.used || n > 0
 	l.queue = slices.Delete(l.queue, 0, n)
-	o.calls++
-	l.appending = o.calls
-	a := Action{Op: Append, call: o.calls, Record: l.record, Batch: Batch{l.acked + 1, l.flushed, make([]Extent, n)}}
+	a := Action{Op: Append, Record: l.record, Batch: Batch{l.acked + 1, l.flushed, make([]Extent, n)}}
 	for i := range l.sent {
 		a.ID, a.Changes[i] = l.sent[i].id, l.sent[i].part
 	}
-	o.do(a)
+	l.appending = o.ask(a)
+}
+
+// heard ends the log if a holder's reply calls for it, and reports whether all did as asked.
+func (o *Owner) heard(l *log, record *Record, replies []Reply) (all bool) {
+	var problem error
+	all = true
+	for i, h := range record.Holders {
+		switch r := replies[i]; {
+		case l.ended && r.Err != nil:
+			all = false
+		case errors.Is(r.Err, ErrSealed) && !h.Volunteer:
+			o.stop(ErrSuperseded)
+			return false
+		case r.Err != nil || r.Leaving:
+			all = all && r.Err == nil
+			problem = fmt.Errorf("journal holder %s: %w", h.Name, cmp.Or(r.Err, errLeaving))
+			o.do(Action{Op: Shun, Record: record, Holder: i, Err: problem})
+		}
+	}
+	if problem != nil && l == o.open {
+		o.end(problem)
+	}
+	return all
 }
 
 // appended takes the holders' replies to b.
-func (o *Owner) appended(b Batch, replies []Reply) {
-	l, held := o.log, true
-	l.appending, l.room = 0, VolumeBudget
-	var problem error
-	for i, h := range l.record.Holders {
-		switch r := replies[i]; {
-		case errors.Is(r.Err, ErrSealed) && !h.Volunteer:
-			o.stop(ErrSuperseded)
-			return
-		case r.Err != nil || r.Leaving:
-			held = held && r.Err == nil
-			problem = fmt.Errorf("journal holder %s: %w", h.Name, cmp.Or(r.Err, errLeaving))
-			o.do(Action{Op: Shun, Record: l.record, Holder: i, Err: problem})
-		case r.Share != 0:
-			l.room = min(l.room, max(LeastShare, r.Share))
-		}
-	}
-	if problem != nil {
-		o.end(problem)
-	}
-	if held {
-		o.acknowledge(b)
-	} else {
+func (o *Owner) appended(l *log, b Batch, replies []Reply) {
+	l.appending = 0
+	switch all := o.heard(l, l.record, replies); {
+	case o.stopped != nil:
+	case all:
+		o.allot(l, replies)
+		o.acknowledge(l, b)
+	default:
 		o.reject(l.sent)
 	}
 	l.sent = slices.Delete(l.sent, 0, len(l.sent))
-	switch {
-	case l.entered:
-	case l.over:
-		o.release()
-	default:
-		l.entered = true
-		o.work(Action{Op: Enter})
-	}
-}
-
-func (o *Owner) acknowledge(b Batch) {
-	l := o.log
-	l.acked, l.told, l.ackedAt = b.Number, b.Flushed, o.now
-	if len(l.sent) == 0 {
-		return
-	}
-	if len(o.fresh) == 0 {
-		l.freshSince = o.now
-	}
-	l.lastChange, l.changedAt = b.Number, o.now
-	for _, r := range l.sent {
-		o.fresh = o.fresh.With(r.part)
-		l.freshCost += r.part.cost()
-		o.journaled += uint64(len(r.part.Data))
-		o.route(request{id: r.id, rest: r.rest.clip(r.part.End, r.rest.End)})
-	}
-	if l.freshCost >= min(maxChange, o.share()/2) {
-		l.hurry(b.Number)
-	}
-}
-
-// work begins a job.
-func (o *Owner) work(a Action) {
-	o.calls++
-	a.call, a.Record = o.calls, o.log.record
-	o.job, o.jobAt = a, Never
-	o.do(a)
-}
-
-// worked takes the result of the job a.
-func (o *Owner) worked(a Action, err error) {
-	l := o.log
-	o.job = Action{}
-	switch {
-	case o.state == Stopped:
-	case errors.Is(err, ErrSuperseded):
-		o.stop(ErrSuperseded)
-	case a.Op == Enter && err == nil && !l.over:
-		o.state, l.changedAt = Logging, o.now
-	case a.Op == Enter:
-		if err != nil {
-			o.end(fmt.Errorf("the catalog cannot record the journal's holders: %w", err))
+	// A power loss must not take the whole log, or it would pass for lost.
+	if l == o.open && !l.ready {
+		if l.ready = l.record.Flush != ToJournal; !l.ready {
+			o.sync(l, 0)
 		}
-		o.state = Retracting
-		o.work(Action{Op: Note})
-	case a.Op == Destage && err != nil:
-		// The round is written again in full: a failed flush may have lost any of it.
-		o.retry(a, fmt.Errorf("writing dirty data to the disk: %w", err))
-	case a.Op == Destage:
-		o.fault, o.destaging, l.flushed = nil, nil, l.round.through
-		o.directFlushed = max(o.directFlushed, l.round.direct)
-		o.refund(l.round.cost)
-	case a.Op == Note:
-		o.work(Action{Op: Erase, mustExist: l.lastChange > 0})
-	case a.Op == Erase && err != nil:
-		o.retry(a, fmt.Errorf("ending the journal in the catalog: %w", err))
-	case a.Op == Erase:
-		o.fault, l.entered = nil, false
-		o.do(Action{Op: Forget, Record: l.record})
-		o.release()
-	case a.Op == Release:
-		o.state, o.log = Idle, nil
 	}
 }
 
-// retry repeats a job after a pause, however often that takes. Each failure fails the requests that wait.
-func (o *Owner) retry(a Action, fault error) {
-	a.call = 0
-	o.job, o.jobAt, o.fault = a, o.now+o.timing.Retry, fault
-	for _, r := range o.waiting {
-		o.done(r.id, fault)
+// allot takes the holders' word on how much the log may hold.
+func (o *Owner) allot(l *log, replies []Reply) {
+	l.room = End
+	for i, r := range replies {
+		if !l.record.Indexes(l.record.Holders[i]) {
+			l.room = min(l.room, MemoryShare)
+		}
+		l.room = min(l.room, max(LeastShare, cmp.Or(r.Share, MemoryShare)))
 	}
-	o.waiting = nil
+	if l.acked == 0 {
+		o.pace.limit = min(o.pace.limit, o.pace.dirty+l.room)
+	}
 }
 
-func (o *Owner) release() {
-	if o.log.reason != nil {
-		o.reason, o.retryAt = o.log.reason, o.now+o.timing.Retry
+func (o *Owner) acknowledge(l *log, b Batch) {
+	l.acked, l.told, l.ackedAt = b.Number, b.Flushed, o.now
+	for _, r := range l.sent {
+		l.lastChange, l.changedAt = b.Number, o.now
+		o.note(l, r.part.Cost())
+		o.journaled += uint64(len(r.part.Data))
+		if r.rest = r.rest.Clip(r.part.End, r.rest.End); r.rest.Off < r.rest.End {
+			o.waiting = append(o.waiting, request{id: r.id, rest: r.rest})
+		} else {
+			o.done(r.id, nil)
+		}
 	}
-	o.state = Releasing
-	o.work(Action{Op: Release, Err: o.log.reason})
+}
+
+func (o *Owner) sync(l *log, id uint64) {
+	l.syncing = o.ask(Action{Op: Sync, ID: id, Record: l.record, Batch: Batch{Number: l.acked}})
+}
+
+func (o *Owner) synced(l *log, a *Action, replies []Reply) {
+	if l.syncing = 0; o.heard(l, a.Record, replies) {
+		l.synced, l.ready = max(l.synced, a.Number), true
+	}
 }

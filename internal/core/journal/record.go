@@ -3,7 +3,9 @@ package journal
 import (
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 )
 
 // ErrNotLost refuses to accept a loss in advance, which would make a later one silent.
@@ -14,59 +16,122 @@ type Holder struct {
 	Name      string `json:"name"`
 	Volunteer bool   `json:"volunteer,omitempty"`
 	Domain    string `json:"domain"`
-	// Anyhow lets this node take a batch that it cannot put in a file.
-	Anyhow bool `json:"-"`
 }
 
-// Record names a volume's log in the catalog. An edit returns the record to
-// store, or nil for none, and never changes the one that it is given.
+// Indexing says which holders of a log can look up a range in it. The others
+// keep its batches as they come, and can only give them all back.
+type Indexing uint8
+
+const (
+	// NoIndex is a log of release f751552.
+	NoIndex Indexing = iota
+	// OwnerIndexes is a log that such a node could replay.
+	OwnerIndexes
+	// NodesIndex leaves out only volunteers.
+	NodesIndex
+)
+
+// Record names a log in the catalog. A volume's record is that of its newest
+// log. An edit returns the record to store, or nil for none, and never changes
+// the one that it is given.
 type Record struct {
-	Term    uint64   `json:"term"`
-	Log     uint64   `json:"log"`
-	Key     []byte   `json:"key"`
-	Holders []Holder `json:"holders"`
-	// Owner is the node that may have the log's remains.
-	Owner string `json:"owner,omitempty"`
+	Term     uint64   `json:"term"`
+	Log      uint64   `json:"log"`
+	Key      []byte   `json:"key"`
+	Holders  []Holder `json:"holders"`
+	Owner    string   `json:"owner,omitempty"`
+	Indexing Indexing `json:"indexing,omitempty"`
+	Flush    Mode     `json:"flush,omitempty"`
+	// Last, unless it is zero, pins the log's last batch.
+	Last uint64 `json:"last,omitempty"`
+
+	// Older has the logs beneath this one, oldest first.
+	Older []*Record `json:"older,omitempty"`
 	// Lost says that a replay failed; Accepted, that an operator then gave up the data.
 	Lost     bool `json:"lost,omitempty"`
 	Accepted bool `json:"accepted,omitempty"`
 }
 
-// Names reports whether r, which may be nil, is the record of log.
-func (r *Record) Names(log uint64) bool { return r != nil && r.Log == log }
+// Indexes reports whether h can look up a range in the log.
+func (r *Record) Indexes(h Holder) bool {
+	return !h.Volunteer && (r.Indexing == NodesIndex || r.Indexing == OwnerIndexes && h.Name == r.Owner)
+}
 
-// Edit is the change that an action makes to the catalog. It may run more than
-// once. It notes in a what it has seen, so answer with that same a.
+// Logs lists the logs of a volume's record, which may be nil, oldest first.
+func (r *Record) Logs() []*Record {
+	if r == nil {
+		return nil
+	}
+	newest := *r
+	newest.Older, newest.Lost, newest.Accepted = nil, false, false
+	return append(slices.DeleteFunc(slices.Clone(r.Older), func(l *Record) bool { return l == nil }), &newest)
+}
+
+// stack is the inverse of Logs.
+func stack(term uint64, logs []*Record) *Record {
+	if len(logs) == 0 {
+		return nil
+	}
+	r := *logs[len(logs)-1]
+	r.Term, r.Older = term, logs[:len(logs)-1]
+	return &r
+}
+
+// Names reports whether log is among those of r, which may be nil.
+func (r *Record) Names(log uint64) bool {
+	return slices.ContainsFunc(r.Logs(), func(l *Record) bool { return l.Log == log })
+}
+
+func (r *Record) pinned(last uint64) *Record {
+	next := *r
+	next.Last = last
+	return &next
+}
+
+// String leaves out the keys.
+func (r *Record) String() string {
+	var logs []string
+	for _, l := range r.Logs() {
+		s := fmt.Sprintf("log %x", l.Log)
+		if l.Last != 0 {
+			s += fmt.Sprintf(" to batch %d", l.Last)
+		}
+		logs = append(logs, s)
+	}
+	if logs == nil {
+		return "no log"
+	}
+	return strings.Join(logs, ", ")
+}
+
+// expectation keeps an owner from changing a record that is no longer as it knows it.
+type expectation struct {
+	term uint64
+	// kept logs must be there: only a later owner can have removed them.
+	kept []uint64
+	// seen, if not nil, has every log that may be there.
+	seen *Record
+}
+
+// Edit is the change that an action makes to the catalog. It may run more than once.
 func (a *Action) Edit(old *Record) (*Record, error) {
-	same, later := old.Names(a.Record.Log), old != nil && old.Term > a.Record.Term
-	switch {
-	case a.Op == Enter && !later:
-		return a.Record, nil
-	case a.Op == Erase && same:
-		a.mustExist = false // this attempt may succeed and not know it
-		return nil, nil
-	case a.Op == EraseReplayed && (same || old == nil):
-		return nil, nil
-	case a.Op == MarkLost && same:
+	if a.Op == MarkLost {
+		if old == nil || old.Log != a.Record.Log {
+			return old, nil
+		}
 		next := *old
 		next.Lost = true
 		return &next, nil
-	case a.Op == MarkLost, a.Op == Erase && !a.mustExist && !later:
-		return old, nil
 	}
-	return nil, ErrSuperseded
+	x := a.expected
+	if old != nil && (old.Term > x.term || x.seen != nil && !x.seen.Names(old.Log)) ||
+		slices.ContainsFunc(x.kept, func(log uint64) bool { return !old.Names(log) }) {
+		return nil, ErrSuperseded
+	}
+	return a.Record, nil
 }
 
-// EraseFinished is the edit for a log that was bequeathed. Without it, a volume
-// whose quorum went with its holders would wait for a log that nobody needs.
-func EraseFinished(old *Record, log uint64) *Record {
-	if old.Names(log) {
-		return nil
-	}
-	return old
-}
-
-// AcceptLoss is the edit that lets the next owner go on without a log that is lost.
+// AcceptLoss is the edit that lets the next owner go on with what is left of the logs.
 func AcceptLoss(old *Record) (*Record, error) {
 	if old == nil {
 		return nil, nil
@@ -79,24 +144,9 @@ func AcceptLoss(old *Record) (*Record, error) {
 	return &next, nil
 }
 
-// Remains describes a second log, on the owner's own node. An owner that stops
-// with dirty data leaves it there, since it may have outlived the holders, as
-// when its disk fails for long. Batch numbers start again, hence another key.
+// Remains describes a second log, in which an owner of release f751552 that
+// stopped leaves its dirty data. Its last batch is empty, to show that all are there.
 func (r *Record) Remains() *Record {
 	key := sha256.Sum256(slices.Concat([]byte("remains"), r.Key))
-	return &Record{Log: ^r.Log, Key: key[:], Holders: []Holder{{Name: r.Owner, Anyhow: true}}}
-}
-
-// RemainsOf cuts dirty data into batches. The last is empty, to show that they are all there.
-func RemainsOf(dirty []Extent) (batches []Batch) {
-	for {
-		n := 0
-		for size := int64(0); size < maxChange && n < len(dirty); n++ {
-			size += dirty[n].cost()
-		}
-		batches = append(batches, Batch{Number: uint64(len(batches) + 1), Changes: dirty[:n]})
-		if dirty = dirty[n:]; n == 0 {
-			return batches
-		}
-	}
+	return &Record{Log: ^r.Log, Key: key[:], Holders: []Holder{{Name: r.Owner}}}
 }

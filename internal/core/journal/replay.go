@@ -1,14 +1,16 @@
 package journal
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 )
 
-var errPartial = errors.New("it has only part of the journal")
+var (
+	errPartial  = errors.New("it has only part of the journal")
+	errRebooted = errors.New("its host went down, so it may lack the last writes")
+)
 
 // ReplayState is where a Replay stands.
 type ReplayState uint8
@@ -17,19 +19,19 @@ type ReplayState uint8
 const (
 	// LookingUp reads the volume's record.
 	LookingUp ReplayState = iota
-	// Sealing ends the log on its holders, and learns how far each copy goes.
+	// Sealing ends a log on its holders, and learns how far each copy goes.
 	Sealing
-	// Proving reads a copy's last batch. Where to start comes from that, not from the holder's word.
+	// Proving reads the last batch of a copy without an index. Where to start comes from that, not from the holder's word.
 	Proving
-	// Fetching reads the batches that the disk may lack.
+	// Fetching reads its batches that the disk may lack.
 	Fetching
 	// Writing puts their net effect on the disk.
 	Writing
-	// Clearing takes the log out of the catalog.
-	Clearing
-	// Freeing releases it on its holders.
+	// Pinning records the last batch of each log that has dirty data, and drops the others.
+	Pinning
+	// Freeing releases those on their holders.
 	Freeing
-	// Marking records that no copy can be read, so that an operator can accept it.
+	// Marking records that no copy of a log will do, so that an operator can accept it.
 	Marking
 	// Replayed and Failed follow Done.
 	Replayed
@@ -37,39 +39,44 @@ const (
 )
 
 func (s ReplayState) String() string {
-	return [...]string{"looking up", "sealing", "proving", "fetching", "writing", "clearing", "freeing", "marking", "replayed", "failed"}[s]
+	return [...]string{"looking up", "sealing", "proving", "fetching", "writing", "pinning", "freeing", "marking", "replayed", "failed"}[s]
 }
 
-// Replay finishes the log that the catalog names for a volume, if any. It can
-// be dropped and begun anew at any point: it writes only the log's net effect,
-// and nobody reads the disk before the record is gone.
+// Replay takes over the logs that the catalog names for a volume, if any. It
+// reads no data from a log that a holder has an index of: the Owner serves from
+// that as it drains it. Any other log is small, and goes to the disk first.
 //
-//	LookingUp --> Sealing --> Proving --> Fetching --> Writing --> Clearing --> Freeing --> Replayed
-//	                 ^           ^--next copy--'          ^
-//	                 '--remains--no copy left--accepted---'
-//	                                  '--> Marking --> Failed
+//	LookingUp --> Sealing, for each log --> Pinning --> Freeing --> Replayed
+//	               |  |        ^--------------.
+//	               |  '--> Proving --> Fetching --> Writing
+//	               '--no copy will do--> Marking --> Failed
 //
-// It waits for one answer at a time, and never for time to pass. A shell that
-// gives up must drop it, since a failed Seal or Fetch counts against the holder.
+// It can be dropped and begun anew at any point. It waits for one answer at a
+// time, and never for time to pass. A shell that gives up must drop it, since
+// a failed Seal or Fetch counts against the holder.
 type Replay struct {
 	term    uint64
 	state   ReplayState
 	call    uint64
 	actions []Action
 
-	// source is the log being read: that of record, or its remains.
-	record, source *Record
-	// copies are those not yet ruled out, longest first. proven is the last batch known to be genuine.
-	copies       []sealedCopy
-	proven, next uint64
-	changes      Extents
-	reasons      []string
-	lost         error
+	// record is the volume's. left has its logs that are yet to be decided, oldest first, and replies is for the first.
+	record  *Record
+	left    []*Record
+	replies []Reply
+	// logs are kept, and dropped has the actions that free the others.
+	logs    []foundLog
+	dropped []Action
+	reasons []string
+	lost    error
+	restore
 }
 
-type sealedCopy struct {
-	holder int
-	last   uint64
+// foundLog is a log with dirty data, and what its sound holders say of it.
+type foundLog struct {
+	record *Record
+	sound  []Holder
+	Summary
 }
 
 // NewReplay begins the replay by the owner of term. Actions are good until the next Answer.
@@ -81,6 +88,9 @@ func NewReplay(term uint64) (*Replay, []Action) {
 
 // State returns the current state.
 func (p *Replay) State() ReplayState { return p.state }
+
+// GivenUp is why data was lost, if the replay went on because an operator had accepted that.
+func (p *Replay) GivenUp() error { return p.lost }
 
 // Answer gives the result of an action. One that comes again is ignored.
 func (p *Replay) Answer(a *Action, r Result) []Action {
@@ -97,14 +107,12 @@ func (p *Replay) Answer(a *Action, r Result) []Action {
 		p.fetched(r.Batches, r.Err)
 	case Writing:
 		if !p.fails("replaying the journal", r.Err) {
-			p.ask(Clearing, Action{Op: EraseReplayed, Record: p.record})
+			p.drop()
 		}
-	case Clearing:
-		if !p.fails("recording the journal's replay", r.Err) {
-			p.ask(Freeing, Action{Op: Release, Record: p.record, Err: p.lost})
+	case Pinning, Freeing:
+		if p.state == Freeing || !p.fails("recording the journal's replay", r.Err) {
+			p.free()
 		}
-	case Freeing:
-		p.finish(nil)
 	case Marking:
 		if !p.fails("recording that the journal is out of reach", r.Err) {
 			p.finish(p.lost)
@@ -120,77 +128,117 @@ func (p *Replay) found(record *Record, err error) {
 	case record.Term > p.term:
 		p.finish(ErrSuperseded)
 	default:
-		p.record = record
-		p.seal(record)
+		p.record, p.left = record, record.Logs()
+		p.next()
 	}
 }
 
+// next goes on with the next log, or else pins those that are kept.
+func (p *Replay) next() {
+	if p.reasons = nil; len(p.left) > 0 {
+		p.seal(p.left[0])
+		return
+	}
+	expected, kept := &expectation{term: p.term, seen: p.record}, []*Record{}
+	for _, l := range p.logs {
+		kept, expected.kept = append(kept, l.record), append(expected.kept, l.record.Log)
+	}
+	p.ask(Pinning, Action{Op: Enter, Record: stack(p.term, kept), expected: expected})
+}
+
 func (p *Replay) seal(source *Record) {
-	p.source, p.proven = source, 0
+	p.restore = restore{source: source}
 	p.ask(Sealing, Action{Op: Seal, Record: source})
 }
 
 func (p *Replay) sealed(replies []Reply) {
-	for i, r := range replies {
-		if r.Err != nil {
-			p.blame(i, r.Err)
-		} else {
-			p.copies = append(p.copies, sealedCopy{i, r.Last})
-		}
-	}
-	slices.SortStableFunc(p.copies, func(a, b sealedCopy) int { return cmp.Compare(b.last, a.last) })
-	p.choose()
-}
-
-// choose reads the longest copy that is left.
-func (p *Replay) choose() {
-	// Part of a log is never replayed: the disk may be ahead of it.
-	p.changes = nil
-	switch {
-	case len(p.copies) == 0:
-		p.exhausted()
-	// Honest copies differ by at most the one batch that was in flight.
-	case p.copies[0].last+1 < p.proven:
-		p.ruleOut(ErrForged)
-	default:
-		p.fetch(Proving, p.copies[0].last)
-	}
-}
-
-func (p *Replay) fetch(state ReplayState, number uint64) {
-	p.next = number
-	p.ask(state, Action{Op: Fetch, Record: p.source, Holder: p.copies[0].holder, Batch: Batch{Number: number}})
-}
-
-func (p *Replay) fetched(batches []Batch, err error) {
-	last := p.copies[0].last
-	switch {
-	case err != nil:
-		p.ruleOut(err)
-	case p.state == Proving && p.source != p.record && len(batches[0].Changes) > 0:
-		p.ruleOut(errPartial)
-	case p.state == Proving:
-		p.proven = max(p.proven, last)
-		p.fetch(Fetching, batches[0].Flushed+1)
-	default:
-		for _, b := range batches {
-			for _, e := range b.Changes {
-				p.changes = p.changes.With(e)
-			}
-		}
-		if next := p.next + uint64(len(batches)); next <= last {
-			p.fetch(Fetching, next)
+	log := p.left[0]
+	if p.source == log {
+		p.replies = replies
+		if last := p.lastOf(log); last != 0 {
+			p.keep(last)
 			return
 		}
-		p.lost = nil
-		p.ask(Writing, Action{Op: Destage, Record: p.record, Batch: Batch{Changes: p.changes}})
 	}
+	for i, r := range replies {
+		switch {
+		case r.Err != nil:
+			p.blame(i, r.Err)
+		case !p.source.Indexes(p.source.Holders[i]):
+			p.copies = append(p.copies, sealedCopy{i, r.Last})
+		case r.Condition == Rebooted:
+			p.blame(i, errRebooted)
+		default:
+			p.blame(i, errPartial)
+		}
+	}
+	p.beginRestore()
 }
 
-func (p *Replay) ruleOut(err error) {
-	p.blame(p.copies[0].holder, err)
-	p.copies = p.copies[1:]
-	p.choose()
+// longest is the last batch of the longest indexed copy that passes, or zero.
+func (p *Replay) longest(passes func(Reply) bool) (last uint64) {
+	for i, r := range p.replies {
+		if log := p.left[0]; r.Err == nil && log.Indexes(log.Holders[i]) && passes(r) {
+			last = max(last, r.Last)
+		}
+	}
+	return last
+}
+
+// lastOf decides where the log ends, or returns zero if no indexed copy will do.
+func (p *Replay) lastOf(log *Record) uint64 {
+	if log.Last != 0 {
+		return min(log.Last, p.longest(func(r Reply) bool { return r.supplies(log.Last) }))
+	}
+	// Whole copies differ by at most the batch in flight. Without it, all of them serve.
+	if last := p.longest(func(r Reply) bool { return r.Condition == Whole }); last != 0 {
+		if shorter := p.longest(func(r Reply) bool { return r.Condition == Whole && r.Last == last-1 }); shorter != 0 {
+			return shorter
+		}
+		return last
+	}
+	// A holder that does not answer may have the writes that were not flushed too.
+	silent := slices.ContainsFunc(p.replies, func(r Reply) bool { return r.Err != nil && !errors.Is(r.Err, ErrMissing) })
+	if log.Flush != ToJournal || silent {
+		return 0
+	}
+	return p.longest(func(r Reply) bool { return r.Condition == Rebooted })
+}
+
+// keep leaves the log, up to batch last, for the Owner.
+func (p *Replay) keep(last uint64) {
+	found := foundLog{record: p.left[0].pinned(last), Summary: Summary{Dirty: End}}
+	for i, h := range found.record.Holders {
+		r := p.replies[i]
+		if !r.supplies(last) {
+			continue
+		}
+		if found.sound = append(found.sound, h); found.record.Indexes(h) {
+			found.Flushed, found.Dirty = max(found.Flushed, r.Flushed), min(found.Dirty, r.Dirty)
+			found.Age, found.Synced = max(found.Age, r.Age), found.Synced || r.Synced
+		}
+	}
+	if found.Dirty == 0 || found.Flushed >= last {
+		p.drop()
+		return
+	}
+	p.logs, p.left = append(p.logs, found), p.left[1:]
+	p.next()
+}
+
+// drop is for a log that the disk does not need.
+func (p *Replay) drop() {
+	p.dropped, p.left = append(p.dropped, Action{Op: Release, Record: p.left[0]}), p.left[1:]
+	p.next()
+}
+
+func (p *Replay) free() {
+	if len(p.dropped) == 0 {
+		p.finish(nil)
+		return
+	}
+	p.ask(Freeing, p.dropped[0])
+	p.dropped = p.dropped[1:]
 }
 
 func (p *Replay) blame(holder int, err error) {
@@ -203,17 +251,30 @@ func (p *Replay) blame(holder int, err error) {
 	p.reasons = append(p.reasons, fmt.Sprintf("holder %s: %v", p.source.Holders[holder].Name, err))
 }
 
-// exhausted goes on when no copy of the source can be read.
+// exhausted goes on when no copy of the source will do.
 func (p *Replay) exhausted() {
-	if p.source == p.record {
-		p.lost = fmt.Errorf("%w (%s): bring a holder back, or give up the latest writes with `cardd volume recover NAME --accept-loss`",
-			ErrLost, strings.Join(p.reasons, "; "))
+	log := p.left[0]
+	if slices.ContainsFunc(p.replies, func(r Reply) bool { return errors.Is(r.Err, ErrLoading) }) {
+		p.finish(fmt.Errorf("waiting for the journal (%s): %w", strings.Join(p.reasons, "; "), ErrLoading))
+		return
 	}
+	if p.source == log {
+		cost := "the latest writes"
+		if log.Flush == ToJournal && log.Last == 0 && p.longest(func(r Reply) bool { return r.Condition == Rebooted }) != 0 {
+			cost = "only the writes that were not flushed"
+		}
+		p.lost = fmt.Errorf("%w (%s): bring a holder back, or give up %s with `cardd volume recover NAME --accept-loss`",
+			ErrLost, strings.Join(p.reasons, "; "), cost)
+	}
+	// The disk may be ahead of part of a log. That matters if flushes went there.
+	part := p.longest(func(Reply) bool { return log.Flush != ToDisk })
 	switch {
-	case p.source == p.record && p.record.Owner != "":
-		p.seal(p.record.Remains())
+	case p.source == log && log.Owner != "" && log.Indexing == NoIndex:
+		p.seal(log.Remains())
+	case p.record.Accepted && part != 0:
+		p.keep(part)
 	case p.record.Accepted:
-		p.ask(Writing, Action{Op: Destage, Record: p.record})
+		p.drop()
 	case p.record.Lost:
 		p.finish(p.lost)
 	default:

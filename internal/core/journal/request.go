@@ -2,23 +2,30 @@ package journal
 
 import (
 	"bytes"
-	"errors"
 	"slices"
 	"time"
 )
-
-var errCrowded = errors.New("other volumes fill this node's memory for dirty data")
 
 // request is a change, a flush or a drain. The shell numbers them from 1, and each gets one Done.
 type request struct {
 	id uint64
 	// rest is what a change has yet to do, and part is the front of it that is in a batch.
 	rest, part Extent
-	// A flush waits until log has destaged the batch target, and a drain until it is gone.
-	flush, drain bool
-	log          *log
-	target       uint64
+	// A flush or a drain covers the logs up to serial, and of that one a flush the batches up to target.
+	flush, drain   bool
+	serial, target uint64
+	needs          need
 }
+
+// need is what a flush still waits for, from the least to the most.
+type need uint8
+
+const (
+	needsNothing need = iota
+	needsSync
+	needsPin
+	needsDisk
+)
 
 // Write is done once a change is on every holder, or else on the disk. It must
 // lie within the disk, and its data is borrowed until Done. Of two that overlap,
@@ -31,42 +38,54 @@ func (o *Owner) Write(now time.Duration, id uint64, change Extent) []Action {
 
 // Off reports that there is no log and none is wanted. A shell may then skip
 // Write and its actions: it applies the change to the disk, and calls WroteThrough.
-func (o *Owner) Off() bool { return o.state == Idle && !o.options.WriteBack }
+func (o *Owner) Off() bool { return len(o.logs) == 0 && !o.options.WriteBack && o.stopped == nil }
 
 // WroteThrough says that a change has gone around the log, whatever came of it.
 func (o *Owner) WroteThrough() { o.direct++ }
 
-// Flush waits for the disk or, with FlushToPeers and a sound log, only for what went around the log.
+// Flush makes all that was acknowledged as durable as the volume's mode says.
 func (o *Owner) Flush(now time.Duration, id uint64) []Action {
 	o.at(now)
-	r := request{id: id, flush: true, log: o.log}
-	if o.log != nil && (!o.options.FlushToPeers || o.state != Logging) {
-		r.target = o.log.lastChange
+	r := request{id: id, flush: true}
+	if n := len(o.logs); n > 0 {
+		r.serial, r.target = o.logs[n-1].serial, o.logs[n-1].lastChange
 	}
 	o.serve(r)
 	return o.advance()
 }
 
-// Drain makes all that was acknowledged durable on the disk, and ends the log. The next write begins another.
+// Drain makes all that was acknowledged durable on the disk, and ends the logs.
+// Writes go on more slowly until little is left, and the next after it begins another log.
 func (o *Owner) Drain(now time.Duration, id uint64) []Action {
 	o.at(now)
-	o.end(nil)
-	o.serve(request{id: id, drain: true, log: o.log})
-	return o.advance()
+	o.drains++
+	o.waiting = append(o.waiting, request{id: id, drain: true})
+	return o.reconsider()
 }
 
 // Cancel fails a request with why, if it is only waiting.
 func (o *Owner) Cancel(now time.Duration, id uint64, why error) []Action {
 	o.at(now)
 	if i := slices.IndexFunc(o.waiting, func(r request) bool { return r.id == id }); i >= 0 {
+		o.finish(o.waiting[i], why)
 		o.waiting = slices.Delete(o.waiting, i, i+1)
-		o.done(id, why)
 	}
-	return o.actions
+	return o.reconsider()
+}
+
+func (o *Owner) finish(r request, err error) {
+	if r.drain {
+		o.drains--
+	}
+	o.done(r.id, err)
 }
 
 // reconsider ends an event that may let waiting requests go on.
 func (o *Owner) reconsider() []Action {
+	o.ease()
+	o.review()
+	o.enter()
+	o.aim()
 	n := len(o.waiting)
 	for i := range n {
 		o.serve(o.waiting[i])
@@ -77,22 +96,78 @@ func (o *Owner) reconsider() []Action {
 
 // serve takes a request as far as it can go now.
 func (o *Owner) serve(r request) {
+	if r.flush {
+		r.needs = o.secure(r)
+	}
 	switch {
-	case o.state == Stopped:
-		o.done(r.id, o.stopped)
+	case o.stopped != nil:
+		o.finish(r, o.stopped)
 	case !r.flush && !r.drain:
 		o.route(r)
-	case r.flush && r.log != nil && r.log.flushed < r.target:
-		r.log.hurry(r.target)
+	// A drain outlasts the releases, or a stop that follows it would cut them short.
+	case r.needs != needsNothing, r.drain && len(o.logs)+len(o.releasing) > 0:
 		o.waiting = append(o.waiting, r)
-	// A drain outlasts Releasing, or a stop that follows it would cut that short.
-	case r.drain && r.log != nil && r.log == o.log:
-		o.waiting = append(o.waiting, r)
-	case r.flush && r.log != nil && o.direct == o.directFlushed:
+	case r.flush && r.serial != 0 && o.direct == o.directFlushed:
 		o.done(r.id, nil)
 	default:
+		if r.drain {
+			o.drains--
+		}
 		o.do(Action{Op: FlushDisk, ID: r.id, Batch: Batch{Number: o.direct}})
 	}
+}
+
+// secure sets in motion what a flush needs of the logs.
+func (o *Owner) secure(r request) (most need) {
+	for _, l := range o.logs {
+		target := l.lastChange
+		if l.serial == r.serial {
+			target = r.target
+		} else if l.serial > r.serial {
+			break
+		}
+		switch o.lacks(l, target) {
+		case needsNothing:
+		case needsSync:
+			if most = max(most, needsSync); l.syncing == 0 {
+				o.sync(l, r.id)
+			}
+		case needsPin:
+			if most = max(most, needsPin); l.record.Last == 0 {
+				l.surveyAt = min(l.surveyAt, o.now)
+			}
+		case needsDisk:
+			most, l.wanted = needsDisk, max(l.wanted, target)
+		}
+	}
+	return most
+}
+
+// lacks says what keeps the batches of l up to target from counting as flushed.
+func (o *Owner) lacks(l *log, target uint64) need {
+	mode, durable := o.mode(), l.record.Flush == ToJournal
+	switch {
+	case target == 0:
+		return needsNothing
+	case durable && l.synced < target && !l.ended:
+		return needsSync
+	case (durable && l.synced < target || mode == ToDisk && l.record.Flush == ToPeers) && !l.pinned():
+		return needsPin
+	case l.stored >= target:
+		return needsNothing
+	case mode == ToDisk, l.record.Flush == ToDisk:
+		return needsDisk
+	case durable && l.synced >= target && !l.ended, mode == ToPeers && !l.ended:
+		return needsNothing
+	// A log that has lost a holder goes to the disk, unless that takes long.
+	case !o.long():
+		return needsDisk
+	case !l.pinned():
+		return needsPin
+	case l.sealed:
+		return needsNothing
+	}
+	return needsDisk
 }
 
 // route decides which way a change goes.
@@ -101,55 +176,30 @@ func (o *Owner) route(r request) {
 		o.done(r.id, nil)
 		return
 	}
-	if o.state == Idle && !o.Off() && o.now >= o.retryAt {
+	if o.open == nil {
 		o.begin()
 	}
-	switch o.state {
-	case Idle, Bypassed, Retracting, Releasing:
+	switch o.State() {
+	case Idle, Bypassed, Retracting:
 		o.do(Action{Op: WriteThrough, ID: r.id, Change: r.rest})
 		return
 	case Logging:
 		if r.part = r.rest; r.rest.Data != nil {
-			r.part = r.rest.clip(r.rest.Off, r.rest.Off+min(maxChange, o.share()/2&^(minCost-1)))
+			r.part = r.rest.Clip(r.rest.Off, r.rest.Off+min(maxChange, max(MinCost, o.pace.limit/8&^(MinCost-1))))
 		}
-		if o.fault == nil && o.reserve(r.part.cost()) {
+		if o.storing.fault == nil && o.pace.admit(o.now, r.part.Cost()) {
 			r.part.Data = bytes.Clone(r.part.Data)
-			o.log.queue = append(o.log.queue, r)
+			o.open.queue = append(o.open.queue, r)
 			return
 		}
 	}
 	o.waiting = append(o.waiting, r)
 }
 
-// share is how much dirty data the volume may have now, here and on its holders.
-func (o *Owner) share() int64 { return min(o.log.room, Share(dirtyPool, o.node.Dirty()-o.charged)) }
-
-// reserve charges cost to the budgets, or sets in motion what will free them.
-func (o *Owner) reserve(cost int64) bool {
-	switch {
-	case (o.charged == 0 || o.charged+cost <= o.share()) && o.node.Charge(cost):
-		o.charged += cost
-		return true
-	case o.charged > 0:
-		if o.charged+cost <= VolumeBudget/2 {
-			o.log.squeezedAt = o.now
-		}
-		o.log.hurry(o.log.acked + 1)
-	default:
-		o.end(errCrowded)
-	}
-	return false
-}
-
-func (o *Owner) refund(cost int64) {
-	o.charged -= cost
-	o.node.Refund(cost)
-}
-
-// reject makes changes wait, to try again once the log is gone.
+// reject makes changes wait, to try again in another log.
 func (o *Owner) reject(changes []request) {
 	for _, r := range changes {
-		o.refund(r.part.cost())
+		o.pace.dirty -= r.part.Cost()
 	}
 	o.waiting = append(o.waiting, changes...)
 }

@@ -77,7 +77,7 @@ type (
 		// Reclaim also locks the unsettled layer beneath the top.
 		Reclaim bool
 	}
-	// Replay brings the open layers up to date from the journal. If it fails, it closes them.
+	// Replay takes over the journal that lies over the open layers. If it fails, it closes them.
 	Replay struct{}
 	// MakeTop creates an empty layer over a locked one.
 	MakeTop struct {
@@ -93,8 +93,9 @@ type (
 		Node   string
 		Manual bool
 	}
-	// Secure drains the journal and flushes, while commands run.
-	Secure struct{}
+	// Secure drains the journal and flushes, while commands run. Unless the
+	// top layer is to be sealed, a journal that would take long is left for the next term.
+	Secure struct{ Seals bool }
 	// Close waits for commands, recalls read leases, flushes and closes the
 	// layers. They are closed after an error too.
 	Close struct {

@@ -41,7 +41,7 @@ const (
 	Seeking
 	// Outwaiting: the read leases of a term that crashed may still run.
 	Outwaiting
-	// Replaying: writing the last term's journal to the disk.
+	// Replaying: taking over the last term's journal.
 	Replaying
 	// Serving: commands run.
 	Serving

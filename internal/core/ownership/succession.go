@@ -142,7 +142,7 @@ func (m *Machine) endTerm(e ending, nodes []string) {
 		e.dwell = manualDwell
 	}
 	if m.ending = e; e.To == m.node {
-		m.do(Securing, Secure{})
+		m.do(Securing, Secure{Seals: e.Snapshot != nil})
 	} else {
 		m.do(Probing, Probe{e.To, e.Manual})
 	}
@@ -160,7 +160,7 @@ func (m *Machine) goOnEnding(done Done) {
 	case m.state == Probing:
 		// The layers close even if the last flush fails. This one finds that out
 		// while the volume can still go on, and leaves little to do while commands wait.
-		m.do(Securing, Secure{})
+		m.do(Securing, Secure{Seals: e.Snapshot != nil})
 	case m.state == Securing:
 		m.do(Closing, Close{Describe: true, Seals: e.Snapshot != nil, Change: e.Change})
 	case m.state == Closing && done.Closed == nil:

@@ -157,7 +157,7 @@ func (m *Machine) cannotOpen(err error) {
 	m.state = Idle
 	m.fail(err)
 	m.refuseHold() // the next attempt may follow without a rest
-	if errors.Is(err, fault.ErrFenced) || errors.Is(err, journal.ErrLost) {
+	if errors.Is(err, fault.ErrFenced) || errors.Is(err, journal.ErrLost) || errors.Is(err, journal.ErrLoading) {
 		return // the same on every node
 	}
 	m.medium.lastOpen, m.medium.openedAt = err, m.now

@@ -19,18 +19,20 @@ import (
 
 const (
 	maxBody = 8 << 20
-	// callTimeout bounds every request that does not stream its progress.
-	callTimeout      = 5 * time.Minute
-	progressInterval = 200 * time.Millisecond
+	// callTimeout bounds a request that does not stream its progress, and drainTimeout one that may wait for a journal.
+	callTimeout, drainTimeout = 5 * time.Minute, 24 * time.Hour
+	progressInterval          = 200 * time.Millisecond
 )
 
 // An action answers with nil for no content, []byte for raw data, or a value
 // to send as JSON.
 type action func(r *http.Request) (any, error)
 
-func (h *handler) call(act action) http.Handler {
+func (h *handler) call(act action) http.Handler { return h.callWithin(callTimeout, act) }
+
+func (h *handler) callWithin(limit time.Duration, act action) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
+		ctx, cancel := context.WithTimeout(r.Context(), limit)
 		defer cancel()
 		result, err := act(r.WithContext(ctx))
 		h.audit(r, err)

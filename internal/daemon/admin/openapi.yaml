@@ -371,6 +371,9 @@ components:
         active: {type: boolean}
         reason: {type: string}
         dirty_bytes: {type: integer}
+        dirty_seconds: {type: number, description: The age of the oldest dirty data}
+        drain_seconds: {type: number, description: What all of it would take at the disk's recent rate}
+        alone: {type: boolean, description: Only the owner has some of the journal}
         tolerance: {type: integer}
         holders: {type: array, items: {type: string}}
     Reads:
@@ -549,7 +552,7 @@ components:
         policy: {type: string, enum: [none, local, hdc, hscc, gms]}
         prefetch: {type: string, enum: ["off", auto]}
         write: {type: string, enum: [through, back]}
-        flush: {type: string, enum: [disk, peers]}
+        flush: {type: string, enum: [disk, journal, peers]}
         reliability: {type: string, enum: [low, medium, high]}
         iops: {type: integer}
         bandwidth: {$ref: '#/components/schemas/Size'}

@@ -59,7 +59,7 @@ type Volume struct {
 	Layers    []Layer    `json:"layers"`
 	Snapshots []Snapshot `json:"snapshots"`
 	Sessions  []Session  `json:"sessions"`
-	// WriteBack is set when the volume asks for write-back.
+	// WriteBack is set when the volume asks for write-back, or still has dirty data.
 	WriteBack *WriteBack `json:"write_back,omitempty"`
 }
 
@@ -93,9 +93,14 @@ type WriteBack struct {
 	Active     bool   `json:"active"`
 	Reason     string `json:"reason,omitempty"`
 	DirtyBytes int64  `json:"dirty_bytes"`
+	// DirtySeconds is the age of the oldest dirty data, and DrainSeconds what all of it would take at the disk's recent rate.
+	DirtySeconds float64 `json:"dirty_seconds"`
+	DrainSeconds float64 `json:"drain_seconds"`
 	// Tolerance is how many holders may be lost together with the owner.
 	Tolerance int      `json:"tolerance"`
 	Holders   []string `json:"holders"`
+	// Alone says that only the owner has some of the journal.
+	Alone bool `json:"alone,omitempty"`
 }
 
 // Reads counts the bytes that this node's reads took from each source since it started.

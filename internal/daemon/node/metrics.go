@@ -93,7 +93,11 @@ func (c collector) collectCluster(s scrape) {
 	emitBy(s, "cluster_received_bytes_total", "Bytes received from other nodes, by purpose.", "purpose", received)
 
 	var open, offline, degraded, unsettled, writeThrough int
+	var dirtyAge, drainTime float64
 	for _, report := range c.volumes.Reports("") {
+		if journal := report.WriteBack; journal != nil {
+			dirtyAge, drainTime = max(dirtyAge, journal.DirtySeconds), max(drainTime, journal.DrainSeconds)
+		}
 		open += oneIf(report.Open)
 		offline += oneIf(!report.Open && report.Problem != "" || report.Failing != "")
 		degraded += oneIf(report.Degraded != "")
@@ -105,6 +109,8 @@ func (c collector) collectCluster(s scrape) {
 	emit(s, "volumes_offline", "Volumes that this node should serve and cannot.", offline)
 	emit(s, "volumes_degraded", "Volumes of this node that lately failed a command, as on a bad sector or a full disk.", degraded)
 	emit(s, "volumes_unsettled", "Volumes of this node that wait for a former owner's lock to return to their own layer.", unsettled)
+	emit(s, "journal_dirty_age_seconds", "Age of the oldest dirty data of this node's volumes.", dirtyAge)
+	emit(s, "journal_drain_seconds", "The longest that a volume of this node would take to drain, at its disk's recent rate.", drainTime)
 	faults := map[string]int{}
 	for part, list := range c.faults() {
 		faults[part] = len(list)
@@ -179,5 +185,6 @@ func (c collector) collectBank(s scrape) {
 	emit(s, "journal_written_bytes_total", "Bytes answered from the journal.", stats.JournaledBytes)
 	emit(s, "journal_destaged_bytes_total", "Dirty bytes written to the backing disk.", stats.DestagedBytes)
 	emit(s, "journal_dirty_bytes", "Bytes that are journaled and not yet on the backing disk.", stats.DirtyBytes)
-	emit(s, "journal_held_bytes", "Journal bytes that this node holds for others.", stats.HeldBytes)
+	emit(s, "journal_held_bytes", "Space that is taken in this node's journal, for its own volumes and those of others.", stats.HeldBytes)
+	emit(s, "journal_size_bytes", "Space in this node's journal.", stats.JournalSize)
 }

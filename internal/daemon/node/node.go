@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -131,8 +132,14 @@ func (n *Node) assemble(portal string) (err error) {
 		Node: c.Node, Domain: c.Domain, Dir: c.DataDir, BlockSize: int(c.Cache.BlockSize), Network: peers.Channel(peer.ServiceBank), Store: blobs{n.cluster},
 		BufferQuota: int64(c.Bank.BufferQuota), BufferLimit: int64(c.Bank.BufferLimit), Allocation: c.Bank.Allocation,
 		Repair: c.Bank.Repair, RepairBandwidth: int64(c.Bank.RepairBandwidth), Logger: n.log,
+		JournalPath: c.Journal.Path, JournalSize: int64(c.Journal.Size), Cluster: func() replication.Cluster {
+			state := n.cluster.State()
+			return replication.Cluster{ID: state.ClusterID, Alone: len(state.Nodes) == 1, Older: !state.Upgraded()}
+		},
 	})
-	if err != nil {
+	if err != nil && c.Journal.Path != "" {
+		return api.Errorf(api.ErrInvalid, "%s: journal.path: %s", c.Where("journal.path"), strings.TrimPrefix(err.Error(), replication.ErrInvalid.Error()+": "))
+	} else if err != nil {
 		return err
 	}
 	n.cache, err = coop.New(coop.Config{
@@ -197,7 +204,7 @@ func (n *Node) Stop() error {
 	err := n.volumes.Stop()
 	patience := stopStep
 	if !n.cluster.Quorum() {
-		patience = 0 // journals cannot move, but the log must say that they are dropped
+		patience = 0 // journals cannot move, and stay in the file
 	}
 	n.step("move other nodes' journals away", patience, n.bank.Leave)
 	n.end()

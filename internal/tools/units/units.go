@@ -53,7 +53,7 @@ func storageOf(c *conf.Config) (dirs []string) {
 	if c == nil {
 		return nil
 	}
-	places := []string{c.Pool, c.DataDir, filepath.Dir(c.Cache.Disk.Path)}
+	places := []string{c.Pool, c.DataDir, filepath.Dir(c.Cache.Disk.Path), filepath.Dir(c.Journal.Path)}
 	for _, v := range c.Volumes {
 		places = append(places, filepath.Dir(v.Backend))
 	}

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"math"
+	"time"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -35,7 +37,19 @@ func writes(v api.Volume) string {
 	case !v.WriteBack.Active:
 		return "through for now"
 	}
-	return "back, " + text.Bytes(v.WriteBack.DirtyBytes) + " dirty"
+	return "back, " + text.Bytes(v.WriteBack.DirtyBytes) + " dirty" + when(v.WriteBack.DrainSeconds >= 1,
+		fmt.Sprintf(", %s old, %s to drain", wholeSeconds(v.WriteBack.DirtySeconds), wholeSeconds(v.WriteBack.DrainSeconds)))
+}
+
+func wholeSeconds(seconds float64) time.Duration {
+	return time.Duration(math.Ceil(seconds)) * time.Second
+}
+
+func tolerance(journal *api.WriteBack) string {
+	if journal.Alone {
+		return "only on the owner; if its journal's disk is lost, so is the dirty data, flushed or not"
+	}
+	return fmt.Sprintf("on %s; survives the loss of the owner and %d of them", join(journal.Holders...), journal.Tolerance)
 }
 
 // Volume prints all that is known of a volume.
@@ -49,10 +63,10 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Owner", owner(v))
 	t.field("Clone of", v.Source)
 	t.field("Writes", writes(v))
-	if journal := v.WriteBack; journal != nil && journal.Active {
-		t.field("Journal", fmt.Sprintf("on %s; survives the loss of the owner and %d of them", join(journal.Holders...), journal.Tolerance))
-	}
 	if journal := v.WriteBack; journal != nil {
+		t.field("Dirty", when(journal.DirtyBytes > 0, fmt.Sprintf("%s, the oldest for %s; about %s to drain",
+			text.Bytes(journal.DirtyBytes), wholeSeconds(journal.DirtySeconds), wholeSeconds(journal.DrainSeconds))))
+		t.field("Journal", when(journal.Active, tolerance(journal)))
 		t.field("Journal", journal.Reason)
 	}
 	t.field("Settings", cmp.Or(settings(v.Settings), "the defaults"))

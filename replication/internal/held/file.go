@@ -1,222 +1,176 @@
 package held
 
 import (
-	"encoding/binary"
+	"bytes"
+	"cmp"
+	"crypto/rand"
+	"crypto/sha256"
 	"errors"
-	"hash/crc32"
+	"fmt"
 	"io"
 	"os"
-	"sync"
+	"path/filepath"
 
-	core "github.com/cardd/cardd/internal/core/journal"
+	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
+
+	"github.com/cardd/cardd/internal/core/logstore"
+	"github.com/cardd/cardd/internal/leaf/sole"
+	"github.com/cardd/cardd/replication/internal/records"
 )
 
-// A journal's file, big-endian. The header says which bytes count:
-//
-//	| "CARDDJNL" | version 1 | sealed 1 | boot 16 | id 8 | first 8 | start 8 | end 8 | CRC-32C 4 |
-//	from start to end, batch first and those after it: | length 4 | CRC-32C 4 | data |
-//
-// A batch is written first and the header after it, in one call. So what a
-// killed process tore lies beyond end, and any flaw before end is damage. A
-// batch's checksum covers the journal's ID and its own number too.
-//
-// Nothing is synced while a journal is written. The file is therefore whole
-// only until its host stops, and boot names that life of the kernel. Once the
-// file has been synced, and takes no more batches, boot is zero.
 const (
-	magic       = "CARDDJNL"
-	version     = 1
-	headerSize  = 62
-	batchHeader = 8
-	// slack is how much dead space a file may always have before its batches.
-	slack = 64 << 10
+	// MinSize and MaxSize bound a journal.
+	MinSize, MaxSize = 8 << 20, 16 << 40
+	// defaultSize is that of a file with no size given, if a quarter of the free space is as much.
+	defaultSize = 1 << 30
+	// blankBytes at each end must be zeros before a file or device is first written.
+	blankBytes = 1 << 20
 )
 
-var (
-	errDamaged  = errors.New("it is damaged")
-	errRebooted = errors.New("the host went down before the file was synced, so it may lack its last writes")
-	errNewer    = errors.New("it was written by a newer cardd; upgrade this node")
-	errEnded    = errors.New("the journal takes no more batches")
-
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-)
-
-type bootID [16]byte
-
-type header struct {
-	sealed     bool
-	boot       bootID
-	id, first  uint64
-	start, end int64
-}
-
-// copy describes a file of so many batches. It leaves out the seal, since a
-// batch that the shelf took just before one still belongs in the file.
-func (h header) copy(batches int) core.Copy {
-	if batches == 0 {
-		return core.Copy{}
-	}
-	return core.Copy{State: core.Open, First: h.first, Last: h.first + uint64(batches) - 1}
-}
-
-func (h header) encode() []byte {
-	p := append(make([]byte, 0, headerSize), magic...)
-	p = append(p, version, 0)
-	if h.sealed {
-		p[len(p)-1] = 1
-	}
-	p = append(p, h.boot[:]...)
-	for _, n := range []uint64{h.id, h.first, uint64(h.start), uint64(h.end)} {
-		p = binary.BigEndian.AppendUint64(p, n)
-	}
-	return binary.BigEndian.AppendUint32(p, crc32.Checksum(p, castagnoli))
-}
-
-func batchSum(id, number uint64, data []byte) uint32 {
-	return crc32.Update(uint32(id>>32)^uint32(id)^uint32(number), castagnoli, data)
-}
-
-// parse returns the batches of a file, if they are all that were acknowledged.
-func parse(data []byte, id uint64, boot bootID) (h header, batches [][]byte, err error) {
-	const summed = headerSize - crc32.Size
-	if len(data) < headerSize || string(data[:len(magic)]) != magic ||
-		crc32.Checksum(data[:summed], castagnoli) != binary.BigEndian.Uint32(data[summed:]) {
-		return h, nil, errDamaged
-	}
-	field := func(i int) uint64 { return binary.BigEndian.Uint64(data[26+8*i:]) }
-	h = header{sealed: data[9] == 1, boot: bootID(data[10:26]), id: field(0), first: field(1), start: int64(field(2)), end: int64(field(3))}
-	switch {
-	case data[8] > version:
-		return h, nil, errNewer
-	case h.boot != boot && h.boot != bootID{}:
-		return h, nil, errRebooted
-	case h.id != id || h.first == 0 || h.start < headerSize || h.end <= h.start || h.end > int64(len(data)):
-		return h, nil, errDamaged
-	}
-	for p := data[h.start:h.end]; len(p) > 0; {
-		if len(p) <= batchHeader || int64(binary.BigEndian.Uint32(p)) > int64(len(p)-batchHeader) {
-			return h, nil, errDamaged
-		}
-		batch := p[batchHeader:][:binary.BigEndian.Uint32(p)]
-		if len(batch) == 0 || batchSum(id, h.first+uint64(len(batches)), batch) != binary.BigEndian.Uint32(p[4:]) {
-			return h, nil, errDamaged
-		}
-		batches, p = append(batches, batch), p[batchHeader+len(batch):]
-	}
-	return h, batches, nil
-}
-
-// frame appends a batch as it is stored.
-func frame(dst []byte, id, number uint64, data []byte) []byte {
-	dst = binary.BigEndian.AppendUint32(dst, uint32(len(data)))
-	dst = binary.BigEndian.AppendUint32(dst, batchSum(id, number, data))
-	return append(dst, data...)
-}
-
-// file is one journal on disk. Every method may hang.
+// file is the journal's file or device. Every method may hang.
 type file struct {
+	*sole.File
 	path string
-
-	mu     sync.Mutex
-	file   *os.File
-	header header
-	// sizes has the stored length of each batch, and size that of the file.
-	sizes []int64
-	size  int64
-	ended bool
+	// longest is the greatest size that check has seen.
+	longest int64
 }
 
-// add stores a framed batch and drops those through flushed.
-func (f *file) add(number, flushed uint64, framed []byte) (err error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	held, dropped, err := f.header.copy(len(f.sizes)).Append(number, flushed)
-	if f.ended || err != nil {
-		return errEnded
+// thisBoot matches no later process if the kernel does not tell.
+func thisBoot() logstore.Boot {
+	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if err != nil || len(id) == 0 {
+		id = []byte(rand.Text())
 	}
-	defer func() { f.ended = err != nil }()
-	if f.file == nil {
-		if f.file, err = os.OpenFile(f.path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
-			return err
+	sum := sha256.Sum256(id)
+	return logstore.Boot(sum[:])
+}
+
+// openFile opens the store in c's file. It makes one only where nothing can be lost.
+func openFile(c Config) (_ *file, _ *logstore.Store, err error) {
+	path := cmp.Or(c.Path, filepath.Join(c.Dir, "journal"))
+	if c.Dir != "" {
+		if err := os.MkdirAll(c.Dir, 0o700); err != nil {
+			return nil, nil, err
 		}
 	}
-	if _, err := f.file.WriteAt(framed, f.header.end); err != nil {
-		return err
+	opened, err := sole.Open(path)
+	if err != nil {
+		return nil, nil, err
 	}
-	next, sizes := f.header, append(f.sizes, int64(len(framed))) //nolint:gocritic // f.sizes stays until the header is written
-	next.first, next.end = held.First, next.end+int64(len(framed))
-	for range dropped {
-		next.start, sizes = next.start+sizes[0], sizes[1:]
+	f := &file{File: opened, path: path}
+	defer func() {
+		if err != nil {
+			f.Close()
+		}
+	}()
+	label, err := f.label()
+	damaged := errors.Is(err, logstore.ErrLabel) || c.Path == "" && errors.Is(err, logstore.ErrForeign)
+	if damaged {
+		c.Log.Warn("this node's journal is damaged, so it begins a new one; other holders may have their copies", zap.String("path", path))
 	}
-	if err := f.commit(next); err != nil {
-		return err
+	switch {
+	case damaged && f.Regular:
+		if err := os.Rename(path, path+".damaged"); err != nil {
+			return nil, nil, err
+		}
+		f.Close()
+		return openFile(c)
+	case err == nil:
+		store, err := logstore.Open(f, label, c.Boot)
+		if err != nil || c.Size == 0 || c.Size == label.Size {
+			return f, store, err
+		}
+		if store.Usage().Logs > 0 {
+			c.Log.Warn("the journal keeps its size until the node starts with none held", zap.String("path", path), zap.Int64("size", label.Size))
+			return f, store, nil
+		}
+	case errors.Is(err, logstore.ErrForeign):
+		return nil, nil, fmt.Errorf("%w; name another, or remove the file or zero the first and last MiB of the device", err)
+	case !damaged && !errors.Is(err, logstore.ErrBlank):
+		return nil, nil, err
 	}
-	f.sizes, f.size = sizes, max(f.size, next.end)
-	return f.reclaim()
+	if label, err = f.format(c); err != nil {
+		return nil, nil, err
+	}
+	store, err := logstore.Open(f, label, c.Boot)
+	return f, store, err
 }
 
-func (f *file) commit(next header) error {
-	_, err := f.file.WriteAt(next.encode(), 0)
+func (f *file) label() (logstore.Label, error) {
+	p := make([]byte, 2*blankBytes)
+	_, head := f.ReadAt(p[:blankBytes], 0)
+	if head != nil && !errors.Is(head, io.EOF) {
+		return logstore.Label{}, head
+	}
+	label, err := logstore.ParseLabel(p[:logstore.LabelSize])
+	if !errors.Is(err, logstore.ErrBlank) {
+		return label, err
+	}
+	if _, tail := f.ReadAt(p[blankBytes:], max(0, f.Size-blankBytes)); tail != nil && !errors.Is(tail, io.EOF) {
+		return label, tail
+	}
+	if bytes.Count(p, []byte{0}) != len(p) {
+		err = logstore.ErrForeign
+	}
+	return label, err
+}
+
+func (f *file) format(c Config) (logstore.Label, error) {
+	size, err := f.sizeFor(c)
+	if err != nil {
+		return logstore.Label{}, err
+	}
+	if f.Regular {
+		err = f.Truncate(0)
+	}
+	// A file that was asked for gets its space now. The one in data_dir grows as it is used.
+	if err == nil && f.Regular && c.Path != "" {
+		if err = unix.Fallocate(int(f.Fd()), 0, 0, size); errors.Is(err, unix.EOPNOTSUPP) {
+			err = nil
+		} else if err != nil {
+			_ = f.Truncate(0) // it may have taken part of the space
+			err = fmt.Errorf("cannot take %d bytes for it: %w; free some, or lower journal.size", size, err)
+		}
+	}
+	label := logstore.NewLabel(size, records.NewID())
 	if err == nil {
-		f.header = next
+		err = logstore.Format(f, label)
 	}
-	return err
+	// Its name must outlast a power loss too, and that of a directory made for it.
+	for _, dir := range []string{filepath.Dir(f.path), filepath.Dir(filepath.Dir(f.path))} {
+		if d, unreadable := os.Open(dir); unreadable == nil {
+			if f.Regular && err == nil && (dir == filepath.Dir(f.path) || c.Path == "") {
+				err = d.Sync()
+			}
+			d.Close()
+		}
+	}
+	return label, err
 }
 
-// reclaim moves the batches to the front once dropped ones have left ample room
-// there. Their old place counts until the header names the new one.
-func (f *file) reclaim() error {
-	next, live := f.header, f.header.end-f.header.start
-	if next.start < headerSize+max(2*live, slack) {
-		return nil
+func (f *file) sizeFor(c Config) (int64, error) {
+	var fs unix.Statfs_t
+	switch {
+	case !f.Regular && f.Size < max(c.Size, MinSize):
+		return 0, fmt.Errorf("the device has only %d bytes; name a larger one, or lower journal.size", f.Size)
+	case c.Size != 0:
+		return c.Size, nil
+	case !f.Regular:
+		return min(f.Size, MaxSize), nil
+	case unix.Fstatfs(int(f.Fd()), &fs) != nil:
+		return defaultSize, nil
 	}
-	if _, err := io.CopyN(io.NewOffsetWriter(f.file, headerSize), io.NewSectionReader(f.file, next.start, live), live); err != nil {
-		return err
-	}
-	next.start, next.end = headerSize, headerSize+live
-	if err := f.commit(next); err != nil {
-		return err
-	}
-	// Some of the tail stays, since writing over pages costs less than new ones.
-	if keep := 4 * max(live, slack); f.size > 2*keep {
-		f.size = keep
-		return f.file.Truncate(keep)
-	}
-	return nil
+	return max(MinSize, min(defaultSize, int64(fs.Bavail)*fs.Bsize/4&^(1<<20-1))), nil
 }
 
-func (f *file) seal() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.file == nil || f.header.sealed {
-		return nil
+// intact reports whether the path still leads to this file, with all that was written to it.
+func (f *file) intact() bool {
+	open, err := f.Stat()
+	if err != nil {
+		return false
 	}
-	next := f.header
-	next.sealed = true
-	return f.commit(next)
-}
-
-// settle ends the journal, and makes the file outlast its host.
-func (f *file) settle() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.ended = true
-	if f.file == nil || f.header.boot == (bootID{}) {
-		return nil
-	}
-	if err := f.file.Sync(); err != nil {
-		return err
-	}
-	next := f.header
-	next.boot = bootID{}
-	return errors.Join(f.commit(next), f.file.Sync())
-}
-
-func (f *file) close() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.file != nil {
-		_ = f.file.Close() // it is synced already, or not wanted
-	}
-	f.file, f.ended = nil, true
+	named, err := os.Stat(f.path)
+	f.longest = max(f.longest, open.Size())
+	return err == nil && os.SameFile(open, named) && open.Size() == f.longest
 }

@@ -1,211 +1,181 @@
-// Package held keeps the journals that a node holds: on a shelf, which answers
-// for them, and in files, which outlive the process.
+// Package held keeps the journals that a node holds, its own among them, in a
+// logstore. It gives each call to the file a deadline, and notices when the
+// file fails, is damaged or goes.
 package held
 
 import (
-	"crypto/rand"
-	"crypto/sha256"
+	"cmp"
 	"errors"
 	"fmt"
-	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
 
 	core "github.com/cardd/cardd/internal/core/journal"
-	"github.com/cardd/cardd/internal/leaf/pagebuf"
+	"github.com/cardd/cardd/internal/core/logstore"
 	"github.com/cardd/cardd/internal/leaf/stall"
-	"github.com/cardd/cardd/replication/internal/shelf"
+	"github.com/cardd/cardd/replication/internal/records"
 )
 
 const (
-	// writeTime is short enough for a refusal to reach an owner that still waits.
-	writeTime = time.Second
-	// syncTime bounds the work on all files at a start or a stop.
-	syncTime = 10 * time.Second
-
-	probeName, probeSize = "probe", 1 << 20
+	// callTime is short enough for a refusal to reach an owner that still waits, and so is syncTime.
+	callTime, syncTime = 1500 * time.Millisecond, 9 * time.Second
+	// settleTime is the pause between two looks at the file, and two syncs that nobody asked for.
+	settleTime = time.Second
+	// maxUnsynced bounds what a power loss takes. A sync begins at half of it.
+	maxUnsynced = 6 << 20
+	// loaders is how many logs are read back at once.
+	loaders   = 4
+	probeSize = 256 << 10
 )
 
-// Journals is a shelf whose journals are also in a directory.
+// Config says where journals are held. With neither Dir nor Path that is in memory, or on Medium.
+type Config struct {
+	// Dir has the file, unless Path names another or a device.
+	Dir, Path string
+	Size      int64
+	// Cluster tells this cluster's logs from those that another has left.
+	Cluster func() uint64
+	Log     *zap.Logger
+
+	// Medium and Boot stand in for the file and the kernel's boot ID.
+	Medium logstore.Medium
+	Boot   logstore.Boot
+}
+
+// Journals is a node's side of the journal protocol.
 type Journals struct {
-	*shelf.Shelf
-	dir  string
-	boot bootID
-	log  *zap.Logger
-	// fault is set from a failed write until Mend succeeds.
-	fault   atomic.Pointer[error]
-	mending atomic.Bool
-	loaded  atomic.Bool
+	config Config
+	// store is nil until the file has been opened.
+	store atomic.Pointer[logstore.Store]
+	// fault is set from a failed call until Tend finds that the file works again.
+	fault                             atomic.Pointer[error]
+	leaving, closed, tending, syncing atomic.Bool
+	tasks                             sync.WaitGroup
 
-	mu    sync.Mutex
-	files map[uint64]*file
+	// tending guards these.
+	file     *file
+	tendedAt time.Time
+
+	mu sync.Mutex
+	// written has when each log that this process took last grew, and began when the others came.
+	written map[uint64]time.Time
+	began   time.Time
 }
 
-// Open puts the whole journals in dir back on s. With no dir, there is only s.
-// A directory that fails is a Fault, and no reason not to start.
-func Open(s *shelf.Shelf, dir string, log *zap.Logger) *Journals {
-	return open(s, dir, thisBoot(), log)
-}
-
-func open(s *shelf.Shelf, dir string, boot bootID, log *zap.Logger) *Journals {
-	j := &Journals{Shelf: s, dir: dir, boot: boot, log: log, files: map[uint64]*file{}}
-	if dir != "" {
-		j.mend(j.load)
+// Open fails only if c names a Path that this node has never used, and cannot.
+// Any other failure is a Fault, and no reason not to start.
+func Open(c Config) (*Journals, error) {
+	c.Boot = cmp.Or(c.Boot, thisBoot())
+	j := &Journals{config: c, written: map[uint64]time.Time{}, began: time.Now()}
+	if !j.onFile() && c.Medium == nil {
+		j.config.Medium, j.config.Size = new(memory), memorySize
 	}
-	return j
-}
-
-// thisBoot is never zero. If the kernel does not tell, no later process matches it.
-func thisBoot() bootID {
-	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	if err != nil || len(id) == 0 {
-		id = []byte(rand.Text())
+	used, err := filepath.Join(c.Dir, "elsewhere"), j.tend(j.open)
+	if c.Path == "" || errors.Is(err, stall.ErrStalled) {
+		return j, nil
 	}
-	sum := sha256.Sum256(id)
-	return bootID(sum[:])
-}
-
-func (j *Journals) path(id uint64) string { return filepath.Join(j.dir, fmt.Sprintf("%016x", id)) }
-
-func (j *Journals) load() error {
-	if err := os.MkdirAll(j.dir, 0o700); err != nil || j.loaded.Load() {
-		return err
-	}
-	entries, err := os.ReadDir(j.dir)
-	for _, entry := range entries {
-		if id, notOurs := strconv.ParseUint(entry.Name(), 16, 64); notOurs == nil && j.find(id) == nil {
-			err = errors.Join(err, j.loadOne(id))
+	var before []byte
+	_ = stall.Do(c.Dir, callTime, func() (err error) { // without the note, a failure only stops a start
+		if before, err = os.ReadFile(used); c.Dir != "" && j.Fault() == nil && string(before) != c.Path {
+			err = os.WriteFile(used, []byte(c.Path), 0o600)
 		}
+		return err
+	})
+	if err != nil && string(before) != c.Path {
+		return nil, fmt.Errorf("%s: %w", c.Path, err)
 	}
-	j.loaded.Store(err == nil)
-	return err
+	return j, nil
 }
 
-func (j *Journals) loadOne(id uint64) error {
-	f := &file{path: j.path(id)}
-	data, err := os.ReadFile(f.path)
+func (j *Journals) onFile() bool { return j.config.Dir != "" || j.config.Path != "" }
+
+// Durable reports whether a sync outlasts the process.
+func (j *Journals) Durable() bool {
+	_, volatile := j.config.Medium.(*memory)
+	return !volatile
+}
+
+func (j *Journals) path() string {
+	return cmp.Or(j.config.Path, filepath.Join(j.config.Dir, "journal"))
+}
+
+// open begins with what the medium has, as a new process would.
+func (j *Journals) open() (err error) {
+	var store *logstore.Store
+	j.store.Store(nil)
+	if j.file != nil {
+		j.file.Close()
+	}
+	if j.onFile() {
+		j.file, store, err = openFile(j.config)
+	} else {
+		store, err = openMedium(j.config)
+	}
 	if err != nil {
+		j.file = nil
 		return err
 	}
-	var batches [][]byte
-	if f.header, batches, err = parse(data, id, j.boot); errors.Is(err, errNewer) {
-		return fmt.Errorf("%s: %w", f.path, err)
-	} else if err != nil {
-		j.log.Warn("dropping this node's copy of a journal; its other holders may have theirs", zap.String("file", f.path), zap.Error(err))
-		return os.Remove(f.path)
-	}
-	held := f.header.copy(len(batches))
-	if f.header.sealed {
-		held.State = core.Sealed
-	}
-	if err := j.Restore(id, held, batches); err != nil {
-		return fmt.Errorf("%s: %w", f.path, err)
-	}
-	f.mu.Lock()
-	j.mu.Lock()
-	j.files[id] = f
-	j.mu.Unlock()
-	f.file, err = os.OpenFile(f.path, os.O_RDWR, 0)
-	f.mu.Unlock()
-	return errors.Join(err, f.settle())
+	j.store.Store(store)
+	j.load(store, store.Logs()...)
+	return nil
 }
 
-func (j *Journals) find(id uint64) *file {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.files[id]
-}
-
-// Serve executes a request. A batch is taken only once it is in its file.
-func (j *Journals) Serve(request, reply []byte) []byte { return j.serve(request, reply, true) }
-
-// ServeAnyhow is Serve for batches that are better held in memory than not at all.
-func (j *Journals) ServeAnyhow(request, reply []byte) []byte { return j.serve(request, reply, false) }
-
-func (j *Journals) serve(request, reply []byte, strict bool) []byte {
-	r, err := shelf.Decode(request)
-	if err != nil || j.dir == "" {
-		return j.Shelf.Serve(nil, request, reply)
+func openMedium(c Config) (*logstore.Store, error) {
+	p := make([]byte, logstore.LabelSize)
+	if _, err := c.Medium.ReadAt(p, 0); err != nil {
+		return nil, err
 	}
-	faulty := j.Fault() != nil
-	if faulty && strict && (r.Op == shelf.Append || r.Op == shelf.Ping) {
-		return append(reply, byte(shelf.ErrStorage))
-	}
-	status := len(reply)
-	reply = j.Shelf.Serve(nil, request, reply)
-	switch {
-	case reply[status] != 0:
-	case r.Op == shelf.Append && !faulty:
-		if j.add(r) != nil && strict {
-			return append(reply[:status], byte(shelf.ErrStorage))
+	label, err := logstore.ParseLabel(p)
+	if err != nil {
+		label = logstore.NewLabel(c.Size, records.NewID())
+		if err := logstore.Format(c.Medium, label); err != nil {
+			return nil, err
 		}
-	case r.Op == shelf.Seal && !faulty:
-		// A seal that misses the file still holds: what is read back takes no batches.
-		if f := j.find(r.ID); f != nil {
-			_ = j.try(f.seal)
-		}
-	case r.Op == shelf.Delete:
-		j.remove(r.ID)
 	}
-	return reply
+	return logstore.Open(c.Medium, label, c.Boot)
 }
 
-func (j *Journals) add(r shelf.Request) error {
-	j.mu.Lock()
-	f := j.files[r.ID]
-	if f == nil && r.A == 1 {
-		f = &file{path: j.path(r.ID), header: header{boot: j.boot, id: r.ID, first: 1, start: headerSize, end: headerSize}}
-		j.files[r.ID] = f
-	}
-	j.mu.Unlock()
-	if f == nil {
-		return errEnded
-	}
-	// The request is only lent, and a write that hangs outlasts this call.
-	framed := pagebuf.Empty(batchHeader + len(r.Data))
-	framed.Bytes = frame(framed.Bytes, r.ID, r.A, r.Data)
-	return j.try(func() error {
-		defer framed.Release()
-		return f.add(r.A, r.B, framed.Bytes)
+// load reads logs back in the background, so that a large one holds up nothing else.
+func (j *Journals) load(store *logstore.Store, logs ...logstore.Held) {
+	stop := func() bool { return j.closed.Load() || j.store.Load() != store }
+	j.tasks.Go(func() {
+		var loading errgroup.Group
+		loading.SetLimit(loaders)
+		for _, l := range logs {
+			loading.Go(func() error {
+				if condition, err := store.Load(l.ID, stop); err == nil && condition != core.Whole {
+					j.config.Log.Warn("this node has only part of a journal, after a power loss or damage; its other holders may have the rest",
+						zap.String("log", fmt.Sprintf("%016x", l.ID)), zap.Bool("damaged", condition == core.Partial))
+				}
+				return nil
+			})
+		}
+		_ = loading.Wait()
 	})
 }
 
-// remove may leave the file behind. The next start then finds it an orphan.
-func (j *Journals) remove(id uint64) {
-	j.mu.Lock()
-	f := j.files[id]
-	delete(j.files, id)
-	j.mu.Unlock()
-	if f == nil {
-		return
+// within gives work on the file a deadline. Calls of one kind take turns.
+func (j *Journals) within(kind string, limit time.Duration, work func() ([]byte, error)) (result []byte, err error) {
+	if j.onFile() {
+		result, err = stall.Call(kind+" "+j.path(), limit, work, nil)
+	} else {
+		result, err = work()
 	}
-	_ = j.try(func() error {
-		f.close()
-		if err := os.Remove(f.path); !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		return nil
-	})
-}
-
-func (j *Journals) try(write func() error) error {
-	err := stall.Do(j.dir, writeTime, write)
-	if err != nil && !errors.Is(err, errEnded) {
+	if _, failed := errors.AsType[logstore.MediumError](err); failed || errors.Is(err, stall.ErrStalled) {
 		j.fail(err)
+		return nil, errStorage
 	}
-	return err
+	return result, err
 }
 
 func (j *Journals) fail(err error) {
-	err = fmt.Errorf("this node holds no more write-back journals: %w; free space in data_dir, or mend its disk", err)
+	err = fmt.Errorf("this node holds no more write-back journals: %s: %w; free space there, or mend its disk", j.path(), err)
 	j.fault.Store(&err)
 }
 
@@ -217,59 +187,124 @@ func (j *Journals) Fault() error {
 	return nil
 }
 
-// Mend ends a Fault once the directory takes a journal's worth of bytes again.
-func (j *Journals) Mend() error {
-	if j.Fault() != nil {
-		j.mend(func() error {
-			if err := j.load(); err != nil {
+// Tend syncs what nobody has, opens the file anew if it has been cut short or
+// replaced, and ends a Fault once it takes a batch again. Call it often.
+func (j *Journals) Tend() error {
+	return j.tend(func() error {
+		if j.Fault() == nil && time.Since(j.tendedAt) < settleTime {
+			return nil
+		}
+		j.tendedAt = time.Now()
+		if store := j.store.Load(); store == nil || j.file != nil && !j.file.intact() || errors.Is(store.Check(), logstore.ErrLabel) {
+			if store != nil {
+				j.config.Log.Warn("this node's journal was removed or overwritten; other holders may have their copies", zap.String("path", j.path()))
+			}
+			if err := j.open(); err != nil {
 				return err
 			}
-			probe := filepath.Join(j.dir, probeName)
-			defer os.Remove(probe)
-			return os.WriteFile(probe, make([]byte, probeSize), 0o600)
-		})
-	}
-	return j.Fault()
+		}
+		store := j.store.Load()
+		if j.Fault() != nil {
+			if err := probe(store); err != nil {
+				return err
+			}
+			j.fault.Store(nil)
+		}
+		if store.Usage().Unsettled {
+			return store.Sync()
+		}
+		return nil
+	})
 }
 
-// mend runs check, unless an earlier one still hangs, and takes its word.
-func (j *Journals) mend(check func() error) {
-	if j.mending.Swap(true) {
-		return
+func probe(store *logstore.Store) error {
+	id := records.NewID()
+	_, err := store.Append(logstore.Addition{ID: id, Number: 1, Batch: make([]byte, probeSize)})
+	if err == nil || errors.Is(err, logstore.ErrFull) {
+		err = store.Sync()
 	}
-	err := stall.Do(j.dir, syncTime, func() error {
-		defer j.mending.Store(false)
-		return check()
-	})
-	if errors.Is(err, stall.ErrNotStarted) {
-		j.mending.Store(false)
+	return errors.Join(err, store.Delete(id))
+}
+
+// tend runs work, unless earlier work still hangs.
+func (j *Journals) tend(work func() error) error {
+	if j.tending.Swap(true) {
+		return j.Fault()
+	}
+	run := func() error {
+		defer j.tending.Store(false)
+		return work()
+	}
+	var err error
+	if !j.onFile() {
+		err = run()
+	} else if err = stall.Do(j.path(), syncTime, run); errors.Is(err, stall.ErrNotStarted) {
+		j.tending.Store(false)
 	}
 	if err != nil {
 		j.fail(err)
-	} else {
-		j.fault.Store(nil)
-	}
-}
-
-// Close frees the shelf, and syncs the files, so that they outlast a reboot.
-func (j *Journals) Close() error {
-	err := j.Shelf.Close()
-	j.mu.Lock()
-	files := slices.Collect(maps.Values(j.files))
-	clear(j.files)
-	j.mu.Unlock()
-	if len(files) == 0 {
-		return err
-	}
-	unsynced := stall.Do(j.dir, syncTime, func() (err error) {
-		for _, f := range files {
-			err = errors.Join(err, f.settle())
-			f.close()
-		}
-		return err
-	})
-	if unsynced != nil {
-		j.log.Warn("the journals held here will not outlast a reboot of this host", zap.Error(unsynced))
 	}
 	return err
+}
+
+// syncBehind begins a sync if much is waiting for one.
+func (j *Journals) syncBehind(store *logstore.Store) {
+	if store.Unsynced() < maxUnsynced/2 || j.syncing.Swap(true) {
+		return
+	}
+	go func() {
+		defer j.syncing.Store(false)
+		if err := store.SyncBeyond(maxUnsynced / 4); err != nil {
+			j.fail(err)
+		}
+	}()
+}
+
+// Leave makes the node refuse new logs, and tell owners to end theirs.
+func (j *Journals) Leave() { j.leaving.Store(true) }
+
+// Usage does no I/O.
+func (j *Journals) Usage() (u logstore.Usage) {
+	if store := j.store.Load(); store != nil {
+		u = store.Usage()
+	}
+	return u
+}
+
+// Strangers counts the logs that another cluster has left here. They are never freed.
+func (j *Journals) Strangers() (count int) {
+	if store := j.store.Load(); store != nil && j.config.Cluster() != 0 {
+		for _, l := range store.Logs() {
+			if l.Cluster != 0 && l.Cluster != j.config.Cluster() {
+				count++
+			}
+		}
+	}
+	return count
+}
+
+// Clean reports whether a log here surely has nothing from off to end. It does no I/O.
+func (j *Journals) Clean(id uint64, v core.View, off, end int64) bool {
+	store := j.store.Load()
+	return store != nil && store.Clean(id, v, off, end)
+}
+
+// Close syncs the journals, so that they outlast a reboot.
+func (j *Journals) Close() {
+	if j.closed.Swap(true) {
+		return
+	}
+	err := j.tend(func() error {
+		j.tasks.Wait()
+		if j.file != nil {
+			defer j.file.Close()
+		}
+		if store := j.store.Swap(nil); store != nil {
+			return store.Close()
+		}
+		return nil
+	})
+	if err != nil {
+		j.config.Log.Warn("the journals held here may not outlast a reboot of this host", zap.Error(err))
+	}
 }

@@ -8,10 +8,11 @@ import (
 	"slices"
 
 	core "github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/logstore"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
 
-// A batch, big-endian, encrypted with AES-GCM under the log's own key. The nonce
+// A batch for a holder without an index, big-endian, encrypted with AES-GCM under the log's own key. The nonce
 // is the batch's number, which binds it to its place.
 //
 //	| version 1 | flushed 8 | change ... |
@@ -47,24 +48,26 @@ func appendRequest(buffer []byte, b core.Batch, id uint64, key cipher.AEAD) []by
 	return key.Seal(p[:shelf.HeaderSize], nonce(b.Number), p[shelf.HeaderSize:], nil)
 }
 
-// openBatches decrypts, in place, the result of a Fetch from number first.
-func openBatches(p []byte, first uint64, key cipher.AEAD) ([]core.Batch, error) {
+// openBatches decrypts the result of a Fetch from number first.
+// Only a node is believed if it says that they are indexed, since not all of such a batch has a tag.
+func openBatches(p []byte, first uint64, key cipher.AEAD, fromNode bool) ([]core.Batch, error) {
 	var batches []core.Batch
 	for number := first; len(p) > 0 || number == first; number++ {
-		if len(p) < 4 || int64(binary.BigEndian.Uint32(p)) > int64(len(p)-4) {
-			return nil, core.ErrForged
-		}
-		encrypted := p[4:][:binary.BigEndian.Uint32(p)]
-		p = p[4+len(encrypted):]
-		plain, err := key.Open(encrypted[:0], nonce(number), encrypted, nil)
-		if err != nil {
-			return nil, core.ErrForged
-		}
-		b, err := parseBatch(plain, number)
+		encrypted, rest, err := logstore.CutBatch(p)
 		if err != nil {
 			return nil, err
 		}
-		batches = append(batches, b)
+		var b core.Batch
+		if plain, forged := key.Open(nil, nonce(number), encrypted, nil); forged == nil {
+			b, err = parseBatch(plain, number)
+		} else if err = core.ErrForged; fromNode {
+			// A node of release f751552 that changes a record drops its word on indexing.
+			b, err = logstore.Decode(encrypted, number, key)
+		}
+		if err != nil {
+			return nil, err
+		}
+		batches, p = append(batches, b), rest
 	}
 	return batches, nil
 }

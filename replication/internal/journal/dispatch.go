@@ -34,7 +34,7 @@ func (j *Journal) request(event func(now time.Duration, id uint64) []core.Action
 		}
 		a := j.mail[i]
 		if j.mail = slices.Delete(j.mail, i, i+1); a.Op == core.Done {
-			return fenced(a.Err)
+			return told(a.Err)
 		}
 		j.running++
 		j.run(&a)
@@ -61,6 +61,15 @@ func (j *Journal) dispatch(self uint64, actions []core.Action) {
 		j.keeper.Journaled.Add(total - j.journaled)
 		j.journaled = total
 	}
+	if dirty := j.owner.Dirty(); dirty != j.dirty {
+		j.keeper.Dirty.Add(dirty - j.dirty)
+		j.dirty = dirty
+	}
+	if why := j.owner.Ended(); why != j.ended { //nolint:errorlint // each is logged once
+		if j.ended = why; why != nil {
+			j.keeper.Log.Warn("the journal ends a log, and begins another on the holders that there are", zap.String("volume", j.volume), zap.Error(why))
+		}
+	}
 	if j.owner.State() == core.Stopped {
 		wake = true // for Abandon
 		j.cancel()
@@ -76,10 +85,6 @@ func (j *Journal) dispatch(self uint64, actions []core.Action) {
 
 // start gives an action a goroutine of its own.
 func (j *Journal) start(a core.Action) {
-	if a.Op == core.Release && a.Err != nil {
-		j.keeper.log.Warn("the journal ended; writes go to the disk until it has holders again",
-			zap.String("volume", j.volume), zap.String("reason", a.Err.Error()))
-	}
 	j.running++
 	go func() {
 		j.mu.Lock()
@@ -96,15 +101,10 @@ func (j *Journal) run(a *core.Action) {
 		r = j.perform(j.ctx, a)
 		j.mu.Lock()
 	}
-	if a.Op == core.Destage && r.Err == nil {
-		for _, e := range a.Changes {
-			j.keeper.Destaged.Add(uint64(len(e.Data)))
-		}
-	}
 	sound := j.owner.Fault() == nil
 	j.running--
 	j.dispatch(a.ID, j.owner.Answer(clock.Now(), a, r))
 	if fault := j.owner.Fault(); sound && fault != nil {
-		j.keeper.log.Error("the journal is held up", zap.String("volume", j.volume), zap.Error(fault))
+		j.keeper.Log.Error("the journal is held up", zap.String("volume", j.volume), zap.Error(fault))
 	}
 }

@@ -4,10 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/backend"
 	core "github.com/cardd/cardd/internal/core/journal"
@@ -21,11 +22,13 @@ type Options = core.Options
 
 // Status is replication.JournalStatus.
 type Status struct {
-	Active     bool
-	Reason     string
-	DirtyBytes int64
-	Tolerance  int
-	Holders    []string
+	Active         bool
+	Reason         string
+	DirtyBytes     int64
+	Tolerance      int
+	Holders        []string
+	Age, DrainTime time.Duration
+	Alone          bool
 }
 
 // Journal is one owner's view of a volume: its disk with dirty data on top.
@@ -46,20 +49,28 @@ type Journal struct {
 	// mail has the actions that wait for the goroutines of their requests.
 	mail []core.Action
 	// running counts the actions under way.
-	running   int
+	running int
+	// journaled, dirty and ended are the owner's as the keeper and the log last heard.
 	journaled uint64
+	dirty     int64
+	ended     error
 	// timer wakes the owner at wakeAt.
 	timer  *time.Timer
 	wakeAt time.Duration
 }
 
-// Open replays the volume's unfinished log, if any, and returns its journal.
+// Open takes over the volume's unfinished logs, if any, and returns its journal.
 func (k *Keeper) Open(ctx context.Context, volume string, term uint64, d backend.Disk, o Options) (*Journal, error) {
-	j := &Journal{site: site{keeper: k, volume: volume, term: term, disk: d}, wakeAt: core.Never}
-	if err := j.replay(ctx); err != nil {
+	j := &Journal{site: site{keeper: k, volume: volume, term: term, disk: d, logs: map[uint64]*access{}}, wakeAt: core.Never}
+	replay, err := j.replay(ctx)
+	if err != nil {
 		return nil, fenced(err)
 	}
-	j.owner = core.NewOwner(clock.Now(), &j.site, k.timing, o)
+	j.owner = core.NewOwner(clock.Now(), &j.site, k.timing, o, replay)
+	j.spoilt = func(log uint64, h Holder) {
+		k.Log.Warn("a holder's copy of the journal is damaged", zap.String("volume", volume), zap.String("holder", h.Name))
+		j.step(func(now time.Duration) []core.Action { return j.owner.Spoilt(now, log, h) })
+	}
 	j.cached, _ = d.(backend.CachedReader)
 	j.lender, _ = d.(backend.Lender)
 	j.changed.L = &j.mu
@@ -70,6 +81,7 @@ func (k *Keeper) Open(ctx context.Context, volume string, term uint64, d backend
 			return j.owner.Wake(now)
 		})
 	})
+	j.step(j.owner.Wake)
 	return j, nil
 }
 
@@ -80,72 +92,29 @@ func fenced(err error) error {
 	return err
 }
 
-// Size is the disk's.
-func (j *Journal) Size() int64 { return j.disk.Size() }
+// told is the error of a command. The next term may find a log that this one has lost.
+func told(err error) error {
+	if errors.Is(err, ErrLost) {
+		return fmt.Errorf("%s: %w", err.Error(), backend.ErrUnavailable)
+	}
+	return fenced(err)
+}
 
-func (j *Journal) overlay(dst []core.Extent, off, end int64) (parts []core.Extent, whole bool, err error) {
+// Lost is why the journal has stopped, if that is because no holder could supply a log.
+func (j *Journal) Lost() error {
+	if !j.overlaid.Load() {
+		return nil
+	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	parts, whole, err = j.owner.Overlay(dst, off, end)
-	return parts, whole, fenced(err)
+	if err := j.owner.Err(); errors.Is(err, ErrLost) {
+		return err
+	}
+	return nil
 }
 
-// Read returns the newest acknowledged data.
-func (j *Journal) Read(p []byte, off int64) error {
-	if !j.overlaid.Load() {
-		return j.disk.Read(p, off)
-	}
-	var room [8]core.Extent
-	parts, whole, err := j.overlay(room[:0], off, off+int64(len(p)))
-	if err == nil && !whole {
-		err = j.disk.Read(p, off)
-	}
-	for _, e := range parts {
-		e.Paint(p, off)
-	}
-	return err
-}
-
-// ReadCached is Read, if memory suffices.
-func (j *Journal) ReadCached(p []byte, off int64) bool {
-	if !j.overlaid.Load() {
-		return j.cached != nil && j.cached.ReadCached(p, off)
-	}
-	var room [8]core.Extent
-	parts, whole, err := j.overlay(room[:0], off, off+int64(len(p)))
-	if err != nil || !whole && (j.cached == nil || !j.cached.ReadCached(p, off)) {
-		return false
-	}
-	for _, e := range parts {
-		e.Paint(p, off)
-	}
-	return true
-}
-
-// Lend passes to the disk, while nothing lies over it.
-func (j *Journal) Lend(l *backend.Loan, off, length int64) bool {
-	return !j.overlaid.Load() && j.lender != nil && j.lender.Lend(l, off, length)
-}
-
-// Mapped counts dirty writes as mapped and dirty trims as holes.
-func (j *Journal) Mapped(off, length int64) (run int64, mapped bool, err error) {
-	if j.overlaid.Load() {
-		parts, _, err := j.overlay(nil, off, off+length)
-		if err != nil {
-			return 0, false, err
-		}
-		for _, e := range slices.Backward(parts) {
-			if e.Off == off {
-				return min(length, e.End-off), e.Data != nil, nil
-			}
-			length = min(length, e.Off-off)
-		}
-	}
-	if m, ok := j.disk.(backend.Mapper); ok {
-		return m.Mapped(off, length)
-	}
-	return length, true, nil
-}
+// Size is the disk's.
+func (j *Journal) Size() int64 { return j.disk.Size() }
 
 // Write returns once p is on every holder, or else on the disk.
 func (j *Journal) Write(p []byte, off int64) error {
@@ -178,8 +147,7 @@ func (j *Journal) change(e core.Extent) error {
 	return err
 }
 
-// Flush waits for the disk or, with FlushToPeers and a sound log, only for
-// what went around the log.
+// Flush waits for the disk or the holders, as the options say.
 func (j *Journal) Flush() error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -191,8 +159,8 @@ func (j *Journal) SetOptions(o Options) {
 	j.step(func(now time.Duration) []core.Action { return j.owner.SetOptions(now, o) })
 }
 
-// Drain makes all that was acknowledged durable on the disk and ends the log.
-// The next write begins another.
+// Drain makes all that was acknowledged durable on the disk and ends the logs.
+// Writes go on meanwhile, more slowly, and the next after it begins another log.
 func (j *Journal) Drain(ctx context.Context) error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -224,24 +192,33 @@ func (j *Journal) Abandon() {
 	}
 }
 
-// Status describes the log or, between logs, the one that a write would begin.
+// Status describes the logs or, between them, the one that a write would begin.
 func (j *Journal) Status() Status {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	s := j.owner.Status(clock.Now())
+	k, s := j.keeper, j.owner.Status(clock.Now())
+	status := Status{Active: s.Open != nil || s.Ready, Reason: s.Reason, DirtyBytes: s.DirtyBytes, Age: s.Age, DrainTime: s.DrainTime, Holders: []string{}}
 	var holders []Holder
-	if s.Record != nil {
-		holders, _ = j.keeper.present(s.Record)
+	if s.Open != nil {
+		holders = s.Open.Holders
 	} else if s.Ready {
-		holders = j.keeper.choose(j.volume)
+		if holders, _ = k.choose(j.volume, s.Mode, core.Bare); len(holders) == 0 {
+			status.Active, status.Reason = false, k.whyNoHolders()
+		}
 	}
-	status := Status{Active: s.Active || s.Ready, Reason: s.Reason, DirtyBytes: s.DirtyBytes, Holders: []string{}}
-	if status.Active && len(holders) == 0 {
-		status.Active, status.Reason = false, j.keeper.whyNoHolders()
+	others, _ := k.present(holders)
+	// The tolerance is that of the log with the fewest copies.
+	for _, sound := range s.Ended {
+		if present, _ := k.present(sound); len(present) < len(others) || len(holders) == 0 {
+			if len(holders) > 0 && status.Reason == "" {
+				status.Reason = "some dirty data has lost a holder, and is being copied to another or to the disk"
+			}
+			holders, others = sound, present
+		}
 	}
-	for _, h := range holders {
+	for _, h := range others {
 		status.Holders = append(status.Holders, h.Name)
 	}
-	status.Tolerance = max(0, len(holders)-1)
+	status.Tolerance, status.Alone = max(0, len(others)-1), len(holders) > 0 && len(others) == 0
 	return status
 }

@@ -3,21 +3,12 @@ package journal
 import (
 	"context"
 	"crypto/cipher"
-	"encoding/binary"
 	"fmt"
-
-	"golang.org/x/sync/errgroup"
+	"sync"
 
 	"github.com/cardd/cardd/backend"
 	core "github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/replication/internal/records"
-)
-
-const (
-	// parallelWrites bounds one volume's writes to the disk at a time.
-	parallelWrites = 32
-	// keptBuffer bounds the buffer that a log keeps between batches.
-	keptBuffer = 128 << 10
 )
 
 // site is a volume's way to its disk, holders and record in one term. It is the owner's core.Node.
@@ -26,37 +17,68 @@ type site struct {
 	volume string
 	term   uint64
 	disk   backend.Disk
-	// cipher and buffer serve the current log, which has one Append at a time.
-	cipher cipher.AEAD
-	buffer []byte
+	// spoilt tells the owner of a holder's wrong bytes.
+	spoilt func(log uint64, h Holder)
+
+	logsMu sync.Mutex
+	logs   map[uint64]*access
 }
 
-func (s *site) Propose() *core.Record {
-	holders := s.keeper.choose(s.volume)
+// access is what a site keeps for one log.
+type access struct {
+	key cipher.AEAD
+	// syncs ends when the log is sealed, so that no flush waits on for a holder that has been given up.
+	syncs    context.Context
+	endSyncs context.CancelFunc
+	// worked is the holder that last answered a lookup. The site's lock guards it.
+	worked string
+}
+
+func (s *site) access(r *core.Record) (*access, error) {
+	s.logsMu.Lock()
+	defer s.logsMu.Unlock()
+	if a := s.logs[r.Log]; a != nil {
+		return a, nil
+	}
+	key, err := records.Cipher(r.Key)
+	if err != nil {
+		return nil, err
+	}
+	a := &access{key: key}
+	a.syncs, a.endSyncs = context.WithCancel(context.Background())
+	s.logs[r.Log] = a
+	return a, nil
+}
+
+func (s *site) Propose(mode core.Mode, footing core.Footing) *core.Record {
+	k := s.keeper
+	holders, flush := k.choose(s.volume, mode, footing)
 	if len(holders) == 0 {
 		return nil
 	}
-	r := &core.Record{Term: s.term, Log: records.NewID(), Key: records.NewKey(), Holders: s.keeper.withSelf(holders), Owner: s.keeper.self.Name}
-	s.cipher, _ = records.Cipher(r.Key) // the key's length is right
+	r := &core.Record{Term: s.term, Log: records.NewID(), Key: records.NewKey(), Holders: holders, Owner: k.Self.Name, Indexing: core.NodesIndex, Flush: flush}
+	if k.Hosts.Older() {
+		r.Indexing = core.OwnerIndexes
+	}
 	return r
 }
 
-func (s *site) Review(r *core.Record) (gone, better bool) {
-	holders, all := s.keeper.present(r)
-	return !all, len(holders) < copies && len(s.keeper.choose(s.volume)) > len(holders)
-}
-
-func (s *site) Dirty() int64 { return s.keeper.Dirty.Load() }
-
-func (s *site) Charge(cost int64) bool {
-	if s.keeper.Dirty.Add(cost) > core.NodeBudget {
-		s.Refund(cost)
-		return false
+func (s *site) Review(r *core.Record, mode core.Mode, footing core.Footing) (gone, better bool) {
+	k := s.keeper
+	if _, all := k.present(r.Holders); !all {
+		return true, false
 	}
-	return true
+	if footing == core.Stacked {
+		footing = core.Bare
+	}
+	holders, flush := k.choose(s.volume, mode, footing)
+	return false, len(holders) > len(r.Holders) && flush == r.Flush ||
+		len(holders) > 0 && (flush == mode && r.Flush != mode || r.Indexing != core.NodesIndex && !k.Hosts.Older())
 }
 
-func (s *site) Refund(cost int64) { s.keeper.Dirty.Add(-cost) }
+func (s *site) Spares(r *core.Record, sound []Holder) []Holder {
+	return s.keeper.spares(s.volume, r, sound)
+}
 
 // perform does an action of either machine.
 func (s *site) perform(ctx context.Context, a *core.Action) (r core.Result) {
@@ -64,88 +86,73 @@ func (s *site) perform(ctx context.Context, a *core.Action) (r core.Result) {
 	case core.WriteThrough:
 		r.Err = apply(s.disk, a.Change)
 	case core.FlushDisk:
-		r.Err = s.disk.Flush()
-	case core.Destage:
-		r.Err = destage(ctx, s.disk, a.Changes)
-	case core.Append:
-		r.Replies = s.append(ctx, a.Record, a.Batch)
-	case core.Seal:
-		r.Replies = k.seal(ctx, a.Record)
-	case core.Fetch:
-		r.Batches, r.Err = k.fetch(ctx, a.Record, a.Holder, a.Number)
-	case core.Release:
-		s.buffer = nil
-		k.release(ctx, a.Record)
+		if a.ID != 0 {
+			r.Err = s.disk.Flush()
+		} else {
+			r.Err = settle(ctx, s.disk)
+		}
+	case core.Restore:
+		if r.Err = applyAll(ctx, s.disk, a.Changes); r.Err == nil {
+			r.Err = settle(ctx, s.disk)
+		}
+	case core.Mend:
+		next, err := k.mend(ctx, a)
+		r.Next, r.Err = int64(next), err
 	case core.Accuse:
-		k.hosts.Accuse(a.Record.Holders[a.Holder])
+		k.Hosts.Accuse(a.Record.Holders[a.Holder])
 	case core.LookUp:
 		r.Record, r.Err = k.lookUp(ctx, s.volume)
-	case core.Enter, core.Erase, core.EraseReplayed, core.MarkLost:
-		edited := *a // or every action would escape to the heap
-		if r.Err = k.update(ctx, s.volume, edited.Edit); r.Err != nil && a.Op == core.Erase {
+	case core.Enter, core.MarkLost:
+		edit := *a // or every action would escape to the heap
+		if r.Err = k.update(ctx, s.volume, edit.Edit); r.Err != nil && a.Op == core.Enter {
 			r.Err = fmt.Errorf("%w: %w", r.Err, backend.ErrUnavailable)
 		}
-		*a = edited
-	case core.Note:
-		k.noteFinished(a.Record.Log)
-	case core.Forget:
-		k.forgetFinished(a.Record.Log)
-	case core.Bequeath:
-		k.noteFinished(a.Record.Log)
-		k.bequeath(a.Record.Log)
-	case core.KeepRemains:
-		k.keepRemains(s.volume, a.Record, a.Changes)
+	default:
+		return s.performOnLog(ctx, a)
 	}
 	return r
 }
 
-func (s *site) append(ctx context.Context, r *core.Record, b core.Batch) []core.Reply {
-	request := appendRequest(s.buffer, b, r.Log, s.cipher)
-	if cap(request) <= keptBuffer {
-		s.buffer = request
+// performOnLog is perform for the actions that need the log's access.
+func (s *site) performOnLog(ctx context.Context, a *core.Action) (r core.Result) {
+	log, err := s.access(a.Record)
+	if err != nil {
+		return failed(a, err)
 	}
-	replies := make([]core.Reply, len(r.Holders))
-	for i, a := range s.keeper.ask(ctx, r.Holders, request) {
-		replies[i] = core.Reply{Err: a.err, Leaving: a.err == nil && (len(a.result) == 0 || a.result[0] != 0)}
-		if len(a.result) == 9 {
-			replies[i].Share = max(1, int64(binary.BigEndian.Uint64(a.result[1:])))
+	switch k := s.keeper; a.Op {
+	case core.Append:
+		r.Replies = k.append(ctx, a.Record, a.Batch, log.key)
+	case core.Sync:
+		defer context.AfterFunc(ctx, log.endSyncs)()
+		r.Replies = k.sync(log.syncs, a.Record)
+	case core.Seal:
+		log.endSyncs()
+		r.Replies = k.seal(ctx, a)
+	case core.Destage:
+		r.Next, r.Cost, r.Err = s.destage(ctx, a)
+	case core.Fetch:
+		h := a.Record.Holders[a.Holder]
+		var p []byte
+		if p, r.Err = k.fetch(ctx, a.Record, h, a.Number); r.Err == nil {
+			r.Batches, r.Err = openBatches(p, a.Number, log.key, !h.Volunteer)
+		}
+	case core.Release:
+		log.endSyncs()
+		k.release(ctx, a.Record)
+		s.logsMu.Lock()
+		defer s.logsMu.Unlock()
+		delete(s.logs, a.Record.Log)
+	}
+	return r
+}
+
+// failed is the result of an action that could not begin.
+func failed(a *core.Action, err error) core.Result {
+	r := core.Result{Err: err}
+	if a.Record != nil {
+		for range a.Record.Holders {
+			r.Replies = append(r.Replies, core.Reply{Err: err})
 		}
 	}
-	return replies
-}
-
-func apply(d backend.Disk, e core.Extent) error {
-	if e.Data == nil {
-		return d.Trim(e.Off, e.End-e.Off)
-	}
-	return d.Write(e.Data, e.Off)
-}
-
-// destage makes x durable on d. No two extents overlap, so order is free. It
-// starts nothing once ctx has ended, and returns only when d is left alone.
-func destage(ctx context.Context, d backend.Disk, x core.Extents) error {
-	writes, writing := errgroup.WithContext(ctx)
-	writes.SetLimit(parallelWrites)
-	for len(x) > 0 && writing.Err() == nil {
-		run := x[:x.Neighbours()]
-		x = x[len(run):]
-		writes.Go(func() error {
-			e := run.Merged()
-			if err := writing.Err(); err != nil {
-				return err
-			}
-			return apply(d, e)
-		})
-	}
-	if err := writes.Wait(); err != nil {
-		return err
-	}
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	if err := d.Flush(); err != nil {
-		// A file that failed a flush works again only once it is reopened.
-		return fmt.Errorf("%w: %w", err, backend.ErrUnavailable)
-	}
-	return nil
+	return r
 }

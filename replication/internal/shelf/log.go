@@ -10,17 +10,12 @@ import (
 // journalRoom is the memory that must be left for a new journal to begin.
 const journalRoom = 1 << 20
 
-// restoredIdle is how soon List offers a restored journal, which nobody writes.
-const restoredIdle = 8 * time.Second
-
 // log has the bytes of a journal's batches, and is never empty.
 type log struct {
 	rope
 	copy    core.Copy
 	sizes   []int
 	written time.Time
-	// restored says that an earlier process took the batches.
-	restored bool
 }
 
 // log returns a journal, which is absent if the shelf does not have it.
@@ -47,31 +42,6 @@ func (s *Shelf) lastingBytes() int64 {
 		used -= t.used
 	}
 	return used
-}
-
-// Restore puts back a journal's batches.
-func (s *Shelf) Restore(id uint64, held core.Copy, batches [][]byte) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	l := &log{copy: held, restored: true, written: time.Now()}
-	l.copy.Restart()
-	size := 0
-	for _, batch := range batches {
-		l.sizes, size = append(l.sizes, len(batch)), size+len(batch)
-	}
-	switch {
-	case s.arena.memory == nil:
-		return ErrLeaving
-	case size == 0 || s.logs[id] != nil:
-		return ErrMalformed
-	case !s.makeRoom(Footprint(size)):
-		return ErrFull
-	}
-	for _, batch := range batches {
-		l.add(s.arena, batch)
-	}
-	s.logs[id] = l
-	return nil
 }
 
 func (s *Shelf) append(r Request, reply []byte) ([]byte, error) {
@@ -123,7 +93,7 @@ func (s *Shelf) fetch(r Request, reply []byte) ([]byte, error) {
 	}
 	start := len(reply)
 	for _, size := range l.sizes[skip:] {
-		if len(reply) > start && len(reply)-start+size > fetchBytes {
+		if len(reply) > start && len(reply)-start+size > FetchBytes {
 			break
 		}
 		reply = binary.BigEndian.AppendUint32(reply, uint32(size))

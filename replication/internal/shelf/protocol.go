@@ -1,6 +1,6 @@
 // Package shelf is memory lent to other machines, and the requests that use
-// it. A volunteer holds shards and journals; a node holds journals only. All
-// of it arrives encrypted.
+// it. A volunteer holds shards and journals; a node answers the requests for
+// journals from a file. All data arrives encrypted.
 package shelf
 
 import (
@@ -26,8 +26,8 @@ const (
 	MaxShards = 16
 	// AskShare is explained at Append.
 	AskShare = 1
-	// fetchBytes is where Fetch stops adding batches.
-	fetchBytes = 512 << 10
+	// FetchBytes is where Fetch stops adding batches.
+	FetchBytes = 512 << 10
 )
 
 // Op says what a request asks for.
@@ -54,6 +54,21 @@ const (
 	Fetch Op = 7
 	// List returns the IDs of lasting things not written for A seconds.
 	List Op = 8
+
+	// Only a node knows the rest, which are for logs with an index.
+
+	// Log is Append for a batch of logstore.Encode.
+	Log Op = 9
+	// Sync makes the batches so far durable.
+	Sync Op = 10
+	// Survey is Seal and Sync, and returns a summary. If the copy has batch A, it drops those through B.
+	Survey Op = 11
+	// Lookup answers the query in data.
+	Lookup Op = 12
+	// Import adds what another holder's Fetch returned, from batch A on, and drops those through B.
+	Import Op = 13
+	// Doubt has the holder read and check its copy again.
+	Doubt Op = 14
 )
 
 // Request is one operation on a shelf.
@@ -80,15 +95,19 @@ const (
 	ErrMalformed Refusal = 5
 	ErrVersion   Refusal = 6
 	ErrStorage   Refusal = 7
+	ErrLoading   Refusal = 8
+	ErrNoRoom    Refusal = 9
+	ErrUnfit     Refusal = 10
 )
 
 // meanings has the refusals that stand for a rule of core.Copy.
-var meanings = map[Refusal]error{ErrMissing: core.ErrMissing, ErrSealed: core.ErrSealed}
+var meanings = map[Refusal]error{ErrMissing: core.ErrMissing, ErrSealed: core.ErrSealed, ErrLoading: core.ErrLoading}
 
 // Unwrap returns what r means to the journal's state machines, if anything.
 func (r Refusal) Unwrap() error { return meanings[r] }
 
-func refusalOf(err error) Refusal {
+// RefusalOf is the status that tells of err.
+func RefusalOf(err error) Refusal {
 	if r, ok := errors.AsType[Refusal](err); ok {
 		return r
 	}
@@ -113,7 +132,13 @@ func (r Refusal) Error() string {
 	case ErrMalformed:
 		return "it did not understand the request"
 	case ErrStorage:
-		return "its data_dir is full or failing"
+		return "the disk of its journal is full or failing"
+	case ErrLoading:
+		return core.ErrLoading.Error()
+	case ErrNoRoom:
+		return "its journal is full; raise journal.size there"
+	case ErrUnfit:
+		return "its copy of the journal is damaged or incomplete"
 	case ErrVersion:
 		return "it runs an incompatible version of cardd"
 	}

@@ -142,7 +142,7 @@ func (s *Shelf) Serve(t *Tenant, request, reply []byte) []byte {
 		reply, err = s.execute(t, r, reply)
 	}
 	if err != nil {
-		return append(reply[:status], byte(refusalOf(err)))
+		return append(reply[:status], byte(RefusalOf(err)))
 	}
 	return reply
 }
@@ -234,20 +234,16 @@ func (s *Shelf) delete(t *Tenant, r Request) error {
 
 func (s *Shelf) list(idle time.Duration, reply []byte) []byte {
 	end := len(reply) + MaxData
-	add := func(id uint64, written time.Time, idle time.Duration) {
+	add := func(id uint64, written time.Time) {
 		if time.Since(written) >= idle && len(reply) < end {
 			reply = binary.BigEndian.AppendUint64(reply, id)
 		}
 	}
 	for id, l := range s.logs {
-		if l.restored {
-			add(id, l.written, min(idle, restoredIdle))
-		} else {
-			add(id, l.written, idle)
-		}
+		add(id, l.written)
 	}
 	for at, held := range s.lasting.shards {
-		add(at.stripe, held.written, idle)
+		add(at.stripe, held.written)
 	}
 	return reply
 }

@@ -120,7 +120,9 @@ function writes(volume) {
   if (volume.read_only) return "read-only";
   if (!journal) return "write-through";
   if (!journal.active) return ["write-through for now", note(journal.reason)];
-  return ["write-back", note(`${bytes(journal.dirty_bytes)} dirty`), note(`survives the owner and ${count(journal.tolerance, "holder")}`)];
+  const backlog = journal.drain_seconds >= 1 ? `, ${Math.round(journal.dirty_seconds)} s old, ${Math.round(journal.drain_seconds)} s to drain` : "";
+  const tolerance = journal.alone ? "only on its owner" : `survives the owner and ${count(journal.tolerance, "holder")}`;
+  return ["write-back", note(`${bytes(journal.dirty_bytes)} dirty${backlog}`), note(tolerance)];
 }
 
 function sessions(volume) {

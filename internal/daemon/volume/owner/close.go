@@ -13,30 +13,11 @@ import (
 )
 
 const (
-	// secureLimit is how long a planned change waits for its first flush.
-	secureLimit     = 20 * time.Second
 	abandonLimit    = time.Second
 	maxCarriedHints = 1 << 15
 )
 
 var errAbandoned = errors.New("this node no longer serves the volume")
-
-// secure stores what only this stack can.
-func (s *Stack) secure() error {
-	if err := s.Chain.Trouble(); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(s.Volume.k.leaseContext(), secureLimit)
-	defer cancel()
-	drained := make(chan error, 1)
-	go func() { drained <- s.journal.Drain(ctx) }() // the stack's end ends it
-	select {
-	case err := <-drained:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
 
 // close ends the stack in order: commands drained, leases recalled, data durable.
 func (s *Stack) close(a ownership.Close) (*ownership.Closed, error) {
@@ -48,7 +29,7 @@ func (s *Stack) close(a ownership.Close) (*ownership.Closed, error) {
 		return nil, s.Chain.Close()
 	}
 	s.beginWrite(readlease.All)
-	err := s.journal.Close()
+	err := s.closeJournal(a)
 	if err == nil {
 		err = s.Chain.Flush()
 	}

@@ -104,7 +104,13 @@ func (k *Keeper) Hold(ctx context.Context, name string, work func(*Hold) error) 
 }
 
 // Move hands a volume to node. With pin it stays there whatever its I/O does.
+// A move to its own owner drains the journal.
 func (k *Keeper) Move(ctx context.Context, name, node string, pin bool) error {
+	if node == k.Node {
+		if err := k.DrainAhead(ctx, name); err != nil {
+			return err
+		}
+	}
 	return k.Hold(ctx, name, func(h *Hold) error { return h.EndTerm(ownership.Succession{To: node, Manual: true, Pin: pin}) })
 }
 

@@ -21,6 +21,11 @@ func (h host) Lease() (epoch uint64, held bool) {
 
 func (h host) Trouble() (lost bool, why error) {
 	chain := h.v.opened.Chain
+	if journal := h.v.opened.journal; journal != nil {
+		if why = journal.Lost(); why != nil {
+			return true, why
+		}
+	}
 	lost = chain.Lost() // first, so that a chain that is lost comes with its reason
 	return lost, chain.Trouble()
 }

@@ -38,7 +38,7 @@ func (v *Volume) perform(action ownership.Action, serving *Stack) ownership.Even
 	case ownership.Probe:
 		done.Err = v.probe(a.Node, a.Manual)
 	case ownership.Secure:
-		done.Err = serving.secure()
+		done.Err = serving.secure(a)
 	case ownership.Close:
 		v.stack.Store(nil)
 		done.Closed, done.Err = serving.close(a)

@@ -36,6 +36,8 @@ type Stack struct {
 	tuning  atomic.Pointer[tuning]
 	medium  *medium
 	journal *replication.Journal // nil if read-only
+	// secured says that Secure has succeeded.
+	secured bool
 
 	leasing sync.Mutex
 	grants  readlease.Grants
@@ -59,7 +61,7 @@ func tuningOf(record *catalog.Volume) tuning {
 	settings := &record.Settings
 	return tuning{
 		cache:    CacheOptions(record),
-		journal:  replication.JournalOptions{WriteBack: settings.Write == "back", FlushToPeers: settings.Flush == "peers"},
+		journal:  replication.JournalOptions{WriteBack: settings.Write == "back", FlushToPeers: settings.Flush == "peers", FlushToJournal: settings.Flush == "journal"},
 		prefetch: settings.Prefetch != "off",
 	}
 }
@@ -113,12 +115,13 @@ func (s *Stack) Within(ctx context.Context, step func() error) error {
 	return step()
 }
 
-// WriteBack describes the journal, if the volume's settings ask for one.
+// WriteBack describes the journal, if the volume's settings ask for one or it has yet to drain.
 func (s *Stack) WriteBack() (status replication.JournalStatus, wanted bool) {
-	if s.journal == nil || !s.tuning.Load().journal.WriteBack {
+	if s.journal == nil {
 		return status, false
 	}
-	return s.journal.Status(), true
+	status = s.journal.Status()
+	return status, s.tuning.Load().journal.WriteBack || status.DirtyBytes > 0
 }
 
 // Journaling reports whether a write to a writable volume would go to the journal now.

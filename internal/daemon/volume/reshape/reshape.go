@@ -35,6 +35,9 @@ func (r *Reshaper) Resize(ctx context.Context, name string, size int64) error {
 
 // Snapshot seals a volume's top layer under a name, and opens a new one.
 func (r *Reshaper) Snapshot(ctx context.Context, name, snapshot string) error {
+	if err := r.k.DrainAhead(ctx, name); err != nil {
+		return err
+	}
 	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
 		state := r.k.Cluster.State()
 		record := state.Volumes[name]

@@ -36,7 +36,10 @@ func (router *Router) Reports(name string) map[string]Report {
 			report.Open = true
 			report.Failing, report.Degraded, report.Notice = text(s.Chain.Trouble()), text(v.Damage()), text(layering.CheckSettled(volumes.State, *v.Record()))
 			if status, wanted := s.WriteBack(); wanted {
-				report.WriteBack = new(api.WriteBack(status))
+				report.WriteBack = &api.WriteBack{
+					Active: status.Active, Reason: status.Reason, DirtyBytes: status.DirtyBytes, Tolerance: status.Tolerance, Holders: status.Holders,
+					DirtySeconds: status.Age.Seconds(), DrainSeconds: status.DrainTime.Seconds(), Alone: status.Alone,
+				}
 			}
 		}
 		if err := v.Problem(); err != nil {
