@@ -60,6 +60,8 @@ func (o Op) Answered() bool { return o >= WriteThrough }
 type Action struct {
 	Op   Op
 	Anew bool
+	// Eager asks the holders of an Append to sync it too, if that is quick.
+	Eager bool
 	// call tells the answer to this action from that to any other.
 	call uint64
 	ID   uint64
@@ -129,6 +131,6 @@ type Reply struct {
 	Leaving bool
 	// Share is how many bytes the log should stay within, or zero if the holder does not say.
 	Share int64
-	// Summary answers Seal. A holder without an index gives only Last.
+	// Summary answers Seal. A holder without an index gives only Last, and an Eager Append only Synced.
 	Summary
 }

@@ -39,6 +39,10 @@ type log struct {
 	spans []span
 	cost  int64
 
+	// unflushed counts the batches with changes since the last flush, and commits says that there was just one before that.
+	unflushed int
+	commits   bool
+
 	began, ackedAt, changedAt time.Duration
 	repair
 }
@@ -172,6 +176,10 @@ func (o *Owner) send() {
 	for i := range l.sent {
 		a.ID, a.Changes[i] = l.sent[i].id, l.sent[i].part
 	}
+	// A database flushes after each write. Syncing with the write spares the flush its round trip.
+	if n > 0 {
+		a.Eager, l.unflushed = l.commits && l.unflushed == 0 && l.record.Flush == ToJournal, l.unflushed+1
+	}
 	l.appending = o.ask(a)
 }
 
@@ -206,6 +214,9 @@ func (o *Owner) appended(l *log, b Batch, replies []Reply) {
 	case all:
 		o.allot(l, replies)
 		o.acknowledge(l, b)
+		if !slices.ContainsFunc(replies, func(r Reply) bool { return !r.Synced }) {
+			l.synced = b.Number
+		}
 	default:
 		o.reject(l.sent)
 	}

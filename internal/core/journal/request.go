@@ -48,7 +48,10 @@ func (o *Owner) Flush(now time.Duration, id uint64) []Action {
 	o.at(now)
 	r := request{id: id, flush: true}
 	if n := len(o.logs); n > 0 {
-		r.serial, r.target = o.logs[n-1].serial, o.logs[n-1].lastChange
+		l := o.logs[n-1]
+		if r.serial, r.target = l.serial, l.lastChange; l.unflushed > 0 {
+			l.commits, l.unflushed = l.unflushed == 1, 0
+		}
 	}
 	o.serve(r)
 	return o.advance()

@@ -140,10 +140,26 @@ func (s *Store) writeRecord(l *log, a Addition, spare int64) error {
 		return err
 	}
 	s.mu.Lock()
-	stream := s.stream(l)
+	stream, end := s.stream(l), l.tail+int64(len(p))
+	primes := l.commits && end > l.primed && len(p) < primeStep/4
+	if end > l.primed {
+		l.commits = false
+	}
 	s.mu.Unlock()
+	if primes {
+		l.primed = min(end+primeStep, stream.end())
+		if err := stream.each(zeros[:l.primed-end], end, s.write); err != nil {
+			return err
+		}
+	}
 	return stream.each(p, l.tail, s.write)
 }
+
+// A file system syncs twice as fast where it need not note that blocks are in
+// use. So a log that is synced in small steps has zeros written ahead of it.
+const primeStep = 256 << 10
+
+var zeros [primeStep]byte
 
 // took notes the record at the tail, which makes the copy next. It needs the lock.
 func (l *log) took(next journal.Copy, size int, pieces []piece, time int64) {

@@ -75,6 +75,9 @@ type log struct {
 	// segments has those from the place base on. tail is where the next record goes.
 	segments   []int32
 	base, tail int64
+	// primed is how far zeros have been written ahead of the tail, and commits says that it is worth it.
+	primed  int64
+	commits bool
 	// marks has the head, and from there a record every markStep.
 	marks      []mark
 	cost       int64

@@ -54,6 +54,7 @@ func (s *Store) SyncLog(id uint64) error {
 		return err
 	}
 	wanted := l.copy.Last
+	l.commits = wanted > 1
 	s.mu.Unlock()
 	return s.sync(func() (bool, error) {
 		if l.unsound {

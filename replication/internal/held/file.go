@@ -2,7 +2,6 @@ package held
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
@@ -48,7 +47,7 @@ func thisBoot() logstore.Boot {
 
 // openFile opens the store in c's file. It makes one only where nothing can be lost.
 func openFile(c Config) (_ *file, _ *logstore.Store, err error) {
-	path := cmp.Or(c.Path, filepath.Join(c.Dir, "journal"))
+	path := c.path()
 	if c.Dir != "" {
 		if err := os.MkdirAll(c.Dir, 0o700); err != nil {
 			return nil, nil, err

@@ -48,9 +48,12 @@ type Config struct {
 	Boot   logstore.Boot
 }
 
+func (c Config) path() string { return cmp.Or(c.Path, filepath.Join(c.Dir, "journal")) }
+
 // Journals is a node's side of the journal protocol.
 type Journals struct {
 	config Config
+	path   string
 	// store is nil until the file has been opened.
 	store atomic.Pointer[logstore.Store]
 	// fault is set from a failed call until Tend finds that the file works again.
@@ -72,7 +75,7 @@ type Journals struct {
 // Any other failure is a Fault, and no reason not to start.
 func Open(c Config) (*Journals, error) {
 	c.Boot = cmp.Or(c.Boot, thisBoot())
-	j := &Journals{config: c, written: map[uint64]time.Time{}, began: time.Now()}
+	j := &Journals{config: c, path: c.path(), written: map[uint64]time.Time{}, began: time.Now()}
 	if !j.onFile() && c.Medium == nil {
 		j.config.Medium, j.config.Size = new(memory), memorySize
 	}
@@ -99,10 +102,6 @@ func (j *Journals) onFile() bool { return j.config.Dir != "" || j.config.Path !=
 func (j *Journals) Durable() bool {
 	_, volatile := j.config.Medium.(*memory)
 	return !volatile
-}
-
-func (j *Journals) path() string {
-	return cmp.Or(j.config.Path, filepath.Join(j.config.Dir, "journal"))
 }
 
 // open begins with what the medium has, as a new process would.
@@ -160,22 +159,30 @@ func (j *Journals) load(store *logstore.Store, logs ...logstore.Held) {
 	})
 }
 
-// within gives work on the file a deadline. Calls of one kind take turns.
-func (j *Journals) within(kind string, limit time.Duration, work func() ([]byte, error)) (result []byte, err error) {
-	if j.onFile() {
-		result, err = stall.Call(kind+" "+j.path(), limit, work, nil)
-	} else {
-		result, err = work()
+// call gives work on the file a deadline. Calls of one kind take turns.
+func (j *Journals) call(kind string, limit time.Duration, work func() ([]byte, error)) ([]byte, error) {
+	if !j.onFile() {
+		return work()
 	}
+	return stall.Call(kind+" "+j.path, limit, work, nil)
+}
+
+// within is call for work whose failure is a Fault.
+func (j *Journals) within(kind string, limit time.Duration, work func() ([]byte, error)) ([]byte, error) {
+	result, err := j.call(kind, limit, work)
+	return result, j.judge(err)
+}
+
+func (j *Journals) judge(err error) error {
 	if _, failed := errors.AsType[logstore.MediumError](err); failed || errors.Is(err, stall.ErrStalled) {
 		j.fail(err)
-		return nil, errStorage
+		return errStorage
 	}
-	return result, err
+	return err
 }
 
 func (j *Journals) fail(err error) {
-	err = fmt.Errorf("this node holds no more write-back journals: %s: %w; free space there, or mend its disk", j.path(), err)
+	err = fmt.Errorf("this node holds no more write-back journals: %s: %w; free space there, or mend its disk", j.path, err)
 	j.fault.Store(&err)
 }
 
@@ -197,7 +204,7 @@ func (j *Journals) Tend() error {
 		j.tendedAt = time.Now()
 		if store := j.store.Load(); store == nil || j.file != nil && !j.file.intact() || errors.Is(store.Check(), logstore.ErrLabel) {
 			if store != nil {
-				j.config.Log.Warn("this node's journal was removed or overwritten; other holders may have their copies", zap.String("path", j.path()))
+				j.config.Log.Warn("this node's journal was removed or overwritten; other holders may have their copies", zap.String("path", j.path))
 			}
 			if err := j.open(); err != nil {
 				return err
@@ -238,7 +245,7 @@ func (j *Journals) tend(work func() error) error {
 	var err error
 	if !j.onFile() {
 		err = run()
-	} else if err = stall.Do(j.path(), syncTime, run); errors.Is(err, stall.ErrNotStarted) {
+	} else if err = stall.Do(j.path, syncTime, run); errors.Is(err, stall.ErrNotStarted) {
 		j.tending.Store(false)
 	}
 	if err != nil {

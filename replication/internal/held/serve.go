@@ -3,6 +3,7 @@ package held
 import (
 	"encoding/binary"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	core "github.com/cardd/cardd/internal/core/journal"
@@ -97,31 +98,43 @@ func (j *Journals) add(store *logstore.Store, r shelf.Request) ([]byte, error) {
 	data := pagebuf.Get(len(r.Data))
 	copy(data.Bytes, r.Data)
 	a := logstore.Addition{ID: r.ID, Number: r.A, Flushed: r.B, Batch: data.Bytes, Indexed: r.Op != shelf.Append, Cluster: j.config.Cluster(), Time: now.UnixNano()}
-	return j.within("a write to", callTime, func() (result []byte, err error) {
+	var written atomic.Pointer[[]byte]
+	result, err := j.call("a write to", callTime, func() ([]byte, error) {
 		defer data.Release()
-		defer j.syncBehind(store)
-		if store.Unsynced() > maxUnsynced {
-			if err := store.SyncBeyond(maxUnsynced); err != nil {
-				return nil, err
-			}
+		result, err := j.write(store, r.Op, a)
+		if err != nil || r.Shard&shelf.AskShare == 0 {
+			return result[:min(1, len(result))], err
 		}
-		if r.Op == shelf.Import {
-			return nil, importAll(store, a)
+		if r.Shard&shelf.AskSync != 0 {
+			written.Store(new(result))
+			return append(result, 1), store.SyncLog(r.ID)
 		}
-		share, err := store.Append(a)
-		if errors.Is(err, logstore.ErrFull) { // two syncs free what has been dropped
-			if err = errors.Join(store.Sync(), store.Sync()); err == nil {
-				share, err = store.Append(a)
-			}
-		}
-		if result = []byte{0}; j.leaving.Load() {
-			result[0] = 1
-		}
-		if r.Shard == shelf.AskShare {
-			result = binary.BigEndian.AppendUint64(result, uint64(share))
-		}
-		return result, err
+		return result, nil
 	})
+	// A sync that is only slow is left to the flush, which has more patience.
+	if unsynced := written.Load(); unsynced != nil && errors.Is(err, stall.ErrStalled) {
+		return *unsynced, nil
+	}
+	return result, j.judge(err)
+}
+
+func (j *Journals) write(store *logstore.Store, op shelf.Op, a logstore.Addition) ([]byte, error) {
+	defer j.syncBehind(store)
+	if store.Unsynced() > maxUnsynced {
+		if err := store.SyncBeyond(maxUnsynced); err != nil {
+			return nil, err
+		}
+	}
+	if op == shelf.Import {
+		return nil, importAll(store, a)
+	}
+	share, err := store.Append(a)
+	if errors.Is(err, logstore.ErrFull) { // two syncs free what has been dropped
+		if err = errors.Join(store.Sync(), store.Sync()); err == nil {
+			share, err = store.Append(a)
+		}
+	}
+	return appendFields([]byte{byte(bit(j.leaving.Load()))}, uint64(share)), err
 }
 
 func importAll(store *logstore.Store, a logstore.Addition) (err error) {
@@ -138,10 +151,8 @@ func (j *Journals) seal(store *logstore.Store, r shelf.Request) ([]byte, error) 
 		return nil, err
 	}
 	// A copy that cannot be synced can still be read, and its summary says so.
-	if work := func() error { return store.SyncLog(r.ID) }; r.Op == shelf.Survey && j.onFile() {
-		_ = stall.Do("a sync of "+j.path(), callTime, work)
-	} else if r.Op == shelf.Survey {
-		_ = work()
+	if r.Op == shelf.Survey {
+		_, _ = j.call("a sync of", callTime, func() ([]byte, error) { return nil, store.SyncLog(r.ID) })
 	}
 	summary, err := store.Summary(r.ID, time.Now().UnixNano())
 	switch {

@@ -62,7 +62,8 @@ func (k *Keeper) release(ctx context.Context, r *core.Record) {
 }
 
 // append encodes b in each of the two ways that its holders need.
-func (k *Keeper) append(ctx context.Context, r *core.Record, b core.Batch, key cipher.AEAD) []core.Reply {
+func (k *Keeper) append(ctx context.Context, a *core.Action, key cipher.AEAD) []core.Reply {
+	r, b := a.Record, a.Batch
 	size := int64(shelf.HeaderSize + 64)
 	for _, e := range b.Changes {
 		size += int64(len(e.Data)) + e.Cost()/64
@@ -77,6 +78,9 @@ func (k *Keeper) append(ctx context.Context, r *core.Record, b core.Batch, key c
 		defer buffer.Release() //nolint:gocritic // there are two at most
 		if indexed {
 			header := shelf.Request{Op: shelf.Log, Lasting: true, Shard: shelf.AskShare, ID: r.Log, A: b.Number, B: b.Flushed}
+			if a.Eager {
+				header.Shard |= shelf.AskSync
+			}
 			requests[indexed] = logstore.Encode(header.Encode(buffer.Bytes), b, key)
 		} else {
 			requests[indexed] = appendRequest(buffer.Bytes, b, r.Log, key)
@@ -86,7 +90,8 @@ func (k *Keeper) append(ctx context.Context, r *core.Record, b core.Batch, key c
 	each(ctx, k.timing.Holder, len(replies), func(ctx context.Context, i int) {
 		result, err := k.call(ctx, r.Holders[i], requests[r.Indexes(r.Holders[i])])
 		replies[i] = core.Reply{Err: err, Leaving: err == nil && (len(result) == 0 || result[0] != 0)}
-		if len(result) == 9 {
+		if len(result) >= 9 {
+			replies[i].Synced = a.Eager && len(result) == 10 && result[9] == 1
 			replies[i].Share = max(1, int64(binary.BigEndian.Uint64(result[1:])))
 		}
 	})

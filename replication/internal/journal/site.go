@@ -121,7 +121,7 @@ func (s *site) performOnLog(ctx context.Context, a *core.Action) (r core.Result)
 	}
 	switch k := s.keeper; a.Op {
 	case core.Append:
-		r.Replies = k.append(ctx, a.Record, a.Batch, log.key)
+		r.Replies = k.append(ctx, a, log.key)
 	case core.Sync:
 		defer context.AfterFunc(ctx, log.endSyncs)()
 		r.Replies = k.sync(log.syncs, a.Record)
