@@ -27,7 +27,7 @@ const (
 	Restore
 	// Append gives Batch to every holder, for Replies. Request ID, if any, waits for nothing else.
 	Append
-	// Sync makes all batches so far durable on every holder, for Replies. ID is as for Append.
+	// Sync makes all batches so far durable on every holder that Syncs, for Replies. ID is as for Append.
 	Sync
 	// Seal ends the log for good and syncs it on every holder, for Replies. One
 	// that has batch Number drops those up to Flushed.

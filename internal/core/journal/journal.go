@@ -20,8 +20,8 @@
 //  5. From a log's first change until the catalog drops it, no write goes
 //     around it, nor does a newer log reach the disk. So a log never puts older
 //     data over newer.
-//  6. A flush of a ToJournal log is answered only once every holder has synced
-//     it, or it is pinned. So what any copy keeps over a power loss will do.
+//  6. A flush of a ToJournal log is answered only once every holder that Syncs
+//     has, or it is pinned. So what any of those keeps over a power loss will do.
 package journal
 
 import (

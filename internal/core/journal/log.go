@@ -214,7 +214,11 @@ func (o *Owner) appended(l *log, b Batch, replies []Reply) {
 	case all:
 		o.allot(l, replies)
 		o.acknowledge(l, b)
-		if !slices.ContainsFunc(replies, func(r Reply) bool { return !r.Synced }) {
+		synced := true
+		for i, h := range l.record.Holders {
+			synced = synced && (replies[i].Synced || !l.record.Syncs(h))
+		}
+		if synced {
 			l.synced = b.Number
 		}
 	default:

@@ -57,6 +57,10 @@ func (r *Record) Indexes(h Holder) bool {
 	return !h.Volunteer && (r.Indexing == NodesIndex || r.Indexing == OwnerIndexes && h.Name == r.Owner)
 }
 
+// Syncs reports whether a flush of the open log waits for h. The owner's own
+// copy is there to be read, and counts only if there are not two others.
+func (r *Record) Syncs(h Holder) bool { return h.Name != r.Owner || len(r.Holders) < 3 }
+
 // Logs lists the logs of a volume's record, which may be nil, oldest first.
 func (r *Record) Logs() []*Record {
 	if r == nil {

@@ -199,10 +199,20 @@ func (p *Replay) lastOf(log *Record) uint64 {
 	}
 	// A holder that does not answer may have the writes that were not flushed too.
 	silent := slices.ContainsFunc(p.replies, func(r Reply) bool { return r.Err != nil && !errors.Is(r.Err, ErrMissing) })
-	if log.Flush != ToJournal || silent {
+	if silent || !p.keptFlushed(log) {
 		return 0
 	}
 	return p.longest(func(r Reply) bool { return r.Condition == Rebooted })
+}
+
+// keptFlushed reports whether a copy of a log that is not pinned has surely kept every flushed write over a power loss.
+func (p *Replay) keptFlushed(log *Record) bool {
+	for i, r := range p.replies {
+		if r.Err == nil && r.Condition == Rebooted && log.Syncs(log.Holders[i]) {
+			return log.Flush == ToJournal && log.Last == 0
+		}
+	}
+	return false
 }
 
 // keep leaves the log, up to batch last, for the Owner.
@@ -260,7 +270,7 @@ func (p *Replay) exhausted() {
 	}
 	if p.source == log {
 		cost := "the latest writes"
-		if log.Flush == ToJournal && log.Last == 0 && p.longest(func(r Reply) bool { return r.Condition == Rebooted }) != 0 {
+		if p.keptFlushed(log) {
 			cost = "only the writes that were not flushed"
 		}
 		p.lost = fmt.Errorf("%w (%s): bring a holder back, or give up %s with `cardd volume recover NAME --accept-loss`",

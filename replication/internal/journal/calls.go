@@ -61,34 +61,45 @@ func (k *Keeper) release(ctx context.Context, r *core.Record) {
 	k.tell(ctx, k.timing.Retry, r.Holders, shelf.Request{Op: shelf.Delete, ID: r.Log, A: 1})
 }
 
-// append encodes b in each of the two ways that its holders need.
+// append encodes b once in each form that its holders need.
 func (k *Keeper) append(ctx context.Context, a *core.Action, key cipher.AEAD) []core.Reply {
 	r, b := a.Record, a.Batch
 	size := int64(shelf.HeaderSize + 64)
 	for _, e := range b.Changes {
 		size += int64(len(e.Data)) + e.Cost()/64
 	}
-	requests := map[bool][]byte{}
+	const unindexed, indexed, synced = 0, 1, 2
+	formOf := func(h Holder) int {
+		switch {
+		case !r.Indexes(h):
+			return unindexed
+		case a.Eager && r.Syncs(h):
+			return synced
+		}
+		return indexed
+	}
+	var requests [3][]byte
 	for _, h := range r.Holders {
-		indexed := r.Indexes(h)
-		if requests[indexed] != nil {
+		form := formOf(h)
+		if requests[form] != nil {
 			continue
 		}
 		buffer := pagebuf.Empty(int(size))
-		defer buffer.Release() //nolint:gocritic // there are two at most
-		if indexed {
-			header := shelf.Request{Op: shelf.Log, Lasting: true, Shard: shelf.AskShare, ID: r.Log, A: b.Number, B: b.Flushed}
-			if a.Eager {
-				header.Shard |= shelf.AskSync
-			}
-			requests[indexed] = logstore.Encode(header.Encode(buffer.Bytes), b, key)
+		defer buffer.Release() //nolint:gocritic // there are three at most
+		header := shelf.Request{Op: shelf.Log, Lasting: true, Shard: shelf.AskShare, ID: r.Log, A: b.Number, B: b.Flushed}
+		if form == synced {
+			header.Shard |= shelf.AskSync
+		}
+		if form == unindexed {
+			requests[form] = appendRequest(buffer.Bytes, b, r.Log, key)
 		} else {
-			requests[indexed] = appendRequest(buffer.Bytes, b, r.Log, key)
+			requests[form] = logstore.Encode(header.Encode(buffer.Bytes), b, key)
 		}
 	}
 	replies := make([]core.Reply, len(r.Holders))
 	each(ctx, k.timing.Holder, len(replies), func(ctx context.Context, i int) {
-		result, err := k.call(ctx, r.Holders[i], requests[r.Indexes(r.Holders[i])])
+		h := r.Holders[i]
+		result, err := k.call(ctx, h, requests[formOf(h)])
 		replies[i] = core.Reply{Err: err, Leaving: err == nil && (len(result) == 0 || result[0] != 0)}
 		if len(result) >= 9 {
 			replies[i].Synced = a.Eager && len(result) == 10 && result[9] == 1
@@ -99,10 +110,12 @@ func (k *Keeper) append(ctx context.Context, a *core.Action, key cipher.AEAD) []
 }
 
 func (k *Keeper) sync(ctx context.Context, r *core.Record) []core.Reply {
-	replies := make([]core.Reply, len(r.Holders))
-	for i, a := range k.tell(ctx, k.timing.Sync, r.Holders, shelf.Request{Op: shelf.Sync, ID: r.Log}) {
-		replies[i].Err = a.err
-	}
+	replies, request := make([]core.Reply, len(r.Holders)), shelf.Request{Op: shelf.Sync, Lasting: true, ID: r.Log}.Encode(nil)
+	each(ctx, k.timing.Sync, len(replies), func(ctx context.Context, i int) {
+		if r.Syncs(r.Holders[i]) {
+			_, replies[i].Err = k.call(ctx, r.Holders[i], request)
+		}
+	})
 	return replies
 }
 
