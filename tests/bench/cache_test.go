@@ -61,7 +61,7 @@ func BenchmarkB3BootStorm(b *testing.B) {
 		}
 	}
 	took := inTurn(storm(""), storm("local"))
-	report(b, "B3", "Boot storm of 8 nodes: times faster than local caches", took[1]/took[0], atLeast(5), "%.1f against %.1f s", took[0], took[1])
+	report(b, "B3", "Boot storm of 8 nodes: times faster than local caches", took[1]/took[0], atLeast(6.5), "%.1f against %.1f s", took[0], took[1])
 	report(b, "B3", "Boot storm: disk bytes, times the image", worst[""], atMost(1.05), "the worst round; %.1f with local caches", worst["local"])
 }
 
