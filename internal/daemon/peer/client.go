@@ -32,6 +32,7 @@ type Channel struct {
 	transport  *Transport
 	service    Service
 	spareLanes int
+	brisk      bool
 }
 
 // Channel returns the caller's side of a service.
@@ -41,6 +42,13 @@ func (t *Transport) Channel(s Service) Channel { return Channel{transport: t, se
 // for room, so that calls which are stuck at the peer hold up no others.
 func (c Channel) Elastic() Channel {
 	c.spareLanes = maxLanes - 1
+	return c
+}
+
+// Brisk returns a channel on which a lone call's answer wakes no second thread.
+// Its callers must keep to what wake.Bell asks of a waiter.
+func (c Channel) Brisk() Channel {
+	c.brisk = true
 	return c
 }
 
@@ -85,7 +93,7 @@ func (c Channel) callOther(ctx context.Context, node string, request []byte) (*p
 			counters.failures.Add(1)
 			return nil, notSent(node, err)
 		}
-		answer, err := conn.call(ctx, request, lane == c.spareLanes)
+		answer, err := conn.call(ctx, request, lane == c.spareLanes, c.brisk)
 		if errors.Is(err, errFull) {
 			lane++
 			continue
@@ -128,15 +136,6 @@ func (c Channel) callSelf(ctx context.Context, request []byte) ([]byte, error) {
 	return answer, nil
 }
 
-// waiter is a caller. Whoever takes it out of client.open owes it a signal.
-type waiter struct {
-	reply *pagebuf.Buffer
-	err   error
-	done  chan struct{}
-}
-
-var waiters = sync.Pool{New: func() any { return &waiter{done: make(chan struct{}, 1)} }}
-
 // openCall holds its share of the window until it is answered, even if its
 // caller has left, so that the peer's work is bounded too.
 type openCall struct {
@@ -152,6 +151,7 @@ type client struct {
 	// retire stops new calls from finding the connection.
 	retire func(reason error)
 	window *semaphore.Weighted
+	bells  *bells
 
 	callsMu sync.Mutex
 	open    map[uint32]openCall
@@ -160,7 +160,7 @@ type client struct {
 	retired bool
 }
 
-func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*pagebuf.Buffer, error) {
+func (c *client) call(ctx context.Context, request []byte, mayWait, brisk bool) (*pagebuf.Buffer, error) {
 	// A least weight makes one semaphore bound both count and bytes.
 	weight := int64(max(len(request), maxCallBytes/maxCalls))
 	if !c.window.TryAcquire(weight) {
@@ -177,11 +177,8 @@ func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*pageb
 		c.window.Release(weight)
 		return nil, errRetired
 	}
-	w := waiters.Get().(*waiter)
-	defer func() {
-		w.reply, w.err = nil, nil
-		waiters.Put(w)
-	}()
+	w := newWaiter(c.bells, brisk && len(c.open) == 0)
+	defer w.free(c.bells)
 	for taken := true; taken; _, taken = c.open[c.lastID] {
 		c.lastID++
 	}
@@ -192,18 +189,16 @@ func (c *client) call(ctx context.Context, request []byte, mayWait bool) (*pageb
 	c.callsMu.Unlock()
 
 	if _, err := c.enqueue(frameRequest, id, request); err != nil {
-		<-w.done // the reader is about to fail every open call
+		w.wait() // the reader is about to fail every open call
 		return nil, notSent(c.remote.Name, err)
 	}
 	c.flush(busy)
-	select {
-	case <-w.done:
-	case <-ctx.Done():
+	if !w.waitUnless(ctx) {
 		if c.abandon(id) {
 			c.signal(frameCancel, id)
 			return nil, fmt.Errorf("call to node %s: %w", c.remote.Name, ctx.Err())
 		}
-		<-w.done // the reader is delivering the answer
+		w.wait() // the reader is delivering the answer
 	}
 	return w.reply, w.err
 }
@@ -220,7 +215,7 @@ func (c *client) abandon(id uint32) bool {
 
 // read delivers answers until the connection dies, then fails what is open.
 func (c *client) read() {
-	frames := frameReader{source: c.tls}
+	frames := c.frames()
 	f, err := frames.next()
 	for ; err == nil; f, err = frames.next() {
 		if f.kind == framePing || !c.deliver(f) {
@@ -238,7 +233,7 @@ func (c *client) read() {
 		if w := call.waiter; w != nil {
 			// Not wrapped: the cause must not pass for the caller's own.
 			w.err = errors.New("connection to node " + c.remote.Name + " lost: " + err.Error())
-			w.done <- struct{}{}
+			w.wake()
 		}
 	}
 }
@@ -261,7 +256,7 @@ func (c *client) deliver(f frame) (taken bool) {
 	} else {
 		w.reply, taken = f.payload, true
 	}
-	w.done <- struct{}{}
+	w.wake()
 	return taken
 }
 

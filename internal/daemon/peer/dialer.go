@@ -118,7 +118,7 @@ func (t *Transport) connect(r *remote, s Service, route *route, a *attempt) {
 		close(a.done)
 		return
 	}
-	c := &client{link: l, window: semaphore.NewWeighted(maxCallBytes), open: map[uint32]openCall{}}
+	c := &client{link: l, bells: &t.bells, window: semaphore.NewWeighted(maxCallBytes), open: map[uint32]openCall{}}
 	c.wanted = func() bool { return (*t.peers.Load())[r.name] == r }
 	c.retire = func(reason error) {
 		if isSilence(reason) {

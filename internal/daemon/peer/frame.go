@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"bufio"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -41,8 +42,13 @@ func appendHeader(p []byte, kind frameKind, id uint32, length int) []byte {
 	return binary.BigEndian.AppendUint32(p, uint32(length))
 }
 
+// readAhead lets one system call bring many small frames. Most of a large one
+// is read straight into its own buffer.
+const readAhead = 32 << 10
+
 type frameReader struct {
-	source io.Reader
+	source *bufio.Reader
+	opener *sealer // nil if source is TLS
 	header [headerSize]byte
 }
 
@@ -56,18 +62,30 @@ func (r *frameReader) next() (frame, error) {
 	if f.kind < frameRequest || f.kind > framePing || length > MaxMessage {
 		return frame{}, fmt.Errorf("malformed frame of kind %d and %d bytes", f.kind, length)
 	}
+	if r.opener != nil {
+		length += tagSize
+	}
 	f.payload = pagebuf.Get(int(length))
-	if _, err := io.ReadFull(r.source, f.payload.Bytes); err != nil {
+	_, err := io.ReadFull(r.source, f.payload.Bytes)
+	if err == nil && r.opener != nil {
+		f.payload.Bytes, err = r.opener.open(r.header[:], f.payload.Bytes)
+	}
+	if err != nil {
 		f.payload.Release()
 		return frame{}, err
 	}
 	return f, nil
 }
 
+// newFrame returns an empty buffer with room for a frame with this much payload.
+func newFrame(length int) *pagebuf.Buffer { return pagebuf.Empty(headerSize + length + tagSize) }
+
 // bodyOf is the empty space behind a frame's header.
 func bodyOf(b *pagebuf.Buffer) []byte { return b.Bytes[headerSize:headerSize] }
 
-// isBodyOf reports whether payload lies where b's body starts.
-func isBodyOf(b *pagebuf.Buffer, payload []byte) bool {
-	return len(payload) > 0 && &payload[0] == &bodyOf(b)[:1][0]
+// fills reports whether payload is b's body, leaves room for a tag, and is not
+// so small that b would be wasted on it.
+func fills(b *pagebuf.Buffer, payload []byte) bool {
+	room := cap(b.Bytes) - headerSize - tagSize
+	return len(payload) >= room/4 && len(payload) <= room && &payload[0] == &bodyOf(b)[:1][0]
 }

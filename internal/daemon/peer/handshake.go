@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/leaf/preface"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
 // A connection opens with 8 bytes in the clear, then TLS 1.3, then a hello from
@@ -51,6 +52,8 @@ type hello struct {
 	Instance string `json:"instance,omitempty"`
 	Doubtful bool   `json:"doubtful,omitempty"`
 	Started  int64  `json:"started,omitempty"`
+	// Seals offers to go on without TLS, as seal.go describes.
+	Seals bool `json:"seals,omitempty"`
 }
 
 func (h hello) newest() int { return max(h.Version, h.Newest) }
@@ -106,13 +109,13 @@ func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) 
 	// Keepalives find dead peers while no call is open.
 	_ = conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: time.Second, Count: 4})
 	socket := newSocket(conn, &t.services[service].traffic)
-	l := &link{socket: socket, workers: &t.workers}
+	l := &link{socket: socket, direct: rawio.NewWriter(conn), workers: &t.workers}
 	l.room.L = &l.mu
 	config := t.keys.Load().tlsConfig(&l.keys)
 	local := hello{
 		Version: int(t.required.Load()), Newest: newestVersion,
 		Service: service, Name: t.name, Process: t.process, Cluster: *t.cluster.Load(),
-		Instance: t.instance, Doubtful: t.doubtful, Started: t.started,
+		Instance: t.instance, Doubtful: t.doubtful, Started: t.started, Seals: !t.onlyTLS && service != ServiceGossip,
 	}
 	var err error
 	if calling {
@@ -128,6 +131,12 @@ func (t *Transport) handshake(conn *net.TCPConn, service Service, calling bool) 
 	}
 	if err == nil {
 		err = agree(local, l.remote)
+	}
+	if err == nil && local.Seals && l.remote.Seals {
+		l.out, l.in, err = newSealers(l.tls.ConnectionState(), calling)
+		// TLS must not read ahead into sealed frames. The caller sends none before it has
+		// the hello, and the other side only pings once it has heard more.
+		socket.heard.Store(false)
 	}
 	host, other := conn.RemoteAddr().(*net.TCPAddr).IP.String(), l.remote
 	if t.onDouble != nil && (errors.Is(err, errCopy) || err == nil && other.Name == t.name && other.Process != t.process) {

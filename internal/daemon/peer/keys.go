@@ -1,7 +1,6 @@
 package peer
 
 import (
-	"crypto/aes"
 	"crypto/cipher"
 	"crypto/ed25519"
 	"crypto/hkdf"
@@ -98,15 +97,7 @@ const packetVersion, packetHeader = 1, 17
 var zeroNonce [12]byte
 
 func packetCipher(key Key, header []byte) cipher.AEAD {
-	block, err := aes.NewCipher(derive(key, header, "datagram"))
-	if err != nil {
-		panic(err) // only for a wrong key length
-	}
-	aead, err := cipher.NewGCM(block)
-	if err != nil {
-		panic(err) // only for a wrong block size
-	}
-	return aead
+	return newGCM(derive(key, header, "datagram"))
 }
 
 // SetKeys replaces the keys: the first is presented, and all are accepted.

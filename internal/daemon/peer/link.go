@@ -1,21 +1,20 @@
 package peer
 
 import (
+	"bufio"
 	"crypto/tls"
 	"errors"
+	"net"
 	"runtime"
 	"sync"
 
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
+	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
 const (
-	// writeChunk is how much is encrypted ahead of one system call.
-	writeChunk = 256 << 10
-	// maxBacklog is the queue length at which answers wait for the socket.
+	// maxBacklog is the queue's memory at which answers wait for the socket.
 	maxBacklog = 4 << 20
-	// chunkSlack keeps the headers of a full chunk from taking a write of their own.
-	chunkSlack = 256
 	// deadTicks is how many watchdog ticks a peer with open calls may be silent.
 	deadTicks = 4
 )
@@ -34,45 +33,70 @@ type link struct {
 	// silence counts ticks, not time, so a pause of this process blames no peer.
 	silence int
 
+	// sealing keeps the queue in the order of encryption. It is taken before mu.
+	sealing sync.Mutex
+	// out and in are nil if frames go through TLS.
+	out, in *sealer
+
 	mu       sync.Mutex
 	room     sync.Cond
-	queue    *pagebuf.Buffer
+	queue    []*pagebuf.Buffer // encrypted
+	backlog  int               // the queue's memory
 	flushing bool
 	err      error
 
-	// The batch belongs to whichever goroutine set flushing.
-	batch     *pagebuf.Buffer
-	encrypted int
+	// The rest belongs to whichever goroutine set flushing.
+	direct *rawio.Writer
+	batch  []*pagebuf.Buffer
+	pieces net.Buffers
+	unsent net.Buffers // the tail of pieces
 }
 
-// enqueue copies a frame into the queue and returns the queue's length.
-func (l *link) enqueue(kind frameKind, id uint32, payload []byte) (queued int, err error) {
+func (l *link) frames() *frameReader {
+	if l.in == nil {
+		return &frameReader{source: bufio.NewReader(l.tls)}
+	}
+	return &frameReader{source: bufio.NewReaderSize(l.socket, readAhead), opener: l.in}
+}
+
+// awaitRoom holds an answer back while the peer does not read. Requests are
+// bounded by their window instead, and must not wait past their context.
+func (l *link) awaitRoom() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// Requests are bounded by their window, and must not wait past their context.
-	if kind == frameReply || kind == frameError || kind == frameUnserved {
-		for l.err == nil && l.queue != nil && len(l.queue.Bytes) >= maxBacklog {
-			l.room.Wait()
+	for l.err == nil && l.backlog >= maxBacklog {
+		l.room.Wait()
+	}
+}
+
+// enqueue encrypts a frame into the queue, and returns the queue's memory.
+func (l *link) enqueue(kind frameKind, id uint32, payload []byte) (backlog int, err error) {
+	return l.enqueueIn(newFrame(len(payload)), kind, id, payload)
+}
+
+// enqueueIn is enqueue with a buffer that it takes over. The payload may be that buffer's body.
+func (l *link) enqueueIn(b *pagebuf.Buffer, kind frameKind, id uint32, payload []byte) (backlog int, err error) {
+	header := appendHeader(b.Bytes, kind, id, len(payload))
+	l.sealing.Lock()
+	defer l.sealing.Unlock()
+	if l.out != nil {
+		b.Bytes = l.out.seal(header, payload)
+	} else {
+		defer b.Release()
+		if b, err = l.socket.records(l.tls, header, payload); err != nil {
+			_ = l.fail(err)
 		}
 	}
-	if l.err != nil {
-		return 0, l.err
-	}
-	l.queue = l.queue.Grown(headerSize + len(payload))
-	l.queue.Bytes = append(appendHeader(l.queue.Bytes, kind, id, len(payload)), payload...)
-	return len(l.queue.Bytes), nil
-}
-
-// adopt makes a buffer that holds a reply the queue, if that is empty.
-func (l *link) adopt(b *pagebuf.Buffer, id uint32, length int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.err != nil || l.queue != nil {
-		return false
+	if l.err != nil {
+		b.Release()
+		return 0, l.err
 	}
-	b.Bytes = appendHeader(b.Bytes, frameReply, id, length)[:headerSize+length]
-	l.queue = b
-	return true
+	l.socket.traffic.sent.Add(uint64(len(b.Bytes)))
+	l.queue = append(l.queue, b)
+	l.backlog += cap(b.Bytes)
+	return l.backlog, nil
 }
 
 // signal sends a frame that has no payload.
@@ -86,7 +110,7 @@ func (l *link) signal(kind frameKind, id uint32) {
 // it first lets other goroutines add their frames.
 func (l *link) flush(busy bool) {
 	l.mu.Lock()
-	if l.flushing || l.queue == nil {
+	if l.flushing || len(l.queue) == 0 {
 		l.mu.Unlock()
 		return
 	}
@@ -102,7 +126,7 @@ func (l *link) flush(busy bool) {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.err != nil || done && l.queue == nil {
+	if l.err != nil || done && len(l.queue) == 0 {
 		l.flushing = false
 		return
 	}
@@ -111,7 +135,11 @@ func (l *link) flush(busy bool) {
 }
 
 func (l *link) takeQueue() {
-	l.batch, l.queue, l.encrypted = l.queue, nil, 0
+	l.batch, l.queue, l.backlog, l.pieces = l.queue, l.batch, 0, l.pieces[:0]
+	for _, b := range l.batch {
+		l.pieces = append(l.pieces, b.Bytes)
+	}
+	l.unsent = l.pieces
 	l.room.Broadcast()
 }
 
@@ -120,7 +148,7 @@ func (l *link) drain() {
 	for {
 		l.writeBatch(true)
 		l.mu.Lock()
-		if l.queue == nil {
+		if len(l.queue) == 0 {
 			l.flushing = false
 			l.mu.Unlock()
 			return
@@ -132,30 +160,22 @@ func (l *link) drain() {
 
 // writeBatch reports false if it stopped because it was told not to wait.
 func (l *link) writeBatch(wait bool) bool {
-	for l.batch != nil {
-		var err error
-		if rest := l.batch.Bytes[l.encrypted:]; l.socket.sending == nil {
-			if len(rest) > writeChunk+chunkSlack {
-				rest = rest[:writeChunk]
-			}
-			l.encrypted += len(rest)
-			l.socket.expect(len(rest))
-			_, err = l.tls.Write(rest)
-		}
-		if err == nil {
-			var done bool
-			if done, err = l.socket.push(wait); !done {
-				return false
-			}
-		}
-		if err != nil {
-			_ = l.fail(err)
-		}
-		if err != nil || l.encrypted == len(l.batch.Bytes) {
-			l.batch.Release()
-			l.batch = nil
+	if len(l.unsent) > 0 && !wait {
+		if l.unsent = l.direct.Try(l.unsent); len(l.unsent) > 0 {
+			return false
 		}
 	}
+	if len(l.unsent) > 0 {
+		if _, err := l.unsent.WriteTo(l.socket.TCPConn); err != nil {
+			_ = l.fail(err)
+		}
+	}
+	for _, b := range l.batch {
+		b.Release()
+	}
+	clear(l.batch)
+	clear(l.pieces)
+	l.batch, l.unsent = l.batch[:0], nil
 	return true
 }
 

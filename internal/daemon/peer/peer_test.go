@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -75,12 +76,18 @@ func quickEcho(from string, request, reply []byte) ([]byte, bool) {
 }
 
 func (n node) call(ctx context.Context, request []byte) error {
-	_, err := n.Channel(ServiceCache).Call(ctx, "b", request, nil)
+	_, err := n.Channel(ServiceCache).Brisk().Call(ctx, "b", request, nil)
 	return err
 }
 
 func TestConcurrentCallsGetTheirOwnReplies(t *testing.T) {
+	t.Run("sealed", func(t *testing.T) { callConcurrently(t, false) })
+	t.Run("over TLS", func(t *testing.T) { callConcurrently(t, true) })
+}
+
+func callConcurrently(t *testing.T, onlyTLS bool) {
 	a, b := pair(t, never)
+	a.onlyTLS = onlyTLS
 	a.Handle(ServiceCache, echo, quickEcho)
 	b.Handle(ServiceCache, echo, quickEcho)
 	var callers sync.WaitGroup
@@ -98,7 +105,7 @@ func TestConcurrentCallsGetTheirOwnReplies(t *testing.T) {
 				if i%7 == 0 {
 					go cancel()
 				}
-				reply, err := a.Channel(ServiceCache).Call(ctx, []string{"a", "b", "b"}[i%3], request, []byte(">"))
+				reply, err := a.Channel(ServiceCache).Brisk().Call(ctx, []string{"a", "b", "b"}[i%3], request, []byte(">"))
 				cancel()
 				if i%7 == 0 && errors.Is(err, context.Canceled) {
 					continue
@@ -309,7 +316,7 @@ func FuzzFrames(f *testing.F) {
 	f.Add(appendHeader(nil, frameReply, 1, MaxMessage+1))
 	f.Add(appendHeader(nil, 0, 1, 0))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		frames := frameReader{source: bytes.NewReader(data)}
+		frames := frameReader{source: bufio.NewReader(bytes.NewReader(data))}
 		var again []byte
 		for f, err := frames.next(); err == nil; f, err = frames.next() {
 			again = append(appendHeader(again, f.kind, f.id, len(f.payload.Bytes)), f.payload.Bytes...)

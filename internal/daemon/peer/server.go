@@ -12,8 +12,6 @@ import (
 const (
 	// replyBatch is how many bytes of quick replies gather before they leave.
 	replyBatch = 128 << 10
-	// largeReply is the size from which a reply is worth sending from where it lies.
-	largeReply = 32 << 10
 	// maxReplyGuess caps the buffer that a handler is given in advance.
 	maxReplyGuess = 1 << 20
 	// maxGuessed caps those buffers together, for all running calls of a service.
@@ -39,7 +37,7 @@ func (t *Transport) serve(l *link, svc *service) {
 	ctx, cancel := context.WithCancel(t.ctx)
 	defer cancel()
 	l.socket.beforeRead = func() { l.flush(false) }
-	frames := frameReader{source: l.tls}
+	frames := l.frames()
 	for {
 		f, err := frames.next()
 		if err == nil {
@@ -56,6 +54,7 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 	if f.kind == frameRequest {
 		h := s.service.handlers.Load()
 		if h == nil {
+			s.awaitRoom()
 			s.signal(frameUnserved, f.id)
 		} else if h.quick == nil || !s.answerQuickly(h.quick, f) {
 			return s.start(ctx, h.full, f)
@@ -73,7 +72,7 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 }
 
 func (s *server) answerQuickly(quick Quick, f frame) bool {
-	scratch := pagebuf.Empty(headerSize + int(s.service.replySize.Load()))
+	scratch := newFrame(int(s.service.replySize.Load()))
 	reply, ok := quick(s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 	if !ok {
 		scratch.Release()
@@ -101,7 +100,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 			guess = 0
 		}
 		defer s.service.guessed.Add(-guess)
-		scratch := pagebuf.Empty(headerSize + int(guess))
+		scratch := newFrame(int(guess))
 		reply, err := handle(ctx, s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 
 		// The place is free before the answer can invite another call.
@@ -118,7 +117,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 	return nil
 }
 
-// answer queues a call's outcome and returns the queue's length. It takes over
+// answer queues a call's outcome and returns the queue's memory. It takes over
 // scratch, which the handler was given.
 func (s *server) answer(id uint32, scratch *pagebuf.Buffer, reply []byte, err error) int {
 	if err == nil && len(reply) > MaxMessage {
@@ -132,12 +131,13 @@ func (s *server) answer(id uint32, scratch *pagebuf.Buffer, reply []byte, err er
 	// The guess decays slowly, so that mixed sizes seldom outgrow their buffer.
 	guess := s.service.replySize.Load()
 	s.service.replySize.Store(max(guess-guess/64, int64(min(len(reply), maxReplyGuess))))
-	if len(reply) >= largeReply && isBodyOf(scratch, reply) && s.adopt(scratch, id, len(reply)) {
-		return headerSize + len(reply)
+	s.awaitRoom()
+	if !fills(scratch, reply) {
+		defer scratch.Release()
+		scratch = newFrame(len(reply))
 	}
-	defer scratch.Release()
-	queued, _ := s.enqueue(kind, id, reply) // on a dead link the caller has failed already
-	return queued
+	backlog, _ := s.enqueueIn(scratch, kind, id, reply) // on a dead link the caller has failed already
+	return backlog
 }
 
 func (s *server) tick(ring *keyring) {

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"crypto/tls"
 	"io"
 	"net"
 	"sync"
@@ -10,8 +11,8 @@ import (
 	"github.com/cardd/cardd/internal/leaf/rawio"
 )
 
-// socket lies beneath TLS. Once corked it collects what TLS writes, so that
-// many records leave in one system call, and that call need not block.
+// socket counts a connection's bytes. Once corked it collects what TLS writes,
+// so that many records leave in one system call, and that call need not block.
 type socket struct {
 	*net.TCPConn
 	source  io.Reader
@@ -23,15 +24,10 @@ type socket struct {
 	mu        sync.Mutex
 	corked    bool
 	collected *pagebuf.Buffer
-
-	// The rest belongs to whichever goroutine is flushing.
-	sending *pagebuf.Buffer
-	unsent  [1][]byte // the tail of sending
-	direct  *rawio.Writer
 }
 
 func newSocket(conn *net.TCPConn, counters *traffic) *socket {
-	return &socket{TCPConn: conn, source: rawio.NewReader(conn), direct: rawio.NewWriter(conn), traffic: counters}
+	return &socket{TCPConn: conn, source: rawio.NewReader(conn), traffic: counters}
 }
 
 func (s *socket) Read(p []byte) (int, error) {
@@ -45,10 +41,10 @@ func (s *socket) Read(p []byte) (int, error) {
 }
 
 func (s *socket) Write(p []byte) (int, error) {
-	s.traffic.sent.Add(uint64(len(p)))
 	s.mu.Lock()
 	if !s.corked {
 		s.mu.Unlock()
+		s.traffic.sent.Add(uint64(len(p)))
 		return s.TCPConn.Write(p)
 	}
 	s.collected = s.collected.Grown(len(p))
@@ -57,32 +53,19 @@ func (s *socket) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// expect makes room for the records that size bytes of plain text will become.
-func (s *socket) expect(size int) {
+// records returns what TLS makes of a header and its payload.
+func (s *socket) records(conn *tls.Conn, header, payload []byte) (*pagebuf.Buffer, error) {
 	s.mu.Lock()
 	s.corked = true
-	s.collected = s.collected.Grown(size + size/512 + 64)
+	s.collected = s.collected.Grown(len(payload) + len(payload)/512 + 128)
 	s.mu.Unlock()
-}
-
-// push sends what was collected. Unless wait is set it stops where the kernel
-// would block, and reports false; the next push goes on from there.
-func (s *socket) push(wait bool) (done bool, err error) {
-	if s.sending == nil {
-		s.mu.Lock()
-		s.sending, s.collected = s.collected, nil
-		s.mu.Unlock()
-		if s.sending == nil {
-			return true, nil
-		}
-		s.unsent[0] = s.sending.Bytes
+	_, err := conn.Write(header)
+	if err == nil {
+		_, err = conn.Write(payload)
 	}
-	if wait {
-		_, err = s.TCPConn.Write(s.unsent[0])
-	} else if len(s.direct.Try(s.unsent[:])) > 0 {
-		return false, nil
-	}
-	s.sending.Release()
-	s.sending, s.unsent[0] = nil, nil
-	return true, err
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	records := s.collected
+	s.collected = nil
+	return records, err
 }

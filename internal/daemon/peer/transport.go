@@ -1,5 +1,5 @@
-// Package peer carries calls between the nodes of a cluster, over mutual TLS
-// derived from the cluster key. Calls are pipelined, and batched under load.
+// Package peer carries calls between the nodes of a cluster, encrypted after a
+// mutual TLS handshake with the cluster key. Calls are pipelined, and batched under load.
 package peer
 
 import (
@@ -117,6 +117,8 @@ type Transport struct {
 	workers       sync.WaitGroup
 	services      [serviceLimit]service
 	lobby         lobby
+	bells         bells
+	onlyTLS       bool // lets tests stand in for the first release
 
 	keys       atomic.Pointer[keyring]
 	cluster    atomic.Pointer[string]
@@ -163,6 +165,7 @@ func (t *Transport) Close() {
 	t.cancel()
 	t.mu.Unlock()
 	t.workers.Wait()
+	t.bells.close()
 }
 
 // spawn runs work in the background, unless the transport is closed.

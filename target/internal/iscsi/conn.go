@@ -118,6 +118,7 @@ func (c *conn) setReadDeadline(t time.Time) error {
 // which is the moment to send the replies and start the tasks that it yielded.
 func (c *conn) Read(p []byte) (n int, err error) {
 	c.mu.Lock()
+	c.passLoneRead()
 	c.dispatch()
 	c.mu.Unlock()
 

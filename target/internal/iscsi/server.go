@@ -62,6 +62,7 @@ type Server struct {
 	taskBudget, earlyBudget *budget
 	arenas                  arenaPool
 	workers                 workers
+	standby                 standby
 	quit                    chan struct{} // closed by Shutdown
 	drained                 chan struct{} // closed after that, with the last connection
 

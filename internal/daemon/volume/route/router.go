@@ -27,7 +27,7 @@ type Router struct {
 
 // New returns the router for the keeper's volumes.
 func New(keeper *owner.Keeper) *Router {
-	return &Router{keeper: keeper, peers: keeper.Cluster.Peers().Channel(peer.ServiceVolume).Elastic()}
+	return &Router{keeper: keeper, peers: keeper.Cluster.Peers().Channel(peer.ServiceVolume).Elastic().Brisk()}
 }
 
 // Start sets the keeper going, and then answers other nodes.

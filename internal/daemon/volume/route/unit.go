@@ -103,6 +103,10 @@ func (u *unit) TryExecute(c *target.Command) bool {
 	return done
 }
 
+// ReadsKeepThreadFree tells the iSCSI server that a read makes no system call
+// that blocks: a layer's guard and the disk tier have goroutines for those.
+func (*unit) ReadsKeepThreadFree() {}
+
 // isTraffic tells the commands that ownership follows from those of path checkers.
 func isTraffic(kind target.Access, c *target.Command) bool {
 	return kind == target.AccessRead || kind == target.AccessWrite || c.CDB[0] == prefetch10 || c.CDB[0] == prefetch16
