@@ -21,6 +21,8 @@ type (
 	Network = engine.Network
 	// Spill is a tier beyond the cluster's own memory.
 	Spill = engine.Spill
+	// SizedSpill is a Spill that a scan of a quick disk should fill too.
+	SizedSpill = engine.SizedSpill
 	// Key names one block of one layer.
 	Key = engine.Key
 	// Stats are a node's counters since it started, and its present state.

@@ -148,6 +148,33 @@ func TestAFullBankKeepsWhatIsNewOrRead(t *testing.T) {
 	})
 }
 
+func TestALoopLargerThanTheBankIsPartlyKept(t *testing.T) {
+	withBank(t, Config{}, func(t *testing.T, b *branch) {
+		const stripe, held, loop = 128, 14 * 128, 24 * 128
+		b.add(3, 8<<20)
+		// As under a node's RAM, a block comes back some time after it was read.
+		pass := func(first, end int64) (found int64) {
+			for at := first; at < end; at += stripe {
+				found += b.found(at, at+stripe, 1)
+				evicted := first + (at-first+end-first-2*stripe)%(end-first)
+				b.put(evicted, evicted+stripe, 1)
+			}
+			return found
+		}
+		b.put(0, loop, 1)
+		if found := pass(0, loop); found < held {
+			t.Errorf("the second pass found %d blocks, with room for %d", found, held)
+		}
+		// What that loop left unread makes way for another.
+		for range 2 {
+			pass(loop, loop+held/2)
+		}
+		if found := pass(loop, loop+held/2); found != held/2 {
+			t.Errorf("the third pass of a new loop found %d of %d blocks", found, held/2)
+		}
+	})
+}
+
 func TestALiarIsReadAroundAndReplaced(t *testing.T) {
 	withBank(t, Config{}, func(t *testing.T, b *branch) {
 		b.add(5, 4<<20)

@@ -27,6 +27,12 @@ func (b *Bank) Put(key Key, version uint64, block []byte, reliability string) {
 	b.tier.Put(tier.Key(key), version, block, level)
 }
 
+// Capacity is the most, in bytes, that Put could keep on the volunteers now present.
+func (b *Bank) Capacity() int64 { return b.tier.Capacity() }
+
+// Pace waits for up to 2 ms if blocks are being Put faster than they leave.
+func (b *Bank) Pace() { b.tier.Pace() }
+
 // Has reports, from memory, whether Get is likely to find the block.
 func (b *Bank) Has(key Key, minVersion uint64) bool { return b.tier.Has(tier.Key(key), minVersion) }
 

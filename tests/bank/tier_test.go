@@ -150,6 +150,33 @@ func TestPoliteExitsMoveEverything(t *testing.T) {
 	}
 }
 
+func TestASecondReadInOrderComesFromVolunteers(t *testing.T) {
+	t.Parallel()
+	// Three newcomers hold three copies, so a third of what they lend.
+	for name, c := range map[string]struct {
+		nodes        int
+		size, spared int
+	}{
+		"through peers":        {2, 24 * mib, 16 * mib},
+		"larger than the bank": {1, 80 * mib, 48 * mib},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			path, data := rig.Image(t, 1, c.size)
+			disk := rig.SharedDisk(t, path, rig.Speed{Filters: remote.Filters, Parameters: []string{"rdelay=10ms"}})
+			cluster := rig.New(t, c.nodes, rig.M{"name": "v", "backend": disk.URL, "read_only": true}).Set("cache", rig.M{"memory": "4MiB"})
+			cluster.Join(c.nodes)
+			volunteers(cluster.Start(), 0, 3)
+			x := &tiered{t: t, data: data, disk: disk, session: cluster.Nodes[0].Login("v")}
+			x.readAll(nil)
+			spared := int((1 - x.readAll(nil)) * float64(c.size))
+			if lent := int(cluster.Nodes[0].Status().Reads.Volunteer); min(spared, lent) < c.spared*2/3 {
+				t.Errorf("of %d bytes, the disk was spared %d and volunteers are credited with %d; they hold %d", c.size, spared, lent, c.spared)
+			}
+		})
+	}
+}
+
 func TestOverwrittenBlocksNeverComeBack(t *testing.T) {
 	t.Parallel()
 	path, _ := rig.Image(t, 1, 12*mib)

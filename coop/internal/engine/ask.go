@@ -19,6 +19,8 @@ const (
 	loadPause                      = 30 * time.Second
 	// previousCredit is the blocks in a row for which the last owner may be asked in vain.
 	previousCredit = 8192
+	// spareMemory is how long a peer that had room for spare copies is taken to have it still.
+	spareMemory = time.Second
 )
 
 // chooseHome decides whether a miss on a sealed layer goes through another node.
@@ -203,7 +205,7 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	}
 	buffer := pagebuf.Empty(maxHeader)
 	defer buffer.Release()
-	message := q.append(buffer.Bytes, g)
+	message := q.append(buffer.Bytes, p.version(), g)
 	start := f.c.now()
 	raw, release, err := f.c.callPeer(ctx, p, message)
 	took := f.c.now() - start
@@ -239,6 +241,7 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 // take merges an answer into the fetch.
 func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 	g, data := f.c.store.Geometry, a.data
+	var lent, kept int
 	for i := c.from; i < c.to; i++ {
 		valid, how := a.valid[i-c.from], a.how[i-c.from]
 		if valid == 0 {
@@ -253,6 +256,12 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 		b.source = fromPeer
 		if how&wasRead != 0 {
 			b.source = fromDisk
+		} else if how&wasLent != 0 {
+			b.source = fromSpill
+		}
+		lent, kept = lent+int(bit(how&yielded != 0)), kept+int(bit(how&spared != 0))
+		if how&spared != 0 && valid == g.Full() {
+			b.spare = c.peer
 		}
 		if how&wasReused != 0 {
 			b.flags |= store.Reused
@@ -261,6 +270,11 @@ func (f *fetch) take(c *call, a *answer, flags requestFlags) {
 		if flags&noData != 0 {
 			f.c.leads.Set(f.from.lead(f.first+int64(i)), c.peer)
 		}
+	}
+	if p := f.view.peers[c.peer]; kept < lent {
+		p.sparesUntil.Store(0)
+	} else if kept > 0 {
+		p.sparesUntil.Store(int64(f.c.now() + spareMemory))
 	}
 }
 

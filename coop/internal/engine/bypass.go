@@ -3,7 +3,6 @@ package engine
 import (
 	"time"
 
-	"github.com/cardd/cardd/coop/internal/disktier"
 	"github.com/cardd/cardd/coop/internal/tuning"
 )
 
@@ -19,9 +18,16 @@ const (
 )
 
 func (c *Cache) scene() tuning.Scene {
+	v, room := c.view(), c.config.Memory+c.ssd.Capacity()
+	// Volunteers are there for what the nodes cannot hold, and blocks reach them through the peers.
+	if c.sizedSpill != nil {
+		if lent := c.sizedSpill.Capacity(); lent > 0 {
+			room += v.peerMemory + lent
+		}
+	}
 	return tuning.Scene{
-		Now: c.role.reviewed(), Pool: c.view().pool, Trip: c.trip.Floor(),
-		Trial: max(c.config.Memory+c.ssd.Capacity(), minTrial) / int64(c.store.BlockSize()),
+		Now: c.role.reviewed(), Pool: v.pool, Trip: c.trip.Floor(),
+		Trial: max(room, minTrial) / int64(c.store.BlockSize()),
 	}
 }
 
@@ -40,7 +46,8 @@ func (d *Disk) bypassesRead(off, length int64) bool {
 		return false
 	}
 	first, end := c.store.Blocks(off, length)
-	if c.leads.Miss(l.lead(first), int(end-first)) || c.ssd.Has(disktier.Key{Layer: l.id, Lineage: l.lineage, Block: first}, 0) {
+	key := Key{l.id, l.lineage, first}
+	if c.leads.Miss(l.lead(first), int(end-first)) || c.ssd.Has(key.onSSD(), 0) || c.config.Spill != nil && c.config.Spill.Has(key, 0) {
 		return false
 	}
 	l.benefit.Missed(end-first, c.scene())

@@ -33,14 +33,15 @@ const (
 // Locks are taken in this order: a layer's, a set's in the store, then any
 // one of the others.
 type Cache struct {
-	config   Config
-	log      *zap.Logger
-	host     host
-	store    *store.Store
-	unpin    func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
-	leads    *policy.Leads
-	ssd      *disktier.Bay // may be nil
-	versions *coherence.Node
+	config     Config
+	log        *zap.Logger
+	host       host
+	store      *store.Store
+	unpin      func(piece []byte) // store.Unpin, bound once so that a loan does not allocate
+	leads      *policy.Leads
+	ssd        *disktier.Bay // may be nil
+	sizedSpill SizedSpill    // may be nil
+	versions   *coherence.Node
 
 	layers struct {
 		sync.RWMutex
@@ -53,6 +54,7 @@ type Cache struct {
 	readers    readers
 	contention contention
 	role       role
+	alarms     alarms
 
 	served, servedAhead, ahead, racing *semaphore.Weighted
 
@@ -71,6 +73,8 @@ type Cache struct {
 }
 
 type counters struct {
+	// ramShown keeps Stats.RAMBytes from falling, as it is the difference of two counts.
+	ramShown                                    atomic.Uint64
 	bytes                                       [sourceCount]atomic.Uint64
 	blockHits, blockMisses, reads, readMisses   atomic.Uint64
 	readWaits                                   atomic.Uint64
@@ -127,6 +131,8 @@ func newCache(config Config, h host) (*Cache, error) {
 		ahead:       semaphore.NewWeighted(aheadLimit),
 		racing:      semaphore.NewWeighted(racingLimit),
 	}
+	c.sizedSpill, _ = config.Spill.(SizedSpill)
+	c.alarms.now = c.now
 	c.layers.byKey = map[layerKey]*layer{}
 	if err := c.openTiers(); err != nil {
 		return nil, err
@@ -275,8 +281,8 @@ func (c *Cache) Faults() []error {
 func (c *Cache) Stats() Stats {
 	n, usage := &c.counters, c.store.Usage()
 	s := Stats{
-		RAMBytes: n.bytes[fromRAM].Load(), SSDBytes: n.bytes[fromSSD].Load(), PeerBytes: n.bytes[fromPeer].Load(),
-		VolunteerBytes: n.bytes[fromSpill].Load(), DiskBytes: n.bytes[fromDisk].Load(),
+		RAMBytes: n.ramBytes(usage.Credited), SSDBytes: n.bytes[fromSSD].Load(), PeerBytes: n.bytes[fromPeer].Load(),
+		VolunteerBytes: n.bytes[fromSpill].Load() + usage.Credited, DiskBytes: n.bytes[fromDisk].Load(),
 		BlockHits: n.blockHits.Load(), BlockMisses: n.blockMisses.Load(),
 		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(), ReadWaits: n.readWaits.Load(),
 		SSDLatency: c.latency[fromSSD].Mean(), PeerLatency: c.latency[fromPeer].Mean(),
@@ -295,6 +301,16 @@ func (c *Cache) Stats() Stats {
 		s.Disk, s.DiskUsed = tier.Capacity, tier.Used
 	}
 	return s
+}
+
+// ramBytes leaves out what is credited to volunteers.
+func (n *counters) ramBytes(credited uint64) uint64 {
+	for {
+		shown, all := n.ramShown.Load(), n.bytes[fromRAM].Load()
+		if now := max(shown, all-min(credited, all)); n.ramShown.CompareAndSwap(shown, now) {
+			return now
+		}
+	}
 }
 
 // Conditions returns what a prefetcher plans with.

@@ -38,6 +38,15 @@ type Spill interface {
 	Forget(first Key, blocks int64)
 }
 
+// SizedSpill is a Spill that a scan of a quick disk should fill too.
+type SizedSpill interface {
+	Spill
+	// Capacity is the most bytes that it could keep now. It never blocks.
+	Capacity() int64
+	// Pace waits briefly if Put is close to dropping blocks.
+	Pace()
+}
+
 // Config sizes a Cache and connects it to its peers. A zero field means the default.
 type Config struct {
 	// Node is this node's name among its peers.
@@ -58,6 +67,9 @@ type Config struct {
 	DiskSize int64
 	// Network is nil for a node alone.
 	Network Network
+	// Authenticated says that Network delivers no byte that was changed on its
+	// way. Blocks then cross it with no checksum of their own.
+	Authenticated bool
 	// Spill may be nil.
 	Spill Spill
 	// Source opens a layer, uncached and only to read, for a miss that a peer
@@ -76,7 +88,8 @@ type Options struct {
 
 // Stats are a node's counters since it started, and its present state.
 type Stats struct {
-	// Bytes that this node's demand reads took from each source.
+	// Bytes that this node's demand reads took from each source. The first read
+	// of what was prefetched from volunteers counts as theirs.
 	RAMBytes, SSDBytes, PeerBytes, VolunteerBytes, DiskBytes uint64
 	// Blocks that demand reads found in some cache, and that they did not.
 	BlockHits, BlockMisses uint64

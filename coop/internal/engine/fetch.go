@@ -68,8 +68,9 @@ type block struct {
 	flags      store.Flags // to be stored with
 	lead       policy.ID
 	asked      policy.ID
-	diskOnly   bool // a write to it is in flight
-	joined     bool // another fetch is bringing it
+	spare      policy.ID // keeps a copy of what it sent
+	diskOnly   bool      // a write to it is in flight
+	joined     bool      // another fetch is bringing it
 	// Under layer.mu. The fetch's own goroutines may read claimed without it.
 	claimed, late bool
 }

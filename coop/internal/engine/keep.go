@@ -32,13 +32,14 @@ func (d *Disk) keepWritten(written coherence.Written, p []byte, off int64) {
 // keepFetched stores a block that the ledger has cleared, valued by why it was fetched.
 func (f *fetch) keepFetched(i int, e *store.Entry) {
 	c, b := f.c, &f.blocks[i]
-	e.At, e.Tag = c.store.Now(), uint8(f.tag)
+	e.At, e.Tag, e.Spare = c.store.Now(), uint8(f.tag), uint16(b.spare)
 	var used store.Mask
 	switch f.purpose {
 	case forRead:
 		used = b.want
 	case forLoad:
 		f.markAhead(e, b.late)
+		e.Credit = b.source == fromSpill && f.due < never
 	case forPeer:
 		if !c.site(f.view).Holds(e, f.asker, b.source.found()) {
 			return

@@ -80,7 +80,11 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 		target := c.chooseTarget(v, l, e)
 		if target != policy.Nobody {
 			e.Hops++
-			if !c.post(v.peers[target], recordBlock, e, data) {
+			kind, payload := byte(recordBlock), data
+			if spare := c.spareOf(v, e); spare != policy.Nobody {
+				target, kind, payload = spare, recordBack, nil
+			}
+			if !c.post(v.peers[target], kind, e, payload) {
 				c.counters.forwardsDropped.Add(1)
 				target = policy.Nobody
 			}
@@ -93,6 +97,16 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 	if c.config.Spill != nil && e.Valid == c.store.Full() {
 		c.config.Spill.Put(Key{e.Layer, e.Lineage, e.Block}, e.Version, data, t.reliability())
 	}
+}
+
+// spareOf names the peer that should still have what it sent of a block, or Nobody.
+// That copy keeps its own stamp, so a wrong belief costs only a miss.
+func (c *Cache) spareOf(v *view, e *store.Entry) policy.ID {
+	id := policy.ID(e.Spare)
+	if e.Flags&store.Current == 0 || !v.Peer(id) || !v.Nodes[id].Provider || time.Duration(v.peers[id].sparesUntil.Load()) < c.role.reviewed() {
+		return policy.Nobody
+	}
+	return id
 }
 
 // chooseTarget takes the block's layer if it is this node's own block, and the layer is in use.
@@ -127,7 +141,7 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 	o.bytes.Add(int64(size))
 	if n := len(q.batches); n == 0 || len(q.batches[n-1].buffer.Bytes)+size > batchBytes+pagebuf.Slack/2 {
 		buffer := pagebuf.Empty(size + maxHeader)
-		buffer.Bytes = beginMessage(buffer.Bytes, kindBatch, g)
+		buffer.Bytes = beginMessage(buffer.Bytes, p.version(), kindBatch, g)
 		q.batches = append(q.batches, batch{buffer: buffer})
 		if n > 0 {
 			select {
@@ -151,7 +165,7 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 	if !q.sending {
 		q.sending = true
 		linger := blockLinger
-		if kind == recordHeld {
+		if kind == recordHeld || kind == recordBack {
 			linger = noticeLinger
 		}
 		c.spawn(func() { c.sendQueue(p, linger) })
@@ -224,8 +238,11 @@ func (c *Cache) sendBatch(ctx context.Context, p *peer, message []byte, timeout 
 	return nil
 }
 
-// throttle briefly holds back those who evict faster than peers take.
+// throttle briefly holds back those who evict faster than peers or volunteers take.
 func (c *Cache) throttle() {
+	if c.sizedSpill != nil {
+		c.sizedSpill.Pace()
+	}
 	if c.outbox.bytes.Load() > outboxBusy {
 		ctx, cancel := context.WithTimeout(c.ctx, throttleTime)
 		defer cancel()

@@ -57,8 +57,10 @@ type peer struct {
 	calls   atomic.Int32
 	// silentSince is the time of its last reply, or of the first call after a pause.
 	silentSince, noLoadsUntil atomic.Int64
-	pinging, skipped          atomic.Bool
-	status                    atomic.Uint32 // packed, to notice a change without the lock
+	// sparesUntil is how long it is believed to keep the copies that it has yielded.
+	sparesUntil                 atomic.Int64
+	sumsHeads, pinging, skipped atomic.Bool
+	status                      atomic.Uint32 // packed, to notice a change without the lock
 
 	// Under members.mu.
 	advertText string
@@ -76,6 +78,14 @@ type life struct {
 }
 
 func (p *peer) context() context.Context { return p.life.Load().ctx }
+
+// version is that of the messages to the peer.
+func (p *peer) version() byte {
+	if p.sumsHeads.Load() {
+		return headSummed
+	}
+	return wireVersion
+}
 
 func (c *Cache) revive(p *peer) {
 	ctx, end := context.WithCancel(c.ctx)
@@ -154,6 +164,7 @@ func (c *Cache) SetPeers(adverts map[string]string) {
 		if p := m.peers[id]; p.advertText != adverts[name] {
 			p.advertText, p.advert, p.refusing, p.nextPing = adverts[name], a, false, 0
 			p.status.Store(0)
+			p.sumsHeads.Store(c.config.Authenticated && a.newest >= headSummed)
 		}
 	}
 	for name, id := range m.ids {
@@ -274,7 +285,7 @@ func (c *Cache) check(p *peer) {
 	c.spawn(func() {
 		defer p.pinging.Store(false)
 		start := c.now()
-		err := c.sendBatch(c.ctx, p, endMessage(beginMessage(nil, kindBatch, c.store.Geometry)), c.pingPatience())
+		err := c.sendBatch(c.ctx, p, endMessage(beginMessage(nil, wireVersion, kindBatch, c.store.Geometry)), c.pingPatience())
 		if err == nil {
 			p.latency.Add(c.now()-start, tuning.ShortWindow)
 		} else if c.ctx.Err() == nil && time.Duration(p.silentSince.Load()) < start+watchInterval {

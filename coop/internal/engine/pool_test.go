@@ -89,6 +89,32 @@ func TestAWorkingSetLargerThanOneNodeStaysOffTheDisk(t *testing.T) {
 	}))
 }
 
+func TestABlockIsNotSentBackToAPeerThatStillHasIt(t *testing.T) {
+	eachOf(t, cooperative, virtualTime(func(t *testing.T, policy string) {
+		r := newRig(t, 3, 16*mib, 4*mib, func(c *Config) {
+			if c.Node == "a" {
+				c.Memory = mib
+			}
+		})
+		a := r.nodes[0]
+		d := a.open(policy, 1, nil)
+		r.expect(d, r.data, 0)
+		r.staysWarm(d, r.data)
+		before := a.Stats().Forwarded
+		if r.staysWarm(d, r.data); a.Stats().Forwarded != before {
+			t.Errorf("%d blocks were sent again", a.Stats().Forwarded-before)
+		}
+		// The peers' copies of what is written are of no use.
+		for off := 0; off < len(r.data); off += 256 * kib {
+			r.expect(d, r.data[off:][:256*kib], int64(off))
+			copy(r.data[off+512:], random(1, 200*kib))
+			r.must(d.Write(r.data[off+512:][:200*kib], int64(off+512)))
+		}
+		r.settle()
+		r.staysWarm(d, r.data)
+	}))
+}
+
 func TestNoneAndLocalLeavePeersAlone(t *testing.T) {
 	for policy, again := range map[string]int64{"none": 64 * kib, "local": 0} {
 		r := newRig(t, 2, 256*kib, mib)

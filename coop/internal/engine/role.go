@@ -45,12 +45,13 @@ type role struct {
 // reviewed is a coarse clock that costs nothing to read.
 func (r *role) reviewed() time.Duration { return time.Duration(r.at.Load()) }
 
-// advert is, as text: 1 ROLE BLOCK_SIZE MEMORY WEIGHT IDLE ROOM AGE. Later fields are ignored.
+// advert is, as text: 1 ROLE BLOCK_SIZE MEMORY WEIGHT IDLE ROOM AGE NEWEST_VERSION.
+// The first release leaves out the last field. Later fields are ignored.
 type advert struct {
 	provider       bool
 	blockSize      int
 	memory, weight int64
-	idle           uint8
+	idle, newest   uint8
 	policy.Load
 }
 
@@ -62,15 +63,15 @@ func (a advert) role() string {
 }
 
 func (a advert) String() string {
-	return fmt.Sprintf("%d %s %d %d %d %d %d %d", wireVersion, a.role(), a.blockSize, a.memory, a.weight, a.idle, a.Room, a.AgeLog)
+	return fmt.Sprintf("%d %s %d %d %d %d %d %d %d", wireVersion, a.role(), a.blockSize, a.memory, a.weight, a.idle, a.Room, a.AgeLog, a.newest)
 }
 
 func parseAdvert(text string) (a advert, ok bool) {
 	var version int
 	var role string
-	_, err := fmt.Sscan(text, &version, &role, &a.blockSize, &a.memory, &a.weight, &a.idle, &a.Room, &a.AgeLog)
+	n, _ := fmt.Sscan(text, &version, &role, &a.blockSize, &a.memory, &a.weight, &a.idle, &a.Room, &a.AgeLog, &a.newest)
 	a.provider = role == "provider"
-	return a, err == nil && version == wireVersion && role == a.role() && a.memory > 0 && a.memory < 1<<50 &&
+	return a, n >= 8 && version == wireVersion && role == a.role() && a.memory > 0 && a.memory < 1<<50 &&
 		a.weight >= 0 && a.idle <= policy.Steps && a.Room <= policy.Steps
 }
 
@@ -149,6 +150,7 @@ func (c *Cache) advertise(now time.Duration) {
 		provider: !short && !draining && !busy, blockSize: c.store.BlockSize(), memory: c.config.Memory,
 		// A busy node stays a home: in a boot storm all are busy, and misses must still be merged.
 		weight: max(c.config.Memory>>10/4*((4*r.limit-1)/c.config.Memory+1), 1), idle: r.idle, Load: r.load,
+		newest: headSummed,
 	}
 	if draining {
 		a.weight = 0

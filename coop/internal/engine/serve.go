@@ -134,12 +134,18 @@ func (f *fetch) lend(a *answer) {
 		} else if b.flags&store.Reused != 0 {
 			a.how[i] |= wasReused
 		}
+		if b.source == fromSpill {
+			a.how[i] |= wasLent
+		}
 		if a.valid[i] == 0 || f.request&noData != 0 {
 			continue
 		}
 		served += uint64(c.store.BlockSize())
 		if c.site(f.view).Lend(f.tag.policy(), place, f.key(i), f.layer.lineage, f.asker, b.source.found(), f.request&relayed != 0) {
 			a.how[i] |= yielded
+			if !f.layer.sealed() && c.store.HasRoomAt(f.key(i)) {
+				a.how[i] |= spared
+			}
 		}
 	}
 	c.counters.servedBytes.Add(served)
@@ -161,6 +167,9 @@ func (c *Cache) receive(v *view, sender policy.ID, body []byte) (shared [][16]by
 			if c.noteHeld(e, sender, now) && len(shared) < maxShared && (len(shared) == 0 || shared[len(shared)-1] != e.Layer) {
 				shared = append(shared, e.Layer)
 			}
+		case recordBack:
+			c.site(v).Arrived(e, sender)
+			c.store.Retake(e)
 		case recordBlock:
 			home := c.site(v).Arrived(e, sender)
 			if refusing {

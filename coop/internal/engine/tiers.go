@@ -124,7 +124,11 @@ func (f *fetch) readSpill() {
 func (f *fetch) readTier(tier source, has func(i int) bool, get func(context.Context, Key, []uint64, []byte) []bool) {
 	runs := f.runs(nil, func(i int) bool { return f.blocks[i].cacheable() && has(i) })
 	latency := &f.c.latency[tier]
-	if len(runs) == 0 || !latency.WorthTrying(&f.layer.benefit.Reads) {
+	margin := tuning.TierMargin
+	if tier == fromSpill && f.purpose == forLoad {
+		margin = tuning.AheadMargin
+	}
+	if len(runs) == 0 || !latency.WorthTrying(&f.layer.benefit.Reads, margin) {
 		return
 	}
 	_ = together(len(runs), func(n int) error {
@@ -171,7 +175,7 @@ func (f *fetch) race(parent context.Context, usual *tuning.Gauge, r run, chosen 
 		disk = nil
 	}
 	result := make(chan *pagebuf.Buffer, 1)
-	timer := time.AfterFunc(patience, func() {
+	late := c.alarms.set(patience, func() {
 		defer time.AfterFunc(lookupTimeout, cancel).Stop()
 		if disk != nil && ctx.Err() == nil && c.racing.TryAcquire(int64(length)) {
 			c.counters.races.Add(1)
@@ -184,7 +188,7 @@ func (f *fetch) race(parent context.Context, usual *tuning.Gauge, r run, chosen 
 		<-ctx.Done()
 	})
 	lookup(ctx)
-	timer.Stop()
+	c.alarms.stop(late)
 	select {
 	case buffer := <-result:
 		for i := r.from; i < r.to; i++ {

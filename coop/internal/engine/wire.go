@@ -19,7 +19,9 @@ import (
 //	message  1 version | 1 kind | 1 log2 of the block size | body | 4 CRC-32C of all before
 //	reply    1 version | 1 refusing | 1 room | 1 age | body | 4 CRC-32C
 //
-// A reply's CRC starts from that of its message, so it fits no other.
+// A reply's CRC starts from that of its message, so it fits no other. A reply has
+// its message's version. In version 2, which is for a Network that authenticates
+// and a peer whose advert names it, a CRC covers only the first 1,024 bytes.
 //
 //	get      1 flags | 1 tag | 1 count | 16 layer | 8 lineage | 8 first block | 8 stamp | 4 due, ms
 //	         count * (4 parts wanted | 8 least version)
@@ -32,7 +34,7 @@ import (
 //	         16 layer | 8 lineage | 8 block | 8 version | a whole block, for recordBlock
 //	receipt  16 for each layer in the batch that other nodes read too
 const (
-	wireVersion = 1
+	wireVersion, headSummed = 1, 2
 
 	kindGet   = 1
 	kindBatch = 2
@@ -40,6 +42,7 @@ const (
 	recordBlock = 1 // an evicted block to keep
 	recordHeld  = 2 // the sender has these sealed blocks
 	recordStale = 3 // copies before this version are of no use
+	recordBack  = 4 // an evicted block of which the receiver has a spare copy
 
 	recordReused  = 1
 	recordWritten = 2
@@ -67,6 +70,8 @@ const (
 	wasRead   = 1 << iota // from the disk
 	wasReused             // in a cache, and not because it was prefetched
 	yielded               // the asker now has the main copy
+	spared                // and this node has the room to keep its own
+	wasLent               // on volunteers
 )
 
 var (
@@ -76,20 +81,28 @@ var (
 	errChecksum  = errors.New("a cache message failed its checksum")
 )
 
-func beginMessage(b []byte, kind byte, g store.Geometry) []byte {
-	return append(b, wireVersion, kind, byte(bits.TrailingZeros(uint(g.BlockSize()))))
+func beginMessage(b []byte, version, kind byte, g store.Geometry) []byte {
+	return append(b, version, kind, byte(bits.TrailingZeros(uint(g.BlockSize()))))
 }
 
-func endMessage(b []byte) []byte { return le.AppendUint32(b, crc32.Checksum(b, castagnoli)) }
+// sum is the CRC of a message or a reply, which begins with its version.
+func sum(seed uint32, b []byte) uint32 {
+	if len(b) > maxHeader && b[0] == headSummed {
+		b = b[:maxHeader]
+	}
+	return crc32.Update(seed, castagnoli, b)
+}
+
+func endMessage(b []byte) []byte { return le.AppendUint32(b, sum(0, b)) }
 
 func openMessage(b []byte, g store.Geometry) (kind byte, body []byte, err error) {
 	end := len(b) - 4
 	switch {
 	case end < 3:
 		return 0, nil, errMalformed
-	case b[0] != wireVersion:
-		return 0, nil, fmt.Errorf("cache protocol %d is not this node's %d: run the same release on both", b[0], wireVersion)
-	case le.Uint32(b[end:]) != crc32.Checksum(b[:end], castagnoli):
+	case b[0] != wireVersion && b[0] != headSummed:
+		return 0, nil, fmt.Errorf("cache protocol %d is not this node's %d: run the same release on both", b[0], headSummed)
+	case le.Uint32(b[end:]) != sum(0, b[:end]):
 		return 0, nil, errChecksum
 	case 1<<b[2] != g.BlockSize():
 		return 0, nil, fmt.Errorf("the block size is not this node's %d: set the same cache.block_size on both", g.BlockSize())
@@ -110,17 +123,17 @@ func bit(set bool) byte {
 	return 0
 }
 
-func beginReply(b []byte, s status) []byte {
-	return append(b, wireVersion, bit(s.refusing), s.Room, s.AgeLog)
+func beginReply(b, message []byte, s status) []byte {
+	return append(b, message[0], bit(s.refusing), s.Room, s.AgeLog)
 }
 
 func replySum(reply, message []byte) uint32 {
-	return crc32.Update(le.Uint32(message[len(message)-4:]), castagnoli, reply)
+	return sum(le.Uint32(message[len(message)-4:]), reply)
 }
 
 func openReply(b, message []byte) (s status, body []byte, err error) {
 	end := len(b) - 4
-	if end < 4 || b[0] != wireVersion || b[2] > policy.Steps {
+	if end < 4 || b[0] != message[0] || b[2] > policy.Steps {
 		return s, nil, errMalformed
 	}
 	if le.Uint32(b[end:]) != replySum(b[:end], message) {
@@ -143,8 +156,8 @@ type request struct {
 }
 
 // append needs b to be empty.
-func (q *request) append(b []byte, g store.Geometry) []byte {
-	b = append(beginMessage(b, kindGet, g), byte(q.flags), byte(q.tag), byte(q.count))
+func (q *request) append(b []byte, version byte, g store.Geometry) []byte {
+	b = append(beginMessage(b, version, kindGet, g), byte(q.flags), byte(q.tag), byte(q.count))
 	b = append(b, q.id[:]...)
 	b = le.AppendUint64(b, q.lineage)
 	b = le.AppendUint64(b, uint64(q.first))
@@ -219,7 +232,7 @@ func (a *answer) append(b, message []byte, q *request, data []byte, g store.Geom
 	}
 	b = slices.Grow(b, size)
 	start := len(b)
-	b = append(beginReply(b, a.status), bit(a.shared)|bit(a.contended)<<1)
+	b = append(beginReply(b, message, a.status), bit(a.shared)|bit(a.contended)<<1)
 	b = le.AppendUint32(le.AppendUint32(b, microseconds(a.diskTime)), microseconds(a.waited))
 	for i := range q.count {
 		b = append(le.AppendUint32(b, uint32(a.valid[i])), a.how[i])
@@ -297,7 +310,7 @@ func (r *record) parse(b []byte, g store.Geometry) (rest []byte, err error) {
 	}
 	switch b = b[recordSize:]; {
 	case !validBlock(r.Block, g):
-	case r.kind == recordStale, r.kind == recordHeld && r.Valid <= maxCount:
+	case r.kind == recordStale, r.kind == recordBack, r.kind == recordHeld && r.Valid <= maxCount:
 		return b, nil
 	case r.kind == recordBlock && len(b) >= g.BlockSize() && g.Full().Covers(r.Valid):
 		r.data = b[:g.BlockSize()]
@@ -308,7 +321,7 @@ func (r *record) parse(b []byte, g store.Geometry) (rest []byte, err error) {
 
 func appendReceipt(b, message []byte, s status, shared [][16]byte) []byte {
 	start := len(b)
-	b = beginReply(b, s)
+	b = beginReply(b, message, s)
 	for _, id := range shared {
 		b = append(b, id[:]...)
 	}

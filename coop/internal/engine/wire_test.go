@@ -23,8 +23,8 @@ func sampleRequest() *request {
 }
 
 func sampleBatch() []byte {
-	b, e := beginMessage(nil, kindBatch, geometry), &store.Entry{Key: store.Key{Layer: layerID, Block: 3}, Valid: 1, Tag: 3, Version: 8}
-	for _, kind := range []byte{recordBlock, recordHeld, recordStale} {
+	b, e := beginMessage(nil, wireVersion, kindBatch, geometry), &store.Entry{Key: store.Key{Layer: layerID, Block: 3}, Valid: 1, Tag: 3, Version: 8}
+	for _, kind := range []byte{recordBlock, recordHeld, recordStale, recordBack} {
 		b = appendRecord(b, kind, e, random(1, geometry.BlockSize()), geometry)
 	}
 	return endMessage(b)
@@ -32,7 +32,7 @@ func sampleBatch() []byte {
 
 func TestAGetAndItsAnswerSurviveTheWire(t *testing.T) {
 	want, data := sampleRequest(), random(1, 3*geometry.BlockSize())
-	message := want.append(nil, geometry)
+	message := want.append(nil, wireVersion, geometry)
 	var q request
 	if _, body, err := openMessage(message, geometry); err != nil || q.parse(body, geometry) != nil || q != *want {
 		t.Fatalf("got %+v, error %v", q, err)
@@ -55,8 +55,30 @@ func TestAGetAndItsAnswerSurviveTheWire(t *testing.T) {
 		t.Errorf("a miss takes %d bytes of memory", cap(miss))
 	}
 	q.minVersion[2]++
-	if got.parse(reply, q.append(nil, geometry), &q, geometry) == nil {
+	if got.parse(reply, q.append(nil, wireVersion, geometry), &q, geometry) == nil {
 		t.Error("an answer was accepted for a later version than it was made for")
+	}
+}
+
+func TestBlocksGoUnsummedOnlyWhereBothSidesCan(t *testing.T) {
+	for _, c := range []struct {
+		authenticated bool
+		advert        string
+		want          byte
+	}{{true, " 2", headSummed}, {true, "", wireVersion}, {false, " 2", wireVersion}} {
+		r := newRig(t, 2, mib, mib, func(config *Config) { config.Authenticated = c.authenticated })
+		a, b := r.nodes[0], r.nodes[1]
+		a.SetPeers(map[string]string{b.name: strings.TrimSuffix(b.Advert(), " 2") + c.advert})
+		b.fault.Store(new(fault(func(_ context.Context, serve func() ([]byte, error)) ([]byte, error) {
+			reply, err := serve()
+			if len(reply) > maxHeader && reply[0] != c.want {
+				t.Errorf("%+v: version %d", c, reply[0])
+			}
+			return reply, err
+		})))
+		if r.expect(a.sealed(""), r.data, 0); b.Stats().ServedBytes == 0 || a.Stats().PeerErrors != 0 {
+			t.Errorf("%+v: %+v", c, a.Stats())
+		}
 	}
 }
 
@@ -65,7 +87,7 @@ func TestAMismatchedPeerIsToldTheFix(t *testing.T) {
 	if _, _, err := openMessage(message, store.NewGeometry(4096)); err == nil || !strings.Contains(err.Error(), "cache.block_size") {
 		t.Errorf("another block size: %v", err)
 	}
-	message[0]++
+	message[0] = headSummed + 1
 	if _, _, err := openMessage(message, geometry); err == nil || !strings.Contains(err.Error(), "same release") {
 		t.Errorf("another version: %v", err)
 	}
@@ -74,7 +96,7 @@ func TestAMismatchedPeerIsToldTheFix(t *testing.T) {
 // The targets add the checksum, which the fuzzer would never find.
 
 func FuzzServe(f *testing.F) {
-	for _, message := range [][]byte{sampleRequest().append(nil, geometry), sampleBatch(), {0, 0, 0, 0}} {
+	for _, message := range [][]byte{sampleRequest().append(nil, wireVersion, geometry), sampleRequest().append(nil, headSummed, geometry), sampleBatch(), {0, 0, 0, 0}} {
 		f.Add(message[:len(message)-4])
 	}
 	image := memdisk.New(10_000)
@@ -103,7 +125,7 @@ func FuzzServe(f *testing.F) {
 
 func FuzzReply(f *testing.F) {
 	q := sampleRequest()
-	message := q.append(nil, geometry)
+	message := q.append(nil, wireVersion, geometry)
 	a := answer{valid: [maxCount]store.Mask{3}}
 	for _, reply := range [][]byte{a.append(nil, message, q, make([]byte, 1024), geometry), appendReceipt(nil, message, status{}, [][16]byte{layerID})} {
 		f.Add(reply[:len(reply)-4])
@@ -122,6 +144,7 @@ func FuzzReply(f *testing.F) {
 
 func FuzzAdvert(f *testing.F) {
 	f.Add("1 provider 4096 1048576 1024 32 8 2")
+	f.Add("1 provider 4096 1048576 1024 32 8 2 2")
 	f.Add("1 consumer -1 0")
 	f.Fuzz(func(t *testing.T, text string) {
 		if a, ok := parseAdvert(text); ok {

@@ -101,6 +101,25 @@ func (s *Store) Lend(key Key, lineage uint64, yield bool) (yielded bool) {
 	return false
 }
 
+// HasRoomAt reports whether a block's set is far from having to evict.
+func (s *Store) HasRoomAt(key Key) bool {
+	set, _ := s.lock(key)
+	defer set.mu.Unlock()
+	return set.limit-set.used() > set.limit/reserveDivisor
+}
+
+// Retake makes a copy that Lend yielded the main one again, as if e had been
+// Put. The copy keeps its own stamp and parts.
+func (s *Store) Retake(e *Entry) {
+	set, hash := s.lock(e.Key)
+	defer set.mu.Unlock()
+	if w, sl := set.find(hash, e.Key); sl != nil && sl.Lineage == e.Lineage && sl.queue == redundant {
+		sl.Flags, sl.At, sl.Tag, sl.Hops, sl.Origin = e.Flags, e.At, e.Tag, e.Hops, e.Origin
+		sl.seen, sl.uses = 0, 0
+		set.move(w, set.queueFor(w))
+	}
+}
+
 // Expect protects a block until the time of its next use, and reports whether
 // the wanted parts are here and current.
 func (s *Store) Expect(key Key, lineage uint64, want Mask, at Time) bool {
@@ -183,6 +202,7 @@ func (s *set) extend(w way, sl *slot, e *Entry, used Mask) {
 		}
 	}
 	if used != 0 {
+		sl.Credit = false
 		s.use(w, sl, used)
 	}
 }
@@ -209,6 +229,7 @@ func (s *Store) Invalidate(layer [16]byte, lineage uint64, off, length int64, re
 			return true
 		}
 		e.Valid &^= s.Touched(e.Block, off, length)
+		e.Spare, e.Credit = 0, false
 		return refill || e.Valid != 0
 	}
 	if end-first > int64(s.Capacity()/4) {

@@ -142,10 +142,14 @@ type Entry struct {
 	// At is the time of the last use, or of the next if the block is Expected.
 	At    Time
 	Flags Flags
+	// Credit makes the first read of each part count in Usage.Credited.
+	Credit bool
 	// The store only carries the rest: the settings of the block's volume, the
 	// times it was forwarded since its last use, and the node it came from.
 	Tag, Hops uint8
 	Origin    uint16
+	// Spare is a node that has the same bytes. Invalidate clears it.
+	Spare uint16
 }
 
 // Stamp dates the copy.

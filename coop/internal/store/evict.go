@@ -1,5 +1,7 @@
 package store
 
+import "math/bits"
+
 const (
 	// Foreign blocks and fresh duplicates each keep a 16th of a set while they are in
 	// use, so that a busy node can still merge misses and notice reuse.
@@ -52,6 +54,10 @@ func (s *set) use(w way, sl *slot, parts Mask) {
 		s.move(w, s.queueFor(w))
 	}
 	sl.At = s.store.Now()
+	if sl.Credit {
+		s.credited += uint64(bits.OnesCount32(uint32(parts&^sl.seen))) << s.store.partShift
+		sl.Credit = sl.seen&parts == 0
+	}
 	if sl.seen&parts != 0 {
 		s.reuse(w, sl)
 		sl.seen = 0

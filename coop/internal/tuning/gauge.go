@@ -58,14 +58,16 @@ func (g *Gauge) SlowerThan(disk *Gauge, margin time.Duration) bool {
 }
 
 // WorthTrying is false for a slower tier, but for a probe now and then.
-func (g *Gauge) WorthTrying(disk *Gauge) bool {
-	return !g.SlowerThan(disk, TierMargin) || g.probes.Add(1)%probeEvery == 0
+func (g *Gauge) WorthTrying(disk *Gauge, margin time.Duration) bool {
+	return !g.SlowerThan(disk, margin) || g.probes.Add(1)%probeEvery == 0
 }
 
 // Margins for SlowerThan. A cache also spares the shared disk, so it may be a
-// little slower, and much slower where it saves the whole cluster a read.
+// little slower, more so where no read waits, and much slower where
+// it saves the whole cluster a read.
 const (
 	TierMargin   = 500 * time.Microsecond
+	AheadMargin  = 5 * time.Millisecond
 	SharedMargin = 20 * time.Millisecond
 )
 

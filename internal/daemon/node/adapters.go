@@ -19,6 +19,10 @@ func (s spill) Put(key coop.Key, version uint64, block []byte, reliability strin
 	s.bank.Put(replication.Key(key), version, block, reliability)
 }
 
+func (s spill) Capacity() int64 { return s.bank.Capacity() }
+
+func (s spill) Pace() { s.bank.Pace() }
+
 func (s spill) Has(key coop.Key, minVersion uint64) bool {
 	return s.bank.Has(replication.Key(key), minVersion)
 }

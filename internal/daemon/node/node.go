@@ -138,7 +138,7 @@ func (n *Node) assemble(portal string) (err error) {
 	n.cache, err = coop.New(coop.Config{
 		Node: c.Node, Memory: int64(c.Cache.Memory), BlockSize: int(c.Cache.BlockSize), Replacement: c.Cache.Replacement,
 		Associativity: c.Cache.Associativity, Consecutive: c.Cache.Consecutive, DiskPath: c.Cache.Disk.Path, DiskSize: int64(c.Cache.Disk.Size),
-		Network: peers.Channel(peer.ServiceCache), Spill: spill{n.bank}, Source: n.layers.Source, Logger: n.log,
+		Network: peers.Channel(peer.ServiceCache).Brisk(), Authenticated: true, Spill: spill{n.bank}, Source: n.layers.Source, Logger: n.log,
 	})
 	if err != nil {
 		return api.Errorf(api.ErrInvalid, "%s: cache: %w", c.Where("cache"), err)

@@ -63,7 +63,7 @@ func (t *Tier) plan(l lookup) (runs []run) {
 			t.accept(l, i, b.staged[e.cell()*t.cell:])
 			continue
 		}
-		b.read = true
+		b.read, b.everRead = true, true
 		if n := len(runs) - 1; n >= 0 {
 			if r := &runs[n]; r.bundle == b && r.first+r.count == i && r.cell+r.count == e.cell() && e.cell()%b.Rows != 0 {
 				r.count++

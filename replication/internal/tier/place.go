@@ -35,6 +35,7 @@ func (t *Tier) runSender(ctx context.Context) {
 			return
 		case b := <-t.outbox:
 			t.send(ctx, b)
+			t.sent.Fire()
 		}
 	}
 }
@@ -77,12 +78,21 @@ func (t *Tier) place(b *bundle) (stripe.Stripe, bool) {
 	if b.dropped || b.live == 0 {
 		return stripe.Stripe{}, false
 	}
+	// Here, unlike in stage, a full index can still turn a scan away.
+	for t.index.count > maxBlocks-maxStaged*maxCells {
+		if !t.evict(b) {
+			return stripe.Stripe{}, false
+		}
+	}
 	r := t.request(b)
 	volunteers, hosts := t.hosts()
 	code := placement.Plan(hosts, r)
 	if !code.Met || code.Parity() == 0 {
 		ideal := placement.Ideal(hosts, r)
-		for n := 0; ideal.K > 0 && !code.Rivals(ideal) && n < maxEvictions && t.evict(); n++ {
+		for n := 0; ideal.K > 0 && !code.Rivals(ideal) && n < maxEvictions && t.byAge.Len() > 0; n++ {
+			if !t.evict(b) {
+				return stripe.Stripe{}, false
+			}
 			volunteers, hosts = t.hosts()
 			code = placement.Plan(hosts, r)
 		}

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/cardd/cardd/internal/leaf/placement"
+	"github.com/cardd/cardd/internal/leaf/wake"
 	"github.com/cardd/cardd/replication/internal/records"
 	"github.com/cardd/cardd/replication/internal/roster"
 	"github.com/cardd/cardd/replication/internal/stripe"
@@ -28,6 +29,7 @@ const (
 	// maxStaged bounds the stripes that are filling or on their way.
 	maxStaged  = 24
 	maxStripes = 1 << 16
+	paceTime   = 2 * time.Millisecond
 	// maxForget bounds the work of one Forget. Versions keep the rest from matching.
 	maxForget = 1 << 16
 
@@ -93,13 +95,16 @@ type bundle struct {
 	hashes []uint64
 	live   int
 	layers [][16]byte
+	// runs counts the blocks that do not follow the one before, which is last.
+	runs int
+	last Key
 	// met says that it reached its level, and excused which gaps it can live with.
 	met     bool
 	excused stripe.Set
 	// read gives it a second chance before eviction; limped says that a read
 	// had to be rebuilt.
-	read, limped, dropped bool
-	failures              int
+	read, everRead, limped, dropped bool
+	failures                        int
 }
 
 // Tier is the volunteers' cache of one node.
@@ -116,6 +121,7 @@ type Tier struct {
 	// unsettled says that some stripe needs a look from the repairer.
 	unsettled atomic.Bool
 	outbox    chan *bundle
+	sent      wake.Signal
 
 	mu    sync.Mutex
 	index index
@@ -128,6 +134,8 @@ type Tier struct {
 	filledAt  [placement.Levels]time.Time
 	staged    int
 	buffers   [][]byte
+	scanning  int
+	refusals  *[maxRefusals]refusal
 }
 
 // New returns an empty tier. Run does its background work.
@@ -143,6 +151,17 @@ func New(c Config) (*Tier, error) {
 }
 
 func (t *Tier) hash(key Key) uint64 { return max(1, maphash.Comparable(t.seed, key)>>(64-hashBits)) }
+
+// Capacity is the memory that volunteers lend, up to what the index can name.
+func (t *Tier) Capacity() (bytes int64) {
+	limit := maxBlocks * int64(t.config.BlockSize)
+	for _, v := range t.config.Volunteers.Present() {
+		if bytes += v.Report().Limit; bytes >= limit {
+			return limit
+		}
+	}
+	return bytes
+}
 
 // Put copies a block into the stripe that is filling, if there is room.
 func (t *Tier) Put(key Key, version uint64, block []byte, level placement.Level) {
@@ -162,9 +181,17 @@ func (t *Tier) Put(key Key, version uint64, block []byte, level placement.Level)
 	}
 }
 
+// Pace gives the senders a moment if Put is close to dropping blocks. That is
+// enough where they only lack CPU, and slow volunteers cannot hold a reader up.
+func (t *Tier) Pace() {
+	if len(t.outbox) >= maxStaged/2 {
+		wake.Pause(context.Background(), t.sent.Next(), paceTime)
+	}
+}
+
 // stage adds a block in place of any copy of it.
 func (t *Tier) stage(key Key, version uint64, block []byte, level placement.Level) bool {
-	if t.index.count >= maxBlocks && !t.evict() {
+	if t.index.count >= maxBlocks && !t.evict(nil) {
 		return false
 	}
 	if t.filling[level] == nil && !t.open(level) {
@@ -177,6 +204,10 @@ func (t *Tier) stage(key Key, version uint64, block []byte, level placement.Leve
 	copy(b.staged[n*t.cell+cellHeader:], block)
 	b.hashes = append(b.hashes, hash)
 	b.live++
+	if n == 0 || key != b.last.plus(1) {
+		b.runs++
+	}
+	b.last = key
 	if !slices.Contains(b.layers, key.Layer) {
 		b.layers = append(b.layers, key.Layer)
 	}
@@ -189,7 +220,7 @@ func (t *Tier) stage(key Key, version uint64, block []byte, level placement.Leve
 
 // open begins a stripe.
 func (t *Tier) open(level placement.Level) bool {
-	if t.staged == maxStaged || len(t.slots) == maxStripes && len(t.freeSlots) == 0 && !t.evict() {
+	if t.staged == maxStaged || len(t.slots) == maxStripes && len(t.freeSlots) == 0 && !t.evict(nil) {
 		return false
 	}
 	b := &bundle{level: level, hashes: make([]uint64, 0, t.cells)}
@@ -212,6 +243,7 @@ func (t *Tier) open(level placement.Level) bool {
 
 // dispatch hands the filling stripe to the senders. The outbox has room for all that are staged.
 func (t *Tier) dispatch(level placement.Level) {
+	t.noteScan(t.filling[level])
 	t.outbox <- t.filling[level]
 	t.filling[level] = nil
 }
@@ -326,10 +358,15 @@ func vacate(s stripe.Stripe, hosts []*roster.Volunteer) {
 }
 
 // evict drops the oldest stripe that was not read since it last had its turn.
-func (t *Tier) evict() bool {
+// It reports false if there is none, or if that does not yield to newcomer, which may be nil.
+func (t *Tier) evict(newcomer *bundle) bool {
 	for t.byAge.Len() > 0 {
 		b := t.byAge.Front().Value.(*bundle)
 		if !b.read {
+			if !t.yields(b, newcomer) {
+				t.refuse(newcomer)
+				return false
+			}
 			t.drop(b)
 			return true
 		}
