@@ -24,6 +24,7 @@ type File struct {
 	pwrite     func(fd int, p []byte, off int64) (int, error)
 	aligner    *disk.Aligner
 	size       atomic.Int64
+	transfers  atomic.Int32 // that are in the kernel
 
 	// use is shared by all I/O, so that Close gives up the fence only when
 	// none is running.
@@ -94,7 +95,7 @@ func (f *File) Trim(off, length int64) error {
 func (f *File) ReadAligned(p []byte, off int64) error {
 	want := int(min(int64(len(p)), f.Size()-off))
 	for done := 0; done < want; {
-		n, err := unix.Pread(f.fd, p[done:], off+int64(done))
+		n, err := f.pread(f.fd, p[done:], off+int64(done))
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

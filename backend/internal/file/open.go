@@ -26,7 +26,8 @@ type Options struct {
 
 // Open opens a regular file or a block device.
 func Open(path string, o Options) (*File, error) {
-	f := &File{path: path, readOnly: o.ReadOnly, fd: -1, tailFD: -1, pwrite: unix.Pwrite}
+	f := &File{path: path, readOnly: o.ReadOnly, fd: -1, tailFD: -1}
+	f.pwrite = f.pwritePlain
 	if err := f.open(o); err != nil {
 		f.Close()
 		return nil, err

@@ -22,6 +22,9 @@ import (
 // witnesses is zero, whatever was written over them since. If one is, no flush
 // has followed the write, and the subcluster stays with the backing disk.
 //
+// In a cluster that was new at its first record, a subcluster with no sector of
+// zeros speaks for itself, and needs no record of its own.
+//
 // To fold the log is to move its records into the tables, behind a flush. That
 // comes before a witness may become zero, and before any other change to the
 // mapping of a logged cluster.
@@ -40,6 +43,7 @@ const (
 type loggedCluster struct {
 	// safe is the mapping that a table in the file may have.
 	safe, current mapping
+	isNew         bool
 	witnesses
 }
 
@@ -64,7 +68,7 @@ type mappingLog struct {
 	bytes    int64
 	// open says that the file has this generation, with no records but those known here.
 	open bool
-	// doubtful says that it may have the record of a write that failed.
+	// doubtful says that a replay might find a write that failed.
 	doubtful bool
 }
 
@@ -83,7 +87,7 @@ func (l *mappingLog) distrustAfter(err *error) {
 		l.cleanFrom.Store(math.MaxInt64)
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.open = false
+		l.open, l.doubtful = false, l.offset() != 0
 	}
 }
 
@@ -204,7 +208,11 @@ func (q *Image) readSubclusters(e entry, subs subset, visit func(sub int64, p []
 
 // append logs a change whose data is written.
 func (l *mappingLog) append(c change) error {
-	records, bytes := l.image.recordsOf(c), int64(len(c.p))
+	records := l.image.recordsOf(c)
+	var bytes int64
+	for _, r := range records {
+		bytes += int64(bits.OnesCount32(uint32(r.toCheck()))) << l.image.subBits
+	}
 	// The smallest log has room for a whole slice.
 	full := func() bool {
 		return !l.open || l.count+len(records) > int(l.image.clusterSize/sectorSize*recordsPerSector) || l.bytes+bytes > maxLoggedBytes
@@ -221,10 +229,21 @@ func (l *mappingLog) append(c change) error {
 		}
 	}
 	defer l.use.RUnlock()
-	l.tail, l.count, l.bytes = append(l.tail, records...), l.count+len(records), l.bytes+bytes
+	before := l.count
+	for _, r := range records {
+		if !l.implies(r) {
+			l.tail, l.count = append(l.tail, r), l.count+1
+		}
+	}
+	mustWrite := l.count > before
+	if mustWrite {
+		l.bytes += bytes
+	}
 	l.mu.Unlock()
-	if err := l.writes.Do(l.writeTail); err != nil {
-		return err
+	if mustWrite {
+		if err := l.writes.Do(l.writeTail); err != nil {
+			return err
+		}
 	}
 	for _, r := range records {
 		i := r.cluster - c.off>>l.image.clusterBits
@@ -233,11 +252,30 @@ func (l *mappingLog) append(c change) error {
 	return nil
 }
 
+// implies reports whether a replay would find what a record says without it. It needs l.mu.
+func (l *mappingLog) implies(r record) bool {
+	q, witnessed := l.image, 0
+	for _, some := range r.witnesses {
+		witnessed += bits.OnesCount8(some)
+	}
+	c := l.at(r.cluster << q.clusterBits)
+	return c != nil && c.isNew && r.gained.zeros == 0 && witnessed*sectorSize == bits.OnesCount32(uint32(r.gained.data))<<q.subBits
+}
+
+// toCheck is the subclusters that a replay must read.
+func (r record) toCheck() subset {
+	if r.isNew {
+		return math.MaxUint32
+	}
+	return r.gained.data
+}
+
 func (q *Image) recordsOf(c change) []record {
 	records := make([]record, len(c.old))
 	for i, old := range c.old {
 		next := c.next[i]
 		records[i] = record{cluster: c.off>>q.clusterBits + int64(i), gained: mapping{next.entry, next.data &^ old.data, next.zeros &^ old.zeros}}
+		records[i].isNew = next.held() && !old.held()
 	}
 	for i, piece := range q.pieces(c.off, int64(len(c.p))) {
 		for sector, part := range q.sectors(piece) {
@@ -264,7 +302,6 @@ func (l *mappingLog) writeTail() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err != nil {
-		l.open, l.doubtful = false, true
 		return err
 	}
 	l.tail, l.written = l.tail[len(tail)/recordsPerPage*recordsPerPage:], count
@@ -291,7 +328,7 @@ func (l *mappingLog) apply(r record, old, next mapping) {
 		c = &loggedCluster{safe: old}
 		l.clusters[off>>q.sliceBits][q.entryIndex(off)] = c
 	}
-	c.current = next
+	c.current, c.isNew = next, c.isNew || r.isNew
 	for i, bits := range r.witnesses {
 		c.witnesses[i] |= bits
 	}

@@ -36,8 +36,9 @@ func scribble(rng *rand.Rand, size, follows int64) (p []byte, off, length int64)
 		return nil, off, length
 	}
 	p = disktest.Random(rng, length)
+	zeros := rng.IntN(3)
 	for sector := range slices.Chunk(p, sectorSize) {
-		if rng.IntN(6) == 0 {
+		if rng.IntN(6) < zeros {
 			clear(sector)
 		}
 	}

@@ -9,14 +9,14 @@ import (
 //
 //	extension  offset 8 | version 4 | CRC-32C 4
 //	sector     generation 8 | count 4 | up to 8 records | zeros | CRC-32C 4
-//	record     guest cluster 8 | entry 8 | data gained 4 | zeros gained 4 | witnesses 32
+//	record     guest cluster 8 | entry 8 | data gained 4 | zeros gained 4 | new 4 | witnesses 32
 //
 // A sector may also be all zeros. Only those of the first sector's generation count.
 const (
 	logVersion       = 1
 	logExtensionSize = 16
 	logSectorHead    = 12
-	recordSize       = 56
+	recordSize       = 60
 	recordsPerSector = 8
 
 	// maxLoggedCluster has as many sectors as a record has witnesses.
@@ -66,6 +66,8 @@ func (w *witnesses) has(sector int64) bool { return w[sector/8]>>(sector%8)&1 !=
 type record struct {
 	cluster int64
 	gained  mapping
+	// isNew says that the cluster was all zeros before.
+	isNew bool
 	witnesses
 }
 
@@ -78,6 +80,9 @@ func encodeLog(p []byte, generation uint64, records []record) {
 		for _, r := range records[:n] {
 			sector = be.AppendUint64(be.AppendUint64(sector, uint64(r.cluster)), uint64(r.gained.entry))
 			sector = be.AppendUint32(be.AppendUint32(sector, uint32(r.gained.data)), uint32(r.gained.zeros))
+			if sector = be.AppendUint32(sector, 0); r.isNew {
+				sector[len(sector)-1] = 1
+			}
 			sector = append(sector, r.witnesses[:]...)
 		}
 		seal(p[:sectorSize])
@@ -103,7 +108,7 @@ func decodeLog(p []byte) (records []record, err error) {
 		for i := range count {
 			r := sector[logSectorHead+i*recordSize:]
 			gained := mapping{entry(be.Uint64(r[8:])), subset(be.Uint32(r[16:])), subset(be.Uint32(r[20:]))}
-			records = append(records, record{int64(be.Uint64(r)), gained, witnesses(r[24:recordSize])})
+			records = append(records, record{int64(be.Uint64(r)), gained, be.Uint32(r[24:]) != 0, witnesses(r[28:recordSize])})
 		}
 	}
 	return records, nil

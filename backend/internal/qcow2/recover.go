@@ -50,23 +50,31 @@ func (l *mappingLog) replay(off int64) error {
 	return nil
 }
 
-// verify checks a record, and strikes out the subclusters that did not arrive whole.
+// verify checks a record, and leaves it the subclusters that arrived whole.
 func (q *Image) verify(r *record) error {
-	if uint64(r.cluster)>>(q.tableBits-q.clusterBits) >= uint64(len(*q.l1.Load())) || r.gained.held() && !r.gained.writable() {
+	if uint64(r.cluster)>>(q.tableBits-q.clusterBits) >= uint64(len(*q.l1.Load())) || (r.gained.held() || r.isNew) && !r.gained.writable() {
 		return corrupt("its log puts cluster %d at %#x", r.cluster, uint64(r.gained.entry))
 	}
 	if err := q.checkEntry(q.encode(r.gained)); err != nil {
 		return err
 	}
 	// This loads the slice, beside the other records' reads.
-	if _, err := q.mappings(r.cluster<<q.clusterBits, 1); err != nil || r.gained.data == 0 {
+	if _, err := q.mappings(r.cluster<<q.clusterBits, 1); err != nil || r.toCheck() == 0 {
 		return err
 	}
-	return q.readSubclusters(r.gained.entry, r.gained.data, func(sub int64, p []byte) {
-		start := sub << q.subBits
-		for sector, part := range q.sectors(span{start, start + q.subSize()}) {
-			if r.has(sector) && allZero(part.of(p, start)) {
+	return q.readSubclusters(r.gained.entry, r.toCheck(), func(sub int64, p []byte) {
+		start, named := sub<<q.subBits, r.gained.data>>sub&1 != 0
+		sectors := q.sectors(span{start, start + q.subSize()})
+		for sector, part := range sectors {
+			if (!named || r.has(sector)) && allZero(part.of(p, start)) {
 				r.gained.data &^= 1 << sub
+				return
+			}
+		}
+		if !named {
+			r.gained.data |= 1 << sub
+			for sector := range sectors {
+				r.add(sector)
 			}
 		}
 	})
