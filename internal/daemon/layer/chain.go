@@ -17,8 +17,11 @@ type Chain struct {
 	sealed *shared // the highest sealed layer, if any
 	top    *link   // the open layer, if any
 	// own is how many of the highest layers are this chain's alone.
-	own           int
-	lowering      *lowering // nil unless the layer beneath the top is being reclaimed
+	own      int
+	lowering *lowering // nil unless the layer beneath the top is being reclaimed
+	commits  commits
+	// earlyFlush is nil unless the top is a qcow2 file, whose failed flushes are remembered.
+	earlyFlush    func() error
 	size          atomic.Int64
 	attended, cut atomic.Bool
 }
@@ -81,7 +84,9 @@ func (s *Store) OpenWritable(cache *coop.Cache, layers []catalog.Layer, size int
 		return nil, errors.Join(err, c.Close())
 	}
 	c.push(link{image: top, cached: cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)})
-	c.top = &c.view[0]
+	if c.top = &c.view[0]; top.qcow2 != nil && !top.guard().inline {
+		c.earlyFlush = c.top.cached.Flush
+	}
 	return c, nil
 }
 
@@ -105,6 +110,7 @@ func (c *Chain) Write(p []byte, off int64) error {
 	if c.top == nil {
 		return backend.ErrReadOnly
 	}
+	defer c.commits.changed(c.earlyFlush)
 	if c.lowering != nil {
 		return c.lowering.both(c.top.cached, off, int64(len(p)), func(d backend.Disk) error { return d.Write(p, off) })
 	}
@@ -116,6 +122,7 @@ func (c *Chain) Trim(off, length int64) error {
 	if c.top == nil {
 		return backend.ErrReadOnly
 	}
+	defer c.commits.changed(nil)
 	if c.lowering != nil {
 		return c.lowering.both(c.top.cached, off, length, func(d backend.Disk) error { return d.Trim(off, length) })
 	}
@@ -127,7 +134,7 @@ func (c *Chain) Flush() error {
 	if c.top == nil {
 		return nil
 	}
-	return c.top.cached.Flush()
+	return c.commits.flush(c.top.cached.Flush)
 }
 
 // Reserve makes room for size bytes in the open layer. Size changes with SetSize.
@@ -164,6 +171,7 @@ func (c *Chain) SetOptions(options coop.Options) {
 // layer waits for EndTerm, Seal or Forget.
 func (c *Chain) Close() (err error) {
 	c.Attend(false)
+	c.commits.wait()
 	for i, layer := range c.view {
 		if i < c.own {
 			err = errors.Join(err, layer.view.Close())

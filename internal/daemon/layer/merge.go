@@ -16,6 +16,7 @@ const copyStep = 4 << 20
 // Absorb copies into the open layer what the depth layers beneath it hold, for
 // a few MiB from off, and returns where to go on. The volume reads the same.
 func (c *Chain) Absorb(off int64, depth int) (next int64, err error) {
+	defer c.commits.changed(nil)
 	return absorb(c.top.qcow2, c.view[1:1+depth], c.view[1+depth:], off, c.Size())
 }
 
