@@ -70,6 +70,7 @@ func BenchmarkB13Clones(b *testing.B) {
 				node := rig.New(b, 1, rig.M{"name": "base", "backend": base, "read_only": true}).Set("cache", rig.M{"memory": "512MiB"}).Start().Nodes[0]
 				defer node.Stop()
 				node.Cardd("volume", "create", "clone", "--from", "base")
+				time.Sleep(time.Second) // a node that has been up has memory ready
 				return w.iops(b, node.URL("clone"))
 			},
 				func() float64 { return w.behindQEMU(b, base, "extended_l2=off") },

@@ -143,6 +143,7 @@ func newCache(config Config, h host) (*Cache, error) {
 	c.initMembers()
 	c.review()
 	c.every(reviewInterval, c.review)
+	c.every(reviewInterval, c.preparer())
 	if c.ssd != nil {
 		c.every(disktier.CheckInterval, c.ssd.Check)
 	}

@@ -52,6 +52,7 @@ type Store struct {
 	ways        int
 	sets        []set
 	data        []byte
+	prepared    atomic.Int64 // bytes of data
 	arena       offheap.Arena
 	evicted     func(*Entry, []byte)
 	holds       atomic.Int64 // the pins that outlast Close, and one while it runs
@@ -76,7 +77,7 @@ func (c Config) Check() error {
 	return nil
 }
 
-// New reserves the memory, which is touched only as it fills.
+// New reserves the memory, which is touched only as it fills, or by Prepare.
 func New(c Config) (*Store, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
@@ -276,17 +277,20 @@ func (s *Store) inBatches(pause func() bool, next func(*set) way) {
 func (s *Store) Release() {
 	page := os.Getpagesize()
 	s.eachSet(func(set *set) {
-		if s.data == nil || set.queues[unused].length == 0 {
+		if s.data == nil || set.slots == nil || set.used() == s.ways {
 			return
 		}
 		// Otherwise the kernel would fill the holes again to make huge pages.
 		_ = unix.Madvise(s.data, unix.MADV_NOHUGEPAGE)
-		for w := way(1); int(w) <= set.touched; w++ {
-			if set.slot(w).queue != unused {
+		// Prepare may have been ahead of the slots that were touched.
+		last := min(max(set.touched, (int(s.prepared.Load())/s.BlockSize()/len(s.sets)/stripe+1)*stripe), s.ways)
+		free := func(w way) bool { return int(w) > set.touched || set.slot(w).queue == unused }
+		for w := way(1); int(w) <= last; w++ {
+			if !free(w) {
 				continue
 			}
 			from := (set.offset(w) + page - 1) / page * page
-			for w%stripe != 0 && int(w) < set.touched && set.slot(w+1).queue == unused {
+			for w%stripe != 0 && int(w) < last && free(w+1) {
 				w++
 			}
 			if to := (set.offset(w) + s.BlockSize()) / page * page; from < to {
