@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"bytes"
 	"slices"
 	"time"
 )
@@ -28,8 +27,8 @@ const (
 )
 
 // Write is done once a change is on every holder, or else on the disk. It must
-// lie within the disk, and its data is borrowed until Done. Of two that overlap,
-// begin one only after the other is done.
+// lie within the disk, and its data is borrowed until Done, or after Stop until the
+// Append that has it is over. Of two that overlap, begin one only after the other is done.
 func (o *Owner) Write(now time.Duration, id uint64, change Extent) []Action {
 	o.at(now)
 	o.serve(request{id: id, rest: change})
@@ -191,7 +190,6 @@ func (o *Owner) route(r request) {
 			r.part = r.rest.Clip(r.rest.Off, r.rest.Off+min(maxChange, max(MinCost, o.pace.limit/8&^(MinCost-1))))
 		}
 		if o.storing.fault == nil && o.pace.admit(o.now, r.part.Cost()) {
-			r.part.Data = bytes.Clone(r.part.Data)
 			o.open.queue = append(o.open.queue, r)
 			return
 		}

@@ -8,10 +8,15 @@ import (
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
+// Headroom is explained at Addition.
+const Headroom = headerSize
+
 // Addition is a batch for log ID. It drops those up to Flushed.
 type Addition struct {
 	ID, Number, Flushed uint64
 	Batch               []byte
+	// Framed, if not nil, is Batch with Headroom bytes before it, which spares a copy.
+	Framed []byte
 	// Indexed says that the batch is from Encode. Any other is kept as it comes.
 	Indexed bool
 	// Cluster is noted with a new log, and Time, in nanoseconds, with the batch.
@@ -128,13 +133,15 @@ func (s *Store) HasRoom() bool {
 }
 
 func (s *Store) writeRecord(l *log, a Addition, spare int64) error {
-	record := pagebuf.Get(headerSize + len(a.Batch))
-	defer record.Release()
-	p := record.Bytes
+	p := a.Framed
+	if p == nil {
+		record := pagebuf.Get(headerSize + len(a.Batch))
+		defer record.Release()
+		p = append(record.Bytes[:headerSize], a.Batch...)
+	}
 	binary.BigEndian.PutUint32(p, uint32(len(a.Batch)))
 	binary.BigEndian.PutUint64(p[8:], a.Flushed)
 	binary.BigEndian.PutUint64(p[16:], uint64(a.Time))
-	copy(p[headerSize:], a.Batch)
 	binary.BigEndian.PutUint32(p[4:], s.recordSum(a.ID, a.Number, p, p[headerSize:]))
 	if err := s.grow(l, l.tail+int64(len(p)), spare); err != nil {
 		return err

@@ -53,11 +53,15 @@ func (s *Store) Lookup(dst []byte, id uint64, q Query) ([]byte, error) {
 		if err != nil {
 			return dst, err
 		}
-		p, lowest := binary.BigEndian.AppendUint64(dst, uint64(next)), int64(maxPosition)
+		size := 8
+		for _, e := range entries {
+			size += partHeader + e.size()
+		}
+		p, lowest := binary.BigEndian.AppendUint64(slices.Grow(dst, size), uint64(next)), int64(maxPosition)
 		for _, e := range entries {
 			p = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(p, uint64(e.off)), e.length)
 			p = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint32(p, e.number), uint16(e.size()))
-			p = slices.Grow(p, e.size())[:len(p)+e.size()]
+			p = p[:len(p)+e.size()]
 			if lowest = min(lowest, e.pos()); err == nil {
 				err = stream.read(p[len(p)-e.size():], e.pos())
 			}

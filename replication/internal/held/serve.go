@@ -28,6 +28,11 @@ func (j *Journals) Serve(request, reply []byte) []byte {
 		result, err = j.execute(store, r)
 	}
 	switch {
+	// A lookup's result has room for the status, since it may be large.
+	case err == nil && r.Op == shelf.Lookup && reply == nil:
+		return result
+	case err == nil && r.Op == shelf.Lookup:
+		return append(reply, result...)
 	case err == nil:
 		return append(append(reply, 0), result...)
 	case errors.Is(err, logstore.ErrFull):
@@ -55,7 +60,7 @@ func (j *Journals) execute(store *logstore.Store, r shelf.Request) ([]byte, erro
 		if err != nil {
 			return nil, err
 		}
-		return j.within("a read of", callTime, func() ([]byte, error) { return store.Lookup(nil, r.ID, q) })
+		return j.within("a read of", callTime, func() ([]byte, error) { return store.Lookup([]byte{0}, r.ID, q) })
 	case shelf.Doubt:
 		err := store.Doubt(r.ID)
 		if err == nil {
@@ -95,9 +100,12 @@ func (j *Journals) add(store *logstore.Store, r shelf.Request) ([]byte, error) {
 	j.written[r.ID] = now
 	j.mu.Unlock()
 	// The request is only lent, and a write that hangs outlasts this call.
-	data := pagebuf.Get(len(r.Data))
-	copy(data.Bytes, r.Data)
-	a := logstore.Addition{ID: r.ID, Number: r.A, Flushed: r.B, Batch: data.Bytes, Indexed: r.Op != shelf.Append, Cluster: j.config.Cluster(), Time: now.UnixNano()}
+	data := pagebuf.Get(logstore.Headroom + len(r.Data))
+	copy(data.Bytes[logstore.Headroom:], r.Data)
+	a := logstore.Addition{
+		ID: r.ID, Number: r.A, Flushed: r.B, Batch: data.Bytes[logstore.Headroom:], Framed: data.Bytes,
+		Indexed: r.Op != shelf.Append, Cluster: j.config.Cluster(), Time: now.UnixNano(),
+	}
 	var written atomic.Pointer[[]byte]
 	result, err := j.call("a write to", callTime, func() ([]byte, error) {
 		defer data.Release()
@@ -138,6 +146,7 @@ func (j *Journals) write(store *logstore.Store, op shelf.Op, a logstore.Addition
 }
 
 func importAll(store *logstore.Store, a logstore.Addition) (err error) {
+	a.Framed = nil
 	for rest := a.Batch; len(rest) > 0 && err == nil; a.Number++ {
 		if a.Batch, rest, err = logstore.CutBatch(rest); err == nil {
 			err = store.Import(a)

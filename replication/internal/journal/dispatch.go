@@ -34,6 +34,9 @@ func (j *Journal) request(event func(now time.Duration, id uint64) []core.Action
 		}
 		a := j.mail[i]
 		if j.mail = slices.Delete(j.mail, i, i+1); a.Op == core.Done {
+			for j.owner.Err() != nil && j.appending > 0 { // that may be reading this request's data
+				j.changed.Wait()
+			}
 			return told(a.Err)
 		}
 		j.running++
@@ -97,6 +100,10 @@ func (j *Journal) start(a core.Action) {
 func (j *Journal) run(a *core.Action) {
 	r := core.Result{Err: j.owner.Err()}
 	if r.Err == nil || !a.Op.Answered() {
+		if a.Op == core.Append {
+			j.appending++
+			defer func() { j.appending-- }()
+		}
 		j.mu.Unlock()
 		r = j.perform(j.ctx, a)
 		j.mu.Lock()

@@ -48,8 +48,8 @@ type Journal struct {
 	lastID  uint64
 	// mail has the actions that wait for the goroutines of their requests.
 	mail []core.Action
-	// running counts the actions under way.
-	running int
+	// running counts the actions under way, and appending the Appends among them.
+	running, appending int
 	// journaled, dirty and ended are the owner's as the keeper and the log last heard.
 	journaled uint64
 	dirty     int64
