@@ -27,8 +27,9 @@ const (
 	callTime, syncTime = 1500 * time.Millisecond, 9 * time.Second
 	// settleTime is the pause between two looks at the file, and two syncs that nobody asked for.
 	settleTime = time.Second
-	// maxUnsynced bounds what a power loss takes. A sync begins at half of it.
-	maxUnsynced = 6 << 20
+	// A sync begins behind syncStep of writes, and they wait for it at maxUnsynced.
+	// Where flushes do not sync, maxAtRisk is the bound, on what a power loss takes.
+	syncStep, maxAtRisk, maxUnsynced = 3 << 20, 6 << 20, 48 << 20
 	// loaders is how many logs are read back at once.
 	loaders   = 4
 	probeSize = 256 << 10
@@ -256,12 +257,12 @@ func (j *Journals) tend(work func() error) error {
 
 // syncBehind begins a sync if much is waiting for one.
 func (j *Journals) syncBehind(store *logstore.Store) {
-	if store.Unsynced() < maxUnsynced/2 || j.syncing.Swap(true) {
+	if store.Unsynced() < syncStep || j.syncing.Swap(true) {
 		return
 	}
 	go func() {
 		defer j.syncing.Store(false)
-		if err := store.SyncBeyond(maxUnsynced / 4); err != nil {
+		if err := store.SyncBeyond(syncStep / 2); err != nil {
 			j.fail(err)
 		}
 	}()

@@ -109,7 +109,7 @@ func (j *Journals) add(store *logstore.Store, r shelf.Request) ([]byte, error) {
 	var written atomic.Pointer[[]byte]
 	result, err := j.call("a write to", callTime, func() ([]byte, error) {
 		defer data.Release()
-		result, err := j.write(store, r.Op, a)
+		result, err := j.write(store, r, a)
 		if err != nil || r.Shard&shelf.AskShare == 0 {
 			return result[:min(1, len(result))], err
 		}
@@ -126,14 +126,18 @@ func (j *Journals) add(store *logstore.Store, r shelf.Request) ([]byte, error) {
 	return result, j.judge(err)
 }
 
-func (j *Journals) write(store *logstore.Store, op shelf.Op, a logstore.Addition) ([]byte, error) {
+func (j *Journals) write(store *logstore.Store, r shelf.Request, a logstore.Addition) ([]byte, error) {
 	defer j.syncBehind(store)
-	if store.Unsynced() > maxUnsynced {
-		if err := store.SyncBeyond(maxUnsynced); err != nil {
+	bound := int64(maxUnsynced)
+	if r.Op == shelf.Append || r.Shard&shelf.AtRisk != 0 {
+		bound = maxAtRisk
+	}
+	if store.Unsynced() > bound {
+		if err := store.SyncBeyond(bound); err != nil {
 			return nil, err
 		}
 	}
-	if op == shelf.Import {
+	if r.Op == shelf.Import {
 		return nil, importAll(store, a)
 	}
 	share, err := store.Append(a)

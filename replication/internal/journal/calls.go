@@ -89,6 +89,8 @@ func (k *Keeper) append(ctx context.Context, a *core.Action, key cipher.AEAD) []
 		header := shelf.Request{Op: shelf.Log, Lasting: true, Shard: shelf.AskShare, ID: r.Log, A: b.Number, B: b.Flushed}
 		if form == synced {
 			header.Shard |= shelf.AskSync
+		} else if r.Flush == core.ToPeers {
+			header.Shard |= shelf.AtRisk
 		}
 		if form == unindexed {
 			requests[form] = appendRequest(buffer.Bytes, b, r.Log, key)

@@ -24,8 +24,8 @@ const (
 	MaxData = 3 << 20
 	// MaxShards bounds the shards of a stripe.
 	MaxShards = 16
-	// AskShare is explained at Append, and AskSync at Log.
-	AskShare, AskSync = 1, 2
+	// AskShare is explained at Append, and the others at Log.
+	AskShare, AskSync, AtRisk = 1, 2, 4
 	// FetchBytes is where Fetch stops adding batches.
 	FetchBytes = 512 << 10
 )
@@ -58,7 +58,8 @@ const (
 	// Only a node knows the rest, which are for logs with an index.
 
 	// Log is Append for a batch of logstore.Encode. With AskSync added to Shard,
-	// the result ends in one more byte, 1 if the batch was also synced.
+	// the result ends in one more byte, 1 if the batch was also synced. AtRisk
+	// says that flushes count on batches that are not synced, so those must be few.
 	Log Op = 9
 	// Sync makes the batches so far durable.
 	Sync Op = 10
