@@ -2,6 +2,7 @@ package bank
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -103,6 +105,17 @@ func (x *journaled) expectOnDisk(when string) {
 	}
 }
 
+// awaitOnDisk is for a new owner, which serves while it drains the journal.
+func (x *journaled) awaitOnDisk() {
+	x.t.Helper()
+	testenv.Eventually(x.t, func() error {
+		if !x.onDisk() {
+			return errors.New("the disk lacks writes")
+		}
+		return nil
+	})
+}
+
 func awaitState(t *testing.T, n *rig.Node, state string) api.Volume {
 	t.Helper()
 	return await(t, n, "the state "+state, func(s api.Status) bool { return len(s.Volumes) > 0 && s.Volumes[0].State == state }).Volumes[0]
@@ -149,7 +162,7 @@ func TestReplayAfterTheOwnerAndAHolderDie(t *testing.T) {
 	x.crash("a", holders[0])
 	survivor := x.Node(holders[1])
 	await(t, survivor, "a takeover", func(s api.Status) bool { return s.Volumes[0].Owner != "a" && s.Volumes[0].State == "online" })
-	x.expectOnDisk("after the replay")
+	x.awaitOnDisk()
 	s := survivor.Login("db")
 	rig.Expect(t, s, x.want, 0)
 	x.write(s)
@@ -194,7 +207,7 @@ func TestKillingEveryProcessLosesNothing(t *testing.T) {
 			x.Node("b").LoseJournals()
 			x.Start()
 			rig.Expect(t, x.Node("b").Login("db"), x.want, 0)
-			x.expectOnDisk("after the replay")
+			x.awaitOnDisk()
 		})
 	}
 }
@@ -282,14 +295,14 @@ func TestAProvenVolunteerHoldsTheJournal(t *testing.T) {
 	a.LoseJournals()
 	a.Start()
 	awaitState(t, a, "online")
-	x.expectOnDisk("after the replay")
+	x.awaitOnDisk()
 
 	x.dirty(x.login(1), 1)
 	desk.Kill()
 	x.crash("a")
 	a.Start()
 	awaitState(t, a, "online")
-	x.expectOnDisk("after the owner's own copy was replayed")
+	x.awaitOnDisk()
 	prove(t, x.Cluster, "bench")
 	desk = x.Volunteer("bench", "16MiB")
 

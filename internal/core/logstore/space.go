@@ -77,9 +77,12 @@ func (s *Store) grow(l *log, end, spare int64) error {
 }
 
 // share is how much a log should hold: seven eighths of what the others leave,
-// so that one on a hung disk leaves room for the next. It needs the lock.
+// so that one on a hung disk leaves room for the next. An eighth of the store,
+// or more of a small one, is kept back for the least shares. It needs the lock.
 func (s *Store) share(l *log) int64 {
-	left := (int64(len(s.free)) + int64(len(l.segments)) - 2) * s.Segment
+	all := s.segments()
+	reserve := max(min(all/8, 512), min(all/2, 64))
+	left := (int64(len(s.free)) + int64(len(l.segments)) - reserve) * s.Segment
 	return max(journal.LeastShare, left-left/8)
 }
 

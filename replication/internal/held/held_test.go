@@ -6,30 +6,48 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"slices"
+	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/zap"
-	"pgregory.net/rapid"
 
+	core "github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/logstore"
+	"github.com/cardd/cardd/internal/leaf/sole"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/replication/internal/banktest"
 	"github.com/cardd/cardd/replication/internal/shelf"
 )
 
-const id, fixture = 7, "../../../tests/fixtures/v2/journals"
+const id, fixture = 7, "../../../tests/fixtures/v2/journal"
 
 var (
 	must                  = banktest.Must
-	firstBoot, secondBoot = bootID{1}, bootID{2}
+	firstBoot, secondBoot = logstore.Boot{1}, logstore.Boot{2}
 )
 
-// start stands for a new process: the last one is never closed unless a test does it.
-func start(t *testing.T, dir string, boot bootID) *Journals {
-	s, err := shelf.New(32 << 20)
+func configFor(dir string, boot logstore.Boot) Config {
+	return Config{Dir: dir, Boot: boot, Cluster: func() uint64 { return 1 }, Log: zap.NewNop()}
+}
+
+func start(t *testing.T, c Config) *Journals {
+	j, err := Open(c)
 	must(t, err)
-	t.Cleanup(func() { must(t, s.Close()) })
-	return open(s, dir, boot, zap.NewNop())
+	t.Cleanup(j.Close)
+	j.tasks.Wait()
+	return j
+}
+
+// after kills j, and starts the next process.
+func after(t *testing.T, j *Journals, boot logstore.Boot) *Journals {
+	if !j.closed.Swap(true) {
+		must(t, j.file.Close())
+	}
+	c := j.config
+	c.Boot = boot
+	return start(t, c)
 }
 
 func ask(j *Journals, r shelf.Request) ([]byte, error) {
@@ -51,154 +69,201 @@ func fetch(j *Journals, number uint64) []byte {
 }
 
 // written leaves batches 2 and 3 in a new directory.
-func written(t *testing.T) *Journals {
-	j := start(t, t.TempDir(), firstBoot)
+func written(t *testing.T) *Journals { return fill(t, start(t, configFor(t.TempDir(), firstBoot))) }
+
+func fill(t *testing.T, j *Journals) *Journals {
 	must(t, errors.Join(add(j, 1, 0, []byte("one")), add(j, 2, 0, []byte("two")), add(j, 3, 1, []byte("three"))))
 	return j
 }
 
-func whole(j *Journals) bool { return string(fetch(j, 2)) == "two" && string(fetch(j, 3)) == "three" }
+func whole(j *Journals) bool {
+	return !missing(j) && string(fetch(j, 2)) == "two" && string(fetch(j, 3)) == "three"
+}
 
 func missing(j *Journals) bool {
 	_, err := ask(j, shelf.Request{Op: shelf.Seal})
 	return errors.Is(err, shelf.ErrMissing)
 }
 
-func TestBatchesOutliveTheProcessInABoundedFile(t *testing.T) {
-	rapid.Check(t, func(rt *rapid.T) {
-		j := start(t, t.TempDir(), firstBoot)
-		var batches [][]byte
-		var dropped, peak int
-		for number := range rapid.IntRange(1, 60).Draw(rt, "batches") {
-			batches = append(batches, bytes.Repeat([]byte{byte(number)}, rapid.SampledFrom([]int{1, 4096, 70_000}).Draw(rt, "size")))
-			peak = max(peak, len(slices.Concat(batches[dropped:]...)))
-			dropped = rapid.IntRange(dropped, number).Draw(rt, "dropped")
-			must(t, add(j, uint64(number+1), uint64(dropped), batches[number]))
-			if info, err := os.Stat(j.path(id)); err != nil || info.Size() > int64(4*peak+2*slack) {
-				rt.Fatalf("%v, %v with at most %d bytes held", info, err, peak)
-			}
-		}
-		j = start(t, j.dir, firstBoot)
-		for i, want := range batches {
-			if got := fetch(j, uint64(i+1)); i < dropped && got != nil || i >= dropped && !bytes.Equal(got, want) {
-				rt.Fatalf("batch %d came back with %d bytes", i+1, len(got))
-			}
-		}
-		if err := add(j, uint64(len(batches)+1), 0, []byte("more")); err == nil {
-			rt.Fatal("a journal went on after a restart")
-		}
-		_, err := ask(j, shelf.Request{Op: shelf.Delete, A: 1})
-		if left, _ := os.ReadDir(j.dir); err != nil || len(left) > 0 {
-			rt.Fatalf("%v; left: %v", err, left)
-		}
-	})
+// tend does not wait for the next look at the file.
+func tend(j *Journals) error {
+	j.tendedAt = time.Time{}
+	defer j.tasks.Wait()
+	return j.Tend()
 }
 
-func TestOnlyASyncedFileOutlivesTheHost(t *testing.T) {
-	if !missing(start(t, written(t).dir, secondBoot)) {
+func TestBatchesOutliveTheProcess(t *testing.T) {
+	j := after(t, written(t), firstBoot)
+	if add(j, 4, 0, []byte("more")) == nil || fetch(j, 1) != nil || !whole(j) {
+		t.Error("a journal must come back as it was, and take no more")
+	}
+	if _, err := ask(j, shelf.Request{Op: shelf.Delete, A: 1}); err != nil || after(t, j, firstBoot).Usage().Used != 0 {
+		t.Errorf("it was not freed: %v", err)
+	}
+}
+
+func TestOnlyAFinishedFileIsWholeAfterAReboot(t *testing.T) {
+	if !missing(after(t, written(t), secondBoot)) {
 		t.Error("a copy that may lack its tail passes as whole")
 	}
 	stopped := written(t)
-	must(t, stopped.Close())
-	if !whole(start(t, stopped.dir, secondBoot)) {
+	if stopped.Close(); !whole(after(t, stopped, secondBoot)) {
 		t.Error("a clean stop lost the journal")
 	}
-	restarted := start(t, written(t).dir, firstBoot)
-	if !whole(start(t, restarted.dir, secondBoot)) {
+	restarted := after(t, written(t), firstBoot)
+	if must(t, tend(restarted)); !whole(after(t, restarted, secondBoot)) {
 		t.Error("a journal that was read back was not synced")
 	}
 }
 
-func TestASealOutlivesTheProcess(t *testing.T) {
-	j := written(t)
-	_, err := ask(j, shelf.Request{Op: shelf.Seal})
-	must(t, err)
-	if err := add(start(t, j.dir, firstBoot), 4, 0, []byte("late")); !errors.Is(err, shelf.ErrSealed) {
-		t.Fatal(err)
-	}
-}
-
-func TestATornTailIsIgnoredAndDamageIsNot(t *testing.T) {
-	good, err := os.ReadFile(written(t).path(id))
-	must(t, err)
-	if _, batches, err := parse(frame(good, id, 4, []byte("four"))[:len(good)+10], id, firstBoot); err != nil || len(batches) != 2 {
-		t.Fatalf("with a torn tail: %q, %v", batches, err)
-	}
-	for at := range good {
-		flipped := bytes.Clone(good)
-		flipped[at] ^= 4
-		_, _, flipErr := parse(flipped, id, firstBoot)
-		_, _, cutErr := parse(good[:at], id, firstBoot)
-		dropped := at >= headerSize && at < headerSize+batchHeader+len("one")
-		if !errors.Is(cutErr, errDamaged) || !dropped && !errors.Is(flipErr, errDamaged) {
-			t.Fatalf("at byte %d: flipped %v, cut %v", at, flipErr, cutErr)
-		}
-	}
-	j := written(t)
-	must(t, os.Truncate(j.path(id), int64(len(good)-batchHeader-len("three"))))
-	if !missing(start(t, j.dir, firstBoot)) {
-		t.Error("a file without its last batch passes as whole")
-	}
-}
-
-func TestAFailingDirectoryRefusesAndHeals(t *testing.T) {
+func TestAFileThatGoesIsNoticedAndMadeAnew(t *testing.T) {
 	for name, spoil := range map[string]func(path string) error{
-		"full": func(path string) error { return os.Symlink("/dev/full", path) },
-		"gone": func(path string) error { return os.Remove(filepath.Dir(path)) },
-		"pipe": func(path string) error { return syscall.Mkfifo(path, 0o600) },
+		"removed":     func(path string) error { return os.RemoveAll(filepath.Dir(path)) },
+		"emptied":     func(path string) error { return os.Truncate(path, 0) },
+		"cut short":   func(path string) error { return os.Truncate(path, 8192) },
+		"overwritten": func(path string) error { return os.WriteFile(path, bytes.Repeat([]byte{1}, 2<<20), 0o600) },
 	} {
-		j := start(t, t.TempDir(), firstBoot)
-		must(t, spoil(j.path(id)))
-		_, pingErr := ask(j, shelf.Request{Op: shelf.Ping})
-		if err := add(j, 1, 0, []byte("one")); pingErr != nil || !errors.Is(err, shelf.ErrStorage) || j.Fault() == nil {
-			t.Fatalf("%s: %v, then %v with the fault %v", name, pingErr, err, j.Fault())
+		j := written(t)
+		must(t, errors.Join(tend(j), spoil(j.path), tend(j)))
+		if !missing(j) || !whole(fill(t, j)) {
+			t.Errorf("%s: the old journal must be gone, and a new one work", name)
 		}
-		if _, err := ask(j, shelf.Request{Op: shelf.Ping}); !errors.Is(err, shelf.ErrStorage) {
-			t.Fatalf("%s: it offers itself: %v", name, err)
-		}
-		remains := shelf.Request{Op: shelf.Append, Lasting: true, ID: id + 1, A: 1, Data: []byte("remains")}
-		_, err := shelf.Result(j.ServeAnyhow(remains.Encode(nil), nil), nil)
-		must(t, err)
-		_, err = ask(j, shelf.Request{Op: shelf.Delete, A: 1})
-		must(t, errors.Join(err, j.Mend(), add(j, 1, 0, []byte("one"))))
 	}
+}
+
+func TestAFailingFileRefusesAndHeals(t *testing.T) {
+	dir := t.TempDir()
+	must(t, syscall.Mkfifo(filepath.Join(dir, "journal"), 0o600))
+	j := start(t, configFor(dir, firstBoot))
+	if _, err := ask(j, shelf.Request{Op: shelf.Seal}); !errors.Is(err, shelf.ErrStorage) || j.Fault() == nil {
+		t.Fatalf("%v, with the fault %v", err, j.Fault())
+	}
+	must(t, errors.Join(os.Remove(j.path), j.Tend(), j.Fault()))
+	must(t, fill(t, j).file.Close()) // so that every call fails
+	if err := add(j, 4, 0, []byte("four")); !errors.Is(err, shelf.ErrStorage) || j.Fault() == nil {
+		t.Fatalf("%v, with the fault %v", err, j.Fault())
+	}
+	if _, err := ask(j, shelf.Request{Op: shelf.Ping}); !errors.Is(err, shelf.ErrStorage) {
+		t.Fatalf("it offers itself: %v", err)
+	}
+	if must(t, tend(j)); j.Fault() != nil || !whole(j) {
+		t.Errorf("after it was opened again: %v", j.Fault())
+	}
+}
+
+// hanging is a file whose writes wait.
+type hanging struct {
+	logstore.Medium
+	over chan struct{}
+}
+
+func (h hanging) WriteAt(p []byte, off int64) (int, error) {
+	<-h.over
+	return h.Medium.WriteAt(p, off)
 }
 
 func TestAWriteThatHangsIsRefused(t *testing.T) {
+	t.Parallel()
+	j := start(t, configFor(t.TempDir(), firstBoot))
+	medium := hanging{j.file, make(chan struct{})}
+	store, err := logstore.Open(medium, j.store.Load().Label, firstBoot)
+	must(t, err)
+	j.store.Store(store)
+	if err := add(j, 1, 0, []byte("one")); !errors.Is(err, shelf.ErrStorage) || j.Fault() == nil {
+		t.Errorf("%v, with the fault %v", err, j.Fault())
+	}
+	close(medium.over)
+	testenv.Eventually(t, j.Tend)
+}
+
+func TestAPathWithOtherDataIsNeverWritten(t *testing.T) {
+	for _, off := range []int{0, 64 << 10, 4<<20 - 1} {
+		c, data := configFor(t.TempDir(), firstBoot), make([]byte, 4<<20)
+		c.Path, data[off] = filepath.Join(t.TempDir(), "precious"), 1
+		must(t, os.WriteFile(c.Path, data, 0o600))
+		_, err := Open(c)
+		if now, _ := os.ReadFile(c.Path); !errors.Is(err, logstore.ErrForeign) || !strings.Contains(err.Error(), c.Path) || !bytes.Equal(now, data) {
+			t.Fatalf("with data at %d: %v", off, err)
+		}
+	}
+}
+
+func TestAPathThatHasWorkedStopsNoStart(t *testing.T) {
+	c := configFor(t.TempDir(), firstBoot)
+	c.Path, c.Size = filepath.Join(t.TempDir(), "journal"), MinSize
+	j := start(t, c)
+	other := c
+	other.Dir = t.TempDir()
+	if _, err := Open(other); !errors.Is(err, sole.ErrLocked) {
+		t.Errorf("a second node on the same file: %v", err)
+	}
+	must(t, os.WriteFile(c.Path, []byte("something else"), 0o600))
+	if err := after(t, j, firstBoot).Fault(); !errors.Is(err, logstore.ErrForeign) {
+		t.Errorf("the fault is %v", err)
+	}
+}
+
+func TestTheSizeChangesOnlyWhileNothingIsHeld(t *testing.T) {
+	c := configFor(t.TempDir(), firstBoot)
+	c.Size = MinSize
+	j := fill(t, start(t, c))
+	j.config.Size *= 2
+	if j = after(t, j, firstBoot); !whole(j) || j.Usage().Size > MinSize {
+		t.Fatalf("%+v", j.Usage())
+	}
+	_, err := ask(j, shelf.Request{Op: shelf.Delete, A: 1})
+	if must(t, err); after(t, j, firstBoot).Usage().Size <= MinSize {
+		t.Error("it has not grown")
+	}
+}
+
+func TestAFullJournalRefusesAndReusesItsSpace(t *testing.T) {
+	c, batch := configFor(t.TempDir(), firstBoot), make([]byte, 1<<20)
+	c.Size = MinSize
+	j, number := start(t, c), uint64(1)
+	for ; number < 30; number++ {
+		must(t, add(j, number, max(number, 4)-4, batch))
+	}
+	var err error
+	for ; err == nil; number++ {
+		err = add(j, number, 0, batch)
+	}
+	if info, _ := os.Stat(j.path); !errors.Is(err, shelf.ErrNoRoom) || j.Fault() != nil || info.Size() > MinSize {
+		t.Errorf("%v; fault: %v; %d bytes", err, j.Fault(), info.Size())
+	}
+}
+
+func TestAnotherClustersLogsAreNotOfferedAsOrphans(t *testing.T) {
 	j := written(t)
-	stuck := j.find(id)
-	stuck.mu.Lock() // as a write in the kernel holds it
-	err := add(j, 4, 0, []byte("four"))
-	stuck.mu.Unlock()
-	if !errors.Is(err, shelf.ErrStorage) || j.Fault() == nil || !whole(j) {
-		t.Fatalf("%v, with the fault %v", err, j.Fault())
+	j.config.Cluster = func() uint64 { return 2 }
+	j = after(t, j, firstBoot)
+	if ids, err := ask(j, shelf.Request{Op: shelf.List}); err != nil || len(ids) != 0 || j.Strangers() != 1 {
+		t.Errorf("%x, %v", ids, err)
 	}
 }
 
 func TestOpensTheFixture(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, os.DirFS(fixture)))
-	if !whole(start(t, dir, secondBoot)) {
+	if !whole(start(t, configFor(dir, secondBoot))) {
 		t.Fatal("the journal is not whole")
 	}
 }
 
-func FuzzParse(f *testing.F) {
-	data, err := os.ReadFile(filepath.Join(fixture, "0000000000000007"))
-	if err != nil {
-		f.Fatal(err)
+func FuzzServe(f *testing.F) {
+	f.Add(LookupRequest(id, logstore.Query{View: core.View{Through: 1}, UpTo: 1, End: 4096}))
+	f.Add(encodeSummary(core.Summary{Last: 2}))
+	for op := range shelf.Doubt + 1 {
+		f.Add(shelf.Request{Op: op, ID: id, A: 2, Data: []byte{2, 0, 0, 0, 0, 0, 0, 0, 0}}.Encode(nil))
 	}
-	f.Add(data[headerSize:], uint64(2), int64(73), int64(len(data)))
-	f.Fuzz(func(t *testing.T, body []byte, first uint64, start, end int64) {
-		_, _, _ = parse(body, id, firstBoot)
-		data := append(header{id: id, first: first, start: start, end: end}.encode(), body...)
-		_, batches, err := parse(data, id, firstBoot)
-		var again []byte
-		for i, batch := range batches {
-			again = frame(again, id, first+uint64(i), batch)
+	f.Fuzz(func(t *testing.T, request []byte) {
+		j := start(t, configFor("", firstBoot))
+		_, err := ask(j, shelf.Request{Op: shelf.Log, A: 1, Data: []byte{2, 0, 0, 0, 0, 0, 0, 0, 0}})
+		if must(t, err); len(j.Serve(request, nil)) == 0 || j.Fault() != nil {
+			t.Fatalf("no reply, or the fault %v", j.Fault())
 		}
-		if err == nil && !bytes.Equal(again, data[start:end]) {
-			t.Fatal("the batches are not what the file holds")
+		if s, err := ParseSummary(request); err == nil && s.Flushed >= s.Last {
+			t.Fatalf("%+v", s)
 		}
 	})
 }

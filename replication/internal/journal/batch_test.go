@@ -47,7 +47,7 @@ func TestExtentsAreTheNetEffect(t *testing.T) {
 				rt.Fatalf("they overlap: %v", x)
 			}
 		}
-		must(t, destage(t.Context(), disk, x))
+		must(t, applyAll(t.Context(), disk, x))
 		if must(t, disk.Read(got, 0)); !bytes.Equal(got, want) {
 			rt.Fatalf("the disk holds %v, want %v", got, want)
 		}
@@ -57,15 +57,15 @@ func TestExtentsAreTheNetEffect(t *testing.T) {
 func TestABatchOpensOnlyUnchangedAndInItsPlace(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		b := core.Batch{Number: 9, Flushed: 4, Changes: rapid.SliceOfN(anyExtent, 1, 5).Draw(t, "changes")}
-		if got, err := openBatches(fetched(b), 9, testKey); err != nil || !reflect.DeepEqual(got, []core.Batch{b}) {
+		if got, err := openBatches(fetched(b), 9, testKey, true); err != nil || !reflect.DeepEqual(got, []core.Batch{b}) {
 			t.Fatalf("got %v, %v", got, err)
 		}
-		if _, err := openBatches(fetched(b), 8, testKey); err == nil {
+		if _, err := openBatches(fetched(b), 8, testKey, true); err == nil {
 			t.Fatal("it opened under another number")
 		}
 		p := fetched(b)
 		p[rapid.IntRange(0, len(p)-1).Draw(t, "byte")] ^= 1
-		if _, err := openBatches(p, 9, testKey); err == nil {
+		if _, err := openBatches(p, 9, testKey, true); err == nil {
 			t.Fatal("it opened with a wrong byte")
 		}
 	})
@@ -77,7 +77,7 @@ func FuzzBatch(f *testing.F) {
 	f.Add(p)
 	f.Add(plain)
 	f.Fuzz(func(t *testing.T, p []byte) {
-		if batches, err := openBatches(bytes.Clone(p), 2, testKey); err == nil && len(batches) == 0 {
+		if batches, err := openBatches(bytes.Clone(p), 2, testKey, true); err == nil && len(batches) == 0 {
 			t.Fatal("no batch and no error")
 		}
 		b, err := parseBatch(p, 2)

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -67,40 +66,14 @@ func TestWritesReachTheDiskMergedAndTheIdleLogEnds(t *testing.T) {
 	})
 }
 
-func TestDirtyDataIsBounded(t *testing.T) {
-	inWorld(t, 2, func(t *testing.T, w *world) {
-		w.diskDelay = 300 * time.Millisecond
-		k, data := w.keeper(), bytes.Repeat(block, 2560)
-		var writing sync.WaitGroup
-		for i := range int64(3) {
-			j, err := k.Open(t.Context(), fmt.Sprint("v", i), 1, w.disk, back)
-			must(t, err)
-			writing.Go(func() {
-				if err := errors.Join(j.Write(data, i*10<<20), j.Close()); err != nil {
-					t.Error(err)
-				}
-			})
-		}
-		var peak int64
-		for range 300 {
-			banktest.Pass(10 * time.Millisecond)
-			peak = max(peak, k.Dirty.Load())
-		}
-		writing.Wait()
-		if expect(t, w.disk, data, 20<<20); peak > core.NodeBudget || peak < core.VolumeBudget {
-			t.Errorf("%d bytes were dirty at once", peak)
-		}
-	})
-}
-
 func TestDirtyDataShowsInEveryKindOfRead(t *testing.T) {
 	inWorld(t, 1, func(t *testing.T, w *world) {
 		must(t, w.disk.Write(block, 8192))
 		j := w.mustOpen(back)
 		must(t, errors.Join(j.Write(block, 0), j.Trim(8192, 4096)))
 		got := make([]byte, 512)
-		if !j.ReadCached(got, 512) || !bytes.Equal(got, block[:512]) || j.ReadCached(got, 4096) {
-			t.Error("ReadCached must answer for dirty data, and only for that")
+		if expect(t, j, block[:512], 512); j.ReadCached(got, 512) {
+			t.Error("ReadCached passed to the disk beneath dirty data")
 		}
 		for off, want := range map[int64]bool{0: true, 4096: false, 8192: false} {
 			if run, mapped, err := j.Mapped(off, 1<<20); run != 4096 || mapped != want || err != nil {
@@ -128,8 +101,8 @@ func TestTheDiskLendsNothingFromBeneathDirtyData(t *testing.T) {
 		if !j.Lend(new(backend.Loan), 0, 4096) {
 			t.Error("a clean journal refused a loan")
 		}
-		if must(t, j.Write(block, 0)); j.Lend(new(backend.Loan), 0, 4096) {
-			t.Error("the older disk was lent")
+		if must(t, j.Write(block, 0)); j.Lend(new(backend.Loan), 0, 8192) || !j.Lend(new(backend.Loan), 4096, 4096) {
+			t.Error("the disk must be lent beside dirty data, and not beneath it")
 		}
 	})
 }
@@ -159,12 +132,12 @@ func TestAHolderThatLeavesIsLetGo(t *testing.T) {
 	inWorld(t, 3, func(t *testing.T, w *world) {
 		j := w.mustOpen(back)
 		must(t, j.Write(block, 0))
-		leaver := w.machines[j.Status().Holders[0]].shelf
-		leaver.Leave()
+		leaver := w.machines[j.Status().Holders[0]]
+		leaver.node.Leave()
 		banktest.Pass(time.Second)
 		must(t, j.Write(block, 4096))
-		if s := j.Status(); leaver.Usage(nil).Used != 0 || s.Tolerance != 1 || s.DirtyBytes != 4096 {
-			t.Errorf("%+v, and the leaver holds %+v", s, leaver.Usage(nil))
+		if s := j.Status(); leaver.used() != 0 || s.Tolerance != 1 || s.DirtyBytes != 4096 {
+			t.Errorf("%+v, and the leaver holds %+v", s, leaver.used())
 		}
 	})
 }
@@ -196,13 +169,17 @@ func TestAnOldOwnerIsSealedOut(t *testing.T) {
 		if err := old.Write(block, 4096); !errors.Is(err, backend.ErrFenced) {
 			t.Errorf("the old owner's write: %v", err)
 		}
-		expect(t, w.disk, append(slices.Clone(block), make([]byte, 4096)...), 0)
+		w.store.Unsure.Store(false)
+		expect(t, w.mustOpen(back), append(slices.Clone(block), make([]byte, 4096)...), 0)
 	})
 }
 
-func TestALyingHolderIsNeverReplayed(t *testing.T) {
-	inWorld(t, 2, func(t *testing.T, w *world) {
+func TestALyingVolunteerIsNeverReplayed(t *testing.T) {
+	inWorld(t, 0, func(t *testing.T, w *world) {
+		w.add(Holder{Name: "desk", Domain: "office", Volunteer: true})
+		w.add(Holder{Name: "bench", Domain: "lab", Volunteer: true})
 		w.crashDirty()
+		w.wipe(owner)
 		first, second := w.record().Holders[0].Name, w.record().Holders[1].Name
 		w.afflict(first, lying)
 		w.afflict(second, unreachable)
@@ -222,7 +199,8 @@ func TestALossCannotBeAcceptedInAdvance(t *testing.T) {
 		if err := k.AcceptLoss(t.Context(), "v"); !errors.Is(err, records.ErrInvalid) {
 			t.Errorf("before a replay was tried: %v", err)
 		}
-		w.restart("h0")
+		w.wipe(w.holders[0])
+		w.wipe(owner)
 		if _, err := w.open(t.Context(), k, back); !errors.Is(err, ErrLost) || !k.Unfinished("v") {
 			t.Fatal(err)
 		}
@@ -232,46 +210,65 @@ func TestALossCannotBeAcceptedInAdvance(t *testing.T) {
 	})
 }
 
-func TestAFinishedLogIsNotMissed(t *testing.T) {
-	for _, restart := range []bool{false, true} {
-		inWorld(t, 1, func(t *testing.T, w *world) {
-			j := w.mustOpen(back)
-			must(t, j.Write(block, 0))
-			w.store.Down.Store(true)
-			w.restart("h0")
-			banktest.Pass(8 * time.Second)
-			j.Abandon()
-			w.store.Down.Store(false)
-			k := j.keeper
-			if restart {
-				k = w.keeper()
-			}
-			must(t, k.Tidy(t.Context()))
-			if notes, _ := os.ReadDir(w.dir); len(notes) != 0 {
-				t.Errorf("left: %v", notes)
-			}
-			w.dir = "" // another node takes over
-			expect(t, w.mustOpen(back), block, 0)
-		})
-	}
+func TestAnOwnerThatOutlivesItsHoldersLosesNothing(t *testing.T) {
+	inWorld(t, 2, func(t *testing.T, w *world) {
+		j, want := w.mustOpen(back), bytes.Repeat(block, 256)
+		w.diskDelay = 100 * time.Millisecond
+		w.failDisk(backend.ErrNoSpace)
+		must(t, j.Write(want, 0))
+		w.wipe(w.holders[0])
+		w.wipe(w.holders[1])
+		if j.Close() == nil {
+			t.Fatal("it closed over a full disk")
+		}
+		w.failDisk(nil)
+		w.self = w.holders[0]
+		expect(t, w.mustOpen(back), want, 0)
+	})
 }
 
 const fixtures = "../../../tests/fixtures/v1/bank"
 
+func readFixture(t *testing.T, name string) []byte {
+	p, err := os.ReadFile(filepath.Join(fixtures, name))
+	must(t, err)
+	return p
+}
+
 func TestVersion1IsReplayed(t *testing.T) {
 	inWorld(t, 1, func(t *testing.T, w *world) {
-		read := func(name string) []byte {
-			p, err := os.ReadFile(filepath.Join(fixtures, name))
-			must(t, err)
-			return p
-		}
-		w.store.Set(recordPrefix+"v", read("journal.record"))
-		if reply := w.machines["h0"].shelf.Serve(nil, read("journal.batch"), nil); reply[0] != 0 {
+		w.store.Set(recordPrefix+"v", readFixture(t, "journal.record"))
+		if reply := w.machines["h0"].node.Serve(readFixture(t, "journal.batch"), nil); reply[0] != 0 {
 			t.Fatalf("the holder refuses it: %v", reply)
 		}
+		w.restart("h0", nil)
 		expect(t, w.mustOpen(back), []byte("\x00\x00jo\x00\x00nal\x00"), 510)
 		if finished := finishedIn(fixtures); !slices.Equal(finished, []uint64{0xc0ffee}) {
 			t.Errorf("finished: %x", finished)
 		}
+	})
+}
+
+func TestALogThatVersion1NotedAsFinishedIsNotMissed(t *testing.T) {
+	inWorld(t, 1, func(t *testing.T, w *world) {
+		w.store.Set(recordPrefix+"v", readFixture(t, "journal.record"))
+		must(t, os.WriteFile(filepath.Join(w.dir, fmt.Sprintf("%s%016x", finishedPrefix, w.record().Log)), nil, 0o600))
+		w.mustOpen(back)
+		if notes, _ := os.ReadDir(w.dir); len(notes) != 0 || w.record() != nil {
+			t.Errorf("left: %v and %v", notes, w.record())
+		}
+	})
+}
+
+// A node of version 1 that marks a record as lost drops the fields that it does not know.
+func TestTheOwnersCopyOutlastsAnEditByVersion1(t *testing.T) {
+	inWorld(t, 1, func(t *testing.T, w *world) {
+		w.older = true
+		w.crashDirty()
+		w.wipe(w.holders[0])
+		must(t, records.Update(t.Context(), &w.store, recordPrefix+"v", func(r *core.Record) (*core.Record, error) {
+			return &core.Record{Term: r.Term, Log: r.Log, Key: r.Key, Holders: r.Holders, Owner: r.Owner, Lost: true}, nil
+		}))
+		expect(t, w.mustOpen(back), block, 0)
 	})
 }

@@ -63,6 +63,9 @@ func TestNoAcknowledgedWriteIsLostSilently(t *testing.T) {
 
 func runModel(t *testing.T, seed uint64, counts *modelCounts) {
 	m := &model{world: newWorld(t, 1+int(seed%3), sectors*sector), rng: rand.New(rand.NewPCG(seed, 0)), options: back}
+	if m.older = seed%5 == 0; seed%4 == 0 {
+		m.add(Holder{Name: "desk", Domain: "office", Volunteer: true})
+	}
 	for i := range sectors {
 		m.now[i], m.afterPowerLoss[i], m.afterAnyLoss[i] = []uint32{0}, []uint32{0}, []uint32{0}
 	}
@@ -80,6 +83,13 @@ func runModel(t *testing.T, seed uint64, counts *modelCounts) {
 			m.crash(counts)
 		}
 		m.running.Wait()
+		// A read that no holder can answer ends the term.
+		for m.journal.Read(make([]byte, sectors*sector), 0) != nil {
+			if m.journal.Lost() == nil || m.replayable() {
+				t.Fatalf("a read failed, though a holder has the journal: %v", m.journal.Lost())
+			}
+			m.crash(counts)
+		}
 		m.check()
 		if m.rng.IntN(4) == 0 {
 			m.flush()
@@ -89,7 +99,10 @@ func runModel(t *testing.T, seed uint64, counts *modelCounts) {
 		}
 	}
 	m.heal()
-	time.Sleep(time.Second)
+	if time.Sleep(time.Second); m.journal.Lost() != nil {
+		m.crash(counts)
+		m.heal()
+	}
 	must(t, m.journal.Close())
 	m.disk.Crash(m.rng)
 	m.journal = m.mustOpen(Options{})
@@ -138,12 +151,16 @@ func (m *model) write(j *Journal, first, count int, value uint32) {
 }
 
 func (m *model) upset() {
-	holder := m.holders[m.rng.IntN(len(m.holders))].Name
-	switch m.rng.IntN(8) {
+	holder := m.holders[m.rng.IntN(len(m.holders))]
+	switch n := m.rng.IntN(8); n {
 	case 0, 1:
-		m.restart(holder)
+		if n == 0 || holder.Volunteer {
+			m.wipe(holder)
+		} else {
+			m.restart(holder.Name, nil)
+		}
 	case 2, 3:
-		m.afflict(holder, ailment(m.rng.IntN(int(ailments))))
+		m.afflict(holder.Name, ailment(m.rng.IntN(int(ailments))))
 	case 4:
 		m.store.Down.Store(true)
 	case 5:
@@ -151,7 +168,7 @@ func (m *model) upset() {
 	case 6:
 		m.failDisk(errFault)
 	case 7:
-		m.options = []Options{{}, back, toPeers, toPeers}[m.rng.IntN(4)]
+		m.options = []Options{{}, back, toPeers, durable}[m.rng.IntN(4)]
 		m.journal.SetOptions(m.options)
 	}
 }
@@ -169,7 +186,7 @@ func (m *model) heal() {
 func (m *model) flush() {
 	if m.journal.Flush() == nil {
 		m.afterPowerLoss = m.now.clone()
-		if !m.options.FlushToPeers {
+		if !m.options.FlushToPeers && !m.options.FlushToJournal {
 			m.afterAnyLoss = m.now.clone()
 		}
 	}
@@ -201,7 +218,7 @@ func (m *model) crash(counts *modelCounts) {
 			m.now = m.afterPowerLoss.clone()
 		}
 		if m.rng.IntN(2) == 0 {
-			m.dir = m.t.TempDir() // another node
+			m.wipe(owner)
 		}
 		limit := time.Hour
 		if attempt < 2 {

@@ -12,7 +12,7 @@ import (
 	"github.com/cardd/cardd/replication/internal/banktest"
 )
 
-// Volumes on a hung disk fill the budget of their own node, or the holders that others share.
+// Volumes on a hung disk fill the journal of their own node, or those that others share.
 func TestHungVolumesLeaveAShare(t *testing.T) {
 	for _, c := range []struct {
 		hung      int
@@ -27,17 +27,19 @@ func TestHungVolumesLeaveAShare(t *testing.T) {
 			for i := range c.hung {
 				keeper := k
 				if c.elsewhere {
+					w.self = w.holders[0]
 					keeper = w.keeper()
 				}
-				j, err := keeper.Open(t.Context(), fmt.Sprint("hung", i), 1, hungDisk, back)
+				j, err := keeper.Open(t.Context(), fmt.Sprint("hung", i), 1, hungDisk, durable)
 				must(t, err)
 				writing.Go(func() {
-					if err := j.Write(bytes.Repeat(block, max(256, 2560>>(i/2))), 0); err != nil || j.Close() != nil {
+					if err := j.Write(bytes.Repeat(block, max(256, 8000>>(2*i))), 0); err != nil || j.Close() != nil {
 						t.Errorf("a hung volume: %v", err)
 					}
 				})
-				banktest.Pass(100 * time.Millisecond)
+				banktest.Pass(3 * time.Second)
 			}
+			w.self = owner
 			j, err := w.open(t.Context(), k, back)
 			must(t, err)
 			began, before := time.Now(), k.Journaled.Load()

@@ -53,18 +53,17 @@ type Disk struct {
 	URL      string
 	address  string
 	requests string
-	argv     []string
+	image    string
+	// Speed applies at the next Start.
+	Speed Speed
 }
 
 // SharedDisk serves an image at the given speed.
 func SharedDisk(t testing.TB, image string, speed Speed) *Disk {
 	t.Helper()
 	testenv.Need(t, "nbdkit")
-	d := &Disk{address: FreeAddress(t), requests: filepath.Join(t.TempDir(), "requests")}
-	host, port, _ := net.SplitHostPort(d.address)
+	d := &Disk{address: FreeAddress(t), requests: filepath.Join(t.TempDir(), "requests"), image: image, Speed: speed}
 	d.URL = "nbd://" + d.address
-	d.argv = slices.Concat([]string{"nbdkit", "--foreground", "--ipaddr", host, "--port", port, "--filter=log"}, speed.Filters,
-		[]string{"file", image, "logfile=" + d.requests, "logappend=true"}, speed.Parameters)
 	d.Start(t)
 	return d
 }
@@ -72,7 +71,9 @@ func SharedDisk(t testing.TB, image string, speed Speed) *Disk {
 // Start runs the server, again after a Kill, and waits until it listens.
 func (d *Disk) Start(t testing.TB) {
 	t.Helper()
-	d.Process = Spawn(t, d.requests+".log", d.argv...)
+	host, port, _ := net.SplitHostPort(d.address)
+	d.Process = Spawn(t, d.requests+".log", slices.Concat([]string{"nbdkit", "--foreground", "--ipaddr", host, "--port", port, "--filter=log"},
+		d.Speed.Filters, []string{"file", d.image, "logfile=" + d.requests, "logappend=true"}, d.Speed.Parameters)...)
 	testenv.Eventually(t, func() error {
 		connection, err := net.Dial("tcp", d.address)
 		if err != nil {
