@@ -20,6 +20,16 @@ var faultKinds = []faultKind{
 	{"restart", 4, (*world).restart},
 	{"power cut", 3, (*world).cutPower},
 	{"power cut of all", 1, (*world).cutAllPower},
+	{"power cut of all after a flush", 1, func(w *world, _ *host) bool {
+		defer func() { w.cutAfterFlush = true }()
+		return !w.cutAfterFlush
+	}},
+	{"end inside a write to the journal", 3, (*world).interruptWrite},
+	{"lost journal disk", 1, func(w *world, h *host) bool { return w.harm(h, "loses its journal's disk", h.disk.wipe) }},
+	{"damaged journal", 4, (*world).damage},
+	{"failing journal writes", 1, func(w *world, h *host) bool { return w.afflict(h, "fail its writes", &h.disk.failingWrites) }},
+	{"failing journal syncs", 1, func(w *world, h *host) bool { return w.afflict(h, "fail its syncs", &h.disk.failingSyncs) }},
+	{"slow journal syncs", 2, func(w *world, h *host) bool { return w.afflict(h, "sync slowly", &h.disk.slow) }},
 	{"pause", 8, func(w *world, h *host) bool {
 		if h.running() {
 			h.process.pause(w.duration())
@@ -130,8 +140,48 @@ func (w *world) cutAllPower(*host) bool {
 	w.say("storage", "", "loses power")
 	w.cutStoragePower()
 	for _, o := range w.oracles {
-		o.loseUnflushed()
+		o.loseUnflushed(false)
 	}
+	return true
+}
+
+func (w *world) interruptWrite(h *host) bool {
+	end := pick(w, []func(*host) bool{w.kill, w.kill, w.cutPower})
+	h.disk.after, h.disk.interrupt = w.rand.IntN(8), func() {
+		w.say(h.name, "", "is inside a write to its journal")
+		end(h)
+	}
+	return true
+}
+
+// harm changes a journal's disk, in the seeds that allow it.
+func (w *world) harm(h *host, what string, change func()) bool {
+	if w.frailDisks {
+		w.say(h.name, "", "%s", what)
+		h.disk.harmedAt = w.now
+		change()
+	}
+	return w.frailDisks
+}
+
+// damage flips bits in what was written of late, and anywhere.
+func (w *world) damage(h *host) bool {
+	return w.harm(h, "has its journal damaged", func() {
+		for range 1 + w.rand.IntN(4) {
+			h.disk.flip(min(pick(w, h.disk.recent[:])+w.rand.Int64N(64), w.scale.journal-1), 1<<w.rand.IntN(8))
+			h.disk.flip(w.rand.Int64N(w.scale.journal), 1<<w.rand.IntN(8))
+		}
+	})
+}
+
+func (w *world) afflict(h *host, what string, faults *int) bool {
+	if !w.frailDisks && faults != &h.disk.slow {
+		return false
+	}
+	duration := w.duration()
+	*faults++
+	w.say(h.name, "", "has its journal's disk %s for %.3f s", what, duration.Seconds())
+	w.lasts(duration, func() { *faults-- })
 	return true
 }
 

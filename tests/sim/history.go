@@ -99,7 +99,7 @@ func (s *stack) sayJournal(a *journal.Action) {
 	}
 	var changes []string
 	for _, e := range a.Changes {
-		block, v := blockOf(e)
+		block, v := s.p.w.blockOf(e)
 		changes = append(changes, fmt.Sprintf("%v in block %d", v, block))
 	}
 	var holders []string
@@ -109,20 +109,35 @@ func (s *stack) sayJournal(a *journal.Action) {
 		}
 	}
 	switch a.Op {
-	case journal.Done, journal.WriteThrough, journal.FlushDisk, journal.Note, journal.Forget, journal.LookUp:
+	case journal.Done, journal.WriteThrough, journal.FlushDisk, journal.Destage, journal.LookUp:
 	case journal.Append:
 		if a.Number == 1 {
 			s.say("journal: create log %x on %v", a.Record.Log, holders)
 		} else if changes != nil {
 			s.say("journal: batch %d to %v: %s", a.Number, holders, strings.Join(changes, ", "))
 		}
-	case journal.Destage, journal.KeepRemains:
-		s.say("journal: %v %s", a.Op, strings.Join(changes, ", "))
-	case journal.Seal:
-		s.say("journal: %v on %v", a, holders)
+	case journal.Seal, journal.Sync:
+		s.say("journal: %v log %x on %v", a.Op, a.Record.Log, holders)
 	default:
 		s.say("journal: %s", oneLine(a))
 	}
+}
+
+var conditionNames = map[journal.Condition]string{journal.Whole: "whole", journal.Rebooted: "rebooted", journal.Partial: "partial"}
+
+func (s *stack) saySurvey(found survey) {
+	if !s.p.w.recording {
+		return
+	}
+	var copies []string
+	for i, r := range found.replies {
+		if name := found.Holders[i].Name; r.Err != nil {
+			copies = append(copies, fmt.Sprintf("%s: %v", name, r.Err))
+		} else {
+			copies = append(copies, fmt.Sprintf("%s: %s, batches %d to %d", name, conditionNames[r.Condition], r.Flushed+1, r.Last))
+		}
+	}
+	s.say("journal: %s", strings.Join(copies, "; "))
 }
 
 func (c *command) String() string {

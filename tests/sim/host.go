@@ -5,6 +5,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/core/logstore"
 	"github.com/cardd/cardd/internal/core/nodelease"
 	"github.com/cardd/cardd/internal/core/ownership"
 )
@@ -35,10 +36,9 @@ type host struct {
 	// liveEpoch is that of its lease in the latest catalog, or 0.
 	liveEpoch uint64
 
-	cached   map[cacheKey]cachedBlock
-	saved    map[string]*ownership.Handover
-	logs     map[uint64]*heldLog
-	finished map[uint64]bool
+	cached map[cacheKey]cachedBlock
+	saved  map[string]*ownership.Handover
+	disk   disk
 	// synced says that the last process stopped cleanly.
 	synced bool
 }
@@ -46,7 +46,7 @@ type host struct {
 func newHost(w *world, index int) *host {
 	return &host{
 		w: w, index: index, name: string(rune('a' + index)), base: time.Hour * time.Duration(1+index),
-		cached: map[cacheKey]cachedBlock{}, saved: map[string]*ownership.Handover{}, logs: map[uint64]*heldLog{}, finished: map[uint64]bool{},
+		cached: map[cacheKey]cachedBlock{}, saved: map[string]*ownership.Handover{},
 	}
 }
 
@@ -94,12 +94,14 @@ type process struct {
 	killWatched bool
 
 	lifelines
+	held
+	tendings int
 
 	versions *coherence.Node
 	volumes  []*volume
 	// stacks have not let go of their layers yet.
 	stacks   []*stack
-	shunned  [maxNodes]time.Duration
+	shunned  [maxNodes]bool
 	commands []*command
 }
 
@@ -121,6 +123,8 @@ func (h *host) start() {
 		p.volumes = append(p.volumes, newVolume(p, o))
 	}
 	w.say(h.name, "", "starts")
+	p.openStore()
+	p.soon(p.keepTending)
 	p.soon(p.wakeLease)
 	p.soon(p.keepTicking)
 	p.startLifelines()
@@ -128,6 +132,7 @@ func (h *host) start() {
 
 func (p *process) keepTicking() {
 	p.tick()
+	p.probeHolders()
 	p.after(500*ms, p.keepTicking)
 }
 
@@ -175,9 +180,7 @@ func (p *process) end(how string) {
 	p.dead, p.process = true, nil
 	p.dropSessions()
 	p.dropLifelines()
-	for _, log := range p.logs {
-		log.Restart()
-	}
+	p.closeStore()
 	for _, s := range p.stacks {
 		s.letGo()
 	}
@@ -230,11 +233,13 @@ func (p *process) stop(then func()) {
 	}, func(error) {
 		p.lease(p.holder.Stop())
 		exit := func(error) {
-			p.end("has stopped")
-			if p.synced = true; p.w.raft.leader == p {
-				p.w.elect()
-			}
-			then()
+			p.sync((*logstore.Store).Close, func(err error) {
+				p.end("has stopped")
+				if p.synced = err == nil; p.w.raft.leader == p {
+					p.w.elect()
+				}
+				then()
+			})
 		}
 		if p.holder.Armed() {
 			exit(nil)
@@ -256,9 +261,8 @@ func (h *host) cutPower() {
 	}
 	if !h.synced {
 		h.lostAt = w.now
-		clear(h.logs)
 	}
-	clear(h.finished)
+	h.disk.cutPower(w)
 	clear(h.saved)
 	h.path.dropSome(w)
 	w.after(w.between(15*time.Second, 90*time.Second), func() {

@@ -36,12 +36,14 @@ type command struct {
 	began  time.Duration
 	// patient initiators have one path, and wait however long it is silent.
 	patient bool
+	// promise is the least that a flush was executed under.
+	promise promise
 	over    bool
 	then    func(error)
 }
 
 func (o *oracle) send(via *process, k kind, block int, then func(error)) {
-	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(60), then: then}
+	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(60), promise: onDisk, then: then}
 	if k == writing {
 		c.value = o.beginWrite(block)
 	}
@@ -78,7 +80,11 @@ func (c *command) end(v value, err error, doubt time.Duration) {
 	case c.kind == reading:
 		o.checkRead(c.began, c.block, v, "a read through "+c.via.name)
 	default:
-		o.flushed(c.began)
+		o.flushed(c.began, c.promise)
+		if w := o.w; w.cutAfterFlush && c.promise == inJournal {
+			w.cutAfterFlush = false
+			w.after(w.between(0, 20*ms), func() { w.cutAllPower(nil) })
+		}
 	}
 	if c.then != nil {
 		c.then(err)

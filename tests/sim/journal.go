@@ -8,55 +8,28 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/journal"
+	"github.com/cardd/cardd/internal/core/logstore"
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
-var journalTiming = journal.DefaultTiming()
-
 func optionsOf(record *catalog.Volume) journal.Options {
-	return journal.Options{WriteBack: record.Settings.Write == "back", FlushToPeers: record.Settings.Flush == "peers"}
+	settings := &record.Settings
+	return journal.Options{WriteBack: settings.Write == "back", FlushToPeers: settings.Flush == "peers", FlushToJournal: settings.Flush == "journal"}
 }
 
-func extentOf(block int, v value) journal.Extent {
-	off := int64(block * blockBytes)
-	return journal.Extent{Off: off, End: off + blockBytes, Data: binary.BigEndian.AppendUint32(nil, uint32(v))}
-}
-
-func blockOf(e journal.Extent) (int, value) {
-	return int(e.Off / blockBytes), value(binary.BigEndian.Uint32(e.Data))
-}
-
-// A stack is its journal's journal.Node.
-
-func (s *stack) Dirty() int64      { return 0 }
-func (s *stack) Charge(int64) bool { return true }
-func (s *stack) Refund(int64)      {}
-
-func (s *stack) Propose() *journal.Record {
-	holders, w := s.p.candidates(), s.p.w
-	if len(holders) == 0 {
-		return nil
-	}
-	if len(holders) < 2 {
-		holders = append(holders, journal.Holder{Name: s.p.name})
-	}
-	w.logsBegun = append(w.logsBegun, w.now)
-	return &journal.Record{Term: s.term, Log: uint64(len(w.logsBegun)), Holders: holders, Owner: s.p.name}
-}
-
-func (s *stack) Review(r *journal.Record) (gone, better bool) {
-	gone = slices.ContainsFunc(r.Holders, func(h journal.Holder) bool { return !s.p.catalog.Nodes[h.Name].Live })
-	return gone, r.Holders[1].Name == s.p.name && len(s.p.candidates()) > 1
-}
-
-func (p *process) candidates() (holders []journal.Holder) {
-	for i := range p.w.hosts {
-		h := p.w.hosts[(p.index+i)%len(p.w.hosts)]
-		if h != p.host && len(holders) < 2 && p.catalog.Nodes[h.name].Live && p.shunned[h.index] <= p.w.now {
-			holders = append(holders, journal.Holder{Name: h.name})
-		}
-	}
-	return holders
+// journaling is a stack's shell around its journal.Owner.
+type journaling struct {
+	journal      *journal.Owner
+	options      journal.Options
+	journalAlarm alarm
+	// requests has what the Done of each calls, until it has come.
+	requests []func(error)
+	// running counts the actions under way. atRest runs once there is none.
+	running int
+	atRest  func()
+	// syncing has each log's last Sync, which its Seal cuts short.
+	syncing map[uint64]*gathering
+	secured bool
 }
 
 // request numbers a request to the journal, whose Done calls then.
@@ -70,98 +43,191 @@ func (s *stack) journalDo(actions []journal.Action) {
 	p := s.p
 	for _, a := range actions {
 		s.sayJournal(&a)
-		p.soon(func() {
-			if a.Op == journal.Done {
-				s.requests[a.ID-1](a.Err)
-				return
-			}
-			s.perform(&a, func(r journal.Result) { s.journalDo(s.journal.Answer(p.clock(), &a, r)) })
-		})
+		switch a.Op {
+		case journal.Shun:
+			p.shunned[p.w.host(a.Record.Holders[a.Holder].Name).index] = true
+		case journal.Done:
+			then := s.requests[a.ID-1]
+			s.requests[a.ID-1] = nil
+			p.soon(func() { then(a.Err) })
+		default:
+			s.running++
+			p.soon(func() { s.run(&a) })
+		}
 		if a.Op == journal.Append && len(a.Changes) > 0 {
 			p.w.ambush.spring(p)
 		}
+	}
+	if s.atRest != nil && s.running == 0 {
+		p.soon(s.atRest)
+		s.atRest = nil
 	}
 	p.w.tally.visit(journalStates, uint8(s.journal.State()))
 	p.wakeBy(&s.journalAlarm, s.journal.Deadline(), func() { s.journalDo(s.journal.Wake(p.clock())) })
 }
 
+func (s *stack) run(a *journal.Action) {
+	answer := func(r journal.Result) {
+		s.running--
+		s.journalDo(s.journal.Answer(s.p.clock(), a, r))
+	}
+	// The batch of an owner that was paused has left before anything could stop it.
+	if err := s.journal.Err(); err != nil && a.Op != journal.Append {
+		answer(journal.Result{Err: err})
+	} else {
+		s.perform(a, answer)
+	}
+}
+
 func (s *stack) replay(then func(error)) {
+	w := s.p.w
 	replay, first := journal.NewReplay(s.term)
+	var surveys []survey
 	var carryOut func([]journal.Action)
 	carryOut = func(actions []journal.Action) {
-		s.p.w.tally.visit(replayStates, uint8(replay.State()))
-		for _, a := range slices.Clone(actions) {
-			switch s.sayJournal(&a); a.Op {
-			case journal.Done:
-				if a.Err == nil {
-					s.journal = journal.NewOwner(s.p.clock(), s, journalTiming, s.options)
-				}
-				then(a.Err)
-				return
-			case journal.Destage:
-				s.p.w.tally[replays]++
-				s.p.w.ambush.release()
+		w.tally.visit(replayStates, uint8(replay.State()))
+		a := actions[0]
+		switch s.sayJournal(&a); {
+		case a.Op == journal.Enter:
+			w.tally[replays]++
+			s.oracle.checkTakenOver(surveys, replay.GivenUp() != nil)
+			w.ambush.release()
+		case a.Op != journal.Done:
+		case a.Err == nil:
+			s.journal, s.syncing = journal.NewOwner(s.p.clock(), s, w.timing, s.options, replay), map[uint64]*gathering{}
+			s.journalDo(s.journal.Wake(s.p.clock()))
+			then(nil)
+			return
+		default:
+			if errors.Is(a.Err, journal.ErrLost) {
+				s.oracle.checkLost(surveys[len(surveys)-1])
 			}
-			s.perform(&a, func(r journal.Result) { carryOut(replay.Answer(&a, r)) })
+			then(a.Err)
+			return
 		}
+		s.perform(&a, func(r journal.Result) {
+			if a.Op == journal.Seal {
+				surveys = append(surveys, survey{a.Record, r.Replies})
+				s.saySurvey(surveys[len(surveys)-1])
+			}
+			carryOut(replay.Answer(&a, r))
+		})
 	}
 	carryOut(first)
 }
 
 func (s *stack) perform(a *journal.Action, answer func(journal.Result)) {
-	p := s.p
+	p, w := s.p, s.p.w
 	done := func(err error) { answer(journal.Result{Err: err}) }
 	switch a.Op {
-	case journal.Shun:
-		p.shunned[p.w.host(a.Record.Holders[a.Holder].Name).index] = p.w.now + 2*journalTiming.Holder
-	case journal.Forget:
-		delete(p.finished, a.Record.Log)
-	case journal.Bequeath:
-		p.finished[a.Record.Log] = true
-	case journal.Note:
-		p.finished[a.Record.Log] = true
-		done(nil)
-	case journal.KeepRemains:
-		for _, b := range journal.RemainsOf(a.Changes) {
-			_ = p.hold(a.Record.Remains().Log, b) // it is a new log
-		}
 	case journal.WriteThrough:
-		block, v := blockOf(a.Change)
+		block, v := w.blockOf(a.Change)
 		s.writeBlock(block, v, done)
 	case journal.FlushDisk:
 		s.flushLayer(s.chain[0], done)
 	case journal.Destage:
-		inTurn(len(a.Changes)+1, func(i int, then func(error)) {
-			if s.journal != nil && s.journal.Err() != nil {
-				then(s.journal.Err())
-			} else if i == len(a.Changes) {
-				s.flushLayer(s.chain[0], then)
-			} else {
-				block, v := blockOf(a.Changes[i])
-				s.writeBlock(block, v, then)
-			}
-		}, done)
-	case journal.Append, journal.Seal, journal.Release:
-		p.askHolders(a, answer)
-	case journal.Fetch:
-		call(p, p.w.host(a.Record.Holders[a.Holder].Name).process, journalTiming.Holder, func(q *process, reply func(journal.Result)) {
-			reply(q.fetch(a.Record.Log, a.Number))
-		}, func(r journal.Result, err error) {
-			r.Err = errors.Join(r.Err, err)
-			answer(r)
-		})
+		p.after(w.between(0, w.scale.destage), func() { s.destage(a, answer) })
+	case journal.Append:
+		batch := logstore.Addition{ID: a.Record.Log, Number: a.Number, Flushed: a.Flushed, Batch: w.encode(a.Record.Log, a.Batch)}
+		p.gather(a.Record.Holders, w.timing.Holder, func(q *process, reply func(journal.Reply)) { q.append(batch, reply) }, answer, nil)
+	case journal.Sync:
+		s.syncing[a.Record.Log] = p.gather(a.Record.Holders, w.timing.Sync, func(q *process, reply func(journal.Reply)) {
+			q.syncLog(a.Record.Log, func(err error) { reply(journal.Reply{Err: err}) })
+		}, answer, nil)
+	case journal.Seal:
+		s.endSync(a.Record.Log)
+		p.seal(a, answer)
+	case journal.Release:
+		s.endSync(a.Record.Log)
+		p.gather(a.Record.Holders, w.timing.Retry, func(q *process, reply func(journal.Reply)) { reply(journal.Reply{Err: q.free(a.Record.Log)}) }, answer, nil)
+	case journal.Mend:
+		p.mend(a, answer)
 	case journal.LookUp:
-		p.editRecord(s.name, func(old *journal.Record) (*journal.Record, error) {
-			if old != nil && p.finished[old.Log] {
-				return journal.EraseFinished(old, old.Log), nil
-			}
-			return old, nil
-		}, func(err error) { answer(journal.Result{Err: err, Record: p.w.recordIn(p.catalog, s.name)}) })
-	case journal.Enter, journal.Erase, journal.EraseReplayed, journal.MarkLost:
+		p.editRecord(s.name, func(old *journal.Record) (*journal.Record, error) { return old, nil }, func(err error) {
+			answer(journal.Result{Err: err, Record: w.recordIn(p.catalog, s.name)})
+		})
+	case journal.Enter, journal.MarkLost:
 		p.editRecord(s.name, a.Edit, done)
 	default:
 		panic(fmt.Sprintf("no shell for %v", a))
 	}
+}
+
+func (s *stack) endSync(log uint64) {
+	if g := s.syncing[log]; g != nil {
+		delete(s.syncing, log)
+		for i := range g.heard {
+			g.giveUp(i)
+		}
+	}
+}
+
+// destage takes a page of dirty data from a holder to the disk.
+func (s *stack) destage(a *journal.Action, answer func(journal.Result)) {
+	w := s.p.w
+	q := logstore.Query{View: a.View, UpTo: a.Number, Off: a.From, End: journal.End, Limit: int(w.scale.page * w.blockCost())}
+	s.lookUp(a.Record, q, func(found []dirtyBlock, next int64, err error) {
+		if err != nil {
+			answer(journal.Result{Err: err})
+			return
+		}
+		inTurn(len(found), func(i int, then func(error)) {
+			if err := s.journal.Err(); err != nil {
+				then(err)
+				return
+			}
+			s.say("journal: destage %v in block %d", found[i].value, found[i].block)
+			s.writeBlock(found[i].block, found[i].value, then)
+		}, func(err error) { answer(journal.Result{Err: err, Next: next, Cost: int64(len(found)) * w.blockCost()}) })
+	})
+}
+
+// readThrough looks for a block in the logs, newest first, and then has beneath read it.
+func (s *stack) readThrough(block int, beneath func(int, func(value, error)), then func(value, error)) {
+	p, w := s.p, s.p.w
+	layers, retired, err := s.journal.Overlay(nil), s.journal.Retired(), s.journal.Err()
+	if err != nil {
+		then(0, err)
+		return
+	}
+	off, end := w.heldAt(block), w.heldAt(block+1)
+	if !slices.ContainsFunc(layers, func(l journal.Layer) bool { return p.store == nil || !p.store.Clean(l.Record.Log, l.View, off, end) }) {
+		beneath(block, then)
+		return
+	}
+	var found []dirtyBlock
+	inTurn(len(layers), func(i int, then func(error)) {
+		if found != nil {
+			then(nil)
+			return
+		}
+		q := logstore.Query{View: layers[i].View, UpTo: logstore.Everything, Off: off, End: end, Limit: int(w.blockCost())}
+		s.lookUp(layers[i].Record, q, func(dirty []dirtyBlock, _ int64, err error) {
+			found = dirty
+			then(err)
+		})
+	}, func(err error) {
+		switch {
+		case s.journal.Retired() != retired || s.journal.Err() != nil:
+			s.readThrough(block, beneath, then)
+		case err != nil:
+			s.journalDo(s.journal.Stop(p.clock(), err))
+			then(0, err)
+		case found != nil:
+			w.tally[dirtyReads]++
+			then(found[0].value, nil)
+		default:
+			beneath(block, then)
+		}
+	})
+}
+
+// lostJournal is why the journal has stopped, if that is because no holder could supply a log.
+func (s *stack) lostJournal() error {
+	if s.journal != nil && errors.Is(s.journal.Err(), journal.ErrLost) {
+		return s.journal.Err()
+	}
+	return nil
 }
 
 func (w *world) recordIn(state *catalog.State, volume string) *journal.Record {
@@ -173,7 +239,7 @@ func (w *world) recordIn(state *catalog.State, volume string) *journal.Record {
 
 func (p *process) editRecord(volume string, edit func(*journal.Record) (*journal.Record, error), then func(error)) {
 	w := p.w
-	p.update(journalTiming.Catalog, func(tx *catalog.Tx) error {
+	p.update(w.timing.Catalog, func(tx *catalog.Tx) error {
 		old := w.recordIn(tx.State, volume)
 		switch next, err := edit(old); {
 		case err != nil || next == old:

@@ -1,16 +1,15 @@
 package main
 
 import (
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
 )
+
+var flushModes = []string{"disk", "peers", "journal", "journal"}
 
 // addVolume comes before the nodes start.
 func (w *world) addVolume(name, write, flush string) *oracle {
@@ -19,7 +18,7 @@ func (w *world) addVolume(name, write, flush string) *oracle {
 		w.layers[top.ID].cells[block].value = value(block)
 	}
 	record := catalog.Volume{Name: name, ID: fmt.Sprintf("%016x%016x", w.rand.Uint64(), o.index), Top: top.ID}
-	record.Settings.Write, record.Settings.Flush, o.flushesCount = write, flush, flush != "peers"
+	record.Settings.Write, record.Settings.Flush = write, flush
 	tx.PutLayer(top)
 	tx.PutVolume(record)
 	w.oracles = append(w.oracles, o)
@@ -30,6 +29,7 @@ func (w *world) addVolume(name, write, flush string) *oracle {
 func (w *world) startAll() {
 	for _, h := range w.hosts {
 		h.revision = w.raft.latest().Revision
+		h.disk.cached, h.disk.durable = make([]byte, w.scale.journal), make([]byte, w.scale.journal)
 		h.start()
 	}
 	w.keepElecting()
@@ -151,29 +151,12 @@ func (o *oracle) setWrite(mode string) {
 	})
 }
 
-// acceptLoss gives up a journal that the owner reports as lost, if no host has it.
-// That is rule 11: only power cuts may have brought it about.
-func (o *oracle) acceptLoss() {
-	w, v := o.w, o.owner()
-	record := w.recordIn(w.raft.latest(), o.name)
-	if v == nil || record == nil || !record.Lost || record.Accepted || !errors.Is(v.machine.Problem(v.p.clock()), journal.ErrLost) ||
-		slices.ContainsFunc(w.hosts, func(h *host) bool { return h.logs[record.Log] != nil || h.logs[record.Remains().Log] != nil }) {
-		return
-	}
-	for _, holder := range record.Holders {
-		if w.host(holder.Name).lostAt < w.logsBegun[record.Log-1] {
-			w.broken(o.name, "rule 11: log %x is lost, though its holder %s never lost power", record.Log, holder.Name)
-		}
-	}
-	w.say("admin", o.name, "accept the loss of log %x", record.Log)
-	w.tally[lostJournals]++
-	o.loseUnflushed()
-	v.p.editRecord(o.name, func(now *journal.Record) (*journal.Record, error) {
-		if !now.Names(record.Log) {
-			return now, nil
-		}
-		return journal.AcceptLoss(now)
-	}, func(error) {})
+func (o *oracle) setFlush(mode string) {
+	o.w.edit(fmt.Sprintf("set %s to flush %s", o.name, mode), func(tx *catalog.Tx) {
+		record := tx.Volumes[o.name]
+		record.Settings.Flush = mode
+		tx.PutVolume(record)
+	})
 }
 
 // keepOperating does what operators do, until the faults end.
@@ -184,11 +167,13 @@ func (w *world) keepOperating(pause time.Duration, over *bool) {
 	case w.chance(30):
 		o.move(node, w.chance(10))
 	case w.chance(25):
-		o.snapshot()
+		o.owner().drainAhead(o.snapshot)
 	case w.chance(15):
 		o.flatten()
 	case w.chance(10):
 		o.setWrite(pick(w, []string{"back", "back", "through"}))
+	case w.chance(10):
+		o.setFlush(pick(w, flushModes))
 	case w.chance(15):
 		w.drain(node, w.chance(30))
 	}

@@ -27,8 +27,8 @@ type oracle struct {
 	w     *world
 	index int
 	name  string
-	// flushesCount is false with `flush: peers`, whose flushes a power cut may undo.
-	flushesCount bool
+	// hopeless is the last log of which no holder had a copy that would do.
+	hopeless uint64
 	// favourite is the node that gets most commands, and strays the percentage that goes to any.
 	favourite, strays int
 
@@ -49,10 +49,23 @@ type write struct {
 	by       value
 	// overwritten is when a later write was acknowledged, which a flush makes final.
 	overwritten time.Duration
+	// buried says that a flush to the journal has covered that write.
+	buried bool
 }
 
+// promise is what a flush outlasts.
+type promise uint8
+
+const (
+	// inMemory is `flush: peers`, which a power cut may undo.
+	inMemory promise = iota
+	// inJournal outlasts power cuts, and onDisk the loss of the journal too.
+	inJournal
+	onDisk
+)
+
 func newOracle(w *world, name string) *oracle {
-	o := &oracle{w: w, index: len(w.oracles), name: name, flushesCount: true}
+	o := &oracle{w: w, index: len(w.oracles), name: name}
 	for block := range blocks {
 		o.writes[o.beginWrite(block)].ended = -1
 	}
@@ -115,29 +128,40 @@ func (o *oracle) checkRead(began time.Duration, block int, v value, reader strin
 // checkOpened checks every block of a stack that starts to serve.
 func (o *oracle) checkOpened(s *stack) {
 	o.w.tally[terms]++
+	began, onDisk := o.w.now, func(block int, then func(value, error)) { then(resolve(s.chain, block), nil) }
 	for block := range blocks {
 		if s.leased() {
-			o.check(o.w.now, block, resolve(s.chain, block), "the new term on "+s.p.name)
+			s.readThrough(block, onDisk, func(v value, err error) {
+				if err == nil && s.leased() {
+					o.check(began, block, v, "the new term on "+s.p.name)
+				}
+			})
 		}
 	}
 }
 
 // flushed is rule 2: what was overwritten before a flush began never comes back.
-func (o *oracle) flushed(began time.Duration) {
-	if !o.flushesCount || began <= o.lostAt {
+func (o *oracle) flushed(began time.Duration, p promise) {
+	if p == inMemory || began <= o.lostAt {
 		return
 	}
 	for block, open := range o.open {
-		o.open[block] = slices.DeleteFunc(open, func(v value) bool { return o.writes[v].overwritten < began })
+		o.open[block] = slices.DeleteFunc(open, func(v value) bool {
+			covered := o.writes[v].overwritten < began
+			o.writes[v].buried = o.writes[v].buried || covered
+			return covered && p == onDisk
+		})
 	}
 }
 
-// loseUnflushed allows for a power cut of the storage, or for a lost journal.
-func (o *oracle) loseUnflushed() {
+// loseUnflushed allows for a power cut, or with journalToo for the loss of what was flushed only to the journal.
+func (o *oracle) loseUnflushed(journalToo bool) {
 	o.lostAt = o.w.now
 	for _, open := range o.open {
 		for _, v := range open {
-			o.writes[v].outdated, o.writes[v].overwritten, o.writes[v].good = never, never, false
+			if this := &o.writes[v]; journalToo || !this.buried {
+				this.outdated, this.overwritten, this.good, this.buried = never, never, false, false
+			}
 		}
 	}
 }

@@ -160,7 +160,7 @@ func (s *stack) execute(c *command, deadline time.Duration, then func(outcome)) 
 		if s.inside--; s.inside == 0 && s.emptied != nil {
 			p.soon(s.emptied)
 		}
-		if err != nil && !errors.Is(err, fault.ErrUnreachable) && !errors.Is(err, journal.ErrSuperseded) {
+		if err != nil && !errors.Is(err, fault.ErrUnreachable) && !errors.Is(err, journal.ErrSuperseded) && !errors.Is(err, journal.ErrLost) {
 			s.machine.CommandFailed(p.clock(), err, c.kind == writing)
 		}
 		if err != nil && c.kind != writing {
@@ -171,9 +171,13 @@ func (s *stack) execute(c *command, deadline time.Duration, then func(outcome)) 
 	}
 	switch c.kind {
 	case reading:
-		s.read(c.block, finish)
+		s.readThrough(c.block, s.readBlock, finish)
 	case flushing:
-		s.journalDo(s.journal.Flush(p.clock(), s.request(func(err error) { finish(0, err) })))
+		c.promise = min(c.promise, s.promise())
+		s.journalDo(s.journal.Flush(p.clock(), s.request(func(err error) {
+			c.promise = min(c.promise, s.promise())
+			finish(0, err)
+		})))
 	default:
 		s.inTurnAt(c.block, func(next func()) {
 			written := func(err error) {
@@ -192,6 +196,10 @@ func (s *stack) execute(c *command, deadline time.Duration, then func(outcome)) 
 	}
 }
 
+func (s *stack) promise() promise {
+	return map[journal.Mode]promise{journal.ToDisk: onDisk, journal.ToJournal: inJournal}[s.journal.Status(s.p.clock()).Mode]
+}
+
 func (s *stack) inTurnAt(block int, work func(next func())) {
 	turns := &s.turns[block]
 	*turns = append(*turns, func() {
@@ -203,19 +211,6 @@ func (s *stack) inTurnAt(block int, work func(next func())) {
 	})
 	if len(*turns) == 1 {
 		(*turns)[0]()
-	}
-}
-
-func (s *stack) read(block int, then func(value, error)) {
-	off := int64(block * blockBytes)
-	switch parts, whole, err := s.journal.Overlay(nil, off, off+blockBytes); {
-	case err != nil:
-		then(0, err)
-	case whole:
-		_, v := blockOf(parts[len(parts)-1])
-		then(v, nil)
-	default:
-		s.readBlock(block, then)
 	}
 }
 
@@ -233,7 +228,7 @@ func (s *stack) write(block int, v value, then func(error)) {
 			then(err)
 		}
 		if !s.journal.Off() {
-			s.journalDo(s.journal.Write(s.p.clock(), s.request(written), extentOf(block, v)))
+			s.journalDo(s.journal.Write(s.p.clock(), s.request(written), s.p.w.extentOf(block, v)))
 			return
 		}
 		s.writeBlock(block, v, func(err error) {

@@ -1,9 +1,11 @@
 package main
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
+	"github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/core/layering"
 )
 
@@ -15,7 +17,8 @@ const (
 
 // simulate runs one seed. The seed also picks the cluster, the load and the mix of faults.
 func simulate(seed uint64, recording bool) *world {
-	w := newWorld(seed, []int{3, 3, 3, 3, 4, 5}[seed%6])
+	w := newWorld(seed, []int{3, 3, 3, 3, 4, 5, 3, 3, 4, 1}[seed%10])
+	defer w.end()
 	w.recording = recording
 	if w.clusters = w.chance(50); !w.clusters {
 		for _, h := range w.hosts {
@@ -26,7 +29,12 @@ func simulate(seed uint64, recording bool) *world {
 	for _, h := range w.hosts {
 		h.ownLocks = w.chance(10)
 	}
-	w.addVolume("db", "back", pick(w, []string{"disk", "disk", "peers"}))
+	w.pickScale()
+	flush := pick(w, flushModes)
+	if len(w.hosts) == 1 {
+		flush = "journal"
+	}
+	w.addVolume("db", "back", flush)
 	w.addVolume("vm", "through", "disk")
 	w.startAll()
 	var over bool
@@ -55,11 +63,36 @@ func simulate(seed uint64, recording bool) *world {
 			w.tally.visit(faultsInjected, uint8(slices.IndexFunc(faultKinds, func(k faultKind) bool { return k.name == kind.name })))
 		}
 	}
-	w.ambush.set = false
+	w.ambush.set, w.cutAfterFlush = false, false
+	for _, h := range w.hosts {
+		h.disk.interrupt = nil
+	}
+	w.pass(20 * ms) // for a fault that has just been set off
 	w.pass(w.healed - w.now)
 	over = true
 	w.recover()
 	return w
+}
+
+// pickScale makes the journals of some seeds long, by heavy writes to a slow disk.
+func (w *world) pickScale() {
+	w.timing.MaxIdle, w.frailDisks = 8*time.Second, w.chance(40)
+	w.scale = scale{
+		weight: 1, page: pick(w, []int64{1, 2, blocks}), journal: pick(w, []int64{20, 64, 96}) << 10,
+		share: pick(w, []int64{256, 1024, 4096}) << 10, sync: pick(w, []time.Duration{2, 20, 200}) * ms,
+	}
+	if w.chance(50) {
+		w.scale.weight, w.scale.destage, w.timing.Long = 8, pick(w, []time.Duration{1, 3, 6})*time.Second, 200*ms
+	}
+}
+
+// end stops the coroutines.
+func (w *world) end() {
+	for _, h := range w.hosts {
+		if h.process != nil {
+			h.process.closeStore()
+		}
+	}
 }
 
 func (w *world) pass(d time.Duration) { w.run(max(0, d), func() bool { return false }) }
@@ -73,11 +106,12 @@ func (w *world) victim() *host {
 }
 
 // recover demands that every volume be read, written and flushed through every
-// node, and be back on its own layers.
+// node, and be back on its own layers. Then nothing of the journals may be left.
 func (w *world) recover() {
 	w.say("network", "", "the faults end")
 	w.ambush.release()
 	end := w.now + recoveryLimit
+	w.scale.destage /= 10
 	for _, h := range w.hosts {
 		h.path.lateWrites = 0
 	}
@@ -112,4 +146,37 @@ func (w *world) recover() {
 			then(layering.CheckSettled(state, state.Volumes[o.name]))
 		})
 	}
+	for _, o := range w.oracles {
+		insist(o, "its journal has not ended", func(then func(error)) { then(o.journalLeft()) })
+	}
+	for _, h := range w.hosts {
+		insist(w.oracles[0], "the journal's space is not free on "+h.name, func(then func(error)) { then(h.spaceLeft()) })
+	}
+}
+
+func (o *oracle) journalLeft() error {
+	if record := o.w.recordIn(o.w.raft.latest(), o.name); record != nil {
+		return fmt.Errorf("the catalog names %v", record)
+	}
+	v := o.owner()
+	if v == nil || v.serving == nil {
+		return errNotSent
+	}
+	s := v.serving
+	if waits := slices.ContainsFunc(s.requests, func(then func(error)) bool { return then != nil }); waits || s.running > 0 || s.journal.State() != journal.Idle || s.journal.Dirty() != 0 {
+		return fmt.Errorf("it is %v, with %d bytes and %d actions; a request waits: %t", s.journal.State(), s.journal.Dirty(), s.running, waits)
+	}
+	return nil
+}
+
+// spaceLeft first frees the copies whose release was lost, as the daemon does in time.
+func (h *host) spaceLeft() error {
+	p := h.process
+	if p == nil {
+		return errNotSent
+	}
+	if p.sweep(0); p.store != nil && p.store.Usage().Used != 0 {
+		return fmt.Errorf("%+v", p.store.Usage())
+	}
+	return p.takes(true)
 }

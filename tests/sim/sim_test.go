@@ -25,9 +25,11 @@ func TestSeeds(t *testing.T) {
 			t.Errorf("no seed had any %s", name)
 		}
 	}
+	// Proving, Fetching and Writing are for holders without an index. The journal's own tests have those.
+	const unindexed = 3
 	for set, members := range map[int]int{
 		ownershipStates: int(ownership.Stopped) + 1, journalStates: int(journal.Stopped) + 1,
-		replayStates: int(journal.Failed) + 1, faultsInjected: len(faultKinds),
+		replayStates: int(journal.Failed) + 1 - unindexed, faultsInjected: len(faultKinds),
 	} {
 		if bits.OnesCount64(total[set]) != members {
 			t.Errorf("set %d has only the members %b of %d", set-ownershipStates, total[set], members)
@@ -62,7 +64,7 @@ func TestASeedReplaysExactly(t *testing.T) {
 }
 
 func TestAMissingRuleIsNoticed(t *testing.T) {
-	for _, rule := range []string{"fence", "versions", "recall", "seal", "lifeline", "refusal"} {
+	for _, rule := range []string{"fence", "versions", "recall", "seal", "sync", "lifeline", "refusal"} {
 		t.Run(rule, func(t *testing.T) {
 			binary := filepath.Join(t.TempDir(), "sim")
 			if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, testenv.Sabotaged(rule), []string{"."})...).CombinedOutput(); err != nil {

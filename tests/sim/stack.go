@@ -7,7 +7,6 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/coherence"
-	"github.com/cardd/cardd/internal/core/journal"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/core/readlease"
@@ -24,10 +23,7 @@ type stack struct {
 	guard
 	ledger *coherence.Ledger
 
-	journal      *journal.Owner
-	options      journal.Options
-	journalAlarm alarm
-	requests     []func(error)
+	journaling
 
 	grants  readlease.Grants
 	senders routing.Senders
@@ -92,22 +88,6 @@ func (s *stack) adjust() {
 	}
 }
 
-func (s *stack) secure(then func(error)) {
-	if err := s.trouble(); err != nil {
-		then(err)
-		return
-	}
-	answered := false
-	once := func(err error) {
-		if !answered {
-			answered = true
-			then(err)
-		}
-	}
-	s.p.after(20*time.Second, func() { once(errSilent) })
-	s.journalDo(s.journal.Drain(s.p.clock(), s.request(once)))
-}
-
 // shut turns commands away, and waits for those that run.
 func (s *stack) shut(then func(error)) {
 	s.serving, s.attended = nil, false
@@ -137,10 +117,7 @@ func (s *stack) close(a ownership.Close, then func(*ownership.Closed, error)) {
 	},
 		s.shut,
 		func(then func(error)) { s.recall(readlease.All, func() { then(nil) }) },
-		func(then func(error)) {
-			s.journalDo(s.journal.SetOptions(s.p.clock(), journal.Options{}))
-			s.journalDo(s.journal.Drain(s.p.clock(), s.request(then)))
-		},
+		func(then func(error)) { s.closeJournal(a, then) },
 		func(then func(error)) { s.finish(a.Change, then) })
 }
 

@@ -24,6 +24,15 @@ const (
 	lateWrites
 	replays
 	lostJournals
+	rebootedLogs
+	stackedLogs
+	bridgingLogs
+	mends
+	journalsHandedOver
+	drainsAhead
+	dirtyReads
+	spoiltCopies
+	fullJournals
 	snapshots
 	killTimers
 	// The rest are sets, with a bit for each member.
@@ -36,7 +45,9 @@ const (
 
 var tallyNames = [ownershipStates]string{
 	"faults", "writes", "reads", "reads under a lease", "cache hits", "recalls", "terms", "handovers", "takeovers",
-	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals", "snapshots", "kill timers fired",
+	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals",
+	"logs recovered from rebooted copies", "stacked logs", "bridging logs", "mends", "journals handed over", "drains ahead",
+	"reads from a journal", "spoilt copies", "full journals", "snapshots", "kill timers fired",
 }
 
 func (t *tally) visit(set int, member uint8) { t[set] |= 1 << member }

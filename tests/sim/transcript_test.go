@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
@@ -28,6 +29,7 @@ func TestTranscripts(t *testing.T) {
 			}
 			var got strings.Builder
 			w := newWorld(1, 3)
+			defer w.end()
 			w.calm, w.clusters = true, true
 			for line := range strings.Lines(string(want)) {
 				if !strings.HasPrefix(line, " ") {
@@ -55,11 +57,11 @@ func TestTranscripts(t *testing.T) {
 }
 
 func (w *world) obey(t *testing.T, words []string) {
-	words = append(words, "", "")
+	words = append(words, "", "", "")
 	settle := 20 * ms
 	switch verb, node := words[0], words[1]; verb {
 	case "volume":
-		w.addVolume("db", words[2], "disk")
+		w.addVolume("db", words[2], cmp.Or(words[4], "disk"))
 		w.startAll()
 		w.pass(time.Second)
 		w.oracles[0].send(w.hosts[0].process, reading, 0, nil) // which fetches the volume
@@ -84,6 +86,8 @@ func (w *world) obey(t *testing.T, words []string) {
 		w.host(node).process.end("is killed")
 	case "power-off":
 		w.host(node).cutPower()
+	case "blackout":
+		w.cutAllPower(nil)
 	case "stop":
 		w.host(node).process.stop(func() {})
 	case "start":

@@ -48,8 +48,14 @@ func (v *volume) Attached() bool               { return v.oracle.favourite == v.
 func (v *volume) Reshaping() bool              { return false }
 func (v *volume) Stuck(layer string) bool      { return v.p.stuck(layer) }
 func (v *volume) Exposed([]catalog.Layer) bool { return false }
-func (v *volume) Trouble() (bool, error)       { return v.opened.lost != nil, v.opened.trouble() }
 func (v *volume) LocalCommands() uint64        { return v.opened.local }
+
+func (v *volume) Trouble() (lost bool, why error) {
+	if why = v.opened.lostJournal(); why != nil {
+		return true, why
+	}
+	return v.opened.lost != nil, v.opened.trouble()
+}
 
 func (v *volume) Behind(state *catalog.State, record *catalog.Volume) bool {
 	return v.opened.options != optionsOf(record) || v.opened.senders.Ended(state) != nil
@@ -111,7 +117,7 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 	case ownership.Probe:
 		v.probe(a.Node, a.Manual, done)
 	case ownership.Secure:
-		s.secure(done)
+		s.secure(a, done)
 	case ownership.Close:
 		s.close(a, func(closed *ownership.Closed, err error) { v.step(ownership.Done{Closed: closed, Err: err}) })
 	case ownership.Offer:

@@ -39,8 +39,14 @@ type world struct {
 	allLayers []*layer
 	// records are the journals' records, to which the catalog's blobs are indexes.
 	records []*journal.Record
-	// logsBegun has when each log began, by its ID less 1.
-	logsBegun []time.Duration
+	// logs has each log by its ID less 1.
+	logs   []begunLog
+	timing journal.Timing
+	scale  scale
+	// frailDisks lets faults harm the journals' disks.
+	frailDisks bool
+	// cutAfterFlush cuts all power once a flush has been answered from the journal.
+	cutAfterFlush bool
 	// clusters makes a first write to a layer copy its neighbour, as in qcow2.
 	clusters bool
 	ambush   ambush
@@ -51,6 +57,16 @@ type world struct {
 	places map[string]string
 	// healed is when the last of the faults so far ends.
 	healed time.Duration
+}
+
+// scale is how large and how slow a run's journals are.
+type scale struct {
+	// weight is the cost of a block in journal.MinCost, and page how many go to the disk in one step.
+	weight, page int64
+	// journal is the size of each host's, and share what it tells owners to stay within.
+	journal, share int64
+	// sync and destage are the most that a sync of a journal and a step to the disk take.
+	sync, destage time.Duration
 }
 
 type event struct {
@@ -80,6 +96,7 @@ func newWorld(seed uint64, nodes int) *world {
 	w := &world{
 		rand: rand.New(rand.NewPCG(seed, 0)), digest: seed, layers: map[string]*layer{},
 		lifelines: map[catalog.Lifeline]*process{}, places: map[string]string{"db": "/pool"},
+		timing: journal.DefaultTiming(), scale: scale{weight: 1, page: blocks, journal: 64 << 10, share: 4 << 20, sync: 2 * ms},
 	}
 	first := catalog.Empty()
 	first.ClusterID, first.Format = "c0ffee00", catalog.NewestFormat
@@ -169,6 +186,17 @@ func (w *world) between(least, most time.Duration) time.Duration {
 }
 
 func pick[T any](w *world, from []T) T { return from[w.rand.IntN(len(from))] }
+
+// once passes on only the first call.
+func once(then func(error)) func(error) {
+	called := false
+	return func(err error) {
+		if !called {
+			called = true
+			then(err)
+		}
+	}
+}
 
 // inTurn runs step for 0 up to count, each after the one before, until one fails.
 func inTurn(count int, step func(i int, then func(error)), then func(error)) {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"time"
+
+	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // request is a change, a flush or a drain. The shell numbers them from 1, and each gets one Done.
@@ -147,7 +149,7 @@ func (o *Owner) secure(r request) (most need) {
 func (o *Owner) lacks(l *log, target uint64) need {
 	mode, durable := o.mode(), l.record.Flush == ToJournal
 	switch {
-	case target == 0:
+	case target == 0, sabotage.NoSync && durable && !l.ended:
 		return needsNothing
 	case durable && l.synced < target && !l.ended:
 		return needsSync

@@ -13,6 +13,8 @@ const (
 	NoRecall = false
 	// NoSeal lets a journal's holders go on taking batches after its replay.
 	NoSeal = false
+	// NoSync lets a flush to the journal be answered before its holders have synced.
+	NoSync = false
 	// NoLifeline takes a process for dead whose lifeline is not known to be free.
 	NoLifeline = false
 	// NoRefusal takes a process for dead whose host does not refuse the peer port.

@@ -11,6 +11,7 @@ var (
 	NoVersionCheck = rule == "versions"
 	NoRecall       = rule == "recall"
 	NoSeal         = rule == "seal"
+	NoSync         = rule == "sync"
 	NoLifeline     = rule == "lifeline"
 	NoRefusal      = rule == "refusal"
 )
