@@ -20,10 +20,8 @@ var faultKinds = []faultKind{
 	{"restart", 4, (*world).restart},
 	{"power cut", 3, (*world).cutPower},
 	{"power cut of all", 1, (*world).cutAllPower},
-	{"power cut of all after a flush", 1, func(w *world, _ *host) bool {
-		defer func() { w.cutAfterFlush = true }()
-		return !w.cutAfterFlush
-	}},
+	{"power cut of all after a flush", 1, func(w *world, _ *host) bool { return set(&w.cutAfterFlush) }},
+	{"power cut of all after a pin", 1, func(w *world, _ *host) bool { return set(&w.cutAfterPin) }},
 	{"end inside a write to the journal", 3, (*world).interruptWrite},
 	{"lost journal disk", 1, func(w *world, h *host) bool { return w.harm(h, "loses its journal's disk", h.disk.wipe) }},
 	{"damaged journal", 4, (*world).damage},
@@ -37,10 +35,7 @@ var faultKinds = []faultKind{
 		}
 		return false
 	}},
-	{"pause before a batch", 8, func(w *world, _ *host) bool {
-		defer func() { w.ambush.set = true }()
-		return !w.ambush.set
-	}},
+	{"pause before a batch", 8, func(w *world, _ *host) bool { return set(&w.ambush.set) }},
 	{"drift", 8, func(w *world, h *host) bool {
 		h.setDrift(pick(w, []int64{-maxDrift, maxDrift, w.rand.Int64N(2*maxDrift) - maxDrift}))
 		w.say(h.name, "", "has a clock that drifts by %.1f%%", float64(h.drift)/1e4)
@@ -143,6 +138,18 @@ func (w *world) cutAllPower(*host) bool {
 		o.loseUnflushed(false)
 	}
 	return true
+}
+
+func set(trap *bool) (changed bool) {
+	changed, *trap = !*trap, true
+	return changed
+}
+
+func (w *world) springBlackout(trap *bool) {
+	if *trap {
+		*trap = false
+		w.after(w.between(0, 20*ms), func() { w.cutAllPower(nil) })
+	}
 }
 
 func (w *world) interruptWrite(h *host) bool {

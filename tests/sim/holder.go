@@ -14,8 +14,8 @@ const (
 	segmentSize = 512
 	// syncBehind is how much may be unsynced before a sync begins unasked.
 	syncBehind = 8 << 10
-	// surveyTime is how long a holder waits for its sync before it describes a copy.
-	surveyTime = 1500 * ms
+	// callTime is how long a holder waits for a sync that it can do without.
+	callTime = 1500 * ms
 	// orphanTime is how old a log that the catalog does not name must be to be freed.
 	orphanTime = 2 * time.Minute
 )
@@ -174,7 +174,7 @@ func (p *process) takes(begins bool) error {
 	return nil
 }
 
-func (p *process) append(a logstore.Addition, reply func(journal.Reply)) {
+func (p *process) append(a logstore.Addition, eager bool, reply func(journal.Reply)) {
 	a.Indexed, a.Time = true, int64(p.w.now)
 	try := func(err error) error {
 		if err == nil {
@@ -183,7 +183,19 @@ func (p *process) append(a logstore.Addition, reply func(journal.Reply)) {
 		return p.noted(err)
 	}
 	// The store's own share is never under LeastShare, which is more than all of it here.
-	answer := func(err error) { reply(journal.Reply{Err: err, Leaving: p.stopping, Share: p.w.scale.share}) }
+	r := journal.Reply{Share: p.w.scale.share}
+	answer := func(err error) {
+		if r.Err, r.Leaving = err, p.stopping; err != nil || !eager {
+			reply(r)
+			return
+		}
+		p.syncBriefly(a.ID, func(err error) {
+			if r.Synced = err == nil; !errors.Is(err, errSilent) {
+				r.Err = err
+			}
+			reply(r)
+		})
+	}
 	if err := p.takes(a.Number == 1); err != nil {
 		answer(err)
 	} else if err = try(nil); errors.Is(err, logstore.ErrFull) {
@@ -198,18 +210,23 @@ func (p *process) syncLog(id uint64, then func(error)) {
 	p.sync(func(s *logstore.Store) error { return s.SyncLog(id) }, then)
 }
 
+// syncBriefly gives up with errSilent before the owner would.
+func (p *process) syncBriefly(id uint64, then func(error)) {
+	then = once(then)
+	p.after(callTime, func() { then(errSilent) })
+	p.syncLog(id, then)
+}
+
 func (p *process) survey(a *journal.Action, reply func(journal.Reply)) {
 	id, store := a.Record.Log, p.store
 	if err := p.withStore(func(s *logstore.Store) error { return s.Seal(id, a.Number, a.Flushed) }); err != nil {
 		reply(journal.Reply{Err: err})
 		return
 	}
-	describe := once(func(error) {
+	p.syncBriefly(id, func(error) {
 		summary, err := store.Summary(id, int64(p.w.now))
 		reply(journal.Reply{Err: err, Summary: summary})
 	})
-	p.after(surveyTime, func() { describe(nil) })
-	p.syncLog(id, describe)
 }
 
 func (p *process) withStore(work func(*logstore.Store) error) error {

@@ -81,9 +81,8 @@ func (c *command) end(v value, err error, doubt time.Duration) {
 		o.checkRead(c.began, c.block, v, "a read through "+c.via.name)
 	default:
 		o.flushed(c.began, c.promise)
-		if w := o.w; w.cutAfterFlush && c.promise == inJournal {
-			w.cutAfterFlush = false
-			w.after(w.between(0, 20*ms), func() { w.cutAllPower(nil) })
+		if c.promise == inJournal {
+			o.w.springBlackout(&o.w.cutAfterFlush)
 		}
 	}
 	if c.then != nil {

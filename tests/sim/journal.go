@@ -129,10 +129,16 @@ func (s *stack) perform(a *journal.Action, answer func(journal.Result)) {
 		p.after(w.between(0, w.scale.destage), func() { s.destage(a, answer) })
 	case journal.Append:
 		batch := logstore.Addition{ID: a.Record.Log, Number: a.Number, Flushed: a.Flushed, Batch: w.encode(a.Record.Log, a.Batch)}
-		p.gather(a.Record.Holders, w.timing.Holder, func(q *process, reply func(journal.Reply)) { q.append(batch, reply) }, answer, nil)
+		p.gather(a.Record.Holders, w.timing.Holder, func(q *process, reply func(journal.Reply)) {
+			q.append(batch, a.Eager && a.Record.Syncs(q.self()), reply)
+		}, answer, nil)
 	case journal.Sync:
 		s.syncing[a.Record.Log] = p.gather(a.Record.Holders, w.timing.Sync, func(q *process, reply func(journal.Reply)) {
-			q.syncLog(a.Record.Log, func(err error) { reply(journal.Reply{Err: err}) })
+			if a.Record.Syncs(q.self()) {
+				q.syncLog(a.Record.Log, func(err error) { reply(journal.Reply{Err: err}) })
+			} else {
+				reply(journal.Reply{})
+			}
 		}, answer, nil)
 	case journal.Seal:
 		s.endSync(a.Record.Log)
@@ -147,7 +153,12 @@ func (s *stack) perform(a *journal.Action, answer func(journal.Result)) {
 			answer(journal.Result{Err: err, Record: w.recordIn(p.catalog, s.name)})
 		})
 	case journal.Enter, journal.MarkLost:
-		p.editRecord(s.name, a.Edit, done)
+		p.editRecord(s.name, a.Edit, func(err error) {
+			if err == nil && slices.ContainsFunc(a.Record.Logs(), func(l *journal.Record) bool { return l.Last != 0 }) {
+				w.springBlackout(&w.cutAfterPin)
+			}
+			done(err)
+		})
 	default:
 		panic(fmt.Sprintf("no shell for %v", a))
 	}

@@ -46,15 +46,16 @@ func (w *world) current(s survey) bool {
 	return now != nil && now.Last == s.Last
 }
 
-// harmed counts the first holders of a log whose disks have failed them since it began.
-func (w *world) harmed(s survey) (count int) {
+// harmed reports whether any of a log's first holders has had trouble with its
+// disk since it began, and whether all have for which a flush waits.
+func (w *world) harmed(s survey) (some, all bool) {
 	log := w.logs[s.Log-1]
+	all = true
 	for _, h := range log.holders {
-		if w.host(h.Name).disk.harmedAt >= log.began {
-			count++
-		}
+		harmed := w.host(h.Name).disk.harmedAt >= log.began
+		some, all = some || harmed, all && (harmed || !s.Syncs(h))
 	}
-	return count
+	return some, all
 }
 
 // checkNoneWhole is rule 11: a holder that keeps its power and its disk keeps the log.
@@ -77,7 +78,7 @@ func (o *oracle) checkLost(s survey) {
 	}
 	o.checkNoneWhole(s)
 	// Only the copies that were synced when a log was pinned are sure to reach that far.
-	if harmed := w.harmed(s); s.Flush == journal.ToJournal && (harmed == 0 || s.Last == 0 && harmed < len(s.Holders)) {
+	if some, all := w.harmed(s); s.Flush == journal.ToJournal && (!some || s.Last == 0 && !all) {
 		w.broken(o.name, "rule 11: log %x needs an operator after a mere power cut, though its flushes went to the journal", s.Log)
 	}
 	o.hopeless = s.Log
@@ -87,10 +88,10 @@ func (o *oracle) checkLost(s survey) {
 func (o *oracle) checkTakenOver(surveys []survey, givenUp bool) {
 	w := o.w
 	for _, s := range surveys {
-		switch {
+		switch some, all := w.harmed(s); {
 		case !w.current(s):
 		case givenUp:
-			o.loseUnflushed(s.silent() || w.harmed(s) > 0)
+			o.loseUnflushed(s.silent() || some)
 		case s.Last != 0 || s.has(journal.Whole):
 		case s.Flush != journal.ToJournal:
 			w.broken(o.name, "rule 11: log %x has no whole copy, and no operator was asked", s.Log)
@@ -98,7 +99,7 @@ func (o *oracle) checkTakenOver(surveys []survey, givenUp bool) {
 			w.tally[rebootedLogs]++
 			o.checkNoneWhole(s)
 			// Damage to what the last sync covered looks like a write that the power cut tore.
-			o.loseUnflushed(w.harmed(s) == len(s.Holders))
+			o.loseUnflushed(all)
 		}
 	}
 }

@@ -63,7 +63,7 @@ func simulate(seed uint64, recording bool) *world {
 			w.tally.visit(faultsInjected, uint8(slices.IndexFunc(faultKinds, func(k faultKind) bool { return k.name == kind.name })))
 		}
 	}
-	w.ambush.set, w.cutAfterFlush = false, false
+	w.ambush.set, w.cutAfterFlush, w.cutAfterPin = false, false, false
 	for _, h := range w.hosts {
 		h.disk.interrupt = nil
 	}

@@ -45,8 +45,8 @@ type world struct {
 	scale  scale
 	// frailDisks lets faults harm the journals' disks.
 	frailDisks bool
-	// cutAfterFlush cuts all power once a flush has been answered from the journal.
-	cutAfterFlush bool
+	// These cut all power once a flush has been answered from the journal, or a log pinned.
+	cutAfterFlush, cutAfterPin bool
 	// clusters makes a first write to a layer copy its neighbour, as in qcow2.
 	clusters bool
 	ambush   ambush
