@@ -18,8 +18,10 @@ type held struct {
 	batches []Batch
 }
 
-// world is a shell over a model disk, catalog and holders. It performs actions
-// late and in any order, fails some before or after their effect, and repeats answers.
+// world is a shell over a model disk, catalog and holders, for what the
+// simulation lacks: holders without an index, trims and changes that overlap in
+// part. It performs actions late and in any order, fails some before or after
+// their effect, and repeats answers.
 type world struct {
 	*testing.T
 	seed   uint64
@@ -30,10 +32,12 @@ type world struct {
 	disk, durable [diskSize]byte
 	record        *Record
 	// logs has each holder's copies.
-	logs              map[string]map[uint64]held
-	term, lastID      uint64
-	dirty             int64
-	owner             *Owner
+	logs         map[string]map[uint64]held
+	term, lastID uint64
+	replayed     [Failed]bool
+	owner        *Owner
+	// err ended the last replay.
+	err               error
 	pending           []Action
 	repeat            func() []Action
 	requests          map[uint64]func(error)
@@ -41,14 +45,16 @@ type world struct {
 	allowed, powerCut [diskSize][]byte
 }
 
-func (w *world) Propose() *Record {
-	return &Record{Term: w.term, Log: w.random.Uint64(), Holders: []Holder{{Name: "a"}, {Name: "b"}}, Owner: "owner"}
+func (w *world) Propose(mode Mode, footing Footing) *Record {
+	if footing != Bare {
+		return nil
+	}
+	holders := []Holder{{Name: "a"}, {Name: "b"}, {Name: "owner"}}
+	return &Record{Term: w.term, Log: w.random.Uint64(), Holders: holders, Owner: "owner", Indexing: OwnerIndexes, Flush: mode}
 }
-func (w *world) Review(*Record) (gone, better bool) { return w.fails(), false }
-func (w *world) Dirty() int64                       { return w.dirty }
-func (w *world) Charge(cost int64) bool             { w.dirty += cost; return true }
-func (w *world) Refund(cost int64)                  { w.dirty -= cost }
-func (w *world) fails() bool                        { return w.faulty && w.random.IntN(30) == 0 }
+func (w *world) Review(*Record, Mode, Footing) (gone, better bool) { return w.fails(), false }
+func (w *world) Spares(*Record, []Holder) []Holder                 { return nil }
+func (w *world) fails() bool                                       { return w.faulty && w.random.IntN(30) == 0 }
 
 func (w *world) append(h Holder, log uint64, b Batch) error {
 	c := w.logs[h.Name][log]
@@ -57,6 +63,19 @@ func (w *world) append(h Holder, log uint64, b Batch) error {
 		w.logs[h.Name][log] = held{next, append(c.batches, b)[dropped:]}
 	}
 	return err
+}
+
+// lookUp is what the owner's own copy has in the batches up to one.
+func (w *world) lookUp(log uint64, v View, upTo uint64) (net Extents) {
+	numbers := map[int64]uint64{}
+	for _, b := range w.logs["owner"][log].batches {
+		for _, e := range b.Changes {
+			for off := e.Off; off < e.End && b.Number > v.After && b.Number <= v.Through; off++ {
+				net, numbers[off] = net.With(e.Clip(off, off+1)), b.Number
+			}
+		}
+	}
+	return slices.DeleteFunc(net, func(e Extent) bool { return numbers[e.Off] > upTo })
 }
 
 func (w *world) perform(a *Action) (r Result) {
@@ -68,7 +87,9 @@ func (w *world) perform(a *Action) (r Result) {
 				reply.Err = errFault
 			case a.Op == Seal:
 				reply.Last, reply.Err = c.Seal()
-				w.logs[h.Name][a.Record.Log] = c
+				if w.logs[h.Name][a.Record.Log] = c; a.Record.Indexes(h) {
+					reply.Flushed, reply.Dirty, reply.Synced = c.First-1, MinCost, true
+				}
 			default:
 				if reply.Err = w.append(h, a.Record.Log, a.Batch); w.fails() {
 					reply.Err = errFault
@@ -84,7 +105,12 @@ func (w *world) perform(a *Action) (r Result) {
 	switch a.Op {
 	case WriteThrough:
 		a.Change.Paint(w.disk[:], 0)
-	case Destage, FlushDisk:
+	case Destage:
+		for _, e := range w.lookUp(a.Record.Log, a.View, a.Number) {
+			e.Paint(w.disk[:], 0)
+		}
+		r.Next = End
+	case Restore, FlushDisk:
 		for _, e := range a.Changes {
 			e.Paint(w.disk[:], 0)
 		}
@@ -101,16 +127,10 @@ func (w *world) perform(a *Action) (r Result) {
 		}
 	case LookUp:
 		r.Record = w.record
-	case Enter, Erase, EraseReplayed, MarkLost:
+	case Enter, MarkLost:
 		var next *Record
 		if next, r.Err = a.Edit(w.record); r.Err == nil {
 			w.record = next
-		}
-	case Bequeath:
-		w.record = EraseFinished(w.record, a.Record.Log)
-	case KeepRemains:
-		for _, b := range RemainsOf(a.Changes) {
-			_ = w.append(Holder{Name: "owner"}, a.Record.Remains().Log, b)
 		}
 	}
 	if w.fails() {
@@ -150,9 +170,11 @@ func (w *world) step() {
 		}
 	}
 	got := w.disk
-	parts, _, err := w.owner.Overlay(nil, 0, diskSize)
-	for _, e := range parts {
-		e.Paint(got[:], 0)
+	err := w.owner.Err()
+	for _, l := range slices.Backward(w.owner.Overlay(nil)) {
+		for _, e := range w.lookUp(l.Record.Log, l.View, l.Through) {
+			e.Paint(got[:], 0)
+		}
 	}
 	for i, value := range got {
 		if err != nil || !slices.Contains(w.allowed[i], value) {
@@ -169,6 +191,10 @@ func (w *world) request(done func(error)) uint64 {
 
 func (w *world) write() {
 	off, value := w.random.Int64N(diskSize-1), byte(w.random.Uint32())
+	change := Extent{off, off + 2, []byte{value, value}}
+	if value < 32 {
+		value, change.Data = 0, nil
+	}
 	if w.busy[off] || w.busy[off+1] {
 		return
 	}
@@ -181,7 +207,7 @@ func (w *world) write() {
 				w.allowed[i] = []byte{value}
 			}
 		}
-	}), Extent{off, off + 2, []byte{value, value}}))
+	}), change))
 }
 
 // flush notes that a power cut can bring back nothing older than what is allowed now.
@@ -202,21 +228,21 @@ func (w *world) flush(event func(time.Duration, uint64) []Action) {
 	})))
 }
 
-// takeOver ends the owner, with at most one holder unless it leaves its remains.
+// takeOver ends the owner, and all but one of the copies.
 func (w *world) takeOver() {
 	if w.owner != nil {
 		w.take(w.owner.Stop(w.now, errFault))
-		clean := w.random.IntN(2) == 0
-		for ; clean && len(w.pending) > 0; w.pending = w.pending[1:] {
-			a := w.pending[0]
-			w.take(w.owner.Answer(w.now, &a, w.perform(&a)))
-		}
 		for id := range w.lastID + 1 {
 			w.take([]Action{{Op: Done, ID: id, Err: errFault}})
 		}
-		clear(w.logs["a"])
-		if w.record != nil && w.logs["owner"][w.record.Remains().Log].State != Absent {
-			clear(w.logs["b"])
+		names, kept := []string{"a", "b", "owner"}, w.random.IntN(3)
+		for tries := 0; tries < 3 && w.record != nil && w.logs[names[kept]][w.record.Log].State == Absent; tries++ {
+			kept = (kept + 1) % 3
+		}
+		for i, name := range names {
+			if i != kept && w.random.IntN(4) > 0 {
+				clear(w.logs[name])
+			}
 		}
 		if w.random.IntN(2) == 0 {
 			w.disk = w.durable
@@ -226,38 +252,47 @@ func (w *world) takeOver() {
 		}
 	}
 	w.term++
-	for w.replay() != nil {
+	p := w.replay()
+	for ; p.State() == Failed; p = w.replay() {
 		w.faulty = false
 	}
 	w.pending, w.repeat, w.faulty = nil, nil, true
-	w.owner = NewOwner(w.now, w, DefaultTiming(), Options{WriteBack: true, FlushToPeers: w.random.IntN(2) == 0})
+	w.owner = NewOwner(w.now, w, DefaultTiming(), Options{WriteBack: true, FlushToPeers: w.random.IntN(2) == 0}, p)
+	w.take(w.owner.Wake(w.now))
 }
 
-func (w *world) replay() error {
+func (w *world) replay() *Replay {
 	p, actions := NewReplay(w.term)
 	for actions[0].Op != Done {
+		w.replayed[p.State()] = true
 		a := actions[0]
 		r := w.perform(&a)
 		if actions = slices.Clone(p.Answer(&a, r)); len(p.Answer(&a, r)) > 0 {
 			w.Fatalf("seed %d: a repeated answer to %v counted", w.seed, a)
 		}
 	}
-	if actions[0].Err != nil && !w.faulty {
-		w.Fatalf("seed %d: %v", w.seed, actions[0])
+	if w.err = actions[0].Err; w.err != nil && !w.faulty && w.owner != nil {
+		w.Fatalf("seed %d: %v", w.seed, w.err)
 	}
-	return actions[0].Err
+	return p
+}
+
+func newWorld(t *testing.T, seed uint64) *world {
+	w := &world{
+		T: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), requests: map[uint64]func(error){},
+		logs: map[string]map[uint64]held{"a": {}, "b": {}, "owner": {}},
+	}
+	for i := range diskSize {
+		w.allowed[i], w.powerCut[i] = []byte{0}, []byte{0}
+	}
+	return w
 }
 
 func TestNoAcknowledgedWriteIsLost(t *testing.T) {
 	var reached [Stopped]bool
+	var restored bool
 	for seed := range uint64(300) {
-		w := &world{
-			T: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), requests: map[uint64]func(error){},
-			logs: map[string]map[uint64]held{"a": {}, "b": {}, "owner": {}},
-		}
-		for i := range diskSize {
-			w.allowed[i], w.powerCut[i] = []byte{0}, []byte{0}
-		}
+		w := newWorld(t, seed)
 		w.takeOver()
 		for range 1000 {
 			switch n := w.random.IntN(200); {
@@ -277,12 +312,38 @@ func TestNoAcknowledgedWriteIsLost(t *testing.T) {
 		for range 500 {
 			w.step()
 		}
-		if w.owner.State() != Idle || len(w.requests) > 0 || w.record != nil || w.dirty != 0 {
-			t.Fatalf("seed %d: left in state %v, with %d requests, record %v and %d bytes", seed, w.owner.State(), len(w.requests), w.record, w.dirty)
+		if w.owner.State() != Idle || len(w.requests) > 0 || w.record != nil || w.owner.Dirty() != 0 {
+			t.Fatalf("seed %d: left in state %v, with %d requests, record %v and %d bytes", seed, w.owner.State(), len(w.requests), w.record, w.owner.Dirty())
 		}
+		restored = restored || w.replayed[Proving] && w.replayed[Fetching] && w.replayed[Writing]
 	}
 	if i := slices.Index(reached[:], false); i >= 0 {
 		t.Errorf("no run reached the state %v", State(i))
+	}
+	if !restored {
+		t.Error("no replay read a copy without an index")
+	}
+}
+
+func TestTheRemainsOfTheLastReleaseAreReplayedOnlyIfWhole(t *testing.T) {
+	for _, whole := range []bool{true, false} {
+		w, owner := newWorld(t, 0), Holder{Name: "owner"}
+		w.term, w.record = 2, &Record{Term: 1, Log: 7, Holders: []Holder{{Name: "a"}, {Name: "b"}}, Owner: owner.Name}
+		batches := []Batch{{Number: 1, Changes: []Extent{{1, 3, []byte{8, 9}}}}}
+		if whole {
+			batches = append(batches, Batch{Number: 2})
+		}
+		for _, b := range batches {
+			if err := w.append(owner, w.record.Remains().Log, b); err != nil {
+				t.Fatal(err)
+			}
+		}
+		switch w.replay(); {
+		case whole && (w.err != nil || w.record != nil || w.durable != [diskSize]byte{0, 8, 9}):
+			t.Errorf("whole remains leave the disk as %v, and the record as %v: %v", w.durable, w.record, w.err)
+		case !whole && (!errors.Is(w.err, ErrLost) || !w.record.Lost || w.disk != [diskSize]byte{}):
+			t.Errorf("part of the remains leaves the disk as %v: %v", w.disk, w.err)
+		}
 	}
 }
 
