@@ -81,11 +81,12 @@ func (o *Owner) surveyed(l *log, record *Record, replies []Reply) {
 			l.sound, l.sealed = append(l.sound, h), l.sealed || r.Synced
 		}
 	}
-	if l.surveys++; l.record.Last == 0 {
+	// A pin that no synced copy reaches would turn a power loss into a lost log.
+	if l.surveys++; l.record.Last == 0 && (l.sealed || l.synced >= l.acked || l.record.Flush != ToJournal) {
 		l.record = l.record.pinned(l.acked)
 	}
 	// Most logs are gone before the second survey.
-	if len(l.sound) > 0 && (l.surveys > 1 || o.long()) {
+	if l.record.Last != 0 && len(l.sound) > 0 && (l.surveys > 1 || o.long()) {
 		o.planMend(l, replies)
 	}
 }

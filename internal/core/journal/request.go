@@ -137,7 +137,7 @@ func (o *Owner) secure(r request) (most need) {
 				o.sync(l, r.id)
 			}
 		case needsPin:
-			if most = max(most, needsPin); l.record.Last == 0 {
+			if most = max(most, needsPin); l.surveys == 0 {
 				l.surveyAt = min(l.surveyAt, o.now)
 			}
 		case needsDisk:
