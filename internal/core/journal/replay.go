@@ -12,6 +12,9 @@ var (
 	errRebooted = errors.New("its host went down, so it may lack the last writes")
 )
 
+// maxReseals is how often a replay asks again for a sync that is slow. One that fails must not keep the volume offline.
+const maxReseals = 4
+
 // ReplayState is where a Replay stands.
 type ReplayState uint8
 
@@ -64,6 +67,7 @@ type Replay struct {
 	record  *Record
 	left    []*Record
 	replies []Reply
+	reseals int
 	// logs are kept, and dropped has the actions that free the others.
 	logs    []foundLog
 	dropped []Action
@@ -155,7 +159,14 @@ func (p *Replay) sealed(replies []Reply) {
 	log := p.left[0]
 	if p.source == log {
 		p.replies = replies
-		if last := p.lastOf(log); last != 0 {
+		switch last := p.lastOf(log); {
+		case last == 0:
+		// A pin that no synced copy reaches would turn a power loss into a lost log.
+		case log.Flush == ToJournal && log.Last == 0 && p.reseals < maxReseals && p.longest(func(r Reply) bool { return r.Synced && r.supplies(last) }) == 0:
+			p.reseals++
+			p.seal(log)
+			return
+		default:
 			p.keep(last)
 			return
 		}
