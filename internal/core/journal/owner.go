@@ -78,7 +78,7 @@ type Owner struct {
 	// logs is the stack, oldest first. open is the newest, until it ends.
 	logs []*log
 	open *log
-	// begun numbers the logs, and retired counts those that have left the stack.
+	// begun numbers the logs, and retired counts the times that one was sealed or left the stack.
 	begun, retired uint64
 	// releasing has the calls that free them.
 	releasing []uint64
@@ -192,7 +192,7 @@ func (o *Owner) Overlay(dst []Layer) []Layer {
 	return dst
 }
 
-// Retired counts the logs that have left the stack.
+// Retired changes when a log is first sealed, and when it leaves the stack.
 func (o *Owner) Retired() uint64 { return o.retired }
 
 // Deadline is when to call Wake.

@@ -49,6 +49,10 @@ func (o *Owner) tend(l *log) {
 	switch due := l.surveyDue(); {
 	case due == Never:
 	case o.now >= due:
+		// From here on holders drop what the last batches overwrote, which an earlier view may not show.
+		if l.surveys == 0 {
+			o.retired++
+		}
 		l.tending = o.ask(Action{Op: Seal, Record: l.record, Batch: Batch{Number: l.acked, Flushed: l.flushed}})
 	case l.mend.Op != 0 && l.entered == l.record:
 		a := l.mend

@@ -205,6 +205,7 @@ func (s *Store) Seal(id, last, flushed uint64) error {
 	}
 	_, _ = l.copy.Seal() // it is not absent
 	if l.sealed = true; flushed < last && last <= l.copy.Last && flushed > l.flushedNow() {
+		l.show(last) // it may be what overwrote them
 		dropped := l.marks[0].cost
 		l.copy.First = flushed + 1
 		l.dropMarks()
