@@ -41,6 +41,7 @@ func TestSeeds(t *testing.T) {
 func TestSeedsThatFoundBugs(t *testing.T) {
 	for seed, bug := range map[uint64]string{
 		88:   "a journal's record was committed after its log was freed",
+		1645: "a log was pinned at a batch that no holder had synced",
 		3127: "a read lease hid a late write to an unsettled layer",
 	} {
 		if w := simulate(seed, false); w.violation != nil {

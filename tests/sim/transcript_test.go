@@ -86,8 +86,6 @@ func (w *world) obey(t *testing.T, words []string) {
 		w.host(node).process.end("is killed")
 	case "power-off":
 		w.host(node).cutPower()
-	case "blackout":
-		w.cutAllPower(nil)
 	case "stop":
 		w.host(node).process.stop(func() {})
 	case "start":
