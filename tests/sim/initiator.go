@@ -36,12 +36,14 @@ type command struct {
 	began  time.Duration
 	// patient initiators have one path, and wait however long it is silent.
 	patient bool
+	// promise is the least that a flush was executed under.
+	promise promise
 	over    bool
 	then    func(error)
 }
 
 func (o *oracle) send(via *process, k kind, block int, then func(error)) {
-	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(60), then: then}
+	c := &command{oracle: o, via: via, kind: k, block: block, began: o.w.now, patient: o.w.chance(60), promise: onDisk, then: then}
 	if k == writing {
 		c.value = o.beginWrite(block)
 	}
@@ -78,7 +80,10 @@ func (c *command) end(v value, err error, doubt time.Duration) {
 	case c.kind == reading:
 		o.checkRead(c.began, c.block, v, "a read through "+c.via.name)
 	default:
-		o.flushed(c.began)
+		o.flushed(c.began, c.promise)
+		if c.promise == inJournal {
+			o.w.springBlackout(&o.w.cutAfterFlush)
+		}
 	}
 	if c.then != nil {
 		c.then(err)

@@ -49,6 +49,10 @@ func (o *Owner) tend(l *log) {
 	switch due := l.surveyDue(); {
 	case due == Never:
 	case o.now >= due:
+		// From here on holders drop what the last batches overwrote, which an earlier view may not show.
+		if l.surveys == 0 {
+			o.retired++
+		}
 		l.tending = o.ask(Action{Op: Seal, Record: l.record, Batch: Batch{Number: l.acked, Flushed: l.flushed}})
 	case l.mend.Op != 0 && l.entered == l.record:
 		a := l.mend
@@ -81,11 +85,12 @@ func (o *Owner) surveyed(l *log, record *Record, replies []Reply) {
 			l.sound, l.sealed = append(l.sound, h), l.sealed || r.Synced
 		}
 	}
-	if l.surveys++; l.record.Last == 0 {
+	// A pin that no synced copy reaches would turn a power loss into a lost log.
+	if l.surveys++; l.record.Last == 0 && (l.sealed || l.synced >= l.acked || l.record.Flush != ToJournal) {
 		l.record = l.record.pinned(l.acked)
 	}
 	// Most logs are gone before the second survey.
-	if len(l.sound) > 0 && (l.surveys > 1 || o.long()) {
+	if l.record.Last != 0 && len(l.sound) > 0 && (l.surveys > 1 || o.long()) {
 		o.planMend(l, replies)
 	}
 }

@@ -3,6 +3,8 @@ package journal
 import (
 	"slices"
 	"time"
+
+	"github.com/cardd/cardd/internal/leaf/sabotage"
 )
 
 // request is a change, a flush or a drain. The shell numbers them from 1, and each gets one Done.
@@ -135,7 +137,7 @@ func (o *Owner) secure(r request) (most need) {
 				o.sync(l, r.id)
 			}
 		case needsPin:
-			if most = max(most, needsPin); l.record.Last == 0 {
+			if most = max(most, needsPin); l.surveys == 0 {
 				l.surveyAt = min(l.surveyAt, o.now)
 			}
 		case needsDisk:
@@ -149,7 +151,7 @@ func (o *Owner) secure(r request) (most need) {
 func (o *Owner) lacks(l *log, target uint64) need {
 	mode, durable := o.mode(), l.record.Flush == ToJournal
 	switch {
-	case target == 0:
+	case target == 0, sabotage.NoSync && durable && !l.ended:
 		return needsNothing
 	case durable && l.synced < target && !l.ended:
 		return needsSync
