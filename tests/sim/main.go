@@ -14,7 +14,7 @@ import (
 )
 
 // round is how many seeds run before their results are looked at, in order.
-const round = 100
+const round = 50
 
 func main() {
 	first := flag.Uint64("seed", 1, "the first seed")

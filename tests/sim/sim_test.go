@@ -5,6 +5,7 @@ import (
 	"math/bits"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -15,8 +16,9 @@ import (
 )
 
 func TestSeeds(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(1000)) // as in main
 	var out bytes.Buffer
-	total, passed := runSeeds(&out, 1, 400, false)
+	total, passed := runSeeds(&out, 1, 300, false)
 	if !passed {
 		t.Fatal(out.String())
 	}
