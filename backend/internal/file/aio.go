@@ -2,6 +2,7 @@ package file
 
 import (
 	"errors"
+	"math"
 	"runtime"
 	"sync"
 	"unsafe"
@@ -19,7 +20,7 @@ type (
 	aioContext uintptr
 
 	aioRequest struct {
-		_              [2]uint64 // data, key and flags
+		tag, _         uint64 // data, then key and flags
 		opcode, _      uint16
 		fd             uint32
 		buffer, length uint64
@@ -28,48 +29,83 @@ type (
 	}
 
 	aioEvent struct {
-		_         [2]uint64 // data and request
+		tag, _    uint64
 		result, _ int64
 	}
 )
 
-const aioWrite = 1
+const aioRead, aioWrite = 0, 1
 
-// idleContexts holds one for each write that has ever run at once. To destroy one takes milliseconds.
-var idleContexts struct {
-	sync.Mutex
-	all []aioContext
+// contextPool keeps the contexts that it has made. To destroy one takes milliseconds.
+type contextPool struct {
+	depth uintptr
+	limit int
+
+	mu   sync.Mutex
+	made int
+	idle []aioContext
 }
 
-func takeContext() (c aioContext, err error) {
-	idleContexts.Lock()
-	defer idleContexts.Unlock()
-	if last := len(idleContexts.all) - 1; last >= 0 {
-		c, idleContexts.all = idleContexts.all[last], idleContexts.all[:last]
-	} else if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, 1, uintptr(unsafe.Pointer(&c)), 0); errno != 0 {
+// writeContexts has one for each write that has ever run at once.
+var writeContexts = contextPool{depth: 1, limit: math.MaxInt}
+
+func (p *contextPool) take() (c aioContext, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := len(p.idle) - 1; last >= 0 {
+		c, p.idle = p.idle[last], p.idle[:last]
+		return c, nil
+	}
+	if p.made == p.limit {
+		return 0, unix.EAGAIN
+	}
+	if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, p.depth, uintptr(unsafe.Pointer(&c)), 0); errno != 0 {
 		return 0, errno
 	}
+	p.made++
 	return c, nil
 }
 
-func (c aioContext) release() {
-	idleContexts.Lock()
-	defer idleContexts.Unlock()
-	idleContexts.all = append(idleContexts.all, c)
+func (p *contextPool) put(c aioContext) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.idle = append(p.idle, c)
+}
+
+// submit needs a request that is not on a stack.
+func (c aioContext) submit(request *aioRequest) error {
+	if _, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT, uintptr(c), 1, uintptr(unsafe.Pointer(&request))); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+// await returns how many of events it filled, at least one.
+func (c aioContext) await(events []aioEvent) int {
+	// With a sound context, only a signal ends the wait early.
+	for {
+		n, errno := getEventsWaiting(c, events)
+		if errno == 0 && n > 0 {
+			return n
+		}
+		if errno != 0 && !errors.Is(errno, unix.EINTR) {
+			panic("io_getevents: " + errno.Error()) // the kernel may still be using a buffer
+		}
+	}
 }
 
 // checkAIO fails if the kernel or a sandbox does not offer asynchronous I/O.
 func checkAIO() error {
-	c, err := takeContext()
+	c, err := writeContexts.take()
 	if err == nil {
-		c.release()
+		writeContexts.put(c)
 	}
 	return err
 }
 
 // pwriteLocked is unix.Pwrite that keeps the file's lock until the write has ended.
 func pwriteLocked(fd int, p []byte, off int64) (int, error) {
-	c, err := takeContext()
+	c, err := writeContexts.take()
 	if err != nil {
 		return 0, err
 	}
@@ -78,19 +114,14 @@ func pwriteLocked(fd int, p []byte, off int64) (int, error) {
 	pin.Pin(&p[0])
 	pin.Pin(request)
 	defer pin.Unpin()
-	defer c.release()
+	defer writeContexts.put(c)
 	request.buffer = uint64(uintptr(unsafe.Pointer(&p[0])))
-	if _, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT, uintptr(c), 1, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return 0, errno
+	if err := c.submit(request); err != nil {
+		return 0, err
 	}
-	// With a sound context, only a signal ends the wait early.
-	var event aioEvent
-	for n := uintptr(0); n != 1; {
-		var errno unix.Errno
-		if n, _, errno = unix.Syscall6(unix.SYS_IO_GETEVENTS, uintptr(c), 1, 1, uintptr(unsafe.Pointer(&event)), 0, 0); errno != 0 && !errors.Is(errno, unix.EINTR) {
-			panic("io_getevents: " + errno.Error()) // the kernel may still be using p
-		}
-	}
+	var events [1]aioEvent
+	c.await(events[:])
+	event := events[0]
 	if event.result < 0 {
 		return 0, unix.Errno(-event.result)
 	}

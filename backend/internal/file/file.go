@@ -25,6 +25,7 @@ type File struct {
 	aligner    *disk.Aligner
 	size       atomic.Int64
 	transfers  atomic.Int32 // that are in the kernel
+	reads      readQueue
 
 	// use is shared by all I/O, so that Close gives up the fence only when
 	// none is running.

@@ -4,7 +4,8 @@ import "golang.org/x/sys/unix"
 
 const (
 	// preparedAhead is how much free memory a burst of misses finds ready.
-	preparedAhead = 256 << 20
+	// Sets fill unevenly, so it serves about two thirds as many bytes.
+	preparedAhead = 384 << 20
 	prepareStep   = 2 << 20
 )
 

@@ -216,16 +216,21 @@ func (g *guard) transfer(c call, p []byte, off int64, move func(p []byte, off in
 	}
 	for {
 		part, at := p[:min(len(p), pagebuf.Max)], off
-		buffer := pagebuf.Get(len(part))
+		buffer := newBounce(len(part))
 		if c.writes {
-			copy(buffer.Bytes, part)
+			copy(buffer.bytes, part)
 		}
-		ended, err := g.run(c, func() error { return move(buffer.Bytes, at) })
+		ended, err := g.run(c, func() error { return move(buffer.bytes, at) })
 		if err == nil && !c.writes {
-			copy(part, buffer.Bytes)
+			copy(part, buffer.bytes)
 		}
 		if ended {
-			buffer.Release()
+			buffer.release()
+		} else {
+			go func() {
+				<-g.closed // which waits for the call
+				buffer.release()
+			}()
 		}
 		if p, off = p[len(part):], off+int64(len(part)); err != nil || len(p) == 0 {
 			return err
