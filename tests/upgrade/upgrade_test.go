@@ -115,7 +115,7 @@ func TestARollingUpgradeUnderWrites(t *testing.T) {
 	}
 	through, back := rig.NewScribe(t, "through", mib), rig.NewScribe(t, "back", mib)
 	// Node a goes back to the release once, as an operator may before the last is upgraded.
-	for _, step := range []struct{ node, via, binary string }{
+	for i, step := range []struct{ node, via, binary string }{
 		{"a", "b", c.Binary}, {"b", "a", c.Binary}, {"a", "c", release(t)}, {"a", "b", c.Binary}, {"c", "a", c.Binary},
 	} {
 		if hasSwitched() {
@@ -125,6 +125,7 @@ func TestARollingUpgradeUnderWrites(t *testing.T) {
 		for _, volume := range []string{"through", "back"} {
 			n.Cardd("volume", "move", volume, n.Name)
 		}
+		n.Cardd("snapshot", "create", "through", fmt.Sprint("s", i)) // whoever makes a layer, the release must open it
 		through.Start(via)
 		back.Start(via)
 		restartAs(c, n, step.binary)

@@ -199,6 +199,10 @@ func FuzzImage(f *testing.F) {
 	seed := tinyImage(f)
 	disktest.Expect(f, open(f, diskOf(f, seed), nil, true), []byte{0, 1}, 511)
 	f.Add(seed)
+	dir := f.TempDir()
+	disktest.Run(f, "qemu-img", "create", "-f", "qcow2", "-o", "extended_l2=on,cluster_size=16K", dir+"/image", "64K")
+	disktest.Run(f, "qemu-io", "-c", "write 512 512", "-c", "write -z 2K 1K", dir+"/image")
+	f.Add(contents(f, load(f, dir+"/image")))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		q, err := Open(diskOf(t, data), memdisk.New(4096), false)
 		if err != nil || q.Size() == 0 {

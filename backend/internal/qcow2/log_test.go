@@ -159,6 +159,28 @@ func TestFirstWritesNeitherCopyNorFlush(t *testing.T) {
 	}
 }
 
+func TestTrimOfALoggedClusterWithoutWitnessesLasts(t *testing.T) {
+	dir := t.TempDir()
+	file, base, view := newClone(t, rand.New(rand.NewPCG(1, 7)), dir, wide)
+	q := open(t, file, base, false)
+	clear(view)
+	must(t, errors.Join(q.Write(view[:4096], 0), q.Trim(0, wide), q.Flush()))
+	disktest.Expect(t, open(t, file.Clone(), base, true), view, 0)
+	must(t, q.Close())
+	judge(t, dir, file, view, false)
+}
+
+// The sample has a write with a record, one that needed none, and a trim.
+func TestStoredLogOpens(t *testing.T) {
+	stored := disktest.Run(t, "gzip", "-dc", "../../../tests/fixtures/v2/logged.qcow2.gz")
+	want := bytes.Repeat([]byte{9}, wide)
+	q := open(t, diskOf(t, []byte(stored)), diskOf(t, want), true)
+	copy(want, bytes.Repeat([]byte{1}, 4096))
+	copy(want[8192:], bytes.Repeat([]byte{2}, 4096))
+	clear(want[16384:20480])
+	disktest.Expect(t, q, want, 0)
+}
+
 func TestCrashedImageOpensOnFullStorage(t *testing.T) {
 	file, base, view := newClone(t, rand.New(rand.NewPCG(1, 7)), t.TempDir(), wide)
 	view[5000]++

@@ -1,6 +1,9 @@
 package layer
 
-import "sync"
+import (
+	"runtime"
+	"sync"
+)
 
 // commitStreak is how often in a row a flush must follow a single write before the next is foreseen.
 const commitStreak = 4
@@ -20,19 +23,21 @@ type commits struct {
 // changed follows every change, before that returns. A nil flush starts none.
 func (c *commits) changed(flush func() error) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	c.changes, c.early = c.changes+1, nil
 	if flush == nil || c.changes > 1 || c.streak < commitStreak || !c.running.TryLock() {
+		c.mu.Unlock()
 		return
 	}
 	early := make(chan error, 1)
 	c.early = early
+	c.mu.Unlock()
 	go func() {
 		// If nobody asks for this result, a failure still sticks to the file.
 		err := flush()
 		c.running.Unlock()
 		early <- err
 	}()
+	runtime.Gosched() // the disk takes longer than the reply, so it goes first
 }
 
 // flush waits for the early flush, or else calls now.

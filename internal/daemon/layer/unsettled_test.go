@@ -64,6 +64,7 @@ func TestALateWriteNeverShowsOverANewerOneAndTheVolumeReturns(t *testing.T) {
 		m := &takeover{model: &model{fixture: newFixture(t, dir), snapshots: map[string][]byte{}}, newer: make([]bool, baseSize/512)}
 		defer m.close()
 		m.top, m.want = m.raw()
+		m.state.Format = rapid.SampledFrom([]int{1, 2, 2}).Draw(t, "format")
 		m.open(nil)
 		m.trim(t)
 		if rapid.Bool().Draw(t, "qcow2") {
