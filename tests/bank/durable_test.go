@@ -94,9 +94,9 @@ func TestHoldersWithLostOrDamagedJournalsGetNewCopies(t *testing.T) {
 	s := x.login(2)
 	x.backlog(s, 16*kib)
 	whole := func(n *rig.Node) {
-		await(t, a, "a new copy on "+n.Name, func(status api.Status) bool {
+		await(t, a, "a new copy on "+n.Name, func(api.Status) bool {
 			x.write(s)
-			w := status.Volumes[0].WriteBack
+			w := a.Volume("db").WriteBack
 			return w != nil && w.Tolerance == 1 && w.Reason == "" && n.Metric("cardd_journal_held_bytes") >= float64(w.DirtyBytes)
 		})
 	}
@@ -164,7 +164,7 @@ func TestASnapshotDrainsAheadWhileWritesGoOn(t *testing.T) {
 	}
 	rig.Must(t, <-taken)
 	x.expectOnDisk("after the snapshot")
-	if !strings.Contains(fmt.Sprint(tenthsOf(atDirty)), "5 4 3 2 1") {
+	if !strings.Contains(fmt.Sprint(tenthsOf(atDirty)), "9 8 7 6 5") {
 		t.Errorf("writes were not answered all through the drain: %v", tenthsOf(atDirty))
 	}
 }

@@ -202,6 +202,7 @@ func (o *Owner) heard(l *log, record *Record, replies []Reply) (all bool) {
 	}
 	if problem != nil && l == o.open {
 		o.end(problem)
+		o.doubt(record, replies)
 	}
 	return all
 }

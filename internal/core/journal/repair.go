@@ -38,6 +38,16 @@ func (o *Owner) inherit(found foundLog) {
 	o.push(l)
 }
 
+// doubt stops counting on the holders that have just failed, until a survey finds their copies.
+func (o *Owner) doubt(record *Record, replies []Reply) {
+	for _, l := range o.logs {
+		l.surveyAt, l.sound = o.now, slices.DeleteFunc(slices.Clone(l.sound), func(h Holder) bool {
+			i := slices.Index(record.Holders, h)
+			return i >= 0 && replies[i].Err != nil
+		})
+	}
+}
+
 func (l *log) surveyDue() time.Duration {
 	if !l.ended || !l.dirty() || l.appending != 0 || l.tending != 0 {
 		return Never

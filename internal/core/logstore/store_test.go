@@ -317,3 +317,10 @@ func FuzzMedium(f *testing.F) {
 		}
 	})
 }
+
+func TestABatchIsNotDroppedBeforeTheOneThatOverwroteItShows(t *testing.T) {
+	_, s, _ := threeBatches(t)
+	if must(t, s.Seal(id, 3, 2)); s.Clean(id, journal.View{Through: 2}, 2, 3) {
+		t.Error("an earlier view finds neither batch")
+	}
+}
