@@ -46,6 +46,7 @@ func TestLab(t *testing.T) {
 		{"Trim", trimKeepsFilesThin},
 		{"Kill", ownerIsKilled},
 		{"PowerCut", ownerLosesPower},
+		{"Blackout", everyMachineLosesPower},
 		{"PathCut", ownerLosesItsPath},
 		{"CutOff", ownerIsCutOff},
 		{"ExpiredLock", lockExpiresBehindACut},
