@@ -16,6 +16,9 @@ cache:
   memory: 4GiB
   disk: {path: /mnt/ssd/cardd.cache, size: 100GiB}
 
+# For volumes with `write: back`.
+journal: {path: /mnt/ssd/cardd.journal, size: 16GiB}
+
 volumes:
   # An image to clone: cardd volume create vm1 --from debian
   - name: debian
