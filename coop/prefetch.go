@@ -167,18 +167,32 @@ func (p *Prefetcher) measure(now time.Duration) prefetch.Conditions {
 // pump starts the loads that are due. Every load ends by calling it again, so
 // no timer is needed.
 func (p *Prefetcher) pump(c prefetch.Conditions) {
-	for !p.closed && p.cache.prefetch.admits(p.running) {
-		job, ok := p.planner.Next(c)
+	for {
+		job, ok := p.next(c)
 		if !ok {
 			return
 		}
-		p.running++
-		p.cache.prefetch.inFlight.Add(job.Length)
-		p.tasks.Go(func() { p.run(job) })
+		p.tasks.Go(func() {
+			// Going on with the next load spares a new goroutine, and the growing of its stack.
+			for next, ok := job, true; ok; {
+				next, ok = p.run(next)
+			}
+		})
 	}
 }
 
-func (p *Prefetcher) run(job prefetch.Job) {
+func (p *Prefetcher) next(c prefetch.Conditions) (job prefetch.Job, ok bool) {
+	if p.closed || !p.cache.prefetch.admits(p.running) {
+		return job, false
+	}
+	if job, ok = p.planner.Next(c); ok {
+		p.running++
+		p.cache.prefetch.inFlight.Add(job.Length)
+	}
+	return job, ok
+}
+
+func (p *Prefetcher) run(job prefetch.Job) (next prefetch.Job, ok bool) {
 	outcome, err := p.fetch(p.ctx, job)
 	outcome.Failed = err != nil
 	p.cache.prefetch.inFlight.Add(-job.Length)
@@ -190,5 +204,8 @@ func (p *Prefetcher) run(job prefetch.Job) {
 	if outcome.Fetched > 0 && !p.closed {
 		p.attend()
 	}
-	p.pump(c)
+	if next, ok = p.next(c); ok {
+		p.pump(c)
+	}
+	return next, ok
 }

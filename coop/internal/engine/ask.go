@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/coop/internal/policy"
@@ -211,7 +212,7 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	took := f.c.now() - start
 	var a answer
 	if err == nil {
-		defer release()
+		defer func() { release() }()
 		if err = a.parse(raw, message, &q, g); err != nil {
 			f.c.suspect(p, err)
 		}
@@ -235,7 +236,17 @@ func (f *fetch) exchange(ctx context.Context, p *peer, c *call, flags requestFla
 	if a.contended {
 		f.c.contention.peers.Note(1, start+took+contentionMemory)
 	}
+	if f.purpose == forLoad && f.isAllIn(&a) {
+		f.data, f.release, release = a.data, release, f.release // so take has nothing to copy
+	}
 	f.take(c, &a, flags)
+}
+
+// isAllIn reports whether an answer has the whole of every block. No other
+// lookup is then running, and none will follow.
+func (f *fetch) isAllIn(a *answer) bool {
+	return len(a.data) == len(f.data) &&
+		!slices.ContainsFunc(a.valid[:len(f.blocks)], func(valid store.Mask) bool { return valid != f.c.store.Full() })
 }
 
 // take merges an answer into the fetch.

@@ -45,8 +45,9 @@ type fetch struct {
 	first  int64
 	blocks []block
 	data   []byte // whole blocks
-	buffer *pagebuf.Buffer
-	fill   coherence.Fill
+	// release gives data back, unless it is the caller's.
+	release func()
+	fill    coherence.Fill
 	// version goes on the blocks that are kept.
 	version uint64
 	// home merges the cluster's misses on these blocks. It is Nobody unless
@@ -105,12 +106,14 @@ func (d *Disk) newFetch(ctx context.Context, why purpose, off, length int64) *fe
 }
 
 func (f *fetch) borrowData() {
-	f.buffer = pagebuf.Get(int(f.c.store.Offset(int64(len(f.blocks)))))
-	f.data = f.buffer.Bytes
+	buffer := pagebuf.Get(int(f.c.store.Offset(int64(len(f.blocks)))))
+	f.data, f.release = buffer.Bytes, buffer.Releaser()
 }
 
 func (f *fetch) free() {
-	f.buffer.Release()
+	if f.release != nil {
+		f.release()
+	}
 	*f = fetch{blocks: f.blocks, fill: f.fill}
 	fetches.Put(f)
 }
@@ -168,6 +171,9 @@ func (f *fetch) run() error {
 // useRAM takes the blocks that need no checking, and reports whether any are still missing.
 func (f *fetch) useRAM() (missing bool) {
 	s, l := f.c.store, f.layer
+	if f.notInRAM() {
+		return f.any(func(b *block) bool { return !b.done() })
+	}
 	for i := range f.blocks {
 		b := &f.blocks[i]
 		if b.done() {
@@ -194,6 +200,8 @@ func (f *fetch) useRAM() (missing bool) {
 	}
 	return missing
 }
+
+func (f *fetch) notInRAM() bool { return f.c.store.Lacks(f.layer.id, f.first, f.end()) }
 
 // peek takes what RAM has of a block, if its version will do.
 func (f *fetch) peek(i int) {
@@ -277,9 +285,11 @@ func (f *fetch) gather() error {
 
 // gatherKnown tries the places that are known, from memory, to have a block.
 func (f *fetch) gatherKnown() {
-	for i := range f.blocks {
-		if f.blocks[i].cacheable() {
-			f.peek(i)
+	if !f.notInRAM() {
+		for i := range f.blocks {
+			if f.blocks[i].cacheable() {
+				f.peek(i)
+			}
 		}
 	}
 	f.readSSD()

@@ -77,13 +77,12 @@ func (c *Cache) passOn(e *store.Entry, data []byte) {
 		return
 	}
 	if v.hasPeers {
-		target := c.chooseTarget(v, l, e)
+		target, kind, payload := c.spareOf(v, e), byte(recordBack), []byte(nil)
+		if target == policy.Nobody {
+			target, kind, payload = c.chooseTarget(v, l, e), recordBlock, data
+		}
 		if target != policy.Nobody {
 			e.Hops++
-			kind, payload := byte(recordBlock), data
-			if spare := c.spareOf(v, e); spare != policy.Nobody {
-				target, kind, payload = spare, recordBack, nil
-			}
 			if !c.post(v.peers[target], kind, e, payload) {
 				c.counters.forwardsDropped.Add(1)
 				target = policy.Nobody

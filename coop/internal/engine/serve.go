@@ -122,6 +122,7 @@ func (f *fetch) hasLeads() bool {
 // lend describes the blocks found, and passes on their main copies where the policy says so.
 func (f *fetch) lend(a *answer) {
 	c, place := f.c, f.place(0)
+	spares := !f.layer.sealed() && c.store.HasRoomFor(f.layer.id, f.first, f.end())
 	var served uint64
 	for i := range f.blocks {
 		b := &f.blocks[i]
@@ -143,7 +144,7 @@ func (f *fetch) lend(a *answer) {
 		served += uint64(c.store.BlockSize())
 		if c.site(f.view).Lend(f.tag.policy(), place, f.key(i), f.layer.lineage, f.asker, b.source.found(), f.request&relayed != 0) {
 			a.how[i] |= yielded
-			if !f.layer.sealed() && c.store.HasRoomAt(f.key(i)) {
+			if spares {
 				a.how[i] |= spared
 			}
 		}

@@ -28,7 +28,7 @@ func (s *Store) scan(layer [16]byte, lineage uint64, off, length int64, visit fu
 	first, end := s.Blocks(off, length)
 	for key := (Key{layer, first}); key.Block < end; {
 		set, hash := s.lock(key)
-		for stop := min(end, (key.Block/s.consecutive+1)*s.consecutive); key.Block < stop; key.Block++ {
+		for stop := s.groupEnd(key.Block, end); key.Block < stop; key.Block++ {
 			want := s.Full()
 			if key.Block == first || key.Block == end-1 {
 				want = s.Touched(key.Block, off, length)
@@ -42,6 +42,27 @@ func (s *Store) scan(layer [16]byte, lineage uint64, off, length int64, visit fu
 		set.mu.Unlock()
 	}
 	return true
+}
+
+// Lacks reports whether there is no copy of any block from first up to end. It
+// spares a long miss one lookup for each block.
+func (s *Store) Lacks(layer [16]byte, first, end int64) bool {
+	for key := (Key{layer, first}); key.Block < end; {
+		set, hash := s.lock(key)
+		for stop := s.groupEnd(key.Block, end); key.Block < stop; key.Block++ {
+			if _, sl := set.find(hash, key); sl != nil {
+				set.mu.Unlock()
+				return false
+			}
+		}
+		set.mu.Unlock()
+	}
+	return true
+}
+
+// groupEnd is where the blocks from this one on stop sharing a set, or else end.
+func (s *Store) groupEnd(block, end int64) int64 {
+	return min(end, (block/s.consecutive+1)*s.consecutive)
 }
 
 // Use is Read for some parts of one block, into the same parts of dst.
@@ -101,11 +122,15 @@ func (s *Store) Lend(key Key, lineage uint64, yield bool) (yielded bool) {
 	return false
 }
 
-// HasRoomAt reports whether a block's set is far from having to evict.
-func (s *Store) HasRoomAt(key Key) bool {
-	set, _ := s.lock(key)
-	defer set.mu.Unlock()
-	return set.limit-set.used() > set.limit/reserveDivisor
+// HasRoomFor reports whether the sets of the blocks from first up to end are far from having to evict.
+func (s *Store) HasRoomFor(layer [16]byte, first, end int64) (room bool) {
+	room = true
+	for key := (Key{layer, first}); room && key.Block < end; key.Block = s.groupEnd(key.Block, end) {
+		set, _ := s.lock(key)
+		room = set.limit-set.used() > set.limit/reserveDivisor
+		set.mu.Unlock()
+	}
+	return room
 }
 
 // Retake makes a copy that Lend yielded the main one again, as if e had been
@@ -238,7 +263,7 @@ func (s *Store) Invalidate(layer [16]byte, lineage uint64, off, length int64, re
 	}
 	for key := (Key{layer, first}); key.Block < end; {
 		set, hash := s.lock(key)
-		for stop := min(end, (key.Block/s.consecutive+1)*s.consecutive); key.Block < stop; key.Block++ {
+		for stop := s.groupEnd(key.Block, end); key.Block < stop; key.Block++ {
 			if w, sl := set.find(hash, key); sl != nil && !keep(&sl.Entry) {
 				set.remove(w)
 			}
