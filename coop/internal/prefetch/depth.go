@@ -25,6 +25,7 @@ const (
 type Depth struct {
 	extra    int // the limit less one
 	inFlight int
+	cached   int  // loads in a row that some cache answered
 	timing   int  // loads of this round in flight
 	samples  int  // and those that have ended
 	length   int  // of this round, in loads
@@ -42,8 +43,9 @@ func (d *Depth) Limit() int { return 1 + d.extra }
 
 // Admits reports whether another load may begin. Bulk loads may always be two
 // while nobody else needs the disk, so that it does not idle between them.
+// While they come from caches they may be more, to hide the round trips.
 func (d *Depth) Admits(bulk bool, c Conditions) bool {
-	return d.inFlight < d.Limit() || bulk && !c.Contended && d.inFlight < 2
+	return d.inFlight < d.Limit() || bulk && !c.Contended && d.inFlight < min(2+d.cached/2, peerDepth)
 }
 
 // Begin counts a load. Its result is for End.
@@ -59,6 +61,11 @@ func (d *Depth) Begin() (timed bool) {
 // End takes the outcome of a load.
 func (d *Depth) End(timed bool, o Outcome, c Conditions) {
 	d.inFlight--
+	if o.FromDisk > 0 {
+		d.cached = 0
+	} else if o.Fetched > 0 {
+		d.cached++
+	}
 	if !timed {
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/bits"
 	"sync"
 
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
@@ -71,8 +72,17 @@ func (s *server) dispatch(ctx context.Context, f frame) error {
 	return nil
 }
 
+// newScratch has room for a power of two of data and its header, also after the
+// guess has decayed to just under that.
+func newScratch(guess int64) *pagebuf.Buffer {
+	if guess <= 2*pagebuf.Slack {
+		return newFrame(int(guess))
+	}
+	return pagebuf.Empty(1<<bits.Len(uint(guess-pagebuf.Slack/2)) + pagebuf.Slack)
+}
+
 func (s *server) answerQuickly(quick Quick, f frame) bool {
-	scratch := newFrame(int(s.service.replySize.Load()))
+	scratch := newScratch(s.service.replySize.Load())
 	reply, ok := quick(s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 	if !ok {
 		scratch.Release()
@@ -100,7 +110,7 @@ func (s *server) start(ctx context.Context, handle Handler, f frame) error {
 			guess = 0
 		}
 		defer s.service.guessed.Add(-guess)
-		scratch := newFrame(int(guess))
+		scratch := newScratch(guess)
 		reply, err := handle(ctx, s.remote.Name, f.payload.Bytes, bodyOf(scratch))
 
 		// The place is free before the answer can invite another call.
