@@ -40,6 +40,7 @@ type queue struct {
 	batches []batch
 	sending bool
 	full    chan struct{} // ends the linger
+	urgent  chan struct{} // shortens it, as a block has joined notices
 }
 
 type batch struct {
@@ -143,10 +144,7 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 		buffer.Bytes = beginMessage(buffer.Bytes, p.version(), kindBatch, g)
 		q.batches = append(q.batches, batch{buffer: buffer})
 		if n > 0 {
-			select {
-			case q.full <- struct{}{}:
-			default:
-			}
+			nudge(q.full)
 		}
 	}
 	b := &q.batches[len(q.batches)-1]
@@ -159,7 +157,9 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 	}
 	b.buffer.Bytes = appendRecord(b.buffer.Bytes, kind, e, data, g)
 	if kind == recordBlock {
-		b.blocks++
+		if b.blocks++; b.blocks == 1 && q.sending {
+			nudge(q.urgent)
+		}
 	}
 	if !q.sending {
 		q.sending = true
@@ -172,18 +172,38 @@ func (c *Cache) post(p *peer, kind byte, e *store.Entry, data []byte) bool {
 	return true
 }
 
+func nudge(signal chan<- struct{}) {
+	select {
+	case signal <- struct{}{}:
+	default:
+	}
+}
+
+// linger waits for a batch to fill.
+func (q *queue) linger(ctx context.Context, limit time.Duration) {
+	timer := time.NewTimer(limit)
+	defer timer.Stop()
+	for {
+		select {
+		case <-q.urgent:
+			if limit > blockLinger {
+				limit = blockLinger
+				timer.Reset(limit)
+			}
+			continue
+		case <-timer.C:
+		case <-q.full:
+		case <-ctx.Done():
+		}
+		return
+	}
+}
+
 func (c *Cache) sendQueue(p *peer, linger time.Duration) {
 	o, q := &c.outbox, &p.queue
-	timer := time.NewTimer(linger)
-	defer timer.Stop()
 	for waiting := 1; waiting > 0; {
 		if waiting == 1 {
-			timer.Reset(linger)
-			select {
-			case <-timer.C:
-			case <-q.full:
-			case <-c.ctx.Done():
-			}
+			q.linger(c.ctx, linger)
 		}
 		o.mu.Lock()
 		b := q.batches[0]

@@ -191,7 +191,7 @@ func (c *Cache) addPeer(name string) policy.ID {
 	if int(id) == len(m.peers) {
 		m.peers = append(m.peers, nil)
 	}
-	m.peers[id] = &peer{name: name, queue: queue{full: make(chan struct{}, 1)}}
+	m.peers[id] = &peer{name: name, queue: queue{full: make(chan struct{}, 1), urgent: make(chan struct{}, 1)}}
 	c.revive(m.peers[id])
 	return id
 }
