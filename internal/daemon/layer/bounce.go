@@ -13,7 +13,7 @@ import (
 // go through a few huge pages, while those have room.
 const (
 	hugePage   = 2 << 20
-	hugeBytes  = 6 * hugePage
+	hugeBytes  = 2 * hugePage
 	hugeUnit   = 64 << 10
 	minHugeUse = 32 << 10
 )
