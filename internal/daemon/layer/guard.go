@@ -216,20 +216,20 @@ func (g *guard) transfer(c call, p []byte, off int64, move func(p []byte, off in
 	}
 	for {
 		part, at := p[:min(len(p), pagebuf.Max)], off
-		buffer := newBounce(len(part))
+		buffer := pagebuf.NewBounce(len(part))
 		if c.writes {
-			copy(buffer.bytes, part)
+			copy(buffer.Bytes, part)
 		}
-		ended, err := g.run(c, func() error { return move(buffer.bytes, at) })
+		ended, err := g.run(c, func() error { return move(buffer.Bytes, at) })
 		if err == nil && !c.writes {
-			copy(part, buffer.bytes)
+			copy(part, buffer.Bytes)
 		}
 		if ended {
-			buffer.release()
+			buffer.Release()
 		} else {
 			go func() {
 				<-g.closed // which waits for the call
-				buffer.release()
+				buffer.Release()
 			}()
 		}
 		if p, off = p[len(part):], off+int64(len(part)); err != nil || len(p) == 0 {

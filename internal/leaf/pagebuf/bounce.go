@@ -1,11 +1,9 @@
-package layer
+package pagebuf
 
 import (
 	"sync"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
 // A disk takes a buffer in pieces that are contiguous in physical memory: 256
@@ -29,30 +27,31 @@ var hugeMemory = sync.OnceValue(func() []byte {
 	if err != nil {
 		return nil
 	}
-	p = p[-pagebuf.Address(p)&(hugePage-1):][:hugeBytes]
+	p = p[-Address(p)&(hugePage-1):][:hugeBytes]
 	_ = unix.Madvise(p, unix.MADV_HUGEPAGE) // only faster; the kernel may refuse
 	return p
 })
 
-// bounce is the memory of one call to storage.
-type bounce struct {
-	bytes  []byte
-	pooled *pagebuf.Buffer
+// Bounce is the memory of one call to storage.
+type Bounce struct {
+	Bytes  []byte
+	pooled *Buffer
 	units  []bool // of huge.taken
 }
 
-func newBounce(size int) bounce {
+// NewBounce returns size bytes of undefined content.
+func NewBounce(size int) Bounce {
 	if size >= minHugeUse && hugeMemory() != nil {
 		if b, ok := takeHuge(size); ok {
 			return b
 		}
 	}
-	pooled := pagebuf.Get(size)
-	return bounce{bytes: pooled.Bytes, pooled: pooled}
+	pooled := Get(size)
+	return Bounce{Bytes: pooled.Bytes, pooled: pooled}
 }
 
 // takeHuge prefers low addresses, so that a light load touches one page.
-func takeHuge(size int) (_ bounce, ok bool) {
+func takeHuge(size int) (_ Bounce, ok bool) {
 	huge.Lock()
 	defer huge.Unlock()
 	free := 0
@@ -61,17 +60,18 @@ func takeHuge(size int) (_ bounce, ok bool) {
 			free = 0
 		} else if free*hugeUnit >= size {
 			first := i + 1 - free
-			b := bounce{bytes: hugeMemory()[first*hugeUnit:][:size:size], units: huge.taken[first : i+1]}
+			b := Bounce{Bytes: hugeMemory()[first*hugeUnit:][:size:size], units: huge.taken[first : i+1]}
 			for unit := range b.units {
 				b.units[unit] = true
 			}
 			return b, true
 		}
 	}
-	return bounce{}, false
+	return Bounce{}, false
 }
 
-func (b bounce) release() {
+// Release gives the memory back.
+func (b Bounce) Release() {
 	if b.pooled != nil {
 		b.pooled.Release()
 		return

@@ -1,4 +1,4 @@
-package layer
+package pagebuf
 
 import (
 	"bytes"
@@ -9,12 +9,12 @@ import (
 
 func TestBouncesNeverShareMemory(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	held := map[byte]bounce{}
+	held := map[byte]Bounce{}
 	giveBack := func(tag byte) {
-		if b := held[tag]; bytes.Count(b.bytes, []byte{tag}) != len(b.bytes) {
-			t.Fatalf("a buffer of %d bytes was overwritten", len(b.bytes))
+		if b := held[tag]; bytes.Count(b.Bytes, []byte{tag}) != len(b.Bytes) {
+			t.Fatalf("a buffer of %d bytes was overwritten", len(b.Bytes))
 		}
-		held[tag].release()
+		held[tag].Release()
 		delete(held, tag)
 	}
 	for range 400 {
@@ -22,8 +22,8 @@ func TestBouncesNeverShareMemory(t *testing.T) {
 		if _, ok := held[tag]; ok {
 			giveBack(tag)
 		}
-		held[tag] = newBounce(1 + rng.IntN(1<<(15+rng.IntN(8))))
-		copy(held[tag].bytes, bytes.Repeat([]byte{tag}, len(held[tag].bytes)))
+		held[tag] = NewBounce(1 + rng.IntN(1<<(15+rng.IntN(8))))
+		copy(held[tag].Bytes, bytes.Repeat([]byte{tag}, len(held[tag].Bytes)))
 	}
 	for tag := range held {
 		giveBack(tag)
