@@ -40,6 +40,8 @@ type JournalStatus struct {
 	Age, DrainTime time.Duration
 	// Alone says that only the owner has some of it.
 	Alone bool
+	// Needs names the other nodes whose copies have not been replaced.
+	Needs []string
 }
 
 // Journal is a disk with its dirty data on top. It is a backend.Disk,

@@ -215,3 +215,29 @@ func TestAJournalPathWithOtherDataIsRefused(t *testing.T) {
 		t.Errorf("status %d: %s", code, n.Log())
 	}
 }
+
+func TestADrainedNodesJournalIsNotNeeded(t *testing.T) {
+	t.Parallel()
+	x := newDurable(t, 2)
+	a, b := x.Nodes[0], x.Nodes[1]
+	a.Cardd("volume", "move", "db", "a", "--pin")
+	x.backlog(x.login(1), 16*kib)
+	// Only a has the journal when the drain begins.
+	mend := b.FailCalls(rig.Writes, "EIO", x.journal(b))
+	rig.Must(t, os.Truncate(x.journal(b), 0))
+	await(t, b, "the loss", func(api.Status) bool { return strings.Contains(b.Log(), "was removed") })
+	drained := make(chan error, 1)
+	go func() {
+		_, err := b.Try("node", "drain", "a")
+		drained <- err
+	}()
+	await(t, b, "the move", func(s api.Status) bool { return s.Volumes[0].Owner == "b" && s.Volumes[0].State == "online" })
+	rig.Expect(t, b.Login("db"), x.want[:8*mib], 0)
+	if len(drained) > 0 {
+		t.Fatalf("the drain ended while only a had the journal: %v", <-drained)
+	}
+	mend()
+	rig.Must(t, <-drained)
+	rig.Must(t, os.Truncate(x.journal(a), 0))
+	rig.Expect(t, b.Login("db"), x.want, 0)
+}

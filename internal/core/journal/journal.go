@@ -57,6 +57,7 @@ func Share(pool, taken int64) int64 { return max(LeastShare, (pool-taken)/2) }
 var (
 	ErrLost       = errors.New("the write-back journal is lost")
 	ErrSuperseded = errors.New("a later owner has taken over the journal")
+	ErrBlocked    = errors.New("writes wait until the journal has drained, since no holder can take a new log")
 )
 
 // Mode is what a flush waits for.

@@ -255,7 +255,7 @@ func (o *Owner) acknowledge(l *log, b Batch) {
 		o.note(l, r.part.Cost())
 		o.journaled += uint64(len(r.part.Data))
 		if r.rest = r.rest.Clip(r.part.End, r.rest.End); r.rest.Off < r.rest.End {
-			o.waiting = append(o.waiting, request{id: r.id, rest: r.rest})
+			o.waiting = append(o.waiting, request{id: r.id, rest: r.rest, since: o.now})
 		} else {
 			o.done(r.id, nil)
 		}

@@ -12,6 +12,8 @@ type request struct {
 	id uint64
 	// rest is what a change has yet to do, and part is the front of it that is in a batch.
 	rest, part Extent
+	// since is when a change came.
+	since time.Duration
 	// A flush or a drain covers the logs up to serial, and of that one a flush the batches up to target.
 	flush, drain   bool
 	serial, target uint64
@@ -33,7 +35,7 @@ const (
 // Append that has it is over. Of two that overlap, begin one only after the other is done.
 func (o *Owner) Write(now time.Duration, id uint64, change Extent) []Action {
 	o.at(now)
-	o.serve(request{id: id, rest: change})
+	o.serve(request{id: id, rest: change, since: now})
 	return o.advance()
 }
 
@@ -109,7 +111,8 @@ func (o *Owner) serve(r request) {
 	case !r.flush && !r.drain:
 		o.route(r)
 	// A drain outlasts the releases, or a stop that follows it would cut them short.
-	case r.needs != needsNothing, r.drain && len(o.logs)+len(o.releasing) > 0:
+	// A log that never had a change is not worth the wait for a catalog that fails.
+	case r.needs != needsNothing, r.drain && len(o.logs)+len(o.releasing) > 0 && (o.covered() || o.entering.fault == nil):
 		o.waiting = append(o.waiting, r)
 	case r.flush && r.serial != 0 && o.direct == o.directFlushed:
 		o.done(r.id, nil)
@@ -187,6 +190,11 @@ func (o *Owner) route(r request) {
 	case Idle, Bypassed, Retracting:
 		o.do(Action{Op: WriteThrough, ID: r.id, Change: r.rest})
 		return
+	case Draining:
+		if o.now-r.since > o.timing.Sync && o.long() {
+			o.done(r.id, ErrBlocked)
+			return
+		}
 	case Logging:
 		if r.part = r.rest; r.rest.Data != nil {
 			r.part = r.rest.Clip(r.rest.Off, r.rest.Off+min(maxChange, max(MinCost, o.pace.limit/8&^(MinCost-1))))

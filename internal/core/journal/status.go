@@ -15,12 +15,18 @@ type Status struct {
 	Age, DrainTime time.Duration
 	// Open is the log that takes writes, if any.
 	Open *Record
-	// Ended has, for each other log with dirty data, the holders that are known to have it.
-	Ended [][]Holder
+	// Ended has the other logs with dirty data.
+	Ended []EndedLog
 	// Ready says that a write would begin a log for Mode, if there are holders.
 	Ready  bool
 	Mode   Mode
 	Reason string
+}
+
+// EndedLog is a log that drains, and the holders that are known to have it.
+type EndedLog struct {
+	*Record
+	Sound []Holder
 }
 
 // Status changes nothing.
@@ -31,7 +37,7 @@ func (o *Owner) Status(now time.Duration) Status {
 			s.Age = max(s.Age, now-l.spans[0].since)
 		}
 		if l.dirty() && l.ended {
-			s.Ended = append(s.Ended, l.sound)
+			s.Ended = append(s.Ended, EndedLog{l.record, l.sound})
 		}
 	}
 	switch state := o.State(); {
@@ -41,6 +47,8 @@ func (o *Owner) Status(now time.Duration) Status {
 		s.Reason = o.Fault().Error()
 	case state == Logging:
 		s.Open, s.Reason = o.open.record, o.caveat(now)
+	case state == Draining && o.long() && len(o.waiting) > o.drains:
+		s.Reason = ErrBlocked.Error()
 	case !o.options.WriteBack:
 	case state == Bypassed || o.entering.fault != nil:
 		s.Reason = "waiting for the catalog to record the journal's holders"

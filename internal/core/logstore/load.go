@@ -12,6 +12,8 @@ import (
 // readAhead is how much of a stream is read at once.
 const readAhead = 1 << 20
 
+const maxMisreads = 10
+
 // reader walks the records of a log.
 type reader struct {
 	stream
@@ -70,7 +72,8 @@ func (s *Store) Doubt(id uint64) error {
 
 // Load reads a log that an earlier process wrote, checks it and indexes it. It
 // keeps the batches up to the first flaw, and says how far they can be trusted.
-// It gives up once stop reports true.
+// It gives up once stop reports true. After a MediumError nothing has changed: call it
+// again once the medium works. The tenth at one place counts as a flaw.
 func (s *Store) Load(id uint64, stop func() bool) (journal.Condition, error) {
 	s.mu.Lock()
 	l := s.logs[id]
@@ -89,6 +92,9 @@ func (s *Store) Load(id uint64, stop func() bool) (journal.Condition, error) {
 		if err == nil && found.indexed {
 			pieces, err = parseBatch(a.Batch)
 		}
+		if _, unreadable := errors.AsType[MediumError](err); unreadable && s.mayPass(l, read.tail) {
+			return journal.Whole, err
+		}
 		if err != nil || a.Number >= 1<<32 {
 			return s.loaded(l, read, err)
 		}
@@ -96,6 +102,17 @@ func (s *Store) Load(id uint64, stop func() bool) (journal.Condition, error) {
 		read.took(journal.Copy{State: journal.Restored, First: first, Last: a.Number}, len(a.Batch), pieces, a.Time)
 	}
 	return journal.Whole, io.ErrClosedPipe
+}
+
+// mayPass counts a failed read at pos, and reports whether it is too soon to take it for damage.
+func (s *Store) mayPass(l *log, pos int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l.misreadAt != pos {
+		l.misreads, l.misreadAt = 0, pos
+	}
+	l.misreads++
+	return l.misreads < maxMisreads
 }
 
 // loaded puts what was read in the place of l. Flaw is what ended the reading.
@@ -114,6 +131,7 @@ func (s *Store) loaded(l, read *log, flaw error) (journal.Condition, error) {
 	case rebooted:
 		l.condition = max(l.condition, journal.Rebooted)
 	}
+	l.misreads = 0
 	l.boot, l.last, l.synced, l.loading = s.boot, read.last, min(l.synced, read.last), false
 	l.copy, l.tail, l.marks, l.cost, l.lastChange = read.copy, read.tail, read.marks, read.cost, read.lastChange
 	l.index, l.pending, l.shown = read.index, read.pending, read.shown

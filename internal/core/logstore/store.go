@@ -69,6 +69,9 @@ type log struct {
 	copy journal.Copy
 	// loading is set until Load. unsound says that a failed sync may have lost any of it.
 	loading, unsound bool
+	// misreads counts the Loads in a row that could not read the record at misreadAt.
+	misreads  int
+	misreadAt int64
 	// recorded is the slot as last written.
 	recorded slot
 

@@ -47,7 +47,7 @@ func (h *handler) guardedRoutes() []route {
 		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", stream(h, h.deleteSnapshot)},
 		{"POST /v1/pool/accept", h.call(h.acceptPool)},
 		{"POST /v1/cache/drop", h.call(withBody(h.dropCache))},
-		{"POST /v1/nodes/{name}/drain", h.call(withBody(h.drainNode))},
+		{"POST /v1/nodes/{name}/drain", h.callWithin(drainTimeout, withBody(h.drainNode))},
 		{"DELETE /v1/nodes/{name}", h.call(h.removeNode)},
 		{"PUT /v1/key", h.call(withBody(h.rotateKey))},
 		{"GET /v1/doctor", h.call(h.diagnose)},

@@ -53,19 +53,27 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 
 // completeUsersFile gives a backend that outlives its volume every acknowledged write.
 func (s *Service) completeUsersFile(ctx context.Context, state *catalog.State, record catalog.Volume) error {
-	chain := state.Chain(record.Top)
+	name, chain := record.Name, state.Chain(record.Top)
 	i := slices.IndexFunc(chain, func(l catalog.Layer) bool { return !l.Sealed && !l.Created })
 	switch {
 	case i > 0:
 		return api.Errorf(api.ErrConflict, "%s lacks the newest writes of volume %s until a lost owner's lock on it ends; wait for that, "+
 			"or give up on that file with `cardd volume flatten %[2]s`", chain[i].Backend, record.Name)
-	case i < 0 || !s.bank.Unfinished(record.ID):
+	case i < 0:
 		return nil
 	}
-	// A move to its own owner ends the term in order, which drains the journal.
-	if _, err := s.atOwner(ctx, call{Op: opMove, Volume: record.Name, Node: record.Owner, Pin: record.Pinned}, nil); err != nil {
+	// A move to its own owner drains the journal, unless the owner changes meanwhile.
+	var err error
+	for tries := 0; err == nil && s.bank.Unfinished(record.ID); tries++ {
+		if tries == 3 {
+			err = errors.New("it does not end")
+		} else if _, err = s.atOwner(ctx, call{Op: opMove, Volume: record.Name, Node: record.Owner, Pin: record.Pinned}, nil); err == nil {
+			_, record, err = s.find(ctx, record.Name)
+		}
+	}
+	if err != nil {
 		return api.Errorf(api.ErrConflict, "the journal of volume %s holds writes that %s lacks, and they cannot be stored now (%w); "+
-			"mend that, or if the journal is lost, run `cardd volume recover %[1]s --accept-loss`", record.Name, chain[0].Backend, err)
+			"mend that, or if the journal is lost, run `cardd volume recover %[1]s --accept-loss`", name, chain[0].Backend, err)
 	}
 	return nil
 }

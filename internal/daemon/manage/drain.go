@@ -1,11 +1,14 @@
 package manage
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // drainPatience is how long a drain may go without any volume moving.
@@ -19,7 +22,7 @@ func nodeIn(state *catalog.State, name string) (catalog.Node, error) {
 	return node, nil
 }
 
-// Drain moves a node's volumes and the blocks that it holds to other nodes.
+// Drain moves a node's volumes, and the journals and blocks that it holds, to other nodes.
 func (s *Service) Drain(ctx context.Context, name string, undo bool) error {
 	err := s.update(ctx, func(tx *catalog.Tx) error {
 		node, err := nodeIn(tx.State, name)
@@ -41,8 +44,39 @@ func (s *Service) Drain(ctx context.Context, name string, undo bool) error {
 	if err := s.awaitMoves(ctx, name); err != nil {
 		return err
 	}
+	if err := s.awaitJournals(ctx, name); err != nil {
+		return err
+	}
 	_, err = s.at(ctx, name, call{Op: opDrain}, nil)
 	return err
+}
+
+// awaitJournals waits until each journal that node holds has drained, or has been copied to the others.
+func (s *Service) awaitJournals(ctx context.Context, node string) error {
+	for openAt := time.Now(); ; {
+		var needing, closed string
+		reports, _ := s.reports(ctx, "") // a volume whose owner does not answer counts as closed
+		for name, record := range s.cluster.State().Volumes {
+			switch report := reports[record.Owner][name]; {
+			case !s.bank.Unfinished(record.ID) || record.Owner == node:
+			case !report.Open:
+				closed = name
+			case slices.Contains(report.Needs, node):
+				needing = name
+			}
+		}
+		switch {
+		case needing == "" && closed == "":
+			return nil
+		case closed == "":
+			openAt = time.Now()
+		case time.Since(openAt) > drainPatience:
+			return api.Errorf(api.ErrUnavailable, "volume %s is not open, and may need the journal on %s; `cardd status` says why", closed, node)
+		}
+		if !wake.Pause(ctx, nil, pollInterval) {
+			return api.Errorf(api.ErrUnavailable, "volume %s still needs the journal on %s: %w", cmp.Or(needing, closed), node, ctx.Err())
+		}
+	}
 }
 
 func (s *Service) awaitMoves(ctx context.Context, node string) error {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"io"
 	"os"
-	"path/filepath"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -27,7 +27,7 @@ func Open(path string) (*File, error) {
 	switch info, err := os.Stat(path); {
 	case err != nil:
 		// A missing device must not become a file in the RAM behind /dev.
-		if dir := filepath.Dir(path); dir == "/dev" || dir == "/dev/mapper" || filepath.Dir(dir) == "/dev/disk" {
+		if strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
 			return nil, err
 		}
 	case info.Mode().Type() == os.ModeDevice:

@@ -53,6 +53,11 @@ func openFile(c Config) (_ *file, _ *logstore.Store, err error) {
 			return nil, nil, err
 		}
 	}
+	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
+		if err := checkHome(c); err != nil {
+			return nil, nil, err
+		}
+	}
 	opened, err := sole.Open(path)
 	if err != nil {
 		return nil, nil, err
@@ -61,6 +66,8 @@ func openFile(c Config) (_ *file, _ *logstore.Store, err error) {
 	defer func() {
 		if err != nil {
 			f.Close()
+		} else {
+			writeNote(c)
 		}
 	}()
 	label, err := f.label()
@@ -88,6 +95,10 @@ func openFile(c Config) (_ *file, _ *logstore.Store, err error) {
 		return nil, nil, fmt.Errorf("%w; name another, or remove the file or zero the first and last MiB of the device", err)
 	case !damaged && !errors.Is(err, logstore.ErrBlank):
 		return nil, nil, err
+	case !damaged:
+		if err := checkHome(c); err != nil {
+			return nil, nil, err
+		}
 	}
 	if label, err = f.format(c); err != nil {
 		return nil, nil, err

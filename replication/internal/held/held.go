@@ -7,7 +7,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -70,6 +69,8 @@ type Journals struct {
 	// written has when each log that this process took last grew, and began when the others came.
 	written map[uint64]time.Time
 	began   time.Time
+	// unread logs failed to load, and are tried again once the file takes a batch.
+	unread []logstore.Held
 }
 
 // Open fails only if c names a Path that this node has never used, and cannot.
@@ -80,19 +81,11 @@ func Open(c Config) (*Journals, error) {
 	if !j.onFile() && c.Medium == nil {
 		j.config.Medium, j.config.Size = new(memory), memorySize
 	}
-	used, err := filepath.Join(c.Dir, "elsewhere"), j.tend(j.open)
-	if c.Path == "" || errors.Is(err, stall.ErrStalled) {
-		return j, nil
-	}
-	var before []byte
-	_ = stall.Do(c.Dir, callTime, func() (err error) { // without the note, a failure only stops a start
-		if before, err = os.ReadFile(used); c.Dir != "" && j.Fault() == nil && string(before) != c.Path {
-			err = os.WriteFile(used, []byte(c.Path), 0o600)
+	err := j.tend(j.open)
+	if err != nil && c.Path != "" && !errors.Is(err, stall.ErrStalled) {
+		if before, _ := stall.Call(c.Dir, callTime, func() (note, error) { return readNote(c), nil }, nil); before.path != c.Path {
+			return nil, fmt.Errorf("%s: %w", c.Path, err)
 		}
-		return err
-	})
-	if err != nil && string(before) != c.Path {
-		return nil, fmt.Errorf("%s: %w", c.Path, err)
 	}
 	return j, nil
 }
@@ -121,6 +114,9 @@ func (j *Journals) open() (err error) {
 		j.file = nil
 		return err
 	}
+	j.mu.Lock()
+	j.unread = nil
+	j.mu.Unlock()
 	j.store.Store(store)
 	j.load(store, store.Logs()...)
 	return nil
@@ -149,7 +145,12 @@ func (j *Journals) load(store *logstore.Store, logs ...logstore.Held) {
 		loading.SetLimit(loaders)
 		for _, l := range logs {
 			loading.Go(func() error {
-				if condition, err := store.Load(l.ID, stop); err == nil && condition != core.Whole {
+				condition, err := store.Load(l.ID, stop)
+				if errors.Is(j.judge(err), errStorage) {
+					j.mu.Lock()
+					defer j.mu.Unlock()
+					j.unread = append(j.unread, l)
+				} else if err == nil && condition != core.Whole {
 					j.config.Log.Warn("this node has only part of a journal, after a power loss or damage; its other holders may have the rest",
 						zap.String("log", fmt.Sprintf("%016x", l.ID)), zap.Bool("damaged", condition == core.Partial))
 				}
@@ -218,6 +219,12 @@ func (j *Journals) Tend() error {
 			}
 			j.fault.Store(nil)
 		}
+		j.mu.Lock()
+		if len(j.unread) > 0 && j.Fault() == nil {
+			j.load(store, j.unread...)
+			j.unread = nil
+		}
+		j.mu.Unlock()
 		if store.Usage().Unsettled {
 			return store.Sync()
 		}

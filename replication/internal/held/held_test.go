@@ -267,3 +267,15 @@ func FuzzServe(f *testing.F) {
 		}
 	})
 }
+
+func TestAJournalIsNotBegunAnewOnAnotherFileSystem(t *testing.T) {
+	c := configFor(t.TempDir(), firstBoot)
+	c.Path, c.Size = filepath.Join(t.TempDir(), "journal"), MinSize
+	j := start(t, c)
+	must(t, errors.Join(os.Remove(c.Path), os.WriteFile(notePath(c), []byte(c.Path+"\nanother"), 0o600)))
+	j = after(t, j, firstBoot)
+	if _, err := os.Stat(c.Path); err == nil || j.Fault() == nil || !strings.Contains(j.Fault().Error(), notePath(c)) {
+		t.Fatalf("the file: %v; the fault: %v", err, j.Fault())
+	}
+	must(t, errors.Join(os.Remove(notePath(c)), j.Tend()))
+}

@@ -60,7 +60,12 @@ func (j *Journals) execute(store *logstore.Store, r shelf.Request) ([]byte, erro
 		if err != nil {
 			return nil, err
 		}
-		return j.within("a read of", callTime, func() ([]byte, error) { return store.Lookup([]byte{0}, r.ID, q) })
+		result, err := j.call("a read of", callTime, func() ([]byte, error) { return store.Lookup([]byte{0}, r.ID, q) })
+		if errors.Is(err, stall.ErrStalled) {
+			j.fail(err)
+			return nil, shelf.ErrSlow // which is no reason to doubt the copy
+		}
+		return result, j.judge(err)
 	case shelf.Doubt:
 		err := store.Doubt(r.ID)
 		if err == nil {

@@ -232,3 +232,55 @@ func TestOverwritesAreAbsorbedAndTheRestGoesInOrder(t *testing.T) {
 		}
 	})
 }
+
+func TestAReadErrorThatPassesCostsNoCopy(t *testing.T) {
+	inWorld(t, 0, func(t *testing.T, w *world) {
+		w.alone = true
+		j, m := w.mustOpen(durable), w.machine(owner.Name)
+		want := w.backlog(j)
+		m.drive.SetHook(func(memdisk.Op, int64, int64) error { return errFault })
+		if j.Read(make([]byte, len(want)), 0) == nil {
+			t.Fatal("the drive did not fail")
+		}
+		j.Abandon()
+		for range 30 {
+			banktest.Pass(time.Second)
+			_ = m.node.Tend()
+		}
+		if _, err := w.open(t.Context(), w.keeper(), durable); !errors.Is(err, backend.ErrUnavailable) {
+			t.Fatalf("while the drive fails: %v", err)
+		}
+		m.drive.SetHook(nil)
+		must(t, m.node.Tend())
+		banktest.Pass(time.Second)
+		expect(t, w.mustOpen(durable), want, 0)
+	})
+}
+
+func TestWritesThatNoLogCanTakeFailInTime(t *testing.T) {
+	inWorld(t, 0, func(t *testing.T, w *world) {
+		w.alone = true
+		j := w.mustOpen(durable)
+		w.backlog(j)
+		banktest.Pass(10 * time.Second)
+		w.machine(owner.Name).drive.SetHook(func(op memdisk.Op, _, _ int64) error {
+			if op == memdisk.OpRead {
+				return nil
+			}
+			return errFault
+		})
+		began := time.Now()
+		if err := j.Write(block, 0); !errors.Is(err, backend.ErrUnavailable) || time.Since(began) > 15*time.Second {
+			t.Errorf("after %v: %v", time.Since(began), err)
+		}
+	})
+}
+
+func TestACloseDoesNotWaitForTheCatalogToForgetAnEmptyLog(t *testing.T) {
+	inWorld(t, 2, func(t *testing.T, w *world) {
+		j := w.mustOpen(durable)
+		w.store.Down.Store(true)
+		must(t, errors.Join(j.Write(block, 0), j.Close()))
+		expect(t, w.disk, block, 0)
+	})
+}

@@ -76,10 +76,11 @@ func (k *Keeper) spares(volume string, r *core.Record, sound []Holder) (spares [
 	if !slices.Contains(sound, k.Self) && k.failure(k.Self) == nil {
 		spares = append(spares, k.Self)
 	}
-	if len(k.others(sound)) >= copies {
+	present, _ := k.present(sound)
+	if len(present) >= copies {
 		return spares
 	}
-	ranked := slices.DeleteFunc(k.ranked(volume), func(h Holder) bool { return h.Volunteer || sharesDomain(sound, h) })
+	ranked := slices.DeleteFunc(k.ranked(volume), func(h Holder) bool { return h.Volunteer || sharesDomain(present, h) })
 	for _, listed := range []bool{true, false} {
 		for _, h := range ranked {
 			if slices.Contains(r.Holders, h) == listed {
@@ -88,6 +89,15 @@ func (k *Keeper) spares(volume string, r *core.Record, sound []Holder) (spares [
 		}
 	}
 	return spares
+}
+
+// needed lists the other holders that a log cannot do without yet: all, until this node and every spare has a copy.
+func (k *Keeper) needed(volume string, r *core.Record, sound []Holder) []Holder {
+	if !slices.Contains(sound, k.Self) || len(k.spares(volume, r, sound)) > 0 {
+		return k.others(sound)
+	}
+	present, _ := k.present(sound)
+	return present
 }
 
 func (k *Keeper) others(holders []Holder) []Holder {

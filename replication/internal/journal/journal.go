@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,6 +30,7 @@ type Status struct {
 	Holders        []string
 	Age, DrainTime time.Duration
 	Alone          bool
+	Needs          []string
 }
 
 // Journal is one owner's view of a volume: its disk with dirty data on top.
@@ -94,7 +96,7 @@ func fenced(err error) error {
 
 // told is the error of a command. The next term may find a log that this one has lost.
 func told(err error) error {
-	if errors.Is(err, ErrLost) {
+	if errors.Is(err, ErrLost) || errors.Is(err, core.ErrBlocked) {
 		return fmt.Errorf("%s: %w", err.Error(), backend.ErrUnavailable)
 	}
 	return fenced(err)
@@ -208,7 +210,13 @@ func (j *Journal) Status() Status {
 	}
 	others, _ := k.present(holders)
 	// The tolerance is that of the log with the fewest copies.
-	for _, sound := range s.Ended {
+	var needed []Holder
+	if s.Open != nil {
+		needed = k.others(s.Open.Holders)
+	}
+	for _, ended := range s.Ended {
+		sound := ended.Sound
+		needed = append(needed, k.needed(j.volume, ended.Record, sound)...)
 		if present, _ := k.present(sound); len(present) < len(others) || len(holders) == 0 {
 			if len(holders) > 0 && status.Reason == "" {
 				status.Reason = "some dirty data has lost a holder, and is being copied to another or to the disk"
@@ -218,6 +226,11 @@ func (j *Journal) Status() Status {
 	}
 	for _, h := range others {
 		status.Holders = append(status.Holders, h.Name)
+	}
+	for _, h := range needed {
+		if !h.Volunteer && !slices.Contains(status.Needs, h.Name) {
+			status.Needs = append(status.Needs, h.Name)
+		}
 	}
 	status.Tolerance, status.Alone = max(0, len(others)-1), len(holders) > 0 && len(others) == 0
 	return status

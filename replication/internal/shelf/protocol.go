@@ -100,6 +100,7 @@ const (
 	ErrLoading   Refusal = 8
 	ErrNoRoom    Refusal = 9
 	ErrUnfit     Refusal = 10
+	ErrSlow      Refusal = 11
 )
 
 // meanings has the refusals that stand for a rule of core.Copy.
@@ -139,6 +140,8 @@ func (r Refusal) Error() string {
 		return core.ErrLoading.Error()
 	case ErrNoRoom:
 		return "its journal is full; raise journal.size there"
+	case ErrSlow:
+		return "the disk of its journal does not answer"
 	case ErrUnfit:
 		return "its copy of the journal is damaged or incomplete"
 	case ErrVersion:

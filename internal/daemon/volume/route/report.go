@@ -16,6 +16,8 @@ type Report struct {
 	Notice    string         `json:"notice,omitempty"`
 	Sessions  []api.Session  `json:"sessions,omitempty"`
 	WriteBack *api.WriteBack `json:"write_back,omitempty"`
+	// Needs names the other nodes that its journal cannot do without.
+	Needs []string `json:"needs,omitempty"`
 }
 
 // Reports describes the named volume, or all if name is empty. It leaves out
@@ -36,7 +38,7 @@ func (router *Router) Reports(name string) map[string]Report {
 			report.Open = true
 			report.Failing, report.Degraded, report.Notice = text(s.Chain.Trouble()), text(v.Damage()), text(layering.CheckSettled(volumes.State, *v.Record()))
 			if status, wanted := s.WriteBack(); wanted {
-				report.WriteBack = &api.WriteBack{
+				report.Needs, report.WriteBack = status.Needs, &api.WriteBack{
 					Active: status.Active, Reason: status.Reason, DirtyBytes: status.DirtyBytes, Tolerance: status.Tolerance, Holders: status.Holders,
 					DirtySeconds: status.Age.Seconds(), DrainSeconds: status.DrainTime.Seconds(), Alone: status.Alone,
 				}
