@@ -86,13 +86,15 @@ func (q *Image) mapped(off, length int64) (run int64, mapped bool, err error) {
 	if !held {
 		return q.backingMapped(off, run)
 	}
-	maps, err := q.mappings(off, run)
+	s, err := q.slice(q.tableAt(off), off)
 	if err != nil {
 		return 0, false, err
 	}
-	n, zeros := q.runIn(maps[0].zeros, off)
-	for i := 1; i < len(maps) && (off+n)&(q.clusterSize-1) == 0; i++ {
-		more, same := q.runIn(maps[i].zeros, off+n)
+	// Unchecked, since an entry that is not locked may be half stored.
+	zerosAt := func(at int64) (int64, bool) { return q.runIn(q.decode(q.load(s, q.entryIndex(at))).zeros, at) }
+	n, zeros := zerosAt(off)
+	for n < run && (off+n)&(q.clusterSize-1) == 0 {
+		more, same := zerosAt(off + n)
 		if same != zeros {
 			break
 		}

@@ -355,10 +355,11 @@ func (l *mappingLog) fold(needed func() bool) error {
 		l.mu.Unlock()
 		return nil
 	}
+	known := l.open
 	l.open = false
 	l.mu.Unlock()
 	l.generation = rand.Uint64()
-	restart := l.restart
+	restart := func() error { return l.restart(known) }
 	if l.offset() == 0 {
 		restart = l.start
 	}
@@ -385,16 +386,21 @@ func (l *mappingLog) start() error {
 	return l.moveTo(fresh[0].offset())
 }
 
-// restart need not flush the new generation. Until a flush, the old records
-// can only bring back what has been trimmed since.
-func (l *mappingLog) restart() error {
+// restart need not flush the new generation if all the old records are known to
+// be in the tables: until a flush, they can only bring back what has been trimmed
+// since. But a later write could supply the witnesses of one that a replay
+// dropped, or whose write failed.
+func (l *mappingLog) restart(known bool) error {
 	if err := l.writeTables(); err != nil {
 		return err
 	}
 	if err := l.image.file.Flush(); err != nil {
 		return err
 	}
-	return l.writeEmpty(l.offset(), logPage)
+	if err := l.writeEmpty(l.offset(), logPage); err != nil || known {
+		return err
+	}
+	return l.image.file.Flush()
 }
 
 func (l *mappingLog) writeEmpty(off, length int64) error {

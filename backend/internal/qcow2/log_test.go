@@ -170,6 +170,59 @@ func TestTrimOfALoggedClusterWithoutWitnessesLasts(t *testing.T) {
 	judge(t, dir, file, view, false)
 }
 
+func TestMappedBearsAHalfStoredEntry(t *testing.T) {
+	q := open(t, newFile(t, Info{Size: 2 * wide, Subclusters: true}), nil, false)
+	must(t, q.Write(bytes.Repeat([]byte{1}, wide), 0))
+	s, err := q.slice(q.tableAt(0), 0)
+	must(t, err)
+	s.words[3].Store(1) // the second cluster's bitmap, ahead of its entry
+	if run, mapped, err := q.Mapped(0, 2*wide); err != nil || !mapped || run < wide {
+		t.Errorf("%d bytes, mapped %v: %v", run, mapped, err)
+	}
+}
+
+func TestTrimAfterAFailedWriteLasts(t *testing.T) {
+	file, p := newFile(t, Info{Size: wide, Subclusters: true}), bytes.Repeat([]byte{1}, 4096)
+	q := open(t, file, nil, false)
+	must(t, q.Write(p, 16384))
+	var place int64
+	file.SetHook(func(op memdisk.Op, off, _ int64) error {
+		if op != memdisk.OpWrite {
+			return nil
+		}
+		place = off
+		return disk.ErrNoSpace
+	})
+	if q.Write(p, 8192) == nil {
+		t.Fatal("the write did not fail")
+	}
+	file.SetHook(func(memdisk.Op, int64, int64) error { return nil })
+	must(t, file.Write(p, place)) // it landed all the same
+	must(t, q.Trim(8192, 4096))
+	disktest.Expect(t, open(t, file.Clone(), nil, true), make([]byte, 4096), 8192)
+}
+
+func TestADroppedRecordStaysDropped(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 10))
+	file, base, view := newClone(t, rng, t.TempDir(), wide)
+	q, first := open(t, file, base, false), make([]byte, 4096)
+	first[0] = 1
+	must(t, q.Write(first, 8192))
+	// A power loss keeps the record without its data.
+	file = file.Clone()
+	must(t, errors.Join(file.Write(make([]byte, 4096), q.log.at(0).current.offset()+8192), file.Flush()))
+	second := bytes.Repeat([]byte{2}, 4096)
+	must(t, open(t, file, base, false).Write(second, 8192))
+	for range 200 {
+		lost, got := file.Clone(), make([]byte, 4096)
+		lost.Crash(rng)
+		must(t, open(t, lost, base, true).Read(got, 8192))
+		if !bytes.Equal(got, second) && !bytes.Equal(got, view[8192:][:4096]) {
+			t.Fatal("the subcluster is neither old nor new")
+		}
+	}
+}
+
 // The sample has a write with a record, one that needed none, and a trim.
 func TestStoredLogOpens(t *testing.T) {
 	stored := disktest.Run(t, "gzip", "-dc", "../../../tests/fixtures/v2/logged.qcow2.gz")

@@ -11,6 +11,10 @@ func (q *Image) Trim(off, length int64) error {
 	if err := q.checkWrite(off, length); err != nil {
 		return err
 	}
+	// What seems a hole may hold a write that failed, which a replay would find.
+	if err := q.log.resolveDoubt(); err != nil {
+		return err
+	}
 	return q.trim(off, length)
 }
 
