@@ -175,6 +175,9 @@ func (f *File) stat() (size int64, modified unix.StatxTimestamp, err error) {
 	return int64(stat.Size), stat.Mtime, f.fail("stat", err)
 }
 
+// Coherent reports whether no page cache stands between this handle and the medium.
+func (f *File) Coherent() bool { return f.coherent }
+
 // Capabilities tests the file without disturbing a holder of its fence.
 func (f *File) Capabilities() (direct, locks, reservations bool) {
 	query := lockRange(unix.F_RDLCK, lockBytes[0])

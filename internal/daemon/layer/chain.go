@@ -84,7 +84,7 @@ func (s *Store) OpenWritable(cache *coop.Cache, layers []catalog.Layer, size int
 		return nil, errors.Join(err, c.Close())
 	}
 	c.push(link{image: top, cached: cache.Open(catalog.IDBytes(top.record.ID), writer.Term, top.view, options, writer.Versions)})
-	if c.top = &c.view[0]; top.qcow2 != nil && !top.guard().inline {
+	if c.top = &c.view[0]; top.qcow2 != nil && !top.guard().inline && mayFlushEarly(top.guard().file) {
 		c.earlyFlush = c.top.cached.Flush
 	}
 	return c, nil

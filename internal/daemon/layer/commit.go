@@ -3,6 +3,8 @@ package layer
 import (
 	"runtime"
 	"sync"
+
+	"github.com/cardd/cardd/backend"
 )
 
 // commitStreak is how often in a row a flush must follow a single write before the next is foreseen.
@@ -18,6 +20,13 @@ type commits struct {
 	early chan error
 	// running is held by the early flush.
 	running sync.Mutex
+}
+
+// mayFlushEarly is false behind a page cache. The kernel reports a failed
+// writeback once, and a kill would lose a report that nobody has asked for yet.
+func mayFlushEarly(file backend.Disk) bool {
+	local, ok := file.(interface{ Coherent() bool })
+	return ok && local.Coherent()
 }
 
 // changed follows every change, before that returns. A nil flush starts none.
