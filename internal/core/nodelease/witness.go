@@ -89,7 +89,10 @@ func (w *Witness) Judge(began, now time.Duration, node catalog.Node, sights []Si
 		case sights[i] == Held:
 			w.heldAt[line] = began
 		case sights[i] == Unknown:
-			delete(w.heldAt, line)
+			if seen {
+				// Too old to trust: if it is free later, it is lost and proves no death.
+				w.heldAt[line] = min(at, began-w.timing.Trust-1)
+			}
 		case seen && now-at <= w.timing.Trust:
 			freed = append(freed, line)
 		case seen:

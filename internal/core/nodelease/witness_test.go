@@ -56,6 +56,17 @@ func TestWhatFreesADeadOwnersVolume(t *testing.T) {
 	}
 }
 
+func TestALockThatGoesDuringAnOutageIsLost(t *testing.T) {
+	w, node := NewWitness(timing, "b"), stateWith(inPool).Nodes["a"]
+	var verdict Verdict
+	for _, sight := range []Sight{Held, Unknown, Free} {
+		verdict = w.Judge(0, 0, node, []Sight{sight}, true)
+	}
+	if verdict.Dead || len(verdict.Lines) != 1 {
+		t.Errorf("the verdict is %+v", verdict)
+	}
+}
+
 func TestALifelineThatIsGivenUpProvesNothing(t *testing.T) {
 	state, l := stateWith(), NewLifelines(timing, "a")
 	next := func(places Places, want Chore, outcome error) Job {
