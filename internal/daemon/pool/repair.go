@@ -11,12 +11,13 @@ import (
 )
 
 // RepairChain makes the qcow2 file at path and its backing files plain qcow2,
-// and returns those that were not.
-func RepairChain(path string) (repaired []string, err error) {
+// and returns those that were not. Unserved is the caller's word that no node
+// has them open, for storage whose locks cannot show it.
+func RepairChain(path string, unserved bool) (repaired []string, err error) {
 	repaired = []string{}
 	// Unsettled layers come on top of the longest chain.
 	for range 2 * catalog.MaxChain {
-		info, err := repair(path)
+		info, err := repair(path, unserved)
 		if errors.Is(err, backend.ErrFenced) {
 			return nil, fmt.Errorf("%w; stop the node that has it open, or use `cardd volume export`", err)
 		} else if err != nil {
@@ -38,7 +39,7 @@ func RepairChain(path string) (repaired []string, err error) {
 }
 
 // repair returns the header as it found it. It opens a sound image only for reading.
-func repair(path string) (backend.ImageInfo, error) {
+func repair(path string, unserved bool) (backend.ImageInfo, error) {
 	file, err := backend.Open(path, backend.Options{ReadOnly: true})
 	if err != nil {
 		return backend.ImageInfo{}, err
@@ -50,5 +51,16 @@ func repair(path string) (backend.ImageInfo, error) {
 	if file, err = backend.Open(path, backend.Options{Fence: true}); err != nil {
 		return info, err
 	}
-	return info, backend.RepairQcow2(file)
+	return info, repairAlone(file, unserved)
+}
+
+var errMayBeServed = errors.New("no lock here can show whether another host has it open, as on a block device or on NFS with nolock or local_lock; " +
+	"stop every node that could serve it, then add --not-served")
+
+// repairAlone closes file.
+func repairAlone(file backend.Disk, unserved bool) error {
+	if local, ok := file.(interface{ Fenced() bool }); !unserved && (!ok || !local.Fenced()) {
+		return errors.Join(errMayBeServed, file.Close())
+	}
+	return backend.RepairQcow2(file)
 }
