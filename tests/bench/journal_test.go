@@ -166,6 +166,7 @@ func BenchmarkJournalPauses(b *testing.B) {
 		return c
 	}
 	var takeovers []float64
+	var dirtyMiB []int64
 	for _, bytes := range []int64{32 * mib, 2 * gib} {
 		c := dirty(bytes, 64*kib)
 		a, user := c.Nodes[0], c.Nodes[2]
@@ -175,10 +176,12 @@ func BenchmarkJournalPauses(b *testing.B) {
 				atMost(1), "%d MiB dirty", left)
 			a = c.Nodes[1]
 		}
+		dirtyMiB = append(dirtyMiB, left)
 		takeovers = append(takeovers, longestWait(b, user, a.Kill))
 		killAll(c)
 	}
-	report(b, "journal", "A takeover's pause: with 2 GiB dirty / with 32 MiB", takeovers[1]/takeovers[0], noTarget, "%.1f / %.1f s, on NBD", takeovers[1], takeovers[0])
+	report(b, "journal", "A takeover's pause: with much dirty / with little", takeovers[1]/takeovers[0], noTarget,
+		"%.1f s with %d MiB, %.1f s with %d MiB, on NBD", takeovers[1], dirtyMiB[1], takeovers[0], dirtyMiB[0])
 
 	c := dirty(256*mib, 32*kib)
 	a, start := c.Nodes[0], time.Now()
