@@ -85,6 +85,7 @@ func newWorld(t *testing.T, number uint64, counts *tally) *world {
 		{"name": "chain", "backend": file("chain")},
 		{"name": "back-disk", "backend": w.server.export("back-disk"), "write": "back", "flush": "disk"},
 		{"name": "back-peers", "backend": file("back-peers"), "write": "back", "flush": "peers"},
+		{"name": "back-journal", "backend": w.server.export("back-journal"), "write": "back", "flush": "journal"},
 	}
 	declare(w.Cluster, volumes...)
 	for i, n := range w.Nodes {
