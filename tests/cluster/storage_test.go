@@ -110,6 +110,8 @@ func TestAnIdleOwnerOutlivesItsLease(t *testing.T) {
 	t.Parallel()
 	c, path, data := ownedByA(t)
 	a, b := c.Nodes[0], c.Nodes[1]
+	// With its connection to a open, b cannot know whether its READ CAPACITY arrives.
+	rig.Expect(t, b.Login("v"), data[:512], 0)
 	testenv.Eventually(t, func() error {
 		if timers, _ := os.ReadFile(fmt.Sprintf("/proc/%d/timers", a.Pid())); len(timers) > 0 {
 			return errors.New("the kill timer runs")

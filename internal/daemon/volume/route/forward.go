@@ -72,8 +72,8 @@ func (u *unit) linkFailed(term uint64) (isolated bool) {
 // repeatable reports whether executing a request twice, or late, does no harm.
 func repeatable(r request, sectorSize int) bool {
 	kind, _, _ := r.command.Access(sectorSize)
-	return r.op == opDetach || r.op == opCommand &&
-		(kind == target.AccessRead || kind == target.AccessFlush || r.command.CDB[0] == testUnitReady)
+	onlyAsks := kind == target.AccessOther && len(r.command.DataIn) > 0 || r.command.CDB[0] == testUnitReady
+	return r.op == opDetach || r.op == opCommand && (kind == target.AccessRead || kind == target.AccessFlush || onlyAsks)
 }
 
 func (u *unit) call(ctx context.Context, node string, r request) (routing.Verdict, error) {
