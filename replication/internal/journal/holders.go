@@ -109,8 +109,11 @@ func (k *Keeper) isSelf(h Holder) bool { return !h.Volunteer && h.Name == k.Self
 
 // present returns the holders, this node aside, that are still candidates, and whether that is all.
 func (k *Keeper) present(holders []Holder) (_ []Holder, all bool) {
-	candidates, others := k.Hosts.Candidates(), k.others(holders)
-	count := len(others)
+	others := k.others(holders)
+	if len(others) == 0 { // as in the status of every volume that writes through
+		return nil, true
+	}
+	candidates, count := k.Hosts.Candidates(), len(others)
 	others = slices.DeleteFunc(others, func(h Holder) bool { return !slices.Contains(candidates, h) })
 	return others, len(others) == count
 }
