@@ -58,14 +58,20 @@ func (d *Directory) KeepIntentsIn(dir string) {
 // Intend implements Pool.
 func (d *Directory) Intend(layer catalog.Layer) { d.intend(layer.Backend, time.Now().Add(intentLife)) }
 
+// Keep implements Pool.
+func (d *Directory) Keep(layer catalog.Layer) (done func()) {
+	d.intend(layer.Backend, time.Time{})
+	return func() { d.intents.hold(layer.Backend, time.Now()) }
+}
+
 // scratch comes before a file with a random name is made for long work. Done
 // removes what is left of it.
 func (d *Directory) scratch(path string) (done func()) {
-	d.intend(path, time.Time{})
+	release := d.Keep(catalog.Layer{Backend: path})
 	return func() {
 		// What stays is collected.
 		_ = stall.Do(filepath.Dir(path), poolPatience, func() error { return os.Remove(path) })
-		d.intents.hold(path, time.Now())
+		release()
 	}
 }
 

@@ -26,6 +26,9 @@ type Pool interface {
 	// Intend comes before Create for a layer from Name. Unless the catalog has
 	// the layer soon, it is collected.
 	Intend(layer catalog.Layer)
+	// Keep is Intend for long work. Until done the layer is never collected. After
+	// done, or this process's death, it is collected soon unless the catalog has it.
+	Keep(layer catalog.Layer) (done func())
 	// Draft names a layer that may Replace another of a volume after long work.
 	// Discard removes what is left of it.
 	Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func())
