@@ -48,7 +48,7 @@ func decodeNote(encoded []byte, content any) error {
 	return nil
 }
 
-func readNote(path string, content any) error {
+func readWhole(path string, limit int64) ([]byte, error) {
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if Absent(err) {
 		// An NFS client remembers that a name was missing until it opens the directory.
@@ -60,10 +60,14 @@ func readNote(path string, content any) error {
 		file, err = os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer file.Close()
-	encoded, err := io.ReadAll(io.LimitReader(file, maxNote))
+	return io.ReadAll(io.LimitReader(file, limit))
+}
+
+func readNote(path string, content any) error {
+	encoded, err := readWhole(path, maxNote)
 	if err != nil {
 		return err
 	}
@@ -76,6 +80,10 @@ func readNote(path string, content any) error {
 // writeNote stores a note whole or not at all. Name is os.Rename, or
 // renameNew for a note that must not replace another.
 func writeNote(path string, content any, name func(from, to string) error) error {
+	return writeWhole(path, encodeNote(content), name)
+}
+
+func writeWhole(path string, encoded []byte, name func(from, to string) error) error {
 	dir := filepath.Dir(path)
 	if err := os.Mkdir(dir, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
@@ -84,7 +92,7 @@ func writeNote(path string, content any, name func(from, to string) error) error
 	if err != nil {
 		return err
 	}
-	_, err = temp.Write(encodeNote(content))
+	_, err = temp.Write(encoded)
 	_ = temp.Chmod(0o644) // a cluster of another user must be able to read a claim
 	if err = errors.Join(err, temp.Sync(), temp.Close()); err == nil {
 		err = name(temp.Name(), path)

@@ -27,7 +27,7 @@ const (
 // litter matches the names that cardd uses only for moments.
 var litter = regexp.MustCompile(`^\.cardd-([0-9]+\.tmp|doctor-.+)$`)
 
-var reserved = regexp.MustCompile(`/\.cardd(/pool|/home|/[^/]*\.layer|-[^/]*)?$|\.merging-[0-9a-f]{8}\.qcow2$|\.[0-9a-f]{8}\.partial$`)
+var reserved = regexp.MustCompile(`/\.cardd(/pool|/home|/[^/]*\.(layer|volumes)|-[^/]*)?$|\.merging-[0-9a-f]{8}\.qcow2$|\.[0-9a-f]{8}\.partial$`)
 
 // Reserved reports whether path is that of a note or of a temporary file.
 func Reserved(path string) bool { return reserved.MatchString(path) }

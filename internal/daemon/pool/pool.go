@@ -50,6 +50,15 @@ type Pool interface {
 	Remove(layer catalog.Layer) error
 	// Space fails if the pool cannot be read or takes no writes.
 	Space() (Space, error)
+
+	// Describe durably replaces this node's own copy of the pool's description,
+	// in one step. It has at most MaxDescription bytes, which only callers understand.
+	Describe(description []byte) error
+	// Descriptions returns every node's copy, also if the pool still belongs to
+	// another cluster. Any of them may be damaged.
+	Descriptions() ([][]byte, error)
+	// DropDescriptions removes the obsolete copies that no node of the cluster writes.
+	DropDescriptions(obsolete func(description []byte) bool) error
 }
 
 // Space is the room in a pool, in bytes.
