@@ -1,6 +1,11 @@
 package backend
 
 import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
 	"github.com/cardd/cardd/backend/internal/file"
 	"github.com/cardd/cardd/backend/internal/qcow2"
 )
@@ -45,6 +50,31 @@ func CreateQcow2(path string, info ImageInfo) error {
 		return err
 	}
 	return file.Create(path, size, parts)
+}
+
+// FormatQcow2 durably writes the image of CreateQcow2 into file, a Grower of size
+// zero. After a failure or a crash, file may hold part of it and must be discarded.
+func FormatQcow2(file Disk, info ImageInfo) error {
+	size, parts, err := qcow2.Layout(qcow2.Info(info))
+	if err != nil {
+		return err
+	}
+	grower, ok := file.(Grower)
+	if !ok {
+		return errors.New("a qcow2 image needs a disk that can grow")
+	}
+	if file.Size() != 0 {
+		return fmt.Errorf("a new qcow2 image needs an empty disk, not one of %d bytes", file.Size())
+	}
+	if err := grower.Grow(size); err != nil {
+		return err
+	}
+	for _, off := range slices.Sorted(maps.Keys(parts)) {
+		if err := file.Write(parts[off], off); err != nil {
+			return err
+		}
+	}
+	return file.Flush()
 }
 
 // Qcow2 is one qcow2 image over its backing disk. It is a Disk, a Mapper, a
