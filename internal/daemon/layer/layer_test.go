@@ -20,6 +20,7 @@ import (
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/pool"
+	"github.com/cardd/cardd/internal/daemon/transfer"
 )
 
 func TestMain(m *testing.M) {
@@ -122,7 +123,7 @@ func (f *fixture) openSealed(store *Store, top catalog.Layer, size int) (*Chain,
 	return store.OpenSealed(f.cache, f.state.Chain(top.ID), int64(size), coop.Options{Policy: "none"})
 }
 
-func expect(t fataler, disk Readable, want []byte) {
+func expect(t fataler, disk transfer.Readable, want []byte) {
 	t.Helper()
 	got := bytes.Repeat([]byte{0xee}, int(disk.Size()))
 	must(t, disk.Read(got, 0))
