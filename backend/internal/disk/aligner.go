@@ -138,6 +138,20 @@ func (a *Aligner) Trim(off, length int64) error {
 	return a.erase(end, off+length-end)
 }
 
+// Discard calls discard for the part of the range that can be a hole, if any.
+// It is no failure if that is not supported.
+func (a *Aligner) Discard(off, length int64, discard func(off, length int64) error) error {
+	start, end := RoundUp(off, a.Hole), RoundDown(off+length, a.Hole)
+	if start >= end {
+		return nil
+	}
+	defer a.blocks.Lock(start, end).Unlock()
+	if err := discard(start, end-start); !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	return nil
+}
+
 var zeroPage [pagebuf.Align]byte
 
 // erase writes zeros over only those pages that hold something else, so that it

@@ -15,6 +15,9 @@ func (f *File) fail(op string, err error) error {
 	if err == nil {
 		return nil
 	}
+	if errors.Is(err, unix.EBADE) {
+		f.conflicted.Store(true)
+	}
 	return classify(&fs.PathError{Op: op, Path: f.path, Err: err})
 }
 

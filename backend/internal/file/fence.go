@@ -83,25 +83,36 @@ func (f *File) fence(device uint64, o Options) error {
 	if wholeUnit(device) {
 		f.reservation, err = reserve(reservableOf(f.fd, device), o.FenceKey, o.FormerKey)
 	}
-	if errors.Is(err, errNoReservations) {
+	if errors.Is(err, errNoReservations) && !errors.Is(err, disk.ErrFenced) {
 		o.Logger.Warn("the device is fenced on this host only", zap.String("path", f.path), zap.Error(err))
 		return nil
 	}
 	return f.fail("reserve", err)
 }
 
-// KeepReservation leaves the reservation standing at Close, for the next owner to preempt.
+// KeepReservation leaves the key and its reservation standing at Close, for the next owner to preempt.
 func (f *File) KeepReservation() { f.keepsReservation.Store(true) }
 
 func (f *File) unfence() (err error) {
 	if f.reservation != nil && !f.keepsReservation.Load() {
 		err = f.reservation.release()
 	}
+	if f.enlistment != nil && !f.keepsReservation.Load() {
+		err = withdraw(f.enlistment.device, f.enlistment.key)
+	}
+	f.dropClaims()
 	if f.locked {
 		// Closing is not enough while a child between fork and exec shares the descriptor.
 		_ = unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
 	}
 	return err
+}
+
+func (f *File) dropClaims() {
+	for _, fd := range f.claims {
+		unix.Close(fd)
+	}
+	f.claims = nil
 }
 
 // wholeUnit is false for a partition or a logical volume, where a reservation

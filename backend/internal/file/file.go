@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
@@ -15,13 +16,17 @@ import (
 // File is an open regular file or block device.
 type File struct {
 	path     string
+	log      *zap.Logger
 	readOnly bool
 	device   bool
-	coherent bool // no page cache stands between this handle and the medium
+	number   uint64 // of a device
+	coherent bool   // no page cache stands between this handle and the medium
 	inMemory bool
 	// localLocks is set on a mount whose locks other hosts do not see.
 	localLocks bool
 	pwrite     func(fd int, p []byte, off int64) (int, error)
+	// reservable returns nil unless the file is a whole device.
+	reservable func() reservable
 	aligner    *disk.Aligner
 	size       atomic.Int64
 	transfers  atomic.Int32 // that are in the kernel
@@ -33,9 +38,13 @@ type File struct {
 	fd          int
 	locked      bool
 	reservation *reservation
+	enlistment  *enlistment
+	// claims are exclusive opens of the device or of its partitions.
+	claims []int
 
 	keepsReservation atomic.Bool
-	partitions       []int
+	// conflicted is set once the device has refused a write for a reservation.
+	conflicted atomic.Bool
 
 	tailMu sync.Mutex
 	tailFD int
@@ -317,10 +326,8 @@ func (f *File) Fingerprint() (string, error) {
 func (f *File) Close() error {
 	f.use.Lock()
 	defer f.use.Unlock()
-	for _, fd := range f.partitions {
-		unix.Close(fd)
-	}
-	if f.partitions = nil; f.fd < 0 {
+	if f.fd < 0 {
+		f.dropClaims()
 		return nil
 	}
 	if f.tailFD >= 0 {

@@ -3,7 +3,6 @@ package file
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -47,62 +46,14 @@ func TestErrorsAreClassified(t *testing.T) {
 	}
 }
 
-// unit is a device's reservation state, and host one initiator's way to it.
-type unit struct {
-	keys       map[*host]uint64
-	reserved   *host
-	unreadable bool
-}
-
-type host struct{ *unit }
-
-func (h *host) register(key uint64) error {
-	h.keys[h] = key
-	return nil
-}
-
-func (h *host) unregister(key uint64) error {
-	if h.keys[h] != key {
-		return errConflict
-	}
-	if delete(h.keys, h); h.reserved == h {
-		h.reserved = nil
-	}
-	return nil
-}
-
-func (h *host) reserve(key uint64) error {
-	if h.keys[h] != key || h.reserved != nil && h.reserved != h {
-		return errConflict
-	}
-	h.reserved = h
-	return nil
-}
-
-func (h *host) preempt(key, victim uint64) error {
-	if h.keys[h] != key || h.keys[h.reserved] != victim {
-		return errConflict
-	}
-	maps.DeleteFunc(h.keys, func(other *host, key uint64) bool { return other != h && key == victim })
-	h.reserved = h
-	return nil
-}
-
-func (h *host) holder() (uint64, error) {
-	if h.unreadable {
-		return 0, unix.EPERM
-	}
-	return h.keys[h.reserved], nil
-}
-
 func TestReservationPassesOnlyWithinACluster(t *testing.T) {
 	const ours, theirs = 7 << 32, 8 << 32
-	u := &unit{keys: map[*host]uint64{}}
+	u := newUnit()
 	a, b, stranger := &host{u}, &host{u}, &host{u}
 	expect := func(holder *host, registered int) {
 		t.Helper()
-		if u.reserved != holder || len(u.keys) != registered {
-			t.Fatalf("the holder is wrong, or %d keys are not %d", len(u.keys), registered)
+		if u.reserved != holder || len(u.registered) != registered {
+			t.Fatalf("the holder is wrong, or %d keys are not %d", len(u.registered), registered)
 		}
 	}
 	first, err := reserve(a, ours|1, 0)
@@ -113,13 +64,13 @@ func TestReservationPassesOnlyWithinACluster(t *testing.T) {
 	}
 	expect(a, 1)
 
-	u.unreadable = true
+	u.readErr = unix.EPERM
 	if _, err = reserve(b, ours|2, 0); !errors.Is(err, disk.ErrFenced) {
 		t.Fatalf("with an unknown holder, got %v", err)
 	}
 	expect(a, 1)
 
-	u.unreadable = false
+	u.readErr = nil
 	second, err := reserve(b, ours|2, 0)
 	disktest.Must(t, err)
 	disktest.Must(t, first.release())
@@ -136,26 +87,19 @@ func TestStatusOfReservationCommands(t *testing.T) {
 	}
 }
 
-func TestNVMeReportNamesTheHolder(t *testing.T) {
-	plain, extended := make([]byte, 4096), make([]byte, 4096)
-	plain[5], plain[24+16], plain[48+2], plain[48+16] = 2, 5, 1, 9
-	extended[5], extended[64+8], extended[128+2], extended[128+8] = 2, 5, 1, 9
-	if a, b := parseNVMeReport(plain, false), parseNVMeReport(extended, true); a != 9 || b != 9 {
-		t.Errorf("got keys %d and %d", a, b)
-	}
-}
-
 func TestIoctlsMatchTheKernelHeaders(t *testing.T) {
 	var source strings.Builder
 	for _, header := range []string{"stddef.h", "sys/ioctl.h", "linux/pr.h", "linux/nvme_ioctl.h", "scsi/sg.h"} {
 		fmt.Fprintf(&source, "#include <%s>\n", header)
 	}
 	source.WriteString("#ifndef IOC_PR_READ_RESERVATION\n#define IOC_PR_READ_RESERVATION _IOR('p', 207, __u64[2])\n#endif\n")
+	source.WriteString("#ifndef IOC_PR_READ_KEYS\n#define IOC_PR_READ_KEYS _IOWR('p', 206, __u64[2])\n#endif\n")
 	for expression, ours := range map[string]uintptr{
 		"IOC_PR_REGISTER": iocPRRegister, "IOC_PR_RESERVE": iocPRReserve, "IOC_PR_PREEMPT": iocPRPreempt,
 		"IOC_PR_PREEMPT_ABORT": iocPRPreemptAbort, "IOC_PR_READ_RESERVATION": iocPRReadReservation,
 		"SG_IO": iocSGIO, "NVME_IOCTL_ID": iocNVMeID, "NVME_IOCTL_IO_CMD": iocNVMeIO,
-		"PR_FL_IGNORE_KEY": prIgnoreKey, "PR_WRITE_EXCLUSIVE_REG_ONLY": prWriteExclusiveRegOnly,
+		"PR_FL_IGNORE_KEY": prIgnoreKey, "IOC_PR_READ_KEYS": iocPRReadKeys,
+		"PR_WRITE_EXCLUSIVE_REG_ONLY": uintptr(registrantsOnly), "PR_WRITE_EXCLUSIVE_ALL_REGS": uintptr(allRegistrants),
 
 		"sizeof(struct pr_registration)":                 unsafe.Sizeof(prRegistration{}),
 		"offsetof(struct pr_registration, new_key)":      unsafe.Offsetof(prRegistration{}.newKey),
@@ -168,6 +112,9 @@ func TestIoctlsMatchTheKernelHeaders(t *testing.T) {
 		"sizeof(sg_io_hdr_t)":                            unsafe.Sizeof(sgIOHeader{}),
 		"offsetof(sg_io_hdr_t, dxfer_len)":               unsafe.Offsetof(sgIOHeader{}.dataLength),
 		"offsetof(sg_io_hdr_t, cmdp)":                    unsafe.Offsetof(sgIOHeader{}.command),
+		"offsetof(sg_io_hdr_t, mx_sb_len)":               unsafe.Offsetof(sgIOHeader{}.senseLength),
+		"offsetof(sg_io_hdr_t, sbp)":                     unsafe.Offsetof(sgIOHeader{}.sense),
+		"offsetof(sg_io_hdr_t, host_status)":             unsafe.Offsetof(sgIOHeader{}.hostStatus),
 		"offsetof(sg_io_hdr_t, timeout)":                 unsafe.Offsetof(sgIOHeader{}.timeout),
 		"offsetof(sg_io_hdr_t, info)":                    unsafe.Offsetof(sgIOHeader{}.info),
 		"sizeof(struct nvme_passthru_cmd)":               unsafe.Sizeof(nvmeCommand{}),

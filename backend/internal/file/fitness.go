@@ -44,11 +44,7 @@ func (f *File) mayReserve() error {
 		noFence = "so nothing stops a late write from a lost node; "
 		grant   = "add the lines for block devices that `systemctl cat cardd` shows"
 	)
-	var stat unix.Stat_t
-	if err := unix.Fstat(f.fd, &stat); err != nil {
-		return err
-	}
-	if !wholeUnit(stat.Rdev) {
+	if !wholeUnit(f.number) {
 		return errors.New("is part of a disk, which is never reserved, " + noFence + "use a whole LUN, or set `disk_node`")
 	}
 	// Newer kernels take a writable descriptor in place of CAP_SYS_ADMIN.
@@ -57,10 +53,10 @@ func (f *File) mayReserve() error {
 		return fmt.Errorf("cannot be opened for writing (%w); %s", err, grant)
 	}
 	defer unix.Close(fd)
-	device := reservableOf(fd, stat.Rdev)
+	device := reservableOf(fd, f.number)
 	// Key 0 is nobody's, so this does nothing or meets a conflict.
 	switch err := device.unregister(0); {
-	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EACCES):
+	case denied(err):
 		return errors.New("cannot be reserved without CAP_SYS_ADMIN, " + noFence + grant)
 	case err != nil && !errors.Is(err, errConflict):
 		return fmt.Errorf("has no persistent reservations (%w), "+noFence+"turn them on in the array, or set `disk_node`", err)

@@ -19,15 +19,21 @@ const (
 	iocPRReserve         = 0x401070c9
 	iocPRPreempt         = 0x401870cb
 	iocPRPreemptAbort    = 0x401870cc
+	iocPRReadKeys        = 0xc01070ce
 	iocPRReadReservation = 0x801070cf
 	iocSGIO              = 0x2285
 	iocNVMeID            = 0x4e40
 	iocNVMeIO            = 0xc0484e43
 
-	prIgnoreKey             = 1
-	prWriteExclusiveRegOnly = 3
-	commandTimeoutMillis    = 10_000
+	prIgnoreKey          = 1
+	commandTimeoutMillis = 10_000
+
+	scsiReadKeys, scsiReadReservation = 0, 1
+	// attempts outlasts the unit attentions that a device may have queued.
+	attempts = 6
 )
+
+var errRefused = errors.New("the device refused")
 
 type prRegistration struct {
 	oldKey, newKey uint64
@@ -35,29 +41,41 @@ type prRegistration struct {
 }
 
 type prReservation struct {
-	key         uint64
-	kind, flags uint32
+	key   uint64
+	kind  reservationKind
+	flags uint32
 }
 
 type prPreempt struct {
 	oldKey, newKey uint64
-	kind, flags    uint32
+	kind           reservationKind
+	flags          uint32
 }
 
 type prReadReservation struct {
-	key uint64
-	_   [2]uint32 // generation and type
+	key  uint64
+	_    uint32 // generation
+	kind reservationKind
+}
+
+type prReadKeys struct {
+	_, count uint32
+	keys     uint64
 }
 
 type sgIOHeader struct {
-	interfaceID, direction int32
-	commandLength, _       uint8
-	_                      uint16
-	dataLength             uint32
-	data, command, _       unsafe.Pointer
-	timeout                uint32
-	_                      [9]uint32 // flags to duration
-	info                   uint32
+	interfaceID, direction     int32
+	commandLength, senseLength uint8
+	_                          uint16
+	dataLength                 uint32
+	data, command, sense       unsafe.Pointer
+	timeout                    uint32
+	_                          [2]uint32 // flags and pack_id
+	_                          uintptr
+	_                          [4]uint8 // SCSI status
+	hostStatus, _              uint16
+	_                          [2]uint32 // residue and duration
+	info                       uint32
 }
 
 type nvmeCommand struct {
@@ -96,83 +114,128 @@ func outcome(status uintptr, err error) error {
 	case status&0xff0000 != 0:
 		return fmt.Errorf("%w: the path to the device failed (status %#x)", disk.ErrUnavailable, status)
 	}
-	return fmt.Errorf("the device refused the command (status %#x)", status)
+	return fmt.Errorf("%w the command (status %#x)", errRefused, status)
 }
 
-func (d ioctlDevice) register(key uint64) error {
-	err := outcome(d.ioctl(iocPRRegister, unsafe.Pointer(&prRegistration{newKey: key, flags: prIgnoreKey})))
-	if err == nil || errors.Is(err, errConflict) || errors.Is(classify(err), disk.ErrUnavailable) {
-		return err
+// change sends a command until the device has no more unit attentions to refuse
+// it with. Linux repeats it for none of them, and does not pass on the reason.
+func (d ioctlDevice) change(request uintptr, argument unsafe.Pointer) (err error) {
+	for range attempts {
+		if err = outcome(d.ioctl(request, argument)); !errors.Is(err, errRefused) {
+			break
+		}
 	}
-	// Devices without the feature refuse in too many ways to list. If one that
-	// has it is misjudged, its reservation still stops this host's writes.
-	return fmt.Errorf("%w: %w", errNoReservations, err)
+	return unsupported(err)
 }
 
-func (d ioctlDevice) unregister(key uint64) error {
-	return outcome(d.ioctl(iocPRRegister, unsafe.Pointer(&prRegistration{oldKey: key})))
-}
-
-func (d ioctlDevice) reserve(key uint64) error {
-	return outcome(d.ioctl(iocPRReserve, unsafe.Pointer(&prReservation{key: key, kind: prWriteExclusiveRegOnly})))
-}
-
-func (d ioctlDevice) preempt(key, victim uint64) error {
-	request := unsafe.Pointer(&prPreempt{oldKey: key, newKey: victim, kind: prWriteExclusiveRegOnly})
-	err := outcome(d.ioctl(iocPRPreemptAbort, request))
-	if err != nil && !errors.Is(err, errConflict) {
-		return outcome(d.ioctl(iocPRPreempt, request))
+// unsupported adds errNoReservations if err says that a driver or device lacks a command.
+func unsupported(err error) error {
+	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOTTY) || errors.Is(err, unix.EINVAL) {
+		return fmt.Errorf("%w: %w", errNoReservations, err)
 	}
 	return err
 }
 
-// holder asks the block layer, or where that is too old, the device itself.
-func (d ioctlDevice) holder() (uint64, error) {
-	var held prReadReservation
-	if outcome(d.ioctl(iocPRReadReservation, unsafe.Pointer(&held))) == nil {
-		return held.key, nil
-	}
-	if namespace, err := d.ioctl(iocNVMeID, nil); err == nil {
-		return d.nvmeHolder(uint32(namespace))
-	}
-	return d.scsiHolder()
+func (d ioctlDevice) register(key uint64) error {
+	return d.change(iocPRRegister, unsafe.Pointer(&prRegistration{newKey: key, flags: prIgnoreKey}))
 }
 
-// scsiHolder sends PERSISTENT RESERVE IN, READ RESERVATION. The reply has a
-// generation (4 bytes), a length (4), and if that is not zero, the key (8).
-func (d ioctlDevice) scsiHolder() (uint64, error) {
-	const fromDevice, infoFailed, attempts = -3, 1, 3
-	reply := new([24]byte)
-	command := &[10]byte{0: 0x5e, 1: 0x01, 8: byte(len(reply))}
-	for range attempts { // the first may only collect a unit attention
+func (d ioctlDevice) unregister(key uint64) error {
+	return d.change(iocPRRegister, unsafe.Pointer(&prRegistration{oldKey: key}))
+}
+
+func (d ioctlDevice) reserve(key uint64, kind reservationKind) error {
+	return d.change(iocPRReserve, unsafe.Pointer(&prReservation{key: key, kind: kind}))
+}
+
+func (d ioctlDevice) preempt(key, victim uint64, kind reservationKind) error {
+	request := unsafe.Pointer(&prPreempt{oldKey: key, newKey: victim, kind: kind})
+	err := d.change(iocPRPreemptAbort, request)
+	if errors.Is(err, errRefused) || errors.Is(err, errNoReservations) {
+		return d.change(iocPRPreempt, request)
+	}
+	return err
+}
+
+// holder asks the block layer, or where that is too old or fails, the device itself.
+func (d ioctlDevice) holder() (holding, error) {
+	var held prReadReservation
+	if outcome(d.ioctl(iocPRReadReservation, unsafe.Pointer(&held))) == nil {
+		return holding{held.key, held.kind}, nil
+	}
+	if namespace, err := d.ioctl(iocNVMeID, nil); err == nil {
+		held, _, err := d.nvmeReport(uint32(namespace))
+		return held, err
+	}
+	reply, err := d.scsiReserveIn(scsiReadReservation)
+	if err != nil {
+		return holding{}, err
+	}
+	return parseSCSIReservation(reply)
+}
+
+// keys asks as holder does.
+func (d ioctlDevice) keys() ([]uint64, error) {
+	keys := make([]uint64, maxKeys)
+	var pin runtime.Pinner
+	pin.Pin(&keys[0])
+	defer pin.Unpin()
+	list := prReadKeys{count: maxKeys, keys: uint64(uintptr(unsafe.Pointer(&keys[0])))}
+	if outcome(d.ioctl(iocPRReadKeys, unsafe.Pointer(&list))) == nil {
+		if list.count > maxKeys {
+			return nil, errTooManyKeys
+		}
+		return keys[:list.count], nil
+	}
+	if namespace, err := d.ioctl(iocNVMeID, nil); err == nil {
+		_, keys, err := d.nvmeReport(uint32(namespace))
+		return keys, err
+	}
+	reply, err := d.scsiReserveIn(scsiReadKeys)
+	if err != nil {
+		return nil, err
+	}
+	return parseSCSIKeys(reply)
+}
+
+// scsiReserveIn sends PERSISTENT RESERVE IN.
+func (d ioctlDevice) scsiReserveIn(action byte) ([]byte, error) {
+	const fromDevice, infoFailed = -3, 1
+	reply := make([]byte, 8+8*maxKeys)
+	command := &[10]byte{0: 0x5e, 1: action}
+	binary.BigEndian.PutUint16(command[7:], uint16(len(reply)))
+	for range attempts {
+		sense := new([32]byte)
 		header := sgIOHeader{
 			interfaceID: 'S', direction: fromDevice, timeout: commandTimeoutMillis,
 			command: unsafe.Pointer(command), commandLength: uint8(len(command)),
-			data: unsafe.Pointer(reply), dataLength: uint32(len(reply)),
+			data: unsafe.Pointer(&reply[0]), dataLength: uint32(len(reply)),
+			sense: unsafe.Pointer(sense), senseLength: uint8(len(sense)),
 		}
-		if _, err := d.ioctl(iocSGIO, unsafe.Pointer(&header)); err != nil {
-			return 0, err
+		switch _, err := d.ioctl(iocSGIO, unsafe.Pointer(&header)); {
+		case err != nil:
+			return nil, unsupported(err)
+		case header.info&infoFailed == 0:
+			return reply, nil
+		case header.hostStatus != 0:
+			return nil, fmt.Errorf("%w: the path to the device failed (host status %#x)", disk.ErrUnavailable, header.hostStatus)
+		case lacksCommand(sense):
+			return nil, fmt.Errorf("%w: the device does not know PERSISTENT RESERVE IN", errNoReservations)
 		}
-		if header.info&infoFailed != 0 {
-			continue
-		}
-		if binary.BigEndian.Uint32(reply[4:]) == 0 {
-			return 0, nil
-		}
-		return binary.BigEndian.Uint64(reply[8:]), nil
 	}
-	return 0, errors.New("the device refused PERSISTENT RESERVE IN")
+	return nil, fmt.Errorf("%w PERSISTENT RESERVE IN", errRefused)
 }
 
-// nvmeHolder sends Reservation Report. A controller takes only the form that
+// nvmeReport sends Reservation Report. A controller takes only the form that
 // matches the length of its host identifiers.
-func (d ioctlDevice) nvmeHolder(namespace uint32) (key uint64, err error) {
-	const reservationReport = 0x0e
-	report := pagebuf.Get(4096)
+func (d ioctlDevice) nvmeReport(namespace uint32) (holding, []uint64, error) {
+	const reservationReport, invalidOpcode, invalidField = 0x0e, 1, 2
+	report := pagebuf.Get(64 + 64*maxKeys)
 	defer report.Release()
 	var pin runtime.Pinner
 	pin.Pin(&report.Bytes[0])
 	defer pin.Unpin()
+	failure := errNoReservations
 	for _, extended := range []uint32{1, 0} {
 		clear(report.Bytes)
 		command := nvmeCommand{
@@ -180,26 +243,13 @@ func (d ioctlDevice) nvmeHolder(namespace uint32) (key uint64, err error) {
 			data: uint64(uintptr(unsafe.Pointer(&report.Bytes[0]))), dataLength: uint32(len(report.Bytes)),
 			cdw10: uint32(len(report.Bytes)/4 - 1), cdw11: extended,
 		}
-		if err = outcome(d.ioctl(iocNVMeIO, unsafe.Pointer(&command))); err == nil {
-			return parseNVMeReport(report.Bytes, extended == 1), nil
+		status, err := d.ioctl(iocNVMeIO, unsafe.Pointer(&command))
+		if err = outcome(status, err); err == nil {
+			return parseNVMeReport(report.Bytes, extended == 1)
+		}
+		if code := status & 0x7ff; code != invalidOpcode && code != invalidField {
+			failure = err
 		}
 	}
-	return 0, err
-}
-
-// parseNVMeReport finds the holder's key. The header and each entry take 24
-// bytes, or 64 if extended. Header bytes 5-6 count the entries, and bit 0 of an
-// entry's byte 2 marks the holder.
-func parseNVMeReport(report []byte, extended bool) uint64 {
-	size, keyAt := 24, 16
-	if extended {
-		size, keyAt = 64, 8
-	}
-	entries := int(binary.LittleEndian.Uint16(report[5:]))
-	for i := 1; i <= entries && (i+1)*size <= len(report); i++ {
-		if entry := report[i*size:]; entry[2]&1 != 0 {
-			return binary.LittleEndian.Uint64(entry[keyAt:])
-		}
-	}
-	return 0
+	return holding{}, nil, failure
 }

@@ -24,6 +24,8 @@ type multipath struct {
 	on func(path string, writes bool, command func(reservable) error) error
 	// tried holds the paths that were up at the registration.
 	tried []string
+	// missed holds those of them that failed to register.
+	missed []string
 }
 
 func sysfs(device uint64) string {
@@ -87,54 +89,73 @@ func (m *multipath) first(writes bool, command func(reservable) error) error {
 }
 
 // each succeeds if the command does on any of the paths.
-func (m *multipath) each(paths []string, command func(reservable) error) error {
-	outcome := errNoPath
+func (m *multipath) each(paths []string, command func(reservable) error) (failed []string, outcome error) {
+	outcome = errNoPath
 	for _, path := range paths {
-		if err := m.on(path, true, command); outcome != nil && (err == nil || !errors.Is(outcome, errConflict)) {
+		err := m.on(path, true, command)
+		if err != nil {
+			failed = append(failed, path)
+		}
+		if outcome != nil && (err == nil || !errors.Is(outcome, errConflict)) {
 			outcome = err
 		}
 	}
-	return outcome
+	return failed, outcome
 }
 
 func (m *multipath) register(key uint64) error {
+	var err error
 	m.tried = m.live()
-	return m.each(m.tried, func(path reservable) error { return path.register(key) })
+	m.missed, err = m.each(m.tried, func(path reservable) error { return path.register(key) })
+	return err
 }
 
 func (m *multipath) unregister(key uint64) error {
 	// To preempt its own key is the one way to reach the registrations of dead paths.
-	if holder, err := m.holder(); err == nil && holder == key && key != 0 {
-		_ = m.first(true, func(path reservable) error { return path.preempt(key, key) }) // if not, a successor does it
+	if held, err := m.holder(); err == nil && (held.key == key || held.kind == allRegistrants) && key != 0 {
+		_ = m.first(true, func(path reservable) error { return path.preempt(key, key, held.kind) }) // if not, a successor does it
 	}
-	return m.each(m.live(), func(path reservable) error { return path.unregister(key) })
+	_, err := m.each(m.live(), func(path reservable) error { return path.unregister(key) })
+	return err
 }
 
-func (m *multipath) reserve(key uint64) error {
-	return m.first(true, func(path reservable) error { return path.reserve(key) })
+func (m *multipath) reserve(key uint64, kind reservationKind) error {
+	return m.first(true, func(path reservable) error { return path.reserve(key, kind) })
 }
 
-func (m *multipath) preempt(key, victim uint64) error {
-	err := m.first(true, func(path reservable) error { return path.preempt(key, victim) })
+func (m *multipath) preempt(key, victim uint64, kind reservationKind) error {
+	err := m.first(true, func(path reservable) error { return path.preempt(key, victim, kind) })
 	if err == nil && victim == key {
 		return m.register(key) // the other paths were victims too
 	}
 	return err
 }
 
-func (m *multipath) holder() (key uint64, err error) {
+func (m *multipath) holder() (held holding, err error) {
 	err = m.first(false, func(path reservable) (err error) {
-		key, err = path.holder()
+		held, err = path.holder()
 		return err
 	})
-	return key, err
+	return held, err
+}
+
+func (m *multipath) keys() (keys []uint64, err error) {
+	err = m.first(false, func(path reservable) (err error) {
+		keys, err = path.keys()
+		return err
+	})
+	return keys, err
 }
 
 // checkPaths asks for a new open once a path has come up that may not write.
 // To register it now could let stuck writes through after a takeover.
 func (m *multipath) checkPaths() error {
+	answers := func(path reservable) error {
+		_, err := path.holder()
+		return err
+	}
 	for _, path := range m.live() {
-		if !slices.Contains(m.tried, path) {
+		if !slices.Contains(m.tried, path) || slices.Contains(m.missed, path) && m.on(path, false, answers) == nil {
 			return fmt.Errorf("%w: the device's path %s has come up, and must be registered", disk.ErrUnavailable, path)
 		}
 	}
@@ -154,7 +175,7 @@ func (f *File) claimPartitions(device uint64) bool {
 		if err != nil {
 			return false
 		}
-		f.partitions = append(f.partitions, fd)
+		f.claims = append(f.claims, fd)
 	}
 	return len(holders) > 0
 }

@@ -27,12 +27,12 @@ func (c cabling) device() *multipath {
 
 func TestMultipathReservesAroundDeadPaths(t *testing.T) {
 	const key = 7<<32 | 1
-	u := &unit{keys: map[*host]uint64{}}
+	u := newUnit()
 	paths := cabling{"sda": nil, "sdb": {u}, "sdc": {u}, "sde": nil}
 	expect := func(registered int) {
 		t.Helper()
-		if len(u.keys) != registered || (u.reserved != nil) != (registered > 0) {
-			t.Fatalf("%d paths are registered, want %d; the holder is %v", len(u.keys), registered, u.reserved)
+		if len(u.registered) != registered || (u.reserved != nil) != (registered > 0) {
+			t.Fatalf("%d paths are registered, want %d; the holder is %v", len(u.registered), registered, u.reserved)
 		}
 	}
 	_, err := reserve(cabling{"sda": {u}, "sdb": {u}}.device(), key, 0) // the same node, before its crash

@@ -26,8 +26,8 @@ type Options struct {
 
 // Open opens a regular file or a block device.
 func Open(path string, o Options) (*File, error) {
-	f := &File{path: path, readOnly: o.ReadOnly, fd: -1, tailFD: -1}
-	f.pwrite = f.pwritePlain
+	f := &File{path: path, log: o.Logger, readOnly: o.ReadOnly, fd: -1, tailFD: -1}
+	f.pwrite, f.reservable = f.pwritePlain, f.wholeDevice
 	if err := f.open(o); err != nil {
 		f.Close()
 		return nil, err
@@ -42,6 +42,7 @@ func (f *File) open(o Options) error {
 		return f.fail("open", err)
 	}
 	f.device = named.Mode&unix.S_IFMT == unix.S_IFBLK
+	f.number = named.Rdev
 	if !f.device && named.Mode&unix.S_IFMT != unix.S_IFREG {
 		return fmt.Errorf("%s is neither a regular file nor a block device", f.path)
 	}
@@ -69,7 +70,7 @@ func (f *File) open(o Options) error {
 		f.fd, err = openFD(f.path, flags&^unix.O_EXCL)
 	}
 	if errors.Is(err, unix.EBUSY) {
-		return fmt.Errorf("%w: %s is mounted, or claimed by another program on this host; unmount it, or hide it from this host's LVM and RAID", disk.ErrFenced, f.path)
+		return f.errClaimed()
 	} else if err != nil {
 		return f.fail("open", err)
 	}
@@ -90,6 +91,10 @@ func (f *File) open(o Options) error {
 		return f.openTail()
 	}
 	return nil
+}
+
+func (f *File) errClaimed() error {
+	return fmt.Errorf("%w: %s is mounted, or claimed by another program on this host; unmount it, or hide it from this host's LVM and RAID", disk.ErrFenced, f.path)
 }
 
 func onNFS(path string) bool {
@@ -182,9 +187,8 @@ func (f *File) Coherent() bool { return f.coherent }
 func (f *File) Capabilities() (direct, locks, reservations bool) {
 	query := lockRange(unix.F_RDLCK, lockBytes[0])
 	locks = unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_GETLK, &query) == nil
-	var stat unix.Stat_t
-	if f.device && unix.Fstat(f.fd, &stat) == nil && wholeUnit(stat.Rdev) {
-		_, err := reservableOf(f.fd, stat.Rdev).holder()
+	if device := f.reservable(); device != nil {
+		_, err := device.holder()
 		reservations = err == nil
 	}
 	return f.coherent, locks, reservations

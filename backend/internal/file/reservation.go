@@ -12,19 +12,38 @@ var (
 	errConflict       = errors.New("reservation conflict")
 )
 
+// reservationKind is Linux's enum pr_type.
+type reservationKind uint32
+
+// Both kinds in use are "write exclusive": any registered path may write, and any host may read.
+const (
+	unreserved reservationKind = 0
+	// registrantsOnly has one holder, and ends with its registration.
+	registrantsOnly reservationKind = 3
+	// allRegistrants ends with the last registration.
+	allRegistrants reservationKind = 5
+)
+
+// holding is a device's reservation. Its key is zero unless it has a single holder.
+type holding struct {
+	key  uint64
+	kind reservationKind
+}
+
 // reservable is a device's persistent reservation commands, as one host sends
-// them. The type is always "write exclusive, registrants only", which covers
-// every path of a multipath device and lets other hosts read.
+// them. They fail with errNoReservations only if the device is known to lack them.
 type reservable interface {
 	register(key uint64) error
 	unregister(key uint64) error
-	reserve(key uint64) error
+	reserve(key uint64, kind reservationKind) error
 	// preempt also aborts the commands of the victim where it can.
-	preempt(key, victim uint64) error
-	// holder is the key that holds the reservation, or zero.
-	holder() (uint64, error)
+	preempt(key, victim uint64, kind reservationKind) error
+	holder() (holding, error)
+	// keys has a key once for each path that registered it.
+	keys() ([]uint64, error)
 }
 
+// reservation is the hold of a single writer.
 type reservation struct {
 	device reservable
 	// former is a key of the cluster from before it had this one, or zero.
@@ -36,14 +55,21 @@ type reservation struct {
 func reserve(device reservable, key, former uint64) (*reservation, error) {
 	r := &reservation{device, key, former}
 	// To register is to gain write access, so look first where that is possible.
-	if holder, err := device.holder(); err == nil && holder != 0 && !r.sameCluster(holder) {
-		return nil, foreignHolder(holder)
+	if held, err := device.holder(); err == nil {
+		if err := r.mayTake(held); err != nil {
+			return nil, err
+		}
 	}
 	err := device.register(key)
-	if err == nil {
+	switch {
+	case err == nil:
 		if err = r.take(); err != nil {
 			err = errors.Join(err, r.release())
 		}
+	case !errors.Is(err, errConflict) && !errors.Is(err, errNoReservations) && !errors.Is(classify(err), disk.ErrUnavailable):
+		// Devices without the feature refuse in too many ways to list. If one that
+		// has it is misjudged, its reservation still stops this host's writes.
+		err = fmt.Errorf("%w: %w", errNoReservations, err)
 	}
 	if errors.Is(err, errConflict) {
 		err = fmt.Errorf("%w: %w", disk.ErrFenced, err)
@@ -54,26 +80,39 @@ func reserve(device reservable, key, former uint64) (*reservation, error) {
 	return r, nil
 }
 
+func (r *reservation) mayTake(held holding) error {
+	switch {
+	case held.kind == allRegistrants:
+		return fmt.Errorf("%w: the device is reserved for several writers, as a pool is; stop them, or clear their reservation", disk.ErrFenced)
+	case held.key != 0 && !r.sameCluster(held.key):
+		return foreignHolder(held.key)
+	}
+	return nil
+}
+
 func (r *reservation) take() error {
-	if err := r.device.reserve(r.key); !errors.Is(err, errConflict) {
+	if err := r.device.reserve(r.key, registrantsOnly); !errors.Is(err, errConflict) {
 		return err
 	}
-	holder, err := r.device.holder()
-	switch {
-	case err != nil:
+	held, err := r.device.holder()
+	if err != nil {
 		return fmt.Errorf("%w: the device is reserved, and its holder cannot be read (%w); grant cardd CAP_SYS_RAWIO for SCSI or CAP_SYS_ADMIN for NVMe", disk.ErrFenced, err)
-	case holder == 0:
-		return r.device.reserve(r.key)
-	case !r.sameCluster(holder):
-		return foreignHolder(holder)
 	}
-	return r.device.preempt(r.key, holder)
+	if err := r.mayTake(held); err != nil {
+		return err
+	}
+	if held.key == 0 {
+		return r.device.reserve(r.key, registrantsOnly)
+	}
+	return r.device.preempt(r.key, held.key, registrantsOnly)
 }
 
 // release unregisters, which ends the reservation too. A conflict means that
 // a successor has done so already.
-func (r *reservation) release() error {
-	if err := r.device.unregister(r.key); !errors.Is(err, errConflict) {
+func (r *reservation) release() error { return withdraw(r.device, r.key) }
+
+func withdraw(device reservable, key uint64) error {
+	if err := device.unregister(key); !errors.Is(err, errConflict) {
 		return err
 	}
 	return nil
@@ -81,7 +120,8 @@ func (r *reservation) release() error {
 
 // check fails if the reservation is known to be lost.
 func (r *reservation) check() error {
-	switch holder, err := r.device.holder(); {
+	held, err := r.device.holder()
+	switch holder := held.key; {
 	case err != nil:
 		return nil
 	case holder == r.key:
