@@ -33,6 +33,7 @@ type Client struct {
 	size     atomic.Int64
 	aligner  *disk.Aligner
 	link     link
+	expected atomic.Pointer[expectation]
 
 	// replaying is shared by requests, and held alone by a replay.
 	replaying sync.RWMutex
@@ -60,7 +61,7 @@ func Open(location string, readOnly bool, limits Limits, log *zap.Logger) (*Clie
 	c.first = first.export
 	c.size.Store(first.size)
 	c.aligner = disk.NewAligner(c, disk.Alignment{Block: first.minBlock, Memory: 1, Hole: first.minBlock})
-	c.link = link{address: address, name: name, limits: limits, accept: c.accept, log: log.With(zap.String("backend", location))}
+	c.link = link{address: address, name: name, limits: limits, accept: c.vet, log: log.With(zap.String("backend", location))}
 	c.link.start(first)
 	if err := c.accept(first.export); err != nil {
 		c.Close()
@@ -150,12 +151,18 @@ func transfer(conn *conn, command uint16, p []byte, off int64) error {
 	return group.Wait()
 }
 
+// makeRoom keeps the record of unflushed changes within its bound.
+func (c *Client) makeRoom() error {
+	if _, bytes := c.unflushed.usage(); bytes >= maxUnflushed {
+		return c.flushes.Do(c.flush)
+	}
+	return nil
+}
+
 // change applies one write or zeroing, and remembers it until it is flushed.
 func (c *Client) change(ch change) error {
-	if _, bytes := c.unflushed.usage(); bytes >= maxUnflushed {
-		if err := c.flushes.Do(c.flush); err != nil {
-			return err
-		}
+	if err := c.makeRoom(); err != nil {
+		return err
 	}
 	err := c.use(func(conn *conn) error {
 		err := apply(conn, ch)
@@ -283,7 +290,7 @@ func (c *Client) Mapped(off, length int64) (run int64, mapped bool, err error) {
 		if !conn.hasStatus || length == 0 {
 			return nil
 		}
-		r := request{command: cmdBlockStatus, off: start, length: min(disk.RoundUp(off+length, c.first.minBlock)-start, maxStatus)}
+		r := request{command: cmdBlockStatus, flags: cmdFlagOne, off: start, length: min(disk.RoundUp(off+length, c.first.minBlock)-start, maxStatus)}
 		err := conn.do(&r)
 		if end := start + min(r.statusRun, r.length); err == nil && end > off {
 			run, mapped = min(length, end-off), r.status&stateZero == 0
@@ -325,9 +332,9 @@ func (c *Client) Check() error {
 func (c *Client) Ping() error {
 	conn, _, err := c.link.current()
 	if length := min(c.Size(), max(c.first.minBlock, 512)); conn != nil && length > 0 {
-		r := request{command: cmdBlockStatus, length: length}
+		r := request{command: cmdBlockStatus, flags: cmdFlagOne, length: length}
 		if !conn.hasStatus {
-			r.command, r.data = cmdRead, make([]byte, length)
+			r.command, r.flags, r.data = cmdRead, 0, make([]byte, length)
 		}
 		err = conn.do(&r)
 	}

@@ -85,9 +85,7 @@ func (c *conn) do(r *request) error {
 	c.slots <- struct{}{}
 	defer func() { <-c.slots }()
 	be.PutUint32(r.header[0:], requestMagic)
-	if r.command == cmdBlockStatus {
-		be.PutUint16(r.header[4:], cmdFlagOne)
-	}
+	be.PutUint16(r.header[4:], r.flags)
 	be.PutUint16(r.header[6:], r.command)
 	be.PutUint64(r.header[16:], uint64(r.off))
 	be.PutUint32(r.header[24:], uint32(r.length))
@@ -234,7 +232,7 @@ func (c *conn) finish(ctx context.Context) {
 	c.mu.Lock()
 	idle, writes := len(c.pending) == 0, false
 	for _, r := range c.pending {
-		writes = writes || r.command == cmdWrite || r.command == cmdWriteZeroes
+		writes = writes || r.command == cmdWrite || r.command == cmdWriteZeroes || r.command == cmdTrim
 		r.err = c.err
 		close(r.done)
 	}

@@ -45,7 +45,7 @@ type link struct {
 	limits        Limits
 	log           *zap.Logger
 	// accept vets each new connection.
-	accept  func(export) error
+	accept  func(*conn) error
 	cancel  context.CancelFunc
 	stopped chan struct{}
 	// lingering is set while the server may still act on a failed connection.
@@ -85,7 +85,7 @@ func (l *link) reconnect(ctx context.Context) *conn {
 		}
 		c, err := dial(ctx, l.address, l.name, l.limits.Handshake)
 		if err == nil {
-			if err = l.accept(c.export); err == nil {
+			if err = l.vet(ctx, c); err == nil {
 				l.log.Info("connected to the NBD server again")
 				l.set(c, nil)
 				return c
@@ -98,6 +98,22 @@ func (l *link) reconnect(ctx context.Context) *conn {
 			err = fmt.Errorf("%w: %s", disk.ErrUnavailable, err.Error())
 		}
 		l.set(nil, err)
+	}
+}
+
+// vet bounds accept, whose requests nothing watches yet. Finishing c ends them.
+func (l *link) vet(ctx context.Context, c *conn) error {
+	verdict := make(chan error, 1)
+	go func() { verdict <- l.accept(c) }()
+	select {
+	case err := <-verdict:
+		return err
+	case <-c.failed:
+		return c.failure()
+	case <-ctx.Done():
+		return disk.ErrClosed
+	case <-time.After(l.limits.Reply):
+		return fmt.Errorf("the server has not answered for %v", l.limits.Reply)
 	}
 }
 

@@ -45,17 +45,22 @@ const (
 
 	exportReadOnly    = 1 << 1
 	exportFlush       = 1 << 2
+	exportTrim        = 1 << 5
 	exportWriteZeroes = 1 << 6
 	// exportMultiConn promises that all connections share one cache, or have none.
 	exportMultiConn = 1 << 8
+	exportFastZero  = 1 << 11
 
 	cmdRead        = 0
 	cmdWrite       = 1
 	cmdDisconnect  = 2
 	cmdFlush       = 3
+	cmdTrim        = 4
 	cmdWriteZeroes = 6
 	cmdBlockStatus = 7
 	cmdFlagOne     = 1 << 3
+	// cmdFlagFastZero has a server refuse, if it would have to write the zeros.
+	cmdFlagFastZero = 1 << 4
 
 	chunkDone   = 1 << 0
 	chunkNone   = 0

@@ -14,6 +14,7 @@ const maxPieces = 1 << 16
 
 // request is one command and, once done is signalled, its result.
 type request struct {
+	flags       uint16
 	command     uint16
 	off, length int64
 	data        []byte // to write, or to read into

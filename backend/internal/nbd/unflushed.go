@@ -17,6 +17,8 @@ type change struct {
 	off, length int64
 	data        []byte
 	buffer      *pagebuf.Buffer
+	// void marks a discarded range instead. It hides older changes, and is not repeated.
+	void bool
 }
 
 func (c change) cost() int { return max(cap(c.data), pagebuf.Align) }
@@ -39,6 +41,17 @@ func (u *unflushed) add(off, length int64, data []byte) {
 	defer u.mu.Unlock()
 	u.changes = append(u.changes, c)
 	u.bytes += c.cost()
+}
+
+// void keeps what was changed in the range so far from being repeated.
+func (u *unflushed) void(off, length int64) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if slices.ContainsFunc(u.changes, func(c change) bool { return !c.void && c.off < off+length && off < c.off+c.length }) {
+		c := change{off: off, length: length, void: true}
+		u.changes = append(u.changes, c)
+		u.bytes += c.cost()
+	}
 }
 
 func (u *unflushed) usage() (count, bytes int) {
@@ -68,7 +81,7 @@ func (u *unflushed) newest() (pieces []change) {
 	var covered []span // sorted and disjoint
 	for _, c := range slices.Backward(u.changes) {
 		keep := func(start, end int64) {
-			if start >= end {
+			if start >= end || c.void {
 				return
 			}
 			piece := change{off: start, length: end - start}
