@@ -44,7 +44,7 @@ func completeArguments(cmd *cobra.Command) {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
 		switch word := words[len(args)]; {
-		case strings.Contains(word, "VOLUME"), word == "NAME" && cmd.Parent().Name() == "volume" && cmd.Name() != "create":
+		case strings.Contains(word, "VOLUME"), word == "NAME" && cmd.Parent().Name() == "volume" && cmd.Name() != "create" && cmd.Name() != "import":
 			for _, v := range quickStatus(cmd).Volumes {
 				names = append(names, v.Name)
 			}

@@ -3,7 +3,6 @@ package main
 import (
 	"io"
 	"net/http"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -94,32 +93,4 @@ func volumeFlattenCommand() *cobra.Command {
 			return say(cmd, last, "Volume %s is flattened.", args[0])
 		}),
 	}
-}
-
-func volumeExportCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "export VOLUME[@SNAPSHOT] PATH", Short: "Copy a volume or snapshot to a new file", Args: asInUse,
-		Long: "Copy a volume or snapshot to a new file, which the node writes. PATH must lie under the\n" +
-			"pool, or in a directory that holds a backend named in the config.",
-	}
-	format := cmd.Flags().String("format", "", "the file's `FORMAT`: raw or qcow2 (default: qcow2 if PATH ends in .qcow2, else raw)")
-	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
-		name, snapshot, named := strings.Cut(args[0], "@")
-		if name == "" || named && snapshot == "" {
-			return usageError("%q names nothing; write VOLUME or VOLUME@SNAPSHOT", args[0])
-		}
-		request := api.Export{Snapshot: snapshot, Format: *format}
-		if request.Path, err = absolute(args[1]); err != nil {
-			return err
-		}
-		if request.Format == "" && strings.EqualFold(filepath.Ext(request.Path), ".qcow2") {
-			request.Format = "qcow2"
-		}
-		last, err := follow(cmd, node, http.MethodPost, client.Path("volumes", name, "export"), request)
-		if err != nil {
-			return err
-		}
-		return say(cmd, last, "Exported %s to %s", args[0], request.Path)
-	})
-	return cmd
 }

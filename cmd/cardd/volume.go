@@ -17,7 +17,7 @@ func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
 		volumeCreateCommand(), volumeListCommand(), volumeShowCommand(), volumeSetCommand(),
 		volumeResizeCommand(), volumeMoveCommand(), volumeDeleteCommand(),
-		volumeFlattenCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
+		volumeFlattenCommand(), volumeImportCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
 
 func getVolume(cmd *cobra.Command, node *client.Client, name string) (api.Volume, error) {

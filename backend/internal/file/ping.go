@@ -68,11 +68,14 @@ func (f *File) errDisplaced() error {
 // InMemory reports whether the file lies in RAM, where no call can hang.
 func (f *File) InMemory() bool { return f.inMemory }
 
-// Sync makes durable what other handles wrote to the file.
+// Sync makes durable what other handles wrote to the file, and its modification time.
 func (f *File) Sync() error {
 	if err := f.begin(0, 0, false); err != nil {
 		return err
 	}
 	defer f.use.RUnlock()
-	return f.sync()
+	if err := f.sync(); err != nil {
+		return err
+	}
+	return f.fail("flush", retry(func() error { return unix.Fsync(f.fd) }))
 }

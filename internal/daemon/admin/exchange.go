@@ -63,8 +63,7 @@ func withBody[T any](act func(*http.Request, T) (any, error)) action {
 	}
 }
 
-// stream runs a long operation and answers with a line of JSON for each step.
-// The status line waits for the first step, so that a refusal gets its own.
+// stream follows a long operation that has a JSON body.
 func stream[T any](h *handler, act func(*http.Request, T, api.Progress) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, err := readBody[T](r)
@@ -72,50 +71,57 @@ func stream[T any](h *handler, act func(*http.Request, T, api.Progress) error) h
 			writeFailure(w, err)
 			return
 		}
-		send := func(e api.Event) {
-			allowWrite(w)
-			w.Header().Set("Content-Type", "application/x-ndjson")
-			// A failed write cancels the request's context, and so the operation.
-			_ = json.NewEncoder(w).Encode(e)
-			_ = http.NewResponseController(w).Flush()
-		}
-		// The operation only stores its progress, so a slow client cannot hold it up.
-		var latest atomic.Pointer[api.Event]
-		finished := make(chan error, 1)
-		go func() {
-			finished <- act(r, body, func(done, total int64) { latest.Store(&api.Event{Done: done, Total: total}) })
-		}()
-		ticker := time.NewTicker(progressInterval)
-		defer ticker.Stop()
-		var sent *api.Event
-		for running := true; running; {
-			select {
-			case err = <-finished:
-				running = false
-			case <-ticker.C:
-				if e := latest.Load(); e != sent {
-					send(*e)
-					sent = e
-				}
+		h.follow(w, r, func(progress api.Progress) error { return act(r, body, progress) })
+	})
+}
+
+// follow runs a long operation and answers with a line of JSON for each step.
+// The status line waits for the first step, so that a refusal gets its own.
+func (h *handler) follow(w http.ResponseWriter, r *http.Request, act func(api.Progress) error) {
+	send := func(e api.Event) {
+		allowWrite(w)
+		w.Header().Set("Content-Type", "application/x-ndjson")
+		// A failed write cancels the request's context, and so the operation.
+		_ = json.NewEncoder(w).Encode(e)
+		_ = http.NewResponseController(w).Flush()
+	}
+	// The operation only stores its progress, so a slow client cannot hold it up.
+	var latest atomic.Pointer[api.Event]
+	finished := make(chan error, 1)
+	go func() {
+		finished <- act(func(done, total int64) { latest.Store(&api.Event{Done: done, Total: total}) })
+	}()
+	ticker := time.NewTicker(progressInterval)
+	defer ticker.Stop()
+	var sent *api.Event
+	var err error
+	for running := true; running; {
+		select {
+		case err = <-finished:
+			running = false
+		case <-ticker.C:
+			if e := latest.Load(); e != sent {
+				send(*e)
+				sent = e
 			}
 		}
-		h.audit(r, err)
-		var last api.Event
-		if e := latest.Load(); e != nil {
-			last = *e
-		}
-		switch {
-		case err == nil:
-			last.Finished = true
-			send(last)
-		case sent != nil:
-			last.Error = err.Error()
-			send(last)
-		default:
-			allowWrite(w)
-			writeFailure(w, err)
-		}
-	})
+	}
+	h.audit(r, err)
+	var last api.Event
+	if e := latest.Load(); e != nil {
+		last = *e
+	}
+	switch {
+	case err == nil:
+		last.Finished = true
+		send(last)
+	case sent != nil:
+		last.Error = err.Error()
+		send(last)
+	default:
+		allowWrite(w)
+		writeFailure(w, err)
+	}
 }
 
 // audit logs each request that manages the cluster.
@@ -178,6 +184,7 @@ var statusOfKind = []struct {
 	kind   error
 	status int
 }{
+	{api.ErrOnlyDownload, http.StatusUnprocessableEntity},
 	{api.ErrInvalid, http.StatusBadRequest},
 	{api.ErrNotFound, http.StatusNotFound},
 	{api.ErrConflict, http.StatusConflict},

@@ -130,6 +130,28 @@ paths:
       responses:
         "200": {$ref: '#/components/responses/Progress'}
         default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/import:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: importVolume
+      summary: Make a new volume of an image
+      requestBody:
+        description: One line of JSON as in the schema Import, then an image stream (docs/api.md) or raw_length plain bytes
+        content: {application/octet-stream: {}}
+      responses:
+        "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/download:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: downloadVolume
+      summary: Stream a volume or snapshot to the caller
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Download'}}}}
+      responses:
+        "200": {description: An image stream (docs/api.md). Only its end frame means success., content: {application/octet-stream: {}}}
+        default: {$ref: '#/components/responses/Failure'}
   /v1/volumes/{name}/hints:
     parameters:
       - {name: name, in: path, required: true, schema: {type: string}}
@@ -288,7 +310,7 @@ components:
     Failure:
       description: >-
         400 bad request, 401 no or wrong token, 404 no such thing, 409 not in this state,
-        413 too large or over quota, 503 try again
+        413 too large or over quota, 422 download it instead, 503 try again
       content: {application/json: {schema: {$ref: '#/components/schemas/Failure'}}}
     Progress:
       description: One event a line. The last has finished or error. Closing the connection cancels the work.
@@ -498,6 +520,18 @@ components:
         snapshot: {type: string}
         path: {type: string}
         format: {type: string, enum: [raw, qcow2]}
+    Import:
+      type: object
+      allOf: [{$ref: '#/components/schemas/Settings'}]
+      properties:
+        size: {$ref: '#/components/schemas/Size'}
+        read_only: {type: boolean}
+        sector_size: {type: integer}
+        raw_length: {type: integer, description: So many plain bytes follow in place of an image stream}
+    Download:
+      type: object
+      properties:
+        snapshot: {type: string}
     Recover:
       type: object
       required: [accept_loss]

@@ -40,6 +40,8 @@ func (h *handler) guardedRoutes() []route {
 		{"POST /v1/volumes/{name}/flatten", stream(h, h.flattenVolume)},
 		{"POST /v1/volumes/{name}/verify", stream(h, h.verifyVolume)},
 		{"POST /v1/volumes/{name}/export", stream(h, h.exportVolume)},
+		{"POST /v1/volumes/{name}/import", http.HandlerFunc(h.importVolume)},
+		{"POST /v1/volumes/{name}/download", http.HandlerFunc(h.downloadVolume)},
 		{"POST /v1/volumes/{name}/hints", h.call(withBody(h.hint))},
 		{"POST /v1/volumes/{name}/warm", stream(h, h.warm)},
 		{"GET /v1/volumes/{name}/snapshots", h.call(h.listSnapshots)},

@@ -15,6 +15,7 @@ type Progress func(done, total int64)
 
 // Volumes is the management of volumes. Every call is safe to repeat.
 type Volumes interface {
+	Transfers
 	List(ctx context.Context) []Volume
 	Show(ctx context.Context, name string) (Volume, error)
 	Create(ctx context.Context, request CreateVolume) (Volume, error)

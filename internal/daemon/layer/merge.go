@@ -99,6 +99,11 @@ func (s *Store) openNew(record, parent catalog.Layer, size int64, below backend.
 	if err := stall.Do(pool.Place(record), pool.Patience, func() error { return s.Pool.Create(record, parent) }); err != nil {
 		return nil, err
 	}
+	return s.openEmpty(record, below)
+}
+
+// openEmpty opens for writing a layer that no other node knows of.
+func (s *Store) openEmpty(record catalog.Layer, below backend.Disk) (*image, error) {
 	h, err := s.openHandle(record, opening{limit: openLimit})
 	if err != nil {
 		return nil, err

@@ -36,6 +36,7 @@ const (
 	opFlatten     = "flatten"
 	opMerge       = "merge"
 	opExport      = "export"
+	opDownload    = "download"
 	opHint        = "hint"
 	opWarm        = "warm"
 	opDropCache   = "drop-cache"
@@ -57,6 +58,7 @@ const (
 type call struct {
 	Op       string         `json:"op"`
 	Job      string         `json:"job,omitempty"`
+	Inbox    string         `json:"inbox,omitempty"`
 	Volume   string         `json:"volume,omitempty"`
 	Snapshot string         `json:"snapshot,omitempty"`
 	Node     string         `json:"node,omitempty"`
@@ -216,6 +218,9 @@ func (s *Service) poll(ctx context.Context, node, job string, progress api.Progr
 }
 
 func (s *Service) serve(ctx context.Context, _ string, request, reply []byte) ([]byte, error) {
+	if isPiece(request) {
+		return reply, s.servePiece(request)
+	}
 	var c call
 	if err := json.Unmarshal(request, &c); err != nil {
 		return nil, err

@@ -47,6 +47,9 @@ type Service struct {
 	discarding sync.Mutex
 	// jobs holds the progress of the long calls that run here for other nodes.
 	jobs sync.Map
+	// transfers counts imports and downloads, and inboxes has the latter by ID.
+	transfers atomic.Int32
+	inboxes   sync.Map
 }
 
 // New returns the service, and answers other nodes' calls with it.
@@ -188,7 +191,7 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 	name, snapshot, _ := strings.Cut(source, "@")
 	format, err := checkFormat(format)
 	if err == nil {
-		err = s.places.Load().allowFile(path)
+		err = s.allowExport(path)
 	}
 	var state *catalog.State
 	if err == nil {

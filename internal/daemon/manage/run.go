@@ -27,6 +27,8 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		err = s.volumes.Merge(ctx, c.Volume, c.Snapshot, progress)
 	case opExport:
 		err = s.volumes.Export(ctx, c.Volume, c.Snapshot, c.Path, c.Format, progress)
+	case opDownload:
+		err = s.volumes.Send(ctx, c.Volume, c.Snapshot, &outbox{ctx: ctx, s: s, node: c.Node, inbox: c.Inbox})
 	case opHint:
 		got.Accepted, err = s.volumes.Hint(ctx, c.Volume, c.Ranges)
 	case opWarm:

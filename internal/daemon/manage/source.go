@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/pool"
+	"github.com/cardd/cardd/internal/daemon/transfer"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
@@ -284,17 +285,16 @@ func (p preparation) recognize(found *finding, file backend.Disk, top bool) (err
 func readFormat(found *finding, file backend.Disk, guessed bool) error {
 	// A guest can write any header into a raw image, so one is never believed.
 	if unstated := found.Format == "" || guessed; unstated {
-		switch container, err := containerOf(file); {
+		switch container, err := transfer.ContainerOf(file); {
 		case err != nil:
 			return err
 		case container == "":
 		case found.Format == "":
-			return fmt.Errorf("the format of the backing file %s is not recorded, and it looks like %s; record it with `qemu-img rebase -u -F FORMAT`", found.Backend, container)
+			return transfer.ErrUnrecorded(found.Backend, container)
 		case container == catalog.Qcow2:
 			return fmt.Errorf("%s looks like a qcow2 image; give --format qcow2 or `format: qcow2`, or the format raw to serve its bytes as they are", found.Backend)
 		default:
-			return fmt.Errorf("%s looks like a %s file, which a guest cannot use as a disk; unpack it or convert it with `qemu-img convert`, "+
-				"or give --format raw or `format: raw` to serve its bytes as they are", found.Backend, container)
+			return transfer.ErrContainer(found.Backend, container)
 		}
 	}
 	switch found.Format = cmp.Or(found.Format, catalog.Raw); found.Format {
@@ -302,17 +302,9 @@ func readFormat(found *finding, file backend.Disk, guessed bool) error {
 		found.Size = file.Size()
 		return nil
 	case catalog.Qcow2:
-		header, err := backend.InspectQcow2(file)
-		if errors.Is(err, backend.ErrNotQcow2) {
-			if container, _ := containerOf(file); container != "" {
-				err = fmt.Errorf("%w, but a %s file; unpack it or convert it with `qemu-img convert`", err, container)
-			}
-		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", found.Backend, err)
-		}
+		header, err := transfer.InspectQcow2(found.Backend, file)
 		found.header, found.Size = header, header.Size
-		return nil
+		return err
 	}
 	return fmt.Errorf("%s has the format %q; convert it to raw or qcow2 with `qemu-img convert`", found.Backend, found.Format)
 }

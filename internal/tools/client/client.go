@@ -137,6 +137,10 @@ func (c *Client) Stream(ctx context.Context, method, path string, body any, prog
 		return err
 	}
 	defer answer.Close()
+	return follow(answer, progress)
+}
+
+func follow(answer io.Reader, progress func(api.Event)) error {
 	for events := json.NewDecoder(answer); ; {
 		var e api.Event
 		if err := events.Decode(&e); err != nil {
@@ -158,11 +162,15 @@ func (c *Client) send(ctx context.Context, method, path string, body any) (io.Re
 			return nil, err
 		}
 	}
-	request, err := http.NewRequestWithContext(ctx, method, c.base+path, &data)
+	return c.do(ctx, method, path, "application/json", &data)
+}
+
+func (c *Client) do(ctx context.Context, method, path, contentType string, body io.Reader) (io.ReadCloser, error) {
+	request, err := http.NewRequestWithContext(ctx, method, c.base+path, body)
 	if err != nil {
 		return nil, err
 	}
-	request.Header.Set("Content-Type", "application/json")
+	request.Header.Set("Content-Type", contentType)
 	if c.token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.token)
 	}
@@ -186,6 +194,8 @@ func (c *Client) failure(response *http.Response) error {
 	switch {
 	case response.StatusCode == http.StatusBadRequest:
 		return api.Errorf(api.ErrInvalid, "%s", failure.Error)
+	case response.StatusCode == http.StatusUnprocessableEntity:
+		return api.Errorf(api.ErrOnlyDownload, "%s", failure.Error)
 	case response.StatusCode == http.StatusUnauthorized && errors.Is(c.denied, fs.ErrPermission):
 		return fmt.Errorf("this user may not manage the node (%w); use sudo, or the user that runs cardd", c.denied)
 	}

@@ -6,23 +6,37 @@ import (
 
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/transfer"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 )
 
 // Export writes a volume, or its named snapshot, to a new file.
 func (r *Reshaper) Export(ctx context.Context, name, snapshot, path, format string, progress api.Progress) error {
-	step := func(done, total int64) error {
-		progress(done, total)
-		return ctx.Err()
-	}
+	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable) error {
+		return r.k.Layers.WriteCopy(path, format, disk, func(done, total int64) error {
+			progress(done, total)
+			return ctx.Err()
+		})
+	})
+}
+
+// Send copies a volume, or its named snapshot, to a sink.
+func (r *Reshaper) Send(ctx context.Context, name, snapshot string, to transfer.Sink) error {
+	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable) error {
+		return transfer.Send(to, transfer.Scan(disk), func(_, _ int64) error { return ctx.Err() })
+	})
+}
+
+// readWhole runs read on contents that do not change, and again if the volume's term ends meanwhile.
+func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read func(transfer.Readable) error) error {
 	if snapshot != "" {
-		return r.exportSnapshot(ctx, name, snapshot, path, format, step)
+		return r.readSnapshot(ctx, name, snapshot, read)
 	}
 	return r.repeat(ctx, name, func(s *owner.Stack) error {
 		disk, begun, running := s.Contents()
 		err := errWritten
 		if running == 0 {
-			err = r.k.Layers.WriteCopy(path, format, &stillVolume{ctx, s, disk, begun}, step)
+			err = read(&stillVolume{ctx, s, disk, begun})
 		}
 		if errors.Is(err, errWritten) {
 			return api.Errorf(api.ErrConflict, "volume %s was written during the export; take a snapshot and export %s@SNAPSHOT", name, name)
@@ -31,7 +45,7 @@ func (r *Reshaper) Export(ctx context.Context, name, snapshot, path, format stri
 	})
 }
 
-func (r *Reshaper) exportSnapshot(ctx context.Context, name, snapshot, path, format string, step func(done, total int64) error) error {
+func (r *Reshaper) readSnapshot(ctx context.Context, name, snapshot string, read func(transfer.Readable) error) error {
 	state := r.k.CatchUp(ctx).State
 	found, exists := state.Snapshot(state.Volumes[name], snapshot)
 	if !exists {
@@ -42,7 +56,7 @@ func (r *Reshaper) exportSnapshot(ctx context.Context, name, snapshot, path, for
 		return err
 	}
 	defer chain.Close()
-	return r.k.Layers.WriteCopy(path, format, chain, step)
+	return read(chain)
 }
 
 var errWritten = errors.New("the volume was written")

@@ -1,4 +1,4 @@
-package manage
+package transfer
 
 import (
 	"bytes"
@@ -29,7 +29,7 @@ func FuzzImageChecks(f *testing.F) {
 			t.Fatal(err)
 		}
 		defer file.Close()
-		if container, err := containerOf(file); err != nil || backend.CheckQcow2(file) == nil && container != "qcow2" {
+		if container, err := ContainerOf(file); err != nil || backend.CheckQcow2(file) == nil && container != "qcow2" {
 			t.Errorf("it is taken for %q, %v", container, err)
 		}
 	})

@@ -1,6 +1,11 @@
-package manage
+package transfer
 
-import "github.com/cardd/cardd/backend"
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cardd/cardd/backend"
+)
 
 // signatures are what the files of each container format hold at an offset,
 // which counts from the end if it is negative.
@@ -34,9 +39,9 @@ var signatures = []struct {
 	{"tar (or ova)", 257, "ustar"},
 }
 
-// containerOf names the image or archive format that a disk's bytes look like, or
+// ContainerOf names the image or archive format that a disk's bytes look like, or
 // is empty. A guest can write any bytes, so this is advice and never a format.
-func containerOf(d backend.Disk) (string, error) {
+func ContainerOf(d backend.Disk) (string, error) {
 	head := make([]byte, min(d.Size(), 512))
 	tail := make([]byte, len(head))
 	if err := d.Read(head, 0); err != nil {
@@ -55,4 +60,29 @@ func containerOf(d backend.Disk) (string, error) {
 		}
 	}
 	return "", nil
+}
+
+// ErrContainer tells what to do with a file that looks like a container and has no stated format.
+func ErrContainer(path, container string) error {
+	return fmt.Errorf("%s looks like a %s file, which a guest cannot use as a disk; unpack it or convert it with `qemu-img convert`, "+
+		"or give --format raw or `format: raw` to serve its bytes as they are", path, container)
+}
+
+// ErrUnrecorded is ErrContainer for a backing file.
+func ErrUnrecorded(path, container string) error {
+	return fmt.Errorf("the format of the backing file %s is not recorded, and it looks like %s; record it with `qemu-img rebase -u -F FORMAT`", path, container)
+}
+
+// InspectQcow2 is backend.InspectQcow2 with advice for another kind of container.
+func InspectQcow2(path string, file backend.Disk) (backend.ImageInfo, error) {
+	header, err := backend.InspectQcow2(file)
+	if errors.Is(err, backend.ErrNotQcow2) {
+		if container, _ := ContainerOf(file); container != "" {
+			err = fmt.Errorf("%w, but a %s file; unpack it or convert it with `qemu-img convert`", err, container)
+		}
+	}
+	if err != nil {
+		return header, fmt.Errorf("%s: %w", path, err)
+	}
+	return header, nil
 }
