@@ -117,9 +117,9 @@ func outcome(status uintptr, err error) error {
 	return fmt.Errorf("%w the command (status %#x)", errRefused, status)
 }
 
-// change sends a command until the device has no more unit attentions to refuse
+// send repeats a command until the device has no more unit attentions to refuse
 // it with. Linux repeats it for none of them, and does not pass on the reason.
-func (d ioctlDevice) change(request uintptr, argument unsafe.Pointer) (err error) {
+func (d ioctlDevice) send(request uintptr, argument unsafe.Pointer) (err error) {
 	for range attempts {
 		if err = outcome(d.ioctl(request, argument)); !errors.Is(err, errRefused) {
 			break
@@ -137,22 +137,22 @@ func unsupported(err error) error {
 }
 
 func (d ioctlDevice) register(key uint64) error {
-	return d.change(iocPRRegister, unsafe.Pointer(&prRegistration{newKey: key, flags: prIgnoreKey}))
+	return d.send(iocPRRegister, unsafe.Pointer(&prRegistration{newKey: key, flags: prIgnoreKey}))
 }
 
 func (d ioctlDevice) unregister(key uint64) error {
-	return d.change(iocPRRegister, unsafe.Pointer(&prRegistration{oldKey: key}))
+	return d.send(iocPRRegister, unsafe.Pointer(&prRegistration{oldKey: key}))
 }
 
 func (d ioctlDevice) reserve(key uint64, kind reservationKind) error {
-	return d.change(iocPRReserve, unsafe.Pointer(&prReservation{key: key, kind: kind}))
+	return d.send(iocPRReserve, unsafe.Pointer(&prReservation{key: key, kind: kind}))
 }
 
 func (d ioctlDevice) preempt(key, victim uint64, kind reservationKind) error {
 	request := unsafe.Pointer(&prPreempt{oldKey: key, newKey: victim, kind: kind})
-	err := d.change(iocPRPreemptAbort, request)
+	err := d.send(iocPRPreemptAbort, request)
 	if errors.Is(err, errRefused) || errors.Is(err, errNoReservations) {
-		return d.change(iocPRPreempt, request)
+		return d.send(iocPRPreempt, request)
 	}
 	return err
 }
@@ -160,16 +160,17 @@ func (d ioctlDevice) preempt(key, victim uint64, kind reservationKind) error {
 // holder asks the block layer, or where that is too old or fails, the device itself.
 func (d ioctlDevice) holder() (holding, error) {
 	var held prReadReservation
-	if outcome(d.ioctl(iocPRReadReservation, unsafe.Pointer(&held))) == nil {
+	first := d.send(iocPRReadReservation, unsafe.Pointer(&held))
+	if first == nil {
 		return holding{held.key, held.kind}, nil
 	}
 	if namespace, err := d.ioctl(iocNVMeID, nil); err == nil {
 		held, _, err := d.nvmeReport(uint32(namespace))
-		return held, err
+		return held, verdict(first, err)
 	}
 	reply, err := d.scsiReserveIn(scsiReadReservation)
 	if err != nil {
-		return holding{}, err
+		return holding{}, verdict(first, err)
 	}
 	return parseSCSIReservation(reply)
 }
@@ -181,7 +182,8 @@ func (d ioctlDevice) keys() ([]uint64, error) {
 	pin.Pin(&keys[0])
 	defer pin.Unpin()
 	list := prReadKeys{count: maxKeys, keys: uint64(uintptr(unsafe.Pointer(&keys[0])))}
-	if outcome(d.ioctl(iocPRReadKeys, unsafe.Pointer(&list))) == nil {
+	first := d.send(iocPRReadKeys, unsafe.Pointer(&list))
+	if first == nil {
 		if list.count > maxKeys {
 			return nil, errTooManyKeys
 		}
@@ -189,13 +191,27 @@ func (d ioctlDevice) keys() ([]uint64, error) {
 	}
 	if namespace, err := d.ioctl(iocNVMeID, nil); err == nil {
 		_, keys, err := d.nvmeReport(uint32(namespace))
-		return keys, err
+		return keys, verdict(first, err)
 	}
 	reply, err := d.scsiReserveIn(scsiReadKeys)
 	if err != nil {
-		return nil, err
+		return nil, verdict(first, err)
 	}
 	return parseSCSIKeys(reply)
+}
+
+// verdict chooses between the error of the block layer and that of asking directly.
+// If the second never reached the device, it must not make the first look lasting.
+func verdict(block, direct error) error {
+	switch {
+	case denied(block) || errors.Is(block, errNoReservations):
+		return direct
+	case denied(direct):
+		return fmt.Errorf("%w; if this lasts, grant CAP_SYS_RAWIO for SCSI or CAP_SYS_ADMIN for NVMe, so that cardd can ask why", block)
+	case errors.Is(direct, unix.ENOTTY) || errors.Is(direct, unix.EINVAL) || errors.Is(direct, unix.EOPNOTSUPP):
+		return block
+	}
+	return direct
 }
 
 // scsiReserveIn sends PERSISTENT RESERVE IN.

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 func TestNVMeReportNamesTheHolderAndTheKeys(t *testing.T) {
@@ -41,6 +43,23 @@ func TestOnlyAnUnknownCommandMeansNoReservations(t *testing.T) {
 	} {
 		if lacksCommand(&sense) != want {
 			t.Errorf("the sense %x is misjudged", sense)
+		}
+	}
+}
+
+func TestFailedFallbackDoesNotHideAPassingFailure(t *testing.T) {
+	oldKernel := unsupported(unix.ENOTTY)
+	for _, c := range []struct{ block, direct, want error }{
+		{errRefused, unix.EPERM, errRefused},
+		{errRefused, oldKernel, errRefused},
+		{errRefused, errNoReservations, errNoReservations},
+		{errRefused, nil, nil},
+		{oldKernel, unix.EPERM, unix.EPERM},
+		{oldKernel, errRefused, errRefused},
+	} {
+		err := verdict(c.block, c.direct)
+		if !errors.Is(err, c.want) || errors.Is(err, errRefused) && (denied(err) || errors.Is(err, errNoReservations)) {
+			t.Errorf("%v and then %v became %v", c.block, c.direct, err)
 		}
 	}
 }
