@@ -44,10 +44,11 @@ func spaceOf(t *testing.T, path string) int64 {
 	return stat.Blocks * 512
 }
 
+// awaitLayerFiles does not take a file that is still being created for a layer.
 func awaitLayerFiles(t *testing.T, c *rig.Cluster, want int) {
 	t.Helper()
 	testenv.Eventually(t, func() error {
-		if files := layerFiles(c); len(files) != want {
+		if files := layerFiles(c); len(files) != want || want > 0 && strings.HasSuffix(files[0], ".tmp") {
 			return fmt.Errorf("the pool has %v, want %d files", files, want)
 		}
 		return nil
@@ -214,7 +215,7 @@ func TestABadImportLeavesNothing(t *testing.T) {
 	rig.Must(t, errors.Join(stream.Finish(nil), u.Close()))
 	u.expect(t, "named taken exists")
 	awaitLayerFiles(t, c, 2) // the clone took a snapshot
-	u = beginUpload(t, n, "new", `{"raw_length": 4096}`)
+	beginUpload(t, n, "new", `{"raw_length": 4096}`)
 	awaitLayerFiles(t, c, 3)
 	n.Kill()
 	n.Start()

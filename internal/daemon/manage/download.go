@@ -1,6 +1,7 @@
 package manage
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -31,7 +32,7 @@ func (s *Service) Download(ctx context.Context, name, snapshot string, w io.Writ
 	if in.close(); !stream.Begun() {
 		return err
 	}
-	return errors.Join(err, stream.Finish(err))
+	return cmp.Or(err, stream.Finish(err))
 }
 
 // allowExport checks the path of a file that the node is to write.

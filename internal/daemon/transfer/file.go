@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 
 	"github.com/cardd/cardd/backend"
@@ -29,7 +30,7 @@ func WriteFile(path, format string, from Source, step Step) error {
 	defer discard()
 	draft.Size = from.Size()
 	if err := files.Create(draft, catalog.Layer{}); err != nil {
-		return err
+		return fmt.Errorf("cannot write %s: %w", path, err)
 	}
 	out, err := files.Open(draft, backend.Options{})
 	if err != nil {
