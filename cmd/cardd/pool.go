@@ -23,5 +23,5 @@ func poolCommand() *cobra.Command {
 			}
 			return say(cmd, pool, "%s is pool %s of this cluster.", pool.Path, pool.ID)
 		}),
-	})
+	}, poolAdoptCommand(), poolExtractCommand())
 }

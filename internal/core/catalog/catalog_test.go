@@ -51,7 +51,7 @@ func TestChangeReproducesTheView(t *testing.T) {
 			if _, again := next.Apply(change); again {
 				t.Fatal("the change applied twice")
 			}
-			tx.Revision++
+			tx.Revision, tx.Edition = tx.Revision+1, next.Edition
 			if !bytes.Equal(encoded(t, next), encoded(t, tx.State)) || !bytes.Equal(encoded(t, state), before) {
 				t.Fatalf("view %+v, applied %+v, base %+v", tx.State, next, state)
 			}

@@ -12,6 +12,9 @@ func (s *State) Pools() map[string]string {
 	return pools
 }
 
+// PoolsDigest changes whenever Pools does.
+func (s *State) PoolsDigest() string { return string(s.Blobs[poolsKey]) }
+
 // PutPool adds a pool, or gives it a new path.
 func (t *Tx) PutPool(id, path string) {
 	pools := t.Pools()

@@ -23,6 +23,8 @@ type State struct {
 	// Blobs holds small records that other packages encode, under keys such as
 	// "profile/LAYER" and "journal/VOLUME-ID".
 	Blobs map[string][]byte `json:"blobs"`
+
+	Edition Edition `json:"edition,omitzero"`
 }
 
 // Upgraded reports whether every node reads format 2. Until then no record may
@@ -87,6 +89,9 @@ type Rest struct {
 	// Modified is the fingerprint of a file: its size and modification time.
 	Modified string `json:"modified,omitempty"`
 }
+
+// DeclaredKeys begins those keys of Volume.Declared that are no node's name.
+const DeclaredKeys = "keys/"
 
 // Volume is a chain of layers, served as one LUN.
 type Volume struct {

@@ -57,6 +57,7 @@ func (s *State) Apply(c *Change) (*State, bool) {
 	}
 	next := *s
 	next.Revision++
+	next.Edition = s.editionAfter(c)
 	next.Format = max(s.Format, c.Format)
 	if c.ClusterID != "" {
 		next.ClusterID = c.ClusterID

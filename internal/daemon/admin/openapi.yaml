@@ -205,6 +205,13 @@ paths:
       responses:
         "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Pool'}}}}
         default: {$ref: '#/components/responses/Failure'}
+  /v1/pool/adopt:
+    post:
+      operationId: adoptPool
+      summary: Take over this node's pool, with every volume and snapshot that it describes
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Adoption'}}}}
+        default: {$ref: '#/components/responses/Failure'}
   /v1/cache/drop:
     post:
       operationId: dropCache
@@ -469,6 +476,14 @@ components:
         no_allow: {type: boolean, description: A clone does not inherit its source's allow list}
         no_chap: {type: boolean, description: A clone does not inherit its source's CHAP credentials}
         take_over: {type: boolean, description: Accept a backend that another cluster has claimed}
+    Adoption:
+      type: object
+      properties:
+        pool: {$ref: '#/components/schemas/Pool'}
+        volumes: {type: array, items: {type: string}, description: Entered or brought up to date}
+        need_secret: {type: array, items: {type: string}, description: Closed until they get a new CHAP secret}
+        may_lack_writes: {type: array, items: {type: string}, description: They lack what was only in a journal}
+        warnings: {type: array, items: {type: string}}
     Pool:
       type: object
       properties:

@@ -48,6 +48,7 @@ func (h *handler) guardedRoutes() []route {
 		{"POST /v1/volumes/{name}/snapshots", h.callWithin(drainTimeout, withBody(h.createSnapshot))},
 		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", stream(h, h.deleteSnapshot)},
 		{"POST /v1/pool/accept", h.call(h.acceptPool)},
+		{"POST /v1/pool/adopt", h.callWithin(drainTimeout, h.adoptPool)},
 		{"POST /v1/cache/drop", h.call(withBody(h.dropCache))},
 		{"POST /v1/nodes/{name}/drain", h.callWithin(drainTimeout, withBody(h.drainNode))},
 		{"DELETE /v1/nodes/{name}", h.call(h.removeNode)},

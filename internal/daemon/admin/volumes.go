@@ -131,6 +131,8 @@ func (h *handler) verifyVolume(r *http.Request, _ struct{}, progress api.Progres
 
 func (h *handler) acceptPool(r *http.Request) (any, error) { return h.Volumes.AcceptPool(r.Context()) }
 
+func (h *handler) adoptPool(r *http.Request) (any, error) { return h.Volumes.AdoptPool(r.Context()) }
+
 func (h *handler) exportVolume(r *http.Request, body api.Export, progress api.Progress) error {
 	if body.Path == "" {
 		return missing("path")

@@ -31,6 +31,8 @@ type Volumes interface {
 	Verify(ctx context.Context, name string, progress Progress) error
 	// AcceptPool makes whatever is at the node's `pool` a pool of the cluster.
 	AcceptPool(ctx context.Context) (Pool, error)
+	// AdoptPool is AcceptPool that also takes every volume that the pool describes.
+	AdoptPool(ctx context.Context) (Adoption, error)
 	// Recover brings a volume online although its journal is lost, or a layer was replaced.
 	Recover(ctx context.Context, name string) error
 	Snapshot(ctx context.Context, volume, name string) (Snapshot, error)

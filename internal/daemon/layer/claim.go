@@ -46,6 +46,14 @@ func (s *Store) objection(c pool.Claim, location, known string) error {
 // CheckUnclaimed fails if a layer that is to enter the catalog is known as
 // another cluster's, or as one that holds old data. File is nil if it is missing.
 func (s *Store) CheckUnclaimed(record catalog.Layer, file backend.Disk) error {
+	err := s.checkClaim(record, file)
+	if err == nil && !record.Sealed {
+		err = s.checkUncovered(record)
+	}
+	return err
+}
+
+func (s *Store) checkClaim(record catalog.Layer, file backend.Disk) error {
 	c, err := s.Dir.ReadClaim(record.Backend)
 	if err != nil {
 		return api.Errorf(ErrClaimed, "cannot tell whose %s is: %w", record.Backend, err)
@@ -79,14 +87,24 @@ func (s *Store) Newer(record catalog.Layer, volumeID string) ([]catalog.Layer, e
 		if pool.Gone(located.Backend) && volumeID != "" {
 			c.VolumeID = volumeID
 		} else if c.Stamp.Cover == "" || c.Stamp.Cover == record.Stamp.Cover {
-			return nil, nil
+			return nil, s.checkNewest(record, volumeID)
 		}
 		if top, found := s.Dir.Newest(c, located.Backend); found {
 			return []catalog.Layer{top}, nil
 		}
-		_, err = s.Dir.Check() // it may only be out of sight
-		return nil, err
+		if _, err = s.Dir.Check(); err != nil { // it may only be out of sight
+			return nil, err
+		}
+		return nil, s.checkNewest(record, volumeID)
 	}, nil)
+}
+
+// checkNewest keeps a volume that is in no catalog from being recovered on its old data.
+func (s *Store) checkNewest(record catalog.Layer, volumeID string) error {
+	if volumeID != "" {
+		return nil
+	}
+	return s.checkUncovered(record)
 }
 
 // TakeOver voids the claims on a chain that is about to enter the catalog. Those

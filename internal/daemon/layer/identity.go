@@ -152,7 +152,7 @@ func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64
 			record.Pool, record.Name = "", ""
 		}
 	}
-	fingerprint, err := s.fingerprintOf(record, location, file)
+	fingerprint, err := fingerprintOf(record, location, file)
 	if err == nil && !record.Merging {
 		err = s.compare(record, location, file, fingerprint)
 	}
@@ -164,7 +164,7 @@ func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64
 }
 
 // fingerprintOf leaves out what a sealed device or export has grown by.
-func (s *Store) fingerprintOf(record catalog.Layer, location string, file backend.Disk) (string, error) {
+func fingerprintOf(record catalog.Layer, location string, file backend.Disk) (string, error) {
 	if !record.Sealed && !pool.IsFile(location) {
 		return "", nil
 	}

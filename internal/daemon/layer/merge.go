@@ -41,7 +41,7 @@ func (c *Chain) Rebase(parent catalog.Layer) error {
 
 // Draft is a merged layer that has not taken the place of the original yet.
 type Draft struct {
-	pool            pool.Pool
+	store           *Store
 	layer, replaces catalog.Layer
 	// Discard removes what is left of the draft. It follows Replace too.
 	Discard func()
@@ -49,7 +49,8 @@ type Draft struct {
 
 // Replace durably puts the draft in the original's place.
 func (d *Draft) Replace() error {
-	return stall.Do(pool.Place(d.replaces), pool.Patience, func() error { return d.pool.Replace(d.replaces, d.layer) })
+	d.store.Describe() // so that it takes either file
+	return stall.Do(pool.Place(d.replaces), pool.Patience, func() error { return d.store.Pool.Replace(d.replaces, d.layer) })
 }
 
 // WriteMerged drafts a layer of a volume that reads as the sealed layer chain[0]
@@ -64,7 +65,7 @@ func (s *Store) WriteMerged(volume string, chain []catalog.Layer, step func(done
 		discard()
 		return nil, err
 	}
-	return &Draft{pool: s.Pool, layer: draft, replaces: child, Discard: discard}, nil
+	return &Draft{store: s, layer: draft, replaces: child, Discard: discard}, nil
 }
 
 func (s *Store) merge(draft catalog.Layer, chain []catalog.Layer, step func(done, total int64) error) (err error) {

@@ -27,7 +27,7 @@ func (s *Store) Faults() (faults []error) {
 	if fault := s.spoilt.Load(); fault != nil && *fault != nil {
 		faults = append(faults, *fault)
 	}
-	return faults
+	return append(faults, s.descriptionFaults()...)
 }
 
 func (s *Store) findSpoilt() error {

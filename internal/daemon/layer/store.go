@@ -51,6 +51,8 @@ type Store struct {
 	spoilt atomic.Pointer[error]
 	// copies holds the IDs of sealed layers that turned out to have been copied.
 	copies sync.Map
+
+	describer describer
 }
 
 // shared is an image with its users counted. It holds its parent open.

@@ -16,6 +16,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/description"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
@@ -176,11 +177,14 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 	}
 	if exists && !record.ReadOnly {
 		last, known := record.Declared[s.name]
-		if !known || last == digest(volume) || int64(volume.Size) <= record.Size {
+		if !known || last == digest(volume) || strings.HasPrefix(last, description.RedactedPrefix) || int64(volume.Size) <= record.Size {
 			return nil, nil
 		}
 		_, err := s.atOwner(ctx, call{Op: opResize, Volume: volume.Name, Size: int64(volume.Size)}, nil)
 		return nil, err
+	}
+	if !exists && s.layers.Awaited(volume.Name) {
+		return nil, api.Errorf(api.ErrUnavailable, "it is being adopted; if that was cut short, run `cardd pool adopt` again")
 	}
 	place := filepath.Dir(volume.Backend)
 	if err := hung[place]; err != nil {

@@ -13,15 +13,12 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 )
 
-// keysPrefix cannot begin a node's name.
-const keysPrefix = "keys/"
-
 // noteSettings applies the keys that a node's config has changed since it last
 // declared the volume. The other settings stay as commands left them.
 func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (changed bool) {
 	now, keys := digest(volume), keyDigests(volume.Settings)
 	last, known := record.Declared[node]
-	if _, itemized := record.Declared[keysPrefix+now]; last == now && itemized {
+	if _, itemized := record.Declared[catalog.DeclaredKeys+now]; last == now && itemized {
 		return false
 	}
 	var edited func(key string) bool
@@ -38,12 +35,12 @@ func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (chan
 			to.Field(i).Set(from.Field(i))
 		}
 	}
-	declared := map[string]string{node: now, keysPrefix + now: encodeKeys(keys)}
+	declared := map[string]string{node: now, catalog.DeclaredKeys + now: encodeKeys(keys)}
 	for name, other := range record.Declared {
-		if name != node && !strings.HasPrefix(name, keysPrefix) {
+		if name != node && !strings.HasPrefix(name, catalog.DeclaredKeys) {
 			declared[name] = other
-			if itemized, exists := record.Declared[keysPrefix+other]; exists {
-				declared[keysPrefix+other] = itemized
+			if itemized, exists := record.Declared[catalog.DeclaredKeys+other]; exists {
+				declared[catalog.DeclaredKeys+other] = itemized
 			}
 		}
 	}
@@ -53,7 +50,7 @@ func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (chan
 
 func statedBefore(record catalog.Volume, whole, key, value string) bool {
 	for name, stated := range record.Declared {
-		if stated == whole || strings.HasPrefix(name, keysPrefix) && decodeKeys(stated)[key] == value {
+		if stated == whole || strings.HasPrefix(name, catalog.DeclaredKeys) && decodeKeys(stated)[key] == value {
 			return true
 		}
 	}
@@ -64,7 +61,7 @@ func statedBefore(record catalog.Volume, whole, key, value string) bool {
 // release kept only that digest, so its keys are sought among the values that the
 // config and the volume have now.
 func lastKeys(record catalog.Volume, last string, volume conf.Volume) (map[string]string, bool) {
-	if itemized, exists := record.Declared[keysPrefix+last]; exists || last == "" {
+	if itemized, exists := record.Declared[catalog.DeclaredKeys+last]; exists || last == "" {
 		return decodeKeys(itemized), exists
 	}
 	guesses := []conf.Settings{{}}

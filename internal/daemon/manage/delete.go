@@ -19,14 +19,8 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	reports, failures := s.reports(ctx, name)
-	if len(failures) > 0 {
-		return fmt.Errorf("cannot tell whether volume %s is attached: %w", name, errors.Join(failures...))
-	}
-	for _, report := range reports {
-		for _, session := range report[name].Sessions {
-			return api.Errorf(api.ErrConflict, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
-		}
+	if err := s.checkDetached(ctx, name); err != nil {
+		return err
 	}
 	if err := errors.Join(checkNoClones(state, name), s.completeUsersFile(ctx, state, record)); err != nil {
 		return err
@@ -49,6 +43,19 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 		_ = s.layers.Release(origin) // `--take-over` gets past it
 	}
 	return Classify(s.bank.DropJournal(ctx, record.ID))
+}
+
+func (s *Service) checkDetached(ctx context.Context, name string) error {
+	reports, failures := s.reports(ctx, name)
+	if len(failures) > 0 {
+		return fmt.Errorf("cannot tell whether volume %s is attached: %w", name, errors.Join(failures...))
+	}
+	for _, report := range reports {
+		for _, session := range report[name].Sessions {
+			return api.Errorf(api.ErrConflict, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
+		}
+	}
+	return nil
 }
 
 // completeUsersFile gives a backend that outlives its volume every acknowledged write.
@@ -111,6 +118,7 @@ func (s *Service) discard(ctx context.Context, unused []catalog.Layer) (err erro
 	if err != nil {
 		return err
 	}
+	s.layers.Describe() // so that the pool names none of them
 	doomed := map[string]bool{}
 	for _, record := range state.Unused() {
 		doomed[record.ID] = true
@@ -121,7 +129,7 @@ func (s *Service) discard(ctx context.Context, unused []catalog.Layer) (err erro
 			continue
 		}
 		_, reachable := state.Nodes[record.DiskNode]
-		if !sharesFile(state, record, doomed) && (reachable || record.DiskNode == "") {
+		if !sharesFile(state, record, doomed) && !s.layers.Inherited(record) && (reachable || record.DiskNode == "") {
 			if err = s.removeFile(ctx, record); err != nil {
 				break // the next would most likely wait as long
 			}

@@ -64,10 +64,15 @@ func New(c *conf.Config, members *cluster.Cluster, volumes *volume.Manager, laye
 	return s
 }
 
+// update changes the catalog, and then the pool's description.
 func (s *Service) update(ctx context.Context, change func(*catalog.Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, catalogTimeout)
 	defer cancel()
-	return Classify(s.cluster.Update(ctx, change))
+	err := s.cluster.Update(ctx, change)
+	if err == nil {
+		s.layers.Describe()
+	}
+	return Classify(err)
 }
 
 // state is the catalog with every change that any node has finished.
@@ -110,7 +115,7 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 		if err != nil {
 			return err
 		}
-		settings := &record.Settings
+		settings, was := &record.Settings, record.Settings.CHAP
 		settings.Allow = slices.Clone(settings.Allow)
 		if settings.CHAP != nil {
 			settings.CHAP = new(*settings.CHAP)
@@ -118,13 +123,25 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 		if err := change(settings); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
-		if err := settings.Validate(); err != nil {
+		if err := checkSettings(*settings, was); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
 		tx.PutVolume(record)
 		return nil
 	})
 	return s.settled(ctx, name, err)
+}
+
+// checkSettings lets a volume that has lost its secret change in all else, and stay closed.
+func checkSettings(settings conf.Settings, was *conf.CHAP) error {
+	switch {
+	case !was.Closed():
+	case settings.CHAP == nil:
+		return errors.New("the volume was adopted without its CHAP secret, and stays closed until it gets a new one; give that first, with --chap-secret-file")
+	case *settings.CHAP == *was:
+		settings.CHAP = nil
+	}
+	return settings.Validate()
 }
 
 // settled ends a change: it gives the volume a moment to act on it, and describes it.

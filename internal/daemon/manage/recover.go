@@ -23,6 +23,12 @@ func (s *Service) Recover(ctx context.Context, name string) error {
 			return s.reclaim(ctx, volume)
 		}
 	}
+	if err == nil {
+		err = s.adoptOne(ctx, record)
+	}
+	if err == nil {
+		state, record, err = s.find(ctx, name)
+	}
 	if err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ func (s *Service) Snapshot(ctx context.Context, volume, name string) (api.Snapsh
 	if err != nil {
 		return api.Snapshot{}, err
 	}
+	s.layers.Describe() // its owner has, unless it failed to open the new top
 	snapshot, err := snapshotIn(state, record, name)
 	return describeSnapshot(snapshot), err
 }

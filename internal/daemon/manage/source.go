@@ -70,12 +70,17 @@ func (p preparation) prepare() (layers []catalog.Layer, err error) {
 	switch {
 	case err == nil:
 		return layers, nil
+	case errors.Is(err, layer.ErrCovered) && p.Declared:
+		return nil, api.Errorf(api.ErrUnavailable, "%w", err)
+	case errors.Is(err, layer.ErrCovered):
+		return nil, api.Errorf(api.ErrConflict, "%w", err)
 	case errors.Is(err, layer.ErrClaimed) && p.Declared:
 		// Not a conflict, so that the node keeps running and can take the command.
-		return nil, api.Errorf(api.ErrUnavailable, "%w; if no other cluster uses it, get the volume back with `cardd volume recover %s --accept-loss`", err, p.Volume)
+		return nil, api.Errorf(api.ErrUnavailable, "%w; if no other cluster uses it, get every volume back with `cardd pool adopt`, "+
+			"or only this one's data with `cardd volume recover %s --accept-loss`", err, p.Volume)
 	case errors.Is(err, layer.ErrClaimed):
 		return nil, api.Errorf(api.ErrConflict, "%w; if no other cluster uses it, name its newest layer and add --take-over", err)
-	case errors.Is(err, backend.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, api.ErrConflict):
+	case errors.Is(err, backend.ErrUnavailable), errors.Is(err, api.ErrUnavailable), errors.Is(err, backend.ErrFenced), errors.Is(err, api.ErrConflict):
 		return nil, err
 	case errors.Is(err, backend.ErrNoSpace), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EIO):
 		err = api.Errorf(fault.ErrMissing, "%w", err)

@@ -58,12 +58,13 @@ func (t *tender) round(ctx context.Context, sweep bool) error {
 	if err == nil {
 		err = t.followPool(ctx, mount, false)
 	}
+	t.layers.Describe()
 	if t.cluster.State().Upgraded() {
 		err = errors.Join(err, t.volumes.Identify(), t.stampSealed(ctx))
 	}
 	err = errors.Join(err, t.collectAbandoned(ctx), t.layers.Dir.CollectOrphans(func() (*catalog.State, error) { return t.state(ctx) }))
 	if sweep {
-		err = errors.Join(err, t.layers.Dir.SweepLitter(t.places.Load().Dirs))
+		err = errors.Join(err, t.layers.Dir.SweepLitter(t.places.Load().Dirs), t.layers.DropOldDescriptions())
 	}
 	return err
 }

@@ -126,6 +126,7 @@ func (n *Node) assemble(portal string) (err error) {
 	}
 	peers := n.cluster.Peers()
 	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
+	n.layers.DescribeWith(n.cluster.Sync)
 	n.layers.Dir.SetPath(c.Pool)
 	n.layers.Dir.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
 	n.bank, err = replication.New(replication.Config{

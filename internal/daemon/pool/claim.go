@@ -127,7 +127,7 @@ func (w Whose) selects(own bool) bool {
 func (d *Directory) DropClaim(location string, selected Whose) error {
 	for _, path := range d.claimPaths(location) {
 		var found Claim
-		if err := readNote(path, &found); Absent(err) || err == nil && !selected.selects(found.Cluster == d.state().ClusterID) {
+		if err := readNote(path, &found); Absent(err) || err == nil && !selected.selects(d.ours(found)) {
 			continue
 		}
 		if err := os.Remove(path); err != nil && !Absent(err) {
@@ -137,10 +137,16 @@ func (d *Directory) DropClaim(location string, selected Whose) error {
 	return nil
 }
 
+// ours reports whether a claim is this cluster's, or has passed to it by an adoption.
+func (d *Directory) ours(c Claim) bool {
+	state := d.state()
+	return c.Cluster == state.ClusterID || slices.Contains(state.Former(), c.Cluster)
+}
+
 // Foreign reports whether a claim is that of another cluster that may be alive.
 func (d *Directory) Foreign(c Claim) bool {
 	cluster := d.state().ClusterID
-	if c.Cluster == "" || c.Cluster == cluster {
+	if c.Cluster == "" || d.ours(c) {
 		return false
 	}
 	dir := d.Path()

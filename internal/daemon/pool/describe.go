@@ -15,6 +15,9 @@ const (
 	descriptionSuffix = ".volumes"
 )
 
+// ErrNone is the error of Descriptions on a node that has no pool.
+var ErrNone = errors.New("there is no pool")
+
 func descriptionPath(dir, node string) string {
 	return filepath.Join(dir, notesDir, node+descriptionSuffix)
 }
@@ -35,7 +38,20 @@ func (d *Directory) Describe(description []byte) error {
 }
 
 // Descriptions implements Pool.
-func (d *Directory) Descriptions() ([][]byte, error) { return descriptionsIn(d.Path()) }
+func (d *Directory) Descriptions() ([][]byte, error) {
+	if d.Path() == "" {
+		return nil, ErrNone
+	}
+	return descriptionsIn(d.Path())
+}
+
+// CheckNow is Check for a caller that has a deadline of its own.
+func (d *Directory) CheckNow() (Mount, error) {
+	if d.Path() == "" {
+		return Mount{}, nil
+	}
+	return d.check(d.Path())
+}
 
 // DropDescriptions implements Pool.
 func (d *Directory) DropDescriptions(obsolete func(description []byte) bool) error {
@@ -43,8 +59,9 @@ func (d *Directory) DropDescriptions(obsolete func(description []byte) bool) err
 	if _, err := d.check(dir); err != nil {
 		return err
 	}
-	return eachDescription(dir, func(node string, description []byte) error {
-		if _, present := d.state().Nodes[node]; present || node == d.node || !obsolete(description) {
+	former := func(node string) bool { return node != d.node && d.state().Nodes[node].Name == "" }
+	return eachDescription(dir, former, func(node string, description []byte) error {
+		if !obsolete(description) {
 			return nil
 		}
 		if err := os.Remove(descriptionPath(dir, node)); !Absent(err) {
@@ -55,24 +72,21 @@ func (d *Directory) DropDescriptions(obsolete func(description []byte) bool) err
 }
 
 func descriptionsIn(dir string) (all [][]byte, err error) {
-	err = eachDescription(dir, func(_ string, description []byte) error {
+	err = eachDescription(dir, func(string) bool { return true }, func(_ string, description []byte) error {
 		all = append(all, description)
 		return nil
 	})
 	return all, err
 }
 
-func eachDescription(dir string, visit func(node string, description []byte) error) error {
-	if dir == "" {
-		return nil
-	}
+func eachDescription(dir string, wanted func(node string) bool, visit func(node string, description []byte) error) error {
 	entries, err := os.ReadDir(filepath.Join(dir, notesDir))
 	if Absent(err) {
 		return nil
 	}
 	for _, entry := range entries {
 		node, isCopy := strings.CutSuffix(entry.Name(), descriptionSuffix)
-		if !isCopy {
+		if !isCopy || !wanted(node) {
 			continue
 		}
 		description, failure := readWhole(descriptionPath(dir, node), MaxDescription)

@@ -75,7 +75,7 @@ func (d *Directory) check(dir string) (Mount, error) {
 		err = fmt.Errorf("cannot be read: %w; check its mount", err)
 	case found.Pool != "" && found.Cluster != state.ClusterID:
 		err = fmt.Errorf("belongs to cluster %s, and this is cluster %s; give each cluster a pool of its own, or if that one is gone for good, "+
-			"as after the loss of its data_dir, run `cardd pool accept`", found.Cluster, state.ClusterID)
+			"as after the loss of its data_dir, take the pool with its volumes by `cardd pool adopt`, or without them by `cardd pool accept`", found.Cluster, state.ClusterID)
 	case pools[found.Pool] != "":
 		pool := Mount{ID: found.Pool, Dir: dir, Home: readHome(dir)}
 		if dir == d.Path() && d.isCopy(state, pool) {

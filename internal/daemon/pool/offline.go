@@ -61,3 +61,18 @@ func (offlineDirectory) Close() error { return nil }
 func OpenOutside(layer catalog.Layer) (backend.Disk, error) {
 	return backend.Open(layer.Backend, backend.Options{ReadOnly: true, Frozen: true})
 }
+
+// Covered reports whether the claim on a described top knows of a newer layer, and names that.
+func Covered(from Reader, top catalog.Layer) (newer string, covered bool) {
+	var d Directory
+	if dir, ok := from.(offlineDirectory); ok {
+		d.SetPath(dir.dir)
+		top = dir.locate(top)
+	}
+	c, _ := d.ReadClaim(top.Backend) // a damaged one says nothing
+	if c.Stamp.Cover == "" || c.Stamp.Cover == top.Stamp.Cover {
+		return "", false
+	}
+	newest, _ := d.Newest(c, top.Backend)
+	return cmp.Or(newest.Backend, "a layer that is not found"), true
+}

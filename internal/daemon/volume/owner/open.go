@@ -25,6 +25,9 @@ func (v *Volume) open(a ownership.Open) (s *Stack, err error) {
 		s.Chain, err = k.Layers.OpenSealed(k.Cache, a.Layers, record.Size, tuned.cache)
 		return s, err
 	}
+	if err := k.Layers.Admit(*record, a.Layers[0]); err != nil {
+		return s, err
+	}
 	s.writer = layer.Writer{
 		Term: record.Term, Fence: !sabotage.NoFence, FenceKey: a.FenceKey, FormerKey: a.FormerKey,
 		Arm: func() (func(), error) { return k.Cluster.ArmFor(s.Epoch) },

@@ -81,6 +81,7 @@ func (s *Stack) adjust() {
 		}
 	}
 	if record.Size > s.Chain.Size() {
+		s.Volume.k.Layers.Describe()
 		s.Chain.SetSize(record.Size)
 		s.Unit.Resized()
 	}

@@ -1,6 +1,8 @@
 package route
 
 import (
+	"cmp"
+	"crypto/rand"
 	"errors"
 	"maps"
 	"slices"
@@ -13,6 +15,9 @@ import (
 )
 
 var errStarting = errors.New("the node is starting")
+
+// unguessable stands in for a lost secret, so that no way to the volume takes an empty one.
+var unguessable = rand.Text()
 
 // volumeName is the inverse of api.TargetName, or "".
 func volumeName(target string) string {
@@ -41,6 +46,9 @@ func (router *Router) Lookup(name string) (target.Target, error) {
 	case u == nil:
 		return target.Target{}, target.ErrNoTarget
 	}
+	if u.Record().Settings.CHAP.Closed() {
+		return u.target(), api.ErrNoSecret(u.Name)
+	}
 	return u.target(), u.refusal()
 }
 
@@ -63,7 +71,7 @@ func (u *unit) target() target.Target {
 	settings := u.Record().Settings
 	t := target.Target{Name: api.TargetName(u.Name), Unit: u, Allow: settings.Allow}
 	if chap := settings.CHAP; chap != nil {
-		t.CHAP = &target.Credentials{User: chap.User, Secret: chap.Secret}
+		t.CHAP = &target.Credentials{User: chap.User, Secret: cmp.Or(chap.Secret, unguessable)}
 		if chap.MutualUser != "" {
 			t.MutualCHAP = &target.Credentials{User: chap.MutualUser, Secret: chap.MutualSecret}
 		}

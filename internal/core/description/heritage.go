@@ -1,0 +1,188 @@
+package description
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+)
+
+// Heritage has the volumes that a catalog has yet to adopt, by the generation
+// that described them, latest first. Each new description repeats them, so a
+// catalog that is new or behind costs the pool none.
+type Heritage []Part
+
+// OfHistory reports whether a catalog is the one that d describes, or comes from it.
+func (d *Description) OfHistory(state *catalog.State) bool {
+	return d.Own.Cluster == state.ClusterID && state.Edition.Follows(d.Own.Edition, d.Own.Change)
+}
+
+// Inherit says how a current catalog goes on from the pool's newest description, which may be nil.
+func Inherit(state *catalog.State, d *Description) (generation uint64, h Heritage) {
+	switch {
+	case d == nil:
+		return 0, nil
+	case d.OfHistory(state):
+		return d.Own.Generation, d.Heritage.Left(state)
+	}
+	missed := d.Own.only(func(v catalog.Volume) bool { return !d.Own.agrees(state, v) })
+	missed.Found = map[string]string{}
+	for name, v := range missed.Volumes {
+		if own := state.Volumes[name]; own.ID == v.ID {
+			missed.Found[v.ID] = chainDigest(state, own)
+		}
+	}
+	return d.Own.Generation + 1, append(Heritage{missed}, d.Heritage...).Left(state)
+}
+
+// agrees reports whether the catalog has a volume just as the part does, wherever the pool is mounted.
+func (p Part) agrees(state *catalog.State, v catalog.Volume) bool {
+	own := redacted(state.Volumes[v.Name])
+	own.Declared, own.Origin = v.Declared, v.Origin
+	return v.Alike(own) &&
+		slices.EqualFunc(p.Snapshots[v.ID], state.SnapshotsOf(own), func(a, b catalog.Snapshot) bool { return a.Name == b.Name && a.Layer == b.Layer }) &&
+		!slices.ContainsFunc(p.LayersOf(v), func(l catalog.Layer) bool {
+			known := state.Layers[l.ID]
+			known.Backend = l.Backend
+			return !l.Alike(known)
+		})
+}
+
+func chainDigest(state *catalog.State, v catalog.Volume) string {
+	var ids []byte
+	for _, l := range state.Chain(v.Top) {
+		ids = append(ids, l.ID...)
+	}
+	return digest(string(ids))
+}
+
+// Left is the heritage without what the catalog has adopted, or has overtaken.
+func (h Heritage) Left(state *catalog.State) (left Heritage) {
+	if len(h) == 0 {
+		return nil
+	}
+	overtaken := overtakenIn(state)
+	for _, p := range h {
+		p = p.only(func(v catalog.Volume) bool { return !p.done(state, v) && (v.ReadOnly || !overtaken(v.Name, p.Layers[v.Top])) })
+		if len(p.Volumes) > 0 {
+			left = append(left, p)
+		}
+	}
+	return left
+}
+
+// file is alike for the layers that SameFile finds alike, if they were named the same way.
+type file struct{ place, name string }
+
+func fileOf(l catalog.Layer) file {
+	if l.Pool != "" {
+		return file{l.Pool, l.Name}
+	}
+	return file{l.DiskNode, l.Backend}
+}
+
+// overtakenIn tests a described top for having been served since, as after
+// `volume recover`, and sealed or flattened. Adopting it would bring back old data.
+func overtakenIn(state *catalog.State) func(volume string, top catalog.Layer) bool {
+	covered, alone := map[file]bool{}, map[file]string{}
+	for _, l := range state.Layers {
+		if l.Sealed && l.Stamp.Cover != "" {
+			covered[fileOf(l)] = true
+		} else if !l.Sealed && l.Parent == "" {
+			alone[fileOf(l)] = l.ID
+		}
+	}
+	return func(volume string, top catalog.Layer) bool {
+		flattened := alone[fileOf(top)] != "" && alone[fileOf(top)] != top.ID && top.Parent != ""
+		own := state.Volumes[volume]
+		leftBehind := own.Origin == top.Backend && !own.ReadOnly && !slices.ContainsFunc(state.Chain(own.Top), top.SameFile)
+		return covered[fileOf(top)] || flattened || leftBehind
+	}
+}
+
+func (p Part) doneKey(v catalog.Volume) string {
+	return fmt.Sprint(catalog.AdoptedPrefix, p.Generation, "/", v.ID)
+}
+
+func (p Part) done(state *catalog.State, v catalog.Volume) bool {
+	edition, err := strconv.ParseUint(string(state.Blobs[p.doneKey(v)]), 10, 64)
+	return err == nil && edition >= p.Edition
+}
+
+// Dismiss takes a volume out of every node's heritage, for good.
+func (p Part) Dismiss(tx *catalog.Tx, v catalog.Volume) {
+	tx.PutBlob(p.doneKey(v), strconv.AppendUint(nil, p.Edition, 10))
+}
+
+// Ahead reports whether the part has newer layers for a volume of the catalog.
+// It has not once the catalog has changed that volume's chain by itself.
+func (p Part) Ahead(state *catalog.State, own catalog.Volume) bool {
+	v := p.Volumes[own.Name]
+	return v.ID == own.ID && !p.done(state, v) && p.Found[v.ID] == chainDigest(state, own)
+}
+
+// Outdates finds the newest data of a volume of the catalog, if serving the
+// volume as it is would return older data.
+func (h Heritage) Outdates(state *catalog.State, own catalog.Volume) (top catalog.Layer, outdated bool) {
+	for _, p := range h {
+		if v := p.Volumes[own.Name]; !own.ReadOnly && p.Ahead(state, own) && chainDigest(p.State(), v) != p.Found[v.ID] {
+			return p.Layers[v.Top], true
+		}
+	}
+	return top, false
+}
+
+// Covers finds a volume whose old data lies where same says, and its top.
+func (h Heritage) Covers(state *catalog.State, same func(catalog.Layer) bool) (v catalog.Volume, top catalog.Layer, found bool) {
+	for _, p := range h {
+		for _, v := range p.Volumes {
+			if top := p.Layers[v.Top]; !v.ReadOnly && !same(top) && p.began(v, same) && !p.done(state, v) {
+				return v, top, true
+			}
+		}
+	}
+	return v, top, false
+}
+
+func (p Part) began(v catalog.Volume, same func(catalog.Layer) bool) bool {
+	for _, l := range p.State().Chain(v.Top) {
+		if l.ID == v.Base {
+			break
+		}
+		if l.Stamp.Cover != "" && same(l) {
+			return true
+		}
+	}
+	return same(catalog.Layer{Backend: v.Origin})
+}
+
+// Needs reports whether a volume of the heritage reads the layer's file.
+func (h Heritage) Needs(state *catalog.State, layer catalog.Layer) bool {
+	for _, p := range h {
+		for _, v := range p.Volumes {
+			if !p.done(state, v) && slices.ContainsFunc(p.LayersOf(v), layer.SameFile) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// Find gives the part with the newest state of the named volume.
+func (d *Description) Find(name string) (found Part, exists bool) {
+	for _, p := range append(Heritage{d.Own}, d.Heritage...) {
+		if _, has := p.Volumes[name]; has && (!exists || p.Ahead(found.State(), found.Volumes[name])) {
+			found, exists = p, true
+		}
+	}
+	return found, exists
+}
+
+// Awaits reports whether an adoption has begun that is still to bring the named volume.
+func (h Heritage) Awaits(state *catalog.State, name string) bool {
+	return slices.ContainsFunc(h, func(p Part) bool {
+		v, described := p.Volumes[name]
+		return described && !p.done(state, v) && slices.Contains(state.Former(), p.Cluster)
+	})
+}
