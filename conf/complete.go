@@ -36,7 +36,7 @@ func (k *checker) complete() {
 		k.fail("data_dir", "has no default, since $HOME is not set; name a directory")
 	}
 	k.path("data_dir", &k.DataDir)
-	k.path("pool", &k.Pool)
+	k.location("pool", &k.Pool)
 	k.path("admin.token_file", &k.Admin.TokenFile)
 	k.path("admin.tls_cert", &k.Admin.TLSCert)
 	k.path("admin.tls_key", &k.Admin.TLSKey)
@@ -172,16 +172,23 @@ func (k *checker) completeBackend(v *Volume, key string) {
 	case v.Backend == "" && (k.Pool == "" || v.Size == 0):
 		k.fail(key, "is missing; name a file, a block device or nbd://HOST:PORT, or give a size and set pool")
 	case v.Backend == "" && v.Format == "qcow2":
-		v.Backend = filepath.Join(k.Pool, v.Name+".qcow2")
+		v.Backend = strings.TrimSuffix(k.Pool, "/") + "/" + v.Name + ".qcow2"
 	case v.Backend == "":
-		v.Backend = filepath.Join(k.Pool, v.Name+".img")
-	case isURL(v.Backend):
-		u, err := url.Parse(v.Backend)
-		if err != nil || !strings.HasPrefix(v.Backend, "nbd://") || u.Hostname() == "" || u.Port() != "" && !validPort(u.Port()) {
-			k.fail(key, "%.80q is not a backend; the one kind of URL is nbd://HOST:PORT[/EXPORT]", v.Backend)
-		}
+		v.Backend = strings.TrimSuffix(k.Pool, "/") + "/" + v.Name + ".img"
 	default:
-		k.path(key, &v.Backend)
+		k.location(key, &v.Backend)
+	}
+}
+
+// location is path for what may also be an NBD export.
+func (k *checker) location(key string, location *string) {
+	if !isURL(*location) {
+		k.path(key, location)
+		return
+	}
+	u, err := url.Parse(*location)
+	if err != nil || !strings.HasPrefix(*location, "nbd://") || u.Hostname() == "" || u.Port() != "" && !validPort(u.Port()) {
+		k.fail(key, "%.80q is not a backend; the one kind of URL is nbd://HOST:PORT[/EXPORT]", *location)
 	}
 }
 

@@ -46,11 +46,10 @@ func (k *checker) files(lenient bool) {
 	view := storageView{hung: map[string]error{}, mayHang: lenient}
 	_, err := view.stat(filepath.Join(k.DataDir, "cluster"))
 	view.mayLack = lenient && err == nil
-	for key, path := range map[string]string{"data_dir": k.DataDir, "pool": k.Pool} {
-		if info, err := view.stat(path); err == nil && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
-			k.fail(key, "%s is not a directory; name a directory", path)
-		}
+	if info, err := view.stat(k.DataDir); err == nil && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
+		k.fail("data_dir", "%s is not a directory; name a directory", k.DataDir)
 	}
+	poolOnDevice := k.pool(view)
 	k.readText("admin.token_file", k.Admin.TokenFile, "write a long random token to it")
 	k.readText("admin.tls_cert", k.Admin.TLSCert, "name a certificate in PEM")
 	k.readText("admin.tls_key", k.Admin.TLSKey, "name a private key in PEM")
@@ -64,7 +63,7 @@ func (k *checker) files(lenient bool) {
 		k.storage(view, "journal.path", path, cmp.Or(k.Journal.Size, minJournal))
 	}
 	for i, v := range k.Volumes {
-		if !isURL(v.Backend) && k.reaches(v) {
+		if !isURL(v.Backend) && k.reaches(v) && (!poolOnDevice || filepath.Dir(v.Backend) != k.Pool) {
 			k.storage(view, volumeKey(i)+".backend", v.Backend, v.Size)
 		}
 		if v.CHAP != nil {
@@ -72,6 +71,21 @@ func (k *checker) files(lenient bool) {
 		}
 	}
 	k.sharedBackends(view)
+}
+
+// minPoolFile is the least that a file must have to stand in for a pool's device.
+const minPoolFile = 64 << 20
+
+func (k *checker) pool(view storageView) (onDevice bool) {
+	if k.Pool == "" || isURL(k.Pool) {
+		return k.Pool != ""
+	}
+	info, err := view.stat(k.Pool)
+	onDevice = err == nil && (info.Mode().Type() == fs.ModeDevice || info.Mode().IsRegular() && info.Size() >= minPoolFile)
+	if err == nil && !onDevice && !info.IsDir() || errors.Is(err, syscall.ENOTDIR) {
+		k.fail("pool", "%s is not a directory; name a directory, a block device or nbd://HOST:PORT", k.Pool)
+	}
+	return onDevice
 }
 
 func (k *checker) reaches(v Volume) bool { return v.DiskNode == "" || v.DiskNode == k.Node }
@@ -119,8 +133,15 @@ func (k *checker) sharedBackends(view storageView) {
 	if k.Journal.Path != "" && journal == cache {
 		k.fail("journal.path", "%s is also the cache disk; give each a file or partition of its own", k.Journal.Path)
 	}
+	pool := identify(k.Pool, "")
+	if k.Pool != "" && (pool == cache || pool == journal) {
+		k.fail("pool", "%s is also the cache disk or the journal; give the pool a device of its own", k.Pool)
+	}
 	for i, v := range k.Volumes {
 		id, key := identify(v.Backend, v.DiskNode), volumeKey(i)+".backend"
+		if k.Pool != "" && id == pool {
+			k.fail(key, "%s is also the pool; leave the backend out to make the volume in it", v.Backend)
+		}
 		if first, ok := users[id]; !ok {
 			users[id] = i
 		} else if !v.ReadOnly || !k.Volumes[first].ReadOnly {

@@ -33,7 +33,7 @@ func initCommand() *cobra.Command {
 	flags.StringVar(&plan.Node, "node", "", "the node's `NAME` (default: the host name)")
 	flags.StringVar(&plan.Address, "address", "", "the `IP` that other nodes and initiators reach (default: this host's first)")
 	flags.StringSliceVar(&plan.Join, "join", nil, "the `ADDRESS` of a node of the cluster to join")
-	flags.StringVar(&plan.Pool, "pool", "", "the `DIR` for new volumes, which every node shares")
+	flags.StringVar(&plan.Pool, "pool", "", "the directory, device or NBD export for new volumes, which every node shares (`POOL`)")
 	flags.StringVar(&plan.DataDir, "data-dir", "", "the `DIR` for this node's own state")
 	flags.Var(sizeFlag(&plan.Memory), "memory", "the size of the RAM cache (default 256MiB)")
 	return cmd

@@ -1,6 +1,10 @@
 package catalog
 
-import "encoding/json"
+import (
+	"encoding/json"
+	"slices"
+	"strings"
+)
 
 // poolsKey names a blob, which nodes of format 1 keep as it is.
 const poolsKey = "pools/1"
@@ -37,4 +41,17 @@ func (l Layer) SameFile(other Layer) bool {
 		return l.Pool == other.Pool && l.Name == other.Name
 	}
 	return l.Backend == other.Backend && l.DiskNode == other.DiskNode
+}
+
+// DescribePools goes on from "this cluster's", in a message about a pool that is none of them.
+func (s *State) DescribePools() string {
+	var known []string
+	for id, location := range s.Pools() {
+		known = append(known, id+" at "+location)
+	}
+	if len(known) == 0 {
+		return "pool holds layers that are missing here"
+	}
+	slices.Sort(known)
+	return "pool is " + strings.Join(known, " or ")
 }

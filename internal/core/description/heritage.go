@@ -64,7 +64,9 @@ func (h Heritage) Left(state *catalog.State) (left Heritage) {
 	}
 	overtaken := overtakenIn(state)
 	for _, p := range h {
-		p = p.only(func(v catalog.Volume) bool { return !p.done(state, v) && (v.ReadOnly || !overtaken(v.Name, p.Layers[v.Top])) })
+		p = p.only(func(v catalog.Volume) bool {
+			return !p.done(state, v) && (v.ReadOnly || !overtaken(v.Name, p.Layers[v.Top]))
+		})
 		if len(p.Volumes) > 0 {
 			left = append(left, p)
 		}

@@ -18,6 +18,8 @@ const (
 
 	// DataStart is where extent 0 begins.
 	DataStart = 4 << 20
+	// Tail stays unused, so that no host finds a guest's RAID or partition table at the device's end.
+	Tail = 1 << 20
 	// SeatsStart is where the page of seat 0 begins.
 	SeatsStart = 1<<20 + PageSize
 
@@ -44,7 +46,7 @@ func GeometryFor(deviceSize int64) Geometry {
 
 // On is the geometry that fills a device.
 func (g Geometry) On(deviceSize int64) Geometry {
-	g.Extents = uint32(min(max(deviceSize-DataStart, 0)/g.ExtentSize, math.MaxUint32))
+	g.Extents = uint32(min(max(deviceSize-DataStart-Tail, 0)/g.ExtentSize, math.MaxUint32))
 	return g
 }
 
@@ -76,6 +78,9 @@ func (g Geometry) SlotOffset(slot uint32) int64 {
 
 // Reserve is how many extents are kept from guests' data, for what must work in a full pool.
 func (g Geometry) Reserve() int { return min(max(int(g.Extents/64), 8), 256) }
+
+// Usable is how many extents are left for that data.
+func (g Geometry) Usable() int { return int(g.Extents) - g.Tables().Count() - g.Reserve() }
 
 // The pages of a file's map follow these two. They begin in its head extent,
 // and go on in the extents that the root lists.

@@ -18,8 +18,8 @@ type Ledger struct {
 	Geometry
 	// Free counts the free extents.
 	Free int `json:"free"`
-	// Serial rises with each grant. A node notes it on the device before it uses
-	// the grant, and then here as Noted. Either side thus shows if the other is an older copy.
+	// Serial rises with each grant and release. A node notes it on the device before it
+	// uses a grant, and then here as Noted. Either side thus shows if the other is an older copy.
 	Serial uint64 `json:"serial"`
 	Noted  uint64 `json:"noted"`
 	// Vacated counts the slots that became free.
@@ -194,7 +194,9 @@ func (l *Ledger) Settle(h *Hand, some Holding) {
 func (l *Ledger) Release(h *Hand, some Holding) {
 	some = some.Within(h.Holding)
 	h.Holding = h.Minus(some)
-	l.free(some.Extents)
+	if l.free(some.Extents); !some.Empty() {
+		l.Serial++
+	}
 	if len(some.Slots) == 0 {
 		return
 	}
@@ -249,7 +251,7 @@ func (l *Ledger) Grow(extents uint32) {
 
 // Space is the room for files, in bytes.
 func (l *Ledger) Space() (total, free int64) {
-	extents, spare := int(l.Extents)-l.Tables().Count()-l.Reserve(), 0
+	extents, spare := l.Usable(), 0
 	for _, h := range l.Hands {
 		spare += min(h.Spare, h.Extents.Count())
 	}

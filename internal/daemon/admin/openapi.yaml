@@ -198,6 +198,21 @@ paths:
       responses:
         "200": {$ref: '#/components/responses/Progress'}
         default: {$ref: '#/components/responses/Failure'}
+  /v1/pool:
+    get:
+      operationId: showPool
+      summary: The room in this node's pool
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/PoolSpace'}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/pool/check:
+    post:
+      operationId: checkPool
+      summary: Verify the metadata of this node's pool, and find leaks
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/CheckPool'}}}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/PoolCheck'}}}}
+        default: {$ref: '#/components/responses/Failure'}
   /v1/pool/accept:
     post:
       operationId: acceptPool
@@ -484,6 +499,28 @@ components:
         need_secret: {type: array, items: {type: string}, description: Closed until they get a new CHAP secret}
         may_lack_writes: {type: array, items: {type: string}, description: They lack what was only in a journal}
         warnings: {type: array, items: {type: string}}
+    PoolSpace:
+      type: object
+      description: In bytes
+      properties:
+        id: {type: string}
+        path: {type: string}
+        size: {type: integer, format: int64}
+        used: {type: integer, format: int64}
+        free: {type: integer, format: int64}
+        provisioned: {type: integer, format: int64, description: The sum of the sizes of its volumes}
+    CheckPool:
+      type: object
+      properties:
+        free_leaks: {type: boolean, description: Give leaked space back to a pool on a device}
+    PoolCheck:
+      type: object
+      properties:
+        layers: {type: integer}
+        problems: {type: array, items: {type: string}, description: What is damaged or missing}
+        orphans: {type: array, items: {type: string}, description: Layers that no volume has}
+        leaked: {type: integer, format: int64, description: The bytes of orphans and those that no layer has}
+        freed: {type: boolean}
     Pool:
       type: object
       properties:

@@ -129,6 +129,12 @@ func (h *handler) verifyVolume(r *http.Request, _ struct{}, progress api.Progres
 	return h.Volumes.Verify(r.Context(), r.PathValue("name"), progress)
 }
 
+func (h *handler) showPool(r *http.Request) (any, error) { return h.Volumes.ShowPool(r.Context()) }
+
+func (h *handler) checkPool(r *http.Request, body api.CheckPool) (any, error) {
+	return h.Volumes.CheckPool(r.Context(), body)
+}
+
 func (h *handler) acceptPool(r *http.Request) (any, error) { return h.Volumes.AcceptPool(r.Context()) }
 
 func (h *handler) adoptPool(r *http.Request) (any, error) { return h.Volumes.AdoptPool(r.Context()) }

@@ -29,6 +29,8 @@ type Volumes interface {
 	Export(ctx context.Context, source, path, format string, progress Progress) error
 	// Verify compares every byte of a volume's sealed layers with their digests.
 	Verify(ctx context.Context, name string, progress Progress) error
+	ShowPool(ctx context.Context) (PoolSpace, error)
+	CheckPool(ctx context.Context, request CheckPool) (PoolCheck, error)
 	// AcceptPool makes whatever is at the node's `pool` a pool of the cluster.
 	AcceptPool(ctx context.Context) (Pool, error)
 	// AdoptPool is AcceptPool that also takes every volume that the pool describes.
@@ -88,12 +90,6 @@ type CreateVolume struct {
 	// TakeOver accepts a backend that another cluster has claimed.
 	TakeOver bool `json:"take_over,omitempty"`
 	conf.Settings
-}
-
-// Pool is a directory that holds layers.
-type Pool struct {
-	ID   string `json:"id"`
-	Path string `json:"path"`
 }
 
 // Range is a run of a volume's bytes.

@@ -126,7 +126,8 @@ func (c *Chain) Trim(off, length int64) error {
 	if c.lowering != nil {
 		return c.lowering.both(c.top.cached, off, length, func(d backend.Disk) error { return d.Trim(off, length) })
 	}
-	return c.top.cached.Trim(off, length)
+	trim := func() error { return c.top.cached.Trim(off, length) }
+	return c.top.withReserve(trim(), trim)
 }
 
 // Flush makes the open layer durable.
@@ -134,7 +135,7 @@ func (c *Chain) Flush() error {
 	if c.top == nil {
 		return nil
 	}
-	return c.commits.flush(c.top.cached.Flush)
+	return c.top.withReserve(c.commits.flush(c.top.cached.Flush), c.top.cached.Flush)
 }
 
 // Reserve makes room for size bytes in the open layer. Size changes with SetSize.

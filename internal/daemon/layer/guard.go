@@ -39,6 +39,7 @@ type guard struct {
 	gone func(*guard)
 
 	lastWrite atomic.Int64
+	tidying   atomic.Bool
 	// fault is why the storage does not work now, if it does not.
 	fault atomic.Pointer[error]
 	// cutOff closes when no more calls are taken, and closed when the handle has.
@@ -63,8 +64,9 @@ type guard struct {
 
 func newGuard(file backend.Disk, layer, location string, gone func(*guard)) *guard {
 	local, isLocal := file.(interface{ InMemory() bool })
+	_, sharesHandle := file.(thin)
 	return &guard{
-		file: file, layer: layer, location: location, inline: !isLocal || local.InMemory(), gone: gone,
+		file: file, layer: layer, location: location, inline: isLocal && local.InMemory() || !isLocal && !sharesHandle, gone: gone,
 		cutOff: make(chan struct{}), closed: make(chan struct{}),
 	}
 }

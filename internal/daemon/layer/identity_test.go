@@ -82,8 +82,13 @@ func TestSpaceFault(t *testing.T) {
 		"is nearly full": {Total: 100 * gib, Free: 4 * gib},
 		"":               {Total: 100_000 * gib, Free: 4000 * gib},
 	} {
-		if err := spaceFault("/pool", space); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+		if err := spaceFault("/pool", space, false); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", space, err, want)
+		}
+	}
+	for free, want := range map[uint64]string{21: "", 20: "80%", 11: "80%", 10: "90%", 0: "is full"} {
+		if err := spaceFault("/dev/pool", pool.Space{Total: 100 * gib, Free: free * gib}, true); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%d%% free on a device: got %v, want %q", free, err, want)
 		}
 	}
 }

@@ -14,11 +14,14 @@ import (
 // the catalog does not have yet. After done, the layer is collected unless the
 // catalog has it. A failure leaves nothing.
 func (s *Store) Import(volume catalog.Volume, image transfer.Source, step transfer.Step) (_ catalog.Layer, done func(), err error) {
-	record := s.Pool.Name(volume.Name, catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Size: volume.Size}, catalog.Layer{})
-	if record, err = s.Dir.Adopt(record); err != nil {
-		return record, nil, err
+	if err := s.Dir.Do(s.checkRoom); err != nil {
+		return catalog.Layer{}, nil, err
 	}
-	if err := stall.Do(pool.Place(record), pool.Patience, s.checkRoom); err != nil {
+	record, err := s.Pool.Name(volume.Name, catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Size: volume.Size}, catalog.Layer{})
+	if err == nil {
+		record, err = s.Dir.Adopt(record)
+	}
+	if err != nil {
 		return record, nil, err
 	}
 	done = s.Pool.Keep(record)

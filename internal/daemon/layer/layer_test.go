@@ -85,7 +85,8 @@ func (f *fixture) put(record catalog.Layer) catalog.Layer {
 }
 
 func (f *fixture) named(record catalog.Layer) catalog.Layer {
-	return f.store.Pool.Name("v", record, catalog.Layer{Backend: filepath.Join(f.dir, "neighbour")})
+	named, _ := f.store.Pool.Name("v", record, catalog.Layer{Backend: filepath.Join(f.dir, "neighbour")}) // only a device can fail
+	return named
 }
 
 // raw makes an open raw layer with no zero byte.

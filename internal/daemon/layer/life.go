@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
@@ -19,18 +20,20 @@ func (s *Store) NewTop(volume string, old catalog.Layer, size int64) (catalog.La
 		return catalog.Layer{}, err
 	}
 	var near catalog.Layer
-	if s.Dir.Path() == "" || old.DiskNode != "" {
+	if s.Pool.Location() == "" || old.DiskNode != "" {
 		if isFile, err := stall.Call(pool.Place(old), pool.Patience, func() (bool, error) { return pool.IsFile(old.Backend), nil }, nil); err != nil {
 			return catalog.Layer{}, err
-		} else if isFile {
+		} else if isFile || s.Pool.Location() == "" && extents.OnDevice(old.Backend) {
 			near = old
 		}
 	}
-	if s.Dir.Path() == "" && near.Backend == "" {
+	if s.Pool.Location() == "" && near.Backend == "" {
 		return catalog.Layer{}, api.Errorf(api.ErrInvalid, "a layer over %s needs a place for a new file; set `pool` in the config", old.Backend)
 	}
 	top := catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Parent: old.ID, Size: size, DiskNode: old.DiskNode}
-	top = s.Pool.Name(volume, top, near)
+	if top, err = s.Pool.Name(volume, top, near); err != nil {
+		return catalog.Layer{}, err
+	}
 	s.Pool.Intend(top)
 	return s.Create(top, old)
 }
@@ -114,7 +117,7 @@ func (s *Store) Unadopted(mount pool.Mount) map[string]bool {
 	present := map[string]bool{}
 	for among := range slices.Chunk(inside, layersPerCall) {
 		var found []catalog.Layer
-		if s.Dir.Do(func() error { found = s.Pool.List(among); return nil }) != nil {
+		if s.Dir.Do(func() error { found = s.Dir.List(among); return nil }) != nil {
 			break
 		}
 		for _, record := range found {

@@ -60,7 +60,10 @@ func (s *Store) WriteMerged(volume string, chain []catalog.Layer, step func(done
 	if err != nil {
 		return nil, err
 	}
-	draft, discard := s.Pool.Draft(volume, child)
+	draft, discard, err := s.Pool.Draft(volume, child)
+	if err != nil {
+		return nil, err
+	}
 	if err := s.merge(draft, chain, step); err != nil {
 		discard()
 		return nil, err

@@ -70,7 +70,7 @@ func (s *Store) WatchPool(ctx context.Context) {
 }
 
 func (s *Store) examinePool() error {
-	dir := s.Dir.Path()
+	dir := s.Pool.Location()
 	if dir == "" || s.state().ClusterID == "" {
 		return nil
 	}
@@ -79,7 +79,7 @@ func (s *Store) examinePool() error {
 		if err != nil {
 			return err
 		}
-		return spaceFault(dir, space)
+		return spaceFault(dir, space, s.Pool.Device != nil)
 	})
 	if errors.Is(err, stall.ErrStalled) {
 		return fmt.Errorf("%w; check its server and the way to it", err)
@@ -88,7 +88,8 @@ func (s *Store) examinePool() error {
 }
 
 // spaceFault gives no figure that changes by the second, since each new text is logged.
-func spaceFault(dir string, space pool.Space) error {
+// A directory shares its space with other files, so its share in use says less than a device's.
+func spaceFault(dir string, space pool.Space, onDevice bool) error {
 	const fix = "grow it, or delete volumes or snapshots"
 	switch {
 	case space.Total == 0: // it does not say
@@ -96,6 +97,10 @@ func spaceFault(dir string, space pool.Space) error {
 		return fmt.Errorf("the pool %s is full, and writes that need space fail; %s", dir, fix)
 	case space.NoMoreLayers:
 		return fmt.Errorf("the pool %s is full: it has no room for another file; %s", dir, fix)
+	case onDevice && space.Free <= space.Total/10:
+		return fmt.Errorf("the pool %s is nearly full, with over 90%% in use; %s", dir, fix)
+	case onDevice && space.Free <= space.Total/5:
+		return fmt.Errorf("the pool %s is filling up, with over 80%% in use; %s", dir, fix)
 	case space.Free < space.Total/20 && space.Free < ampleSpace:
 		return fmt.Errorf("the pool %s is nearly full, with under 5%% free; %s", dir, fix)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
@@ -165,6 +166,10 @@ func (s *Store) claimOf(volume catalog.Volume, record catalog.Layer, location st
 // The catalog must have the layer's Stamp.Cover by now.
 func (s *Store) Cover(volume catalog.Volume, record catalog.Layer) error {
 	return stall.Do(pool.Place(record), pool.Patience, func() error {
+		// A device keeps no claims. Its description speaks for them.
+		if extents.OnDevice(record.Backend) || s.Pool.Device != nil && !pool.IsFile(record.Backend) && record.Pool == "" {
+			return nil
+		}
 		located, err := s.Pool.Locate(record)
 		if err != nil {
 			return err

@@ -27,7 +27,7 @@ type Caller interface {
 type Store struct {
 	// Pool has the life of every layer. Dir has what only paths need: labels,
 	// claims and litter.
-	Pool pool.Pool
+	Pool *pool.Router
 	Dir  *pool.Directory
 
 	node  string
@@ -73,7 +73,7 @@ type shared struct {
 // NewStore returns the store of the named node.
 func NewStore(node string, state func() *catalog.State, peers Caller, log *zap.Logger) *Store {
 	dir := pool.NewDirectory(node, state, log)
-	return &Store{Pool: dir, Dir: dir, node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
+	return &Store{Pool: &pool.Router{Directory: dir}, Dir: dir, node: node, state: state, peers: peers, log: log, open: map[string]*shared{}, guards: map[*guard]bool{}, writers: map[string][]*guard{}, reserving: map[string]int{}, remotes: map[*remoteFile]bool{}}
 }
 
 // signature changes whenever the layers of a chain must be opened anew.

@@ -136,6 +136,12 @@ func (g *guard) tick(interval int, stopping bool) {
 	if g.quiet++; g.quiet%flushAfter == 0 && g.trouble() == nil && g.unflushed() {
 		go func() { _ = g.Flush() }() // an idle layer should be free to move; a failure shows as a fault
 	}
+	if g.untidy() && g.tidying.CompareAndSwap(false, true) {
+		go func() {
+			defer g.tidying.Store(false)
+			g.tidy(WatchInterval)
+		}()
+	}
 	if g.quiet >= quietLimit {
 		g.standDown()
 	}
@@ -190,6 +196,7 @@ func (g *guard) attend(chains int) {
 
 // Close waits a while for the handle to close. The lock stays until it has.
 func (g *guard) Close() error {
+	g.tidyBriefly()
 	limit := closeLimit
 	if g.trouble() != nil {
 		limit = cutCloseLimit

@@ -51,6 +51,7 @@ const (
 	opNewer       = "newer"
 	opExamine     = "examine"
 	opCompare     = "compare"
+	opReportSpace = "report-space"
 	opProgress    = "progress"
 )
 

@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 )
@@ -120,8 +121,13 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	}
 	var layers []catalog.Layer
 	if record.Top == "" {
-		if from.Backend == "" {
-			from.Backend = s.layers.Pool.Name(record.Name, catalog.Layer{ID: record.ID, Format: from.Format}, catalog.Layer{}).Backend
+		// On a device, only the node that makes a layer can name it.
+		if from.Backend == "" && s.layers.Pool.Device == nil {
+			named, err := s.layers.Pool.Name(record.Name, catalog.Layer{ID: record.ID, Format: from.Format}, catalog.Layer{})
+			if err != nil {
+				return err
+			}
+			from.Backend = named.Backend
 		}
 		if layers, err = s.prepare(ctx, from); err != nil {
 			return err
@@ -163,7 +169,7 @@ func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, e
 func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 	existing := state.Volumes[request.Name]
 	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
-		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format)
+		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format) && !extents.OnDevice(l.Backend)
 	})
 	if (existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)) &&
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
@@ -288,6 +294,9 @@ func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
 			}
 		}
 		if top == added.ID {
+			if err := extents.CheckNew(tx.State, added); err != nil {
+				return "", err
+			}
 			tx.PutLayer(added)
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/description"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
@@ -132,6 +133,10 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 			return append(failures, err), false
 		}
 		for i, declared := range ready {
+			// Another node may have entered a layer of its own.
+			if s.inDevicePool(declared.Volume) && len(declared.layers) > 0 && !hasBackend(s.cluster.State(), declared.layers[0]) {
+				s.layers.Pool.Keep(declared.layers[0])()
+			}
 			if s.declared[declared.Name] = verdicts[i] == nil; verdicts[i] != nil {
 				failures = append(failures, locate(declared.Volume, verdicts[i]))
 			}
@@ -153,7 +158,21 @@ func (s *Service) declaration(name string) (conf.Volume, bool) {
 	return volumes[i], true
 }
 
+// inDevicePool reports whether a declaration leaves its backend to a pool on a device.
+func (s *Service) inDevicePool(volume conf.Volume) bool {
+	return s.layers.Pool.Device != nil && leftToPool(s.layers.Pool.Location(), volume)
+}
+
+// leftToPool knows the backend that a config gives a volume which names none.
+func leftToPool(pool string, volume conf.Volume) bool {
+	stem := strings.TrimSuffix(pool, "/") + "/" + volume.Name
+	return pool != "" && (volume.Backend == stem+".img" || volume.Backend == stem+".qcow2")
+}
+
 func (s *Service) sourceOf(volume conf.Volume) *source {
+	if s.inDevicePool(volume) {
+		return &source{Volume: volume.Name, DiskNode: volume.DiskNode, Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Declared: true, Invented: true}
+	}
 	return &source{
 		Volume: volume.Name, Backend: volume.Backend, Format: cmp.Or(volume.Format, catalog.Raw), DiskNode: volume.DiskNode,
 		Size: int64(volume.Size), ReadOnly: volume.ReadOnly, Places: s.places.Load(),
@@ -232,6 +251,9 @@ func (s *Service) checkDeclaration(state *catalog.State, record catalog.Volume, 
 	for _, dir := range state.Pools() {
 		name, inside := strings.CutPrefix(record.Origin, dir+"/")
 		inPool = inPool || inside && pool != "" && filepath.Join(pool, name) == volume.Backend
+	}
+	if extents.OnDevice(record.Origin) && leftToPool(pool, volume) {
+		inPool, origin.Format = true, cmp.Or(volume.Format, catalog.Raw) // there every layer is qcow2
 	}
 	switch {
 	case record.Origin != volume.Backend && !inPool:

@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 )
@@ -177,6 +178,9 @@ func (s *Service) removeFile(ctx context.Context, record catalog.Layer) error {
 func (s *Service) removeHere(record catalog.Layer) error {
 	if !record.Created {
 		return s.layers.Release(record)
+	}
+	if extents.OnDevice(record.Backend) { // it has no other name
+		return s.layers.Remove(record)
 	}
 	located, err := s.layers.Pool.Locate(record)
 	if err != nil {

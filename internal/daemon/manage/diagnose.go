@@ -15,6 +15,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/fitness"
 	"github.com/cardd/cardd/internal/daemon/pool"
@@ -39,6 +40,8 @@ type site struct {
 	DiskNode string
 	// Pool is where the asking node has its pool, if Location lies in it.
 	Pool string
+	// Device says that Location is a pool on a device, which each node may know by another name.
+	Device bool
 }
 
 // CheckShared has each node test the storage that it may come to use, and
@@ -64,7 +67,7 @@ func (s *Service) diagnose(ctx context.Context, at site) []api.Finding {
 	if ctx.Err() != nil {
 		return []api.Finding{{Check: storageCheck, Detail: at.Location + " was not checked in time", Fix: "repair the storage that does not answer"}}
 	}
-	if !at.Use.Shared {
+	if !at.Use.Shared || at.Device { // a node attaches only to the cluster's own
 		return s.examineEverywhere(ctx, at)
 	}
 	// At once, so that the waits for a hung mount do not add up.
@@ -77,7 +80,9 @@ func (s *Service) sites(state *catalog.State) []site {
 	several := len(state.Nodes) > 1
 	sites, hung := map[string]site{}, map[string]bool{}
 	poolDir := s.config.Load().Pool
-	if poolDir != "" {
+	if s.layers.Pool.Device != nil {
+		sites[poolDir], poolDir = site{Location: poolDir, Device: true, Use: backend.Use{Writable: true, Shared: several}}, ""
+	} else if poolDir != "" {
 		sites[poolDir] = site{Location: poolDir, Sample: poolDir, Pool: poolDir, Use: backend.Use{Writable: true, Shared: several}}
 	}
 	isFile := func(record catalog.Layer) bool {
@@ -91,6 +96,9 @@ func (s *Service) sites(state *catalog.State) []site {
 	}
 	own, _ := s.layers.Dir.Check() // the pool's own site reports a failure
 	for _, record := range state.Layers {
+		if extents.OnDevice(record.Backend) {
+			continue
+		}
 		inPool := poolDir != "" && record.Pool != "" && record.DiskNode == "" && record.Pool == own.ID
 		if inPool {
 			record.Backend = filepath.Join(poolDir, record.Name)
@@ -149,6 +157,9 @@ func (s *Service) examineSite(at *site) []api.Finding {
 	if at == nil {
 		return nil
 	}
+	if at.Device {
+		return s.examineDevice(at.Use)
+	}
 	if err := s.checkMounted(at); err != nil {
 		return []api.Finding{fitness.Failure(err, "check the mount, and the server behind it")}
 	}
@@ -158,6 +169,17 @@ func (s *Service) examineSite(at *site) []api.Finding {
 		return fitness.Examine(s.here(at, at.Sample), at.Use)
 	}
 	return findings
+}
+
+func (s *Service) examineDevice(use backend.Use) []api.Finding {
+	d := s.layers.Pool.Device
+	if d == nil {
+		return []api.Finding{{Detail: "the pool is no device", Fix: "give every node the same `pool`"}}
+	}
+	if _, err := d.Attached(); err != nil {
+		return []api.Finding{fitness.Failure(err, "check the way to the device")}
+	}
+	return fitness.ExaminePool(d.Location(), use)
 }
 
 // checkMounted keeps probes out of an empty mount point, which would pass every test.

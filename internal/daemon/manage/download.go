@@ -37,9 +37,8 @@ func (s *Service) Download(ctx context.Context, name, snapshot string, w io.Writ
 
 // allowExport checks the path of a file that the node is to write.
 func (s *Service) allowExport(path string) error {
-	places := s.places.Load()
-	err := places.allowFile(path)
-	if errors.Is(err, api.ErrInvalid) && places.Pool != "" && s.layers.Dir.Path() == "" {
+	err := s.places.Load().allowFile(path)
+	if errors.Is(err, api.ErrInvalid) && s.layers.Pool.Device != nil {
 		return api.Errorf(api.ErrOnlyDownload, "the node may not write %s, and its pool is no directory; download the volume instead", path)
 	}
 	return err

@@ -30,6 +30,9 @@ func placesOf(c *conf.Config) *places {
 		p.Private = append(p.Private, c.Cluster.KeyFile)
 	}
 	for _, volume := range c.Volumes {
+		if leftToPool(c.Pool, volume) && !filepath.IsAbs(c.Pool) {
+			continue
+		}
 		if server, ok := nbdServer(volume.Backend); ok {
 			p.Servers = append(p.Servers, server)
 		} else {

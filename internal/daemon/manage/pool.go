@@ -26,6 +26,10 @@ func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
 	if _, err := s.state(ctx); err != nil {
 		return api.Pool{}, err
 	}
+	if d := s.layers.Pool.Device; d != nil {
+		id, err := d.Accept(ctx)
+		return api.Pool{ID: id, Path: d.Location()}, Classify(err)
+	}
 	mount, err := s.layers.Dir.Label()
 	if err == nil {
 		err = s.update(ctx, func(tx *catalog.Tx) error {

@@ -77,6 +77,10 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		got.Fingerprint, err = sharedIdentity(s.here(c.Site, c.Path))
 	case opExamine:
 		got.Findings = s.examineSite(c.Site)
+	case opReportSpace:
+		if d := s.layers.Pool.Device; d != nil {
+			err = d.Report(ctx)
+		}
 	case opProgress:
 		if job, running := s.jobs.Load(c.Job); running {
 			got, _ = job.(answer)

@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/pool"
+	"github.com/cardd/cardd/internal/daemon/pool/device"
 	"github.com/cardd/cardd/internal/daemon/transfer"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
@@ -58,6 +59,14 @@ type preparation struct {
 // files as layers from the top down.
 func (p preparation) prepare() (layers []catalog.Layer, err error) {
 	top := catalog.Layer{ID: catalog.NewID(), Backend: p.Backend, Format: p.Format, DiskNode: p.DiskNode, Sealed: p.ReadOnly}
+	if p.Backend == "" {
+		if p.ReadOnly {
+			return nil, api.Errorf(api.ErrInvalid, "a read-only volume needs a backend; `cardd volume import --read-only` brings an image into the pool")
+		}
+		if top, err = p.store.Pool.Name(p.Volume, top, catalog.Layer{}); err != nil {
+			return nil, err
+		}
+	}
 	if _, isNBD := nbdServer(p.Backend); !isNBD && !p.ReadOnly && p.Size > 0 {
 		top, err = p.create(top)
 		if layers = []catalog.Layer{top}; errors.Is(err, fs.ErrExist) && p.Over.ID != "" {
@@ -134,7 +143,7 @@ func (p preparation) create(top catalog.Layer) (catalog.Layer, error) {
 	parent, _ := p.store.Pool.Locate(p.Over) // only QEMU goes by this name
 	placed.Size, placed.Parent = p.Size, p.Over.ID
 	if placed, err = p.store.Create(placed, parent); err != nil {
-		return top, fmt.Errorf("cannot create %s: %w", p.Backend, err)
+		return top, fmt.Errorf("cannot create %s: %w", cmp.Or(p.Backend, p.Volume), err)
 	}
 	return placed, nil
 }
@@ -231,6 +240,9 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 		return found, err
 	}
 	defer file.Close()
+	if id, err := device.IDOn(file, record.Backend); err == nil && p.state.Pools()[id] != "" {
+		return found, api.Errorf(api.ErrConflict, "%s is a pool of this cluster; leave the backend out to make a volume in it", record.Backend)
+	}
 	if found.Stamp, err = p.store.Stamp(record, file, record.Sealed); err != nil {
 		return found, err
 	}

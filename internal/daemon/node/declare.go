@@ -41,7 +41,9 @@ func (n *Node) Reload(c *conf.Config) error {
 			n.log.Warn("this change applies at the next start", zap.String("key", key))
 		}
 	}
-	n.layers.Dir.SetPath(c.Pool)
+	if !n.layers.Pool.Move(c.Pool) {
+		return api.Errorf(api.ErrInvalid, "%s: pool: a change to or from a device takes a restart, so no volume was changed; restart the node", c.Where("pool"))
+	}
 	request := reload{c, make(chan error, 1)}
 	n.reloads <- request
 	return <-request.refused

@@ -127,7 +127,7 @@ func (n *Node) assemble(portal string) (err error) {
 	peers := n.cluster.Peers()
 	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
 	n.layers.DescribeWith(n.cluster.Sync)
-	n.layers.Dir.SetPath(c.Pool)
+	n.layers.Pool.Start(c.Pool, n.cluster)
 	n.layers.Dir.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
 	n.bank, err = replication.New(replication.Config{
 		Node: c.Node, Domain: c.Domain, Dir: c.DataDir, BlockSize: int(c.Cache.BlockSize), Network: peers.Channel(peer.ServiceBank), Store: blobs{n.cluster},
@@ -173,7 +173,7 @@ func (n *Node) dismantle() (err error) {
 		err = n.bank.Close()
 	}
 	if n.cluster != nil {
-		err = errors.Join(err, n.cluster.Close())
+		err = errors.Join(err, n.layers.Pool.Close(), n.cluster.Close())
 		n.layers.Close()
 	}
 	if n.cache != nil {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -36,6 +37,9 @@ const (
 // claimPaths lists where a layer's claim may be, best first: beside a file, and
 // in the pool for a device, an export or a directory that takes no notes.
 func (d *Directory) claimPaths(location string) (paths []string) {
+	if extents.OnDevice(location) { // nothing but its own cluster can reach it
+		return nil
+	}
 	real, err := filepath.EvalSymlinks(location)
 	if Absent(err) {
 		real = location

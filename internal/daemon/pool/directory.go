@@ -15,7 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 )
 
-// Directory is the Pool whose layers are files that QEMU can open. It also
+// Directory is the pool whose layers are files that QEMU can open. It also
 // serves the layers that a user names by a path or an NBD address.
 type Directory struct {
 	node  string
@@ -57,8 +57,7 @@ func (d *Directory) Fault() error {
 	return nil
 }
 
-// Name implements Pool.
-func (d *Directory) Name(volume string, layer, near catalog.Layer) catalog.Layer {
+func (d *Directory) name(volume string, layer, near catalog.Layer) catalog.Layer {
 	dir, extension := d.Path(), ".img"
 	if near.Backend != "" {
 		dir = filepath.Dir(near.Backend)
@@ -70,13 +69,7 @@ func (d *Directory) Name(volume string, layer, near catalog.Layer) catalog.Layer
 	return layer
 }
 
-// Draft implements Pool.
-func (d *Directory) Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func()) {
-	draft = d.Name(volume+".merging", catalog.Layer{ID: catalog.NewID(), Format: replaces.Format}, replaces)
-	return draft, d.scratch(draft.Backend)
-}
-
-// DraftExport is Draft for an image that is to leave cardd by Publish.
+// DraftExport is Pool.Draft for an image that is to leave cardd by Publish.
 func (d *Directory) DraftExport(image catalog.Layer) (draft catalog.Layer, discard func()) {
 	draft = catalog.Layer{ID: catalog.NewID(), Format: image.Format}
 	draft.Backend = image.Backend + "." + draft.ID[:8] + ".partial"
@@ -94,7 +87,7 @@ func (d *Directory) Exists(layer catalog.Layer) bool {
 	return err == nil
 }
 
-// List implements Pool.
+// List returns those among the layers that exist.
 func (d *Directory) List(among []catalog.Layer) []catalog.Layer {
 	return slices.DeleteFunc(slices.Clone(among), func(l catalog.Layer) bool { return !d.Exists(l) })
 }
@@ -109,11 +102,15 @@ func (d *Directory) Create(layer, parent catalog.Layer) error {
 	if layer.Format != catalog.Qcow2 {
 		return backend.Create(layer.Backend, layer.Size)
 	}
-	return backend.CreateQcow2(layer.Backend, backend.ImageInfo{
+	return backend.CreateQcow2(layer.Backend, d.emptyImage(layer, parent))
+}
+
+func (d *Directory) emptyImage(layer, parent catalog.Layer) backend.ImageInfo {
+	return backend.ImageInfo{
 		Size: layer.Size, BackingFile: BackingName(layer, parent), BackingFormat: parent.Format,
 		// They save copying from a parent. Nodes of the first release cannot open them.
 		Subclusters: parent.Backend != "" && d.state().Upgraded(),
-	})
+	}
 }
 
 // Open implements Pool.

@@ -26,7 +26,7 @@ func withOneLayer(t *testing.T) (*Directory, *catalog.State, catalog.Layer) {
 	state.ClusterID = "ours"
 	d := NewDirectory("a", func() *catalog.State { return state }, zap.NewNop())
 	d.SetPath(t.TempDir())
-	record := d.Name("v", catalog.Layer{ID: catalog.NewID(), Format: catalog.Raw, Size: 4096}, catalog.Layer{})
+	record := d.name("v", catalog.Layer{ID: catalog.NewID(), Format: catalog.Raw, Size: 4096}, catalog.Layer{})
 	must(t, d.Create(record, catalog.Layer{}))
 	state.Layers[record.ID] = record
 	return d, state, record
@@ -34,11 +34,12 @@ func withOneLayer(t *testing.T) (*Directory, *catalog.State, catalog.Layer) {
 
 func TestTheLifeOfALayer(t *testing.T) {
 	d, _, layer := withOneLayer(t)
-	var p Pool = d
+	var p Pool = &Router{Directory: d}
 	if err := p.Create(layer, catalog.Layer{}); !errors.Is(err, fs.ErrExist) {
 		t.Fatalf("created twice: %v", err)
 	}
-	draft, discard := p.Draft("v", layer)
+	draft, discard, err := p.Draft("v", layer)
+	must(t, err)
 	defer discard()
 	draft.Size = 4096
 	must(t, p.Create(draft, catalog.Layer{}))
@@ -48,7 +49,7 @@ func TestTheLifeOfALayer(t *testing.T) {
 	replaced, err := p.Open(layer, backend.Options{ReadOnly: true})
 	must(t, err)
 	defer replaced.Close()
-	if found := p.List([]catalog.Layer{draft, layer}); replaced.Size() != 8192 || !slices.Equal(found, []catalog.Layer{layer}) {
+	if found := d.List([]catalog.Layer{draft, layer}); replaced.Size() != 8192 || !slices.Equal(found, []catalog.Layer{layer}) {
 		t.Fatalf("the layer has %d bytes, and the pool has %v", replaced.Size(), found)
 	}
 	must(t, errors.Join(p.Remove(layer), p.Remove(layer)))

@@ -87,23 +87,11 @@ func (d *Directory) check(dir string) (Mount, error) {
 	case mayEnrol(state, dir, found):
 		err = ErrNew
 	case found.Pool != "":
-		err = fmt.Errorf("has the ID %s, and this cluster's %s; mount that one there, or add this one with `cardd pool accept`", found.Pool, describePools(pools))
+		err = fmt.Errorf("has the ID %s, and this cluster's %s; mount that one there, or add this one with `cardd pool accept`", found.Pool, state.DescribePools())
 	default:
-		err = fmt.Errorf("has no ID, so it is not mounted or is another directory, and this cluster's %s; mount that one there, or add this one with `cardd pool accept`", describePools(pools))
+		err = fmt.Errorf("has no ID, so it is not mounted or is another directory, and this cluster's %s; mount that one there, or add this one with `cardd pool accept`", state.DescribePools())
 	}
 	return Mount{}, fault.Errorf(backend.ErrUnavailable, "the pool %s %w", dir, err)
-}
-
-func describePools(pools map[string]string) string {
-	var known []string
-	for id, dir := range pools {
-		known = append(known, id+" at "+dir)
-	}
-	if len(known) == 0 {
-		return "pool holds layers that are missing here"
-	}
-	slices.Sort(known)
-	return "pool is " + strings.Join(known, " or ")
 }
 
 // mayEnrol decides whether a directory becomes a pool without an operator: the

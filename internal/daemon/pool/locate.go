@@ -10,6 +10,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
@@ -69,7 +70,7 @@ func (d *Directory) lastFind(pool string) find {
 // locate says where a layer lies on this node: in its pool, or in an earlier
 // pool that is still where it was.
 func (d *Directory) locate(record catalog.Layer) (string, error) {
-	if record.Pool == "" {
+	if record.Pool == "" || extents.OnDevice(record.Backend) {
 		return record.Backend, nil
 	}
 	if found := d.lastFind(record.Pool); time.Since(found.at) < findLife {

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -9,6 +10,9 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/pool/device"
 )
 
 // Reader reads a pool with no node, config or catalog. It never writes.
@@ -18,11 +22,20 @@ type Reader interface {
 	// Open returns the stored bytes of a layer that a description names, also of
 	// one outside the pool. It fails with backend.ErrFenced if it sees a writer.
 	Open(layer catalog.Layer) (backend.Disk, error)
+	// Audit checks all its metadata. Known may be nil.
+	Audit(ctx context.Context, known Known) (api.PoolCheck, error)
 	Close() error
 }
 
 // Offline opens the pool at target for reading.
 func Offline(target string) (Reader, error) {
+	if OnDevice(target) {
+		d := device.Offline(target)
+		if _, err := d.ID(); err != nil {
+			return nil, err
+		}
+		return offlineDevice{d}, nil
+	}
 	dir, err := filepath.Abs(target)
 	if err != nil {
 		return nil, err
@@ -37,6 +50,15 @@ func Offline(target string) (Reader, error) {
 		return nil, err
 	}
 	return offlineDirectory{dir, found.Pool}, nil
+}
+
+type offlineDevice struct{ *device.Device }
+
+func (o offlineDevice) Open(layer catalog.Layer) (backend.Disk, error) {
+	if a, onDevice := extents.Parse(layer.Backend); onDevice {
+		return o.Device.Open(layer.ID, a, backend.Options{ReadOnly: true})
+	}
+	return OpenOutside(layer)
 }
 
 // offlineDirectory has no id if its label is lost.

@@ -13,11 +13,15 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 )
 
 // Place names what hangs together with a layer.
 func Place(layer catalog.Layer) string {
 	location := layer.Backend
+	if a, onDevice := extents.Parse(location); onDevice {
+		return "the pool " + a.Pool
+	}
 	if strings.Contains(location, "://") || InDev(location) {
 		return location
 	}

@@ -19,7 +19,7 @@ const Patience = 10 * time.Second
 type Pool interface {
 	// Name gives a new layer of a volume a name that no other has: beside the
 	// layer near, or with the zero Layer in the pool itself.
-	Name(volume string, layer, near catalog.Layer) catalog.Layer
+	Name(volume string, layer, near catalog.Layer) (catalog.Layer, error)
 	// Locate is the layer with the Backend that it has on this node, or after an
 	// error, as it was.
 	Locate(layer catalog.Layer) (catalog.Layer, error)
@@ -31,12 +31,10 @@ type Pool interface {
 	Keep(layer catalog.Layer) (done func())
 	// Draft names a layer that may Replace another of a volume after long work.
 	// Discard removes what is left of it.
-	Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func())
+	Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func(), err error)
 
 	// Exists reports whether anything has the layer's name.
 	Exists(layer catalog.Layer) bool
-	// List returns those among the layers that exist.
-	List(among []catalog.Layer) []catalog.Layer
 	// Create makes an empty layer; a qcow2 one lies over parent, if that is not
 	// zero. If the layer exists, the error is fs.ErrExist.
 	Create(layer, parent catalog.Layer) error
@@ -44,7 +42,7 @@ type Pool interface {
 	// as a backend.Grower, so that only the holder of its fence can grow it.
 	Open(layer catalog.Layer, options backend.Options) (backend.Disk, error)
 	// Replace durably gives a layer the bytes of a draft, in one step. Handles
-	// that are open keep the old bytes.
+	// that are open give the old bytes, or fail with backend.ErrUnavailable.
 	Replace(layer, draft catalog.Layer) error
 	// Remove deletes a layer, if it exists.
 	Remove(layer catalog.Layer) error

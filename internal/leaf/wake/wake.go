@@ -36,11 +36,17 @@ func (s *Signal) Fire() {
 // Pause returns after limit, or sooner if event, which may be nil, comes. It
 // reports false if ctx has ended.
 func Pause(ctx context.Context, event <-chan struct{}, limit time.Duration) bool {
+	return Either(ctx, event, nil, limit)
+}
+
+// Either is Pause for two events.
+func Either(ctx context.Context, a, b <-chan struct{}, limit time.Duration) bool {
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
 	select {
 	case <-timer.C:
-	case <-event:
+	case <-a:
+	case <-b:
 	case <-ctx.Done():
 	}
 	return ctx.Err() == nil

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/fitness"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -28,13 +30,13 @@ func (e *exam) storage() {
 	var checks sync.WaitGroup
 	results := make([][]api.Finding, len(c.Volumes)+1)
 	examined := map[string]bool{"": true}
-	examine := func(slot int, check, location string, use backend.Use) {
+	examineWith := func(examine func(string, backend.Use) []api.Finding, slot int, check, location string, use backend.Use) {
 		if examined[location] {
 			return
 		}
 		examined[location] = true
 		checks.Go(func() {
-			results[slot] = fitness.Examine(location, use)
+			results[slot] = examine(location, use)
 			for i := range results[slot] {
 				results[slot][i].Check = check
 			}
@@ -55,17 +57,22 @@ func (e *exam) storage() {
 		}
 		return location
 	}
-	if e.poolIsGone() {
+	onDevice := pool.OnDevice(c.Pool)
+	switch use := (backend.Use{Writable: true, Shared: shared}); {
+	case onDevice:
+		examineWith(fitness.ExaminePool, 0, "pool", c.Pool, use)
+	case e.poolIsGone():
 		e.fail("pool", "mount it", "%s is missing or empty, though this node has run before", c.Pool)
 		return
+	default:
+		examineWith(fitness.Examine, 0, "pool", nearest(c.Pool), use)
 	}
-	examine(0, "pool", nearest(c.Pool), backend.Use{Writable: true, Shared: shared})
 	for i, v := range c.Volumes {
-		if v.DiskNode != "" && v.DiskNode != c.Node {
+		if v.DiskNode != "" && v.DiskNode != c.Node || onDevice && strings.HasPrefix(v.Backend, c.Pool+"/"+v.Name+".") {
 			continue
 		}
 		if location := nearest(v.Backend); location == v.Backend || v.Size != 0 {
-			examine(i+1, "volume "+v.Name, location, backend.Use{Writable: !v.ReadOnly, Shared: shared && v.DiskNode == ""})
+			examineWith(fitness.Examine, i+1, "volume "+v.Name, location, backend.Use{Writable: !v.ReadOnly, Shared: shared && v.DiskNode == ""})
 		}
 	}
 	checks.Wait()

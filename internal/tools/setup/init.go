@@ -16,6 +16,7 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -72,7 +73,7 @@ func (p *Plan) complete() (err error) {
 		if err := text.CheckPath(*path); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
-		if *path != "" {
+		if *path != "" && !strings.HasPrefix(*path, "nbd://") {
 			if *path, err = filepath.Abs(*path); err != nil {
 				return err
 			}
@@ -126,7 +127,7 @@ func (p Plan) shareWithService(key string) error {
 	uid, _ := strconv.Atoi(service.Uid)
 	gid, _ := strconv.Atoi(service.Gid)
 	// Where root cannot do this, as on NFS with root_squash, the doctor says so later.
-	if p.Pool != "" && os.Mkdir(p.Pool, 0o750) == nil {
+	if p.Pool != "" && !pool.OnDevice(p.Pool) && os.Mkdir(p.Pool, 0o750) == nil {
 		_ = os.Chown(p.Pool, uid, gid)
 	}
 	return errors.Join(os.Chown(key, -1, gid), os.Chmod(key, 0o640))

@@ -1,0 +1,169 @@
+package device
+
+import (
+	"sync"
+	"time"
+
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/wake"
+)
+
+// A node keeps from minStock to maxStock bytes ready, more as it uses more, and
+// zeroes at most restockStep at a time.
+const minStock, maxStock, restockStep = 256 << 20, 2 << 30, 128 << 20
+
+// supply is the extents that a node has ready, so that no write waits for the catalog.
+type supply struct {
+	stock sync.Mutex
+	// spare are durably zero, and zeroing counts those that will be.
+	spare         extents.Runs
+	zeroing, used int
+	// dry is since when none could be had, or 0.
+	dry time.Duration
+	low wake.Signal
+}
+
+func (s *supply) spareCount() int {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	return s.spare.Count()
+}
+
+func (s *supply) unusedCount() int {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	return s.spare.Count() + s.zeroing
+}
+
+func (s *supply) takeSpare(n int) extents.Runs {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	taken := s.spare.First(n)
+	s.spare = s.spare.Minus(taken)
+	return taken
+}
+
+func (s *supply) addSpare(set extents.Runs) {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	s.spare = s.spare.Plus(set)
+}
+
+// hope lets writes wait for space again.
+func (s *supply) hope() {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	s.dry = 0
+}
+
+func (s *session) errFull() error {
+	return fault.Errorf(backend.ErrNoSpace, "the pool %s is full", s.d.location)
+}
+
+// take returns from one to n extents of zeros. Urgent ones may come from the reserve.
+func (s *session) take(n int, urgent bool) (extents.Runs, error) {
+	for {
+		changed, taken := s.d.cluster.Changed(), s.takeSpare(n)
+		if len(taken) == 0 {
+			ledger, _, err := s.ledger(s.d.cluster.State())
+			if err != nil {
+				return nil, s.passing(err)
+			}
+			if ledger.Grantable(urgent) == 0 {
+				if !s.mayWait(ledger) {
+					return nil, s.errFull()
+				}
+				if !wake.Pause(s.ctx, changed, s.d.timing.tick/20) {
+					return nil, s.err()
+				}
+				continue
+			}
+			s.low.Fire()
+			if taken, err = s.fetch(max(min(n, ledger.Share()), 1), urgent); err != nil {
+				return nil, err
+			}
+		}
+		if len(taken) > 0 {
+			s.count(taken.Count(), urgent)
+			return taken, nil
+		}
+	}
+}
+
+func (s *session) count(taken int, urgent bool) {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	if s.used += taken; !urgent {
+		s.dry = 0
+	}
+	if s.spare.Count() < s.wanted()*3/4 {
+		s.low.Fire()
+	}
+}
+
+// wanted needs s.stock.
+func (s *session) wanted() int {
+	return int(min(minStock/s.ExtentSize+int64(s.used), maxStock/s.ExtentSize))
+}
+
+// mayWait reports whether extents of other hands or of deleted layers may be free soon.
+func (s *session) mayWait(ledger *extents.Ledger) bool {
+	coming := len(ledger.Doomed) > 0
+	for _, h := range ledger.Hands {
+		coming = coming || h.ID != s.hand && h.Spare > 0
+	}
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	if s.dry == 0 {
+		s.dry = clock.Now()
+	}
+	return (coming || s.zeroing > 0 || len(s.spare) > 0) && clock.Now()-s.dry < s.d.timing.patience
+}
+
+// fetch gets up to n extents granted, and zeroes them: whatever they held is
+// gone for good before any map can name them.
+func (s *session) fetch(n int, urgent bool) (extents.Runs, error) {
+	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
+		set := l.Grant(h, n, urgent)
+		h.Spare += set.Count()
+		return extents.Holding{Extents: set}, nil
+	}})
+	if err != nil || granted.Empty() {
+		return nil, err
+	}
+	count := func(n int) {
+		s.stock.Lock()
+		defer s.stock.Unlock()
+		s.zeroing += n
+	}
+	count(granted.Extents.Count())
+	defer count(-granted.Extents.Count())
+	if err := s.writing(func(m *mount) error { return eachRun(m.medium, s.Geometry, granted.Extents, m.Trim) }); err != nil {
+		s.forget(granted)
+		return nil, err
+	}
+	return granted.Extents, nil
+}
+
+// restock keeps the supply near its target.
+func (s *session) restock(ledger *extents.Ledger, _ *extents.Hand) error {
+	s.stock.Lock()
+	have, target := s.spare.Count(), min(s.wanted(), ledger.Share())
+	s.stock.Unlock()
+	switch {
+	case have > 2*ledger.Share():
+		_, err := s.trade(deal{release: extents.Holding{Extents: s.takeSpare(have - target)}})
+		return err
+	case 4*have >= 3*target:
+		return nil
+	}
+	fetched, err := s.fetch(min(target-have, int(restockStep/s.ExtentSize)), false)
+	if s.addSpare(fetched); len(fetched) > 0 {
+		s.low.Fire() // there may be room for another step
+	}
+	return err
+}

@@ -1,0 +1,171 @@
+package device
+
+import (
+	"errors"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/leaf/clock"
+)
+
+// sweeper finds out what became of the extents and slots that a lost node, or a
+// failed call, left in doubt.
+type sweeper struct {
+	*session
+	// endedAt is when each hand was first seen to have ended.
+	endedAt map[uint64]time.Duration
+	// resting are the strays that there were at restingAt.
+	resting   extents.Holding
+	restingAt time.Duration
+}
+
+func (w *sweeper) round(ledger *extents.Ledger, hand *extents.Hand) error {
+	return errors.Join(w.inherit(ledger), w.sweepStrays(hand))
+}
+
+// inherit takes over the hands that no write can come from any more.
+func (w *sweeper) inherit(ledger *extents.Ledger) error {
+	var due []uint64
+	endedAt := map[uint64]time.Duration{}
+	for _, h := range ledger.EndedHands(w.d.cluster.State()) {
+		since, known := w.endedAt[h.ID]
+		if !known {
+			since = clock.Now()
+		}
+		// A hand that closed with nothing in doubt has no write on its way.
+		if endedAt[h.ID] = since; h.Closed && len(h.Extents) == 0 || clock.Now()-since >= w.d.timing.grace {
+			due = append(due, h.ID)
+		}
+	}
+	if w.endedAt = endedAt; len(due) == 0 {
+		return nil
+	}
+	if err := w.fence(""); err != nil {
+		return err
+	}
+	inherited, err := w.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (all extents.Holding, _ error) {
+		for _, id := range due {
+			if ended := l.Hand(id); ended != nil {
+				all = all.Plus(l.Inherit(h, ended))
+			}
+		}
+		return all, nil
+	}})
+	if err != nil {
+		return err
+	}
+	return w.sweep(inherited)
+}
+
+func (s *session) strays(hand *extents.Hand) extents.Holding {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return hand.Minus(s.held)
+}
+
+func (w *sweeper) sweepStrays(hand *extents.Hand) error {
+	strays := w.strays(hand)
+	if w.resting = w.resting.Within(strays); w.resting.Empty() {
+		w.resting, w.restingAt = strays, clock.Now()
+	}
+	if w.resting.Empty() || clock.Now()-w.restingAt < w.d.timing.grace {
+		return nil
+	}
+	rested := w.resting
+	w.resting = extents.Holding{}
+	// Only within a trade is it certain what nothing here keeps track of.
+	claimed, err := w.trade(deal{then: func(_ *catalog.State, _ *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
+		return w.strays(h).Within(rested), nil
+	}})
+	if err != nil {
+		return err
+	}
+	return w.sweep(claimed)
+}
+
+// sweep settles what the device names, and frees the rest. No other node can
+// change that meanwhile, since all of it is in this hand.
+func (s *session) sweep(doubtful extents.Holding) error {
+	if doubtful.Empty() {
+		return nil
+	}
+	used, files, err := s.examine(doubtful)
+	if err != nil {
+		s.forget(doubtful)
+		return err
+	}
+	_, err = s.trade(deal{settle: used, then: func(state *catalog.State, l *extents.Ledger, _ *extents.Hand) (extents.Holding, error) {
+		doomUnnamed(state, l, s.ID, files.layers)
+		l.Doom(files.leftovers)
+		return extents.Holding{}, nil
+	}})
+	return errors.Join(err, s.free(doubtful.Minus(used)))
+}
+
+// unfinished are the files in doubtful slots.
+type unfinished struct {
+	layers map[string]uint32
+	// leftovers are those that no catalog can name.
+	leftovers extents.Runs
+}
+
+func (s *session) examine(doubtful extents.Holding) (used extents.Holding, files unfinished, err error) {
+	m, err := s.d.mounted()
+	if err != nil {
+		return used, files, err
+	}
+	if m.ID != s.ID {
+		return used, files, s.d.errOtherPool(m.ID, s.ID.String())
+	}
+	files.layers = map[string]uint32{}
+	for n := range doubtful.Slots.All() {
+		slot, err := m.readSlot(n)
+		switch {
+		case errors.Is(err, extents.ErrDamaged):
+		case err != nil:
+			return used, files, err
+		case slot.Kind == extents.Vacant:
+			continue
+		case slot.Removed || slot.HasTwin:
+			files.leftovers = files.leftovers.Plus(extents.Of(n))
+		case slot.Kind == extents.Layer:
+			files.layers[slot.Name] = n
+		}
+		used.Slots = used.Slots.Plus(extents.Of(n))
+	}
+	if len(doubtful.Extents) > 0 {
+		found, err := s.survey(m)
+		if err != nil {
+			return used, files, err
+		}
+		if used.Extents = doubtful.Extents.Within(found.extents()); len(found.damage) > 0 {
+			s.d.log.Error("unused extents stay taken, since the pool is damaged; run `cardd pool check`", zap.Error(found.damage[0]))
+			used.Extents = doubtful.Extents
+		}
+	}
+	// What was read may not be durable yet.
+	return used, files, s.writing(nothing)
+}
+
+// survey reads the maps of all files while other nodes work. A file changes its
+// slot at most twice, as a draft and when it is replaced, so one of three passes meets it.
+func (s *session) survey(m *mount) (*survey, error) {
+	found := newSurvey(m)
+	for range 3 {
+		state, err := s.sync()
+		if err != nil {
+			return nil, err
+		}
+		ledger, _, err := s.ledger(state)
+		if err != nil {
+			return nil, err
+		}
+		if err := found.add(s.ctx, ledger.TakenSlots()); err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
+}

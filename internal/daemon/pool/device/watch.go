@@ -1,0 +1,71 @@
+package device
+
+import (
+	"context"
+	"errors"
+
+	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/leaf/stall"
+	"github.com/cardd/cardd/internal/leaf/wake"
+)
+
+// watch notices when the location leads to something else, or the device grows.
+func (d *Device) watch(ctx context.Context) {
+	for wake.Pause(ctx, nil, 2*d.timing.tick) {
+		m := d.shared.Load()
+		if err := stall.Do("the watch on "+d.location, 2*d.timing.patience, d.look); err != nil {
+			d.unmount(m)
+		}
+	}
+}
+
+// look uses a new handle, which follows the location and learns an export's size.
+func (d *Device) look() error {
+	s, _ := d.current()
+	now, err := d.mountAnew(true)
+	if err != nil {
+		if s != nil && errors.Is(err, extents.ErrNotPool) {
+			s.end(err)
+		}
+		return err
+	}
+	defer now.Close()
+	if s != nil {
+		s.review(now)
+	}
+	m := d.shared.Load()
+	switch {
+	case m == nil:
+		return nil
+	case m.ID != now.ID:
+		return d.errOtherPool(now.ID, m.ID.String())
+	}
+	return errors.Join(m.Check(), m.Ping())
+}
+
+// review ends the session unless the device is still as it left it.
+func (s *session) review(now *mount) {
+	noted := s.noted.Load()
+	serial, unread := readPage(now.medium, seatOffset(s.seat), func(page []byte) (uint64, error) {
+		if serial := extents.DecodeSeat(s.ID, s.seat, page); serial >= noted {
+			return serial, nil
+		}
+		return 0, extents.ErrDamaged
+	})
+	switch {
+	case now.ID != s.ID:
+		s.end(s.d.errOtherPool(now.ID, s.ID.String()))
+	case now.Cluster != s.Cluster:
+		s.end(s.d.errForeign(now.Cluster))
+	case errors.Is(unread, extents.ErrDamaged) && serial < noted:
+		s.end(s.d.errOlderCopy())
+	default:
+		s.sees.Store(now.On(now.Size()).Extents)
+		s.lastLabel.Store(&now.label)
+		if s.registration != nil {
+			if err := s.registration.CheckEnlisted(); err != nil {
+				s.end(err)
+			}
+		}
+	}
+}
