@@ -223,6 +223,26 @@ func TestAdoptAfterAcceptRefusesOnlyAClash(t *testing.T) {
 	rig.Expect(t, n.Login("db"), data, 0)
 }
 
+func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
+	t.Parallel()
+	var allow []string
+	for i := range 256 {
+		allow = append(allow, fmt.Sprintf("iqn.%0200d", i))
+	}
+	path, _ := rig.Image(t, 1, mib)
+	c := rig.Start(t, 1, rig.M{"name": "image", "backend": path, "read_only": true, "allow": allow})
+	n, names := c.Nodes[0], []string{"image"}
+	for i := range 85 { // they inherit over 4 MiB of settings
+		names = append(names, fmt.Sprintf("v%02d", i))
+		n.Cardd("volume", "create", names[i+1], "--from", "image", "--read-only")
+	}
+	want := lasting(n)
+	loseCatalog(t, c)
+	c.Set("volumes", []rig.M{}).Start()
+	adopt(t, n, names...)
+	expectVolumes(t, n, want)
+}
+
 func TestAdoptCatchesUpARestoredCatalog(t *testing.T) {
 	t.Parallel()
 	secret := filepath.Join(t.TempDir(), "secret")

@@ -269,7 +269,7 @@ func (s *Service) review(part description.Part, result *api.Adoption) {
 			result.MayLackWrites = append(result.MayLackWrites, name)
 		}
 		// This is where a description that is behind shows.
-		if top := state.Layers[v.Top]; !hung[pool.Place(top)] && (top.DiskNode == "" || top.DiskNode == s.name) && top.Place() != "" {
+		if top := state.Layers[v.Top]; !hung[pool.Place(top)] && (top.Pool == result.Pool.ID || top.Place() != "") {
 			if err := s.layers.Check(top); err != nil {
 				hung[pool.Place(top)] = errors.Is(err, stall.ErrStalled)
 				result.Warnings = append(result.Warnings, fmt.Sprintf("volume %s is offline: %v", name, err))
