@@ -20,6 +20,27 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
+// clusterMaker is rig.New with one kind of pool.
+type clusterMaker func(nodes int, volumes ...rig.M) *rig.Cluster
+
+func onEachPool(t *testing.T, test func(*testing.T, clusterMaker)) {
+	t.Parallel()
+	for _, kind := range []string{"directory", "device"} {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			test(t, func(nodes int, volumes ...rig.M) *rig.Cluster {
+				c := rig.New(t, nodes, volumes...)
+				if kind == "device" {
+					c.Pool = filepath.Join(c.Dir, "lun")
+					rig.Run(t, "truncate", "-s", "1G", c.Pool)
+					rig.Run(t, c.Binary, "pool", "init", c.Pool)
+				}
+				return c.Set("pool", c.Pool)
+			})
+		})
+	}
+}
+
 func loseCatalog(t *testing.T, c *rig.Cluster) {
 	t.Helper()
 	for _, n := range c.Nodes {
@@ -106,121 +127,125 @@ func contents(t *testing.T, path string) map[string]string {
 }
 
 func TestAdoptBringsEverythingBack(t *testing.T) {
-	t.Parallel()
-	base, baseData := rig.Image(t, 1, mib)
-	exported, _ := rig.Image(t, 2, mib)
-	plain, _ := rig.Image(t, 3, mib)
-	c := rig.Start(t, 3, rig.M{"name": "db", "size": "16MiB", "policy": "local"}, image(base),
-		rig.M{"name": "lun", "backend": rig.SharedDisk(t, exported, rig.Fast).URL}, rig.M{"name": "plain", "backend": rig.SharedDisk(t, plain, rig.Fast).URL})
-	a, b := c.Nodes[0], c.Nodes[1]
-	a.Cardd("volume", "create", "vm", "--from", "image")
-	a.Cardd("volume", "create", "gone", "--size", "1MiB")
-	b.Cardd("volume", "create", "wide", "--size", "1MiB", "--sector-size", "4096", "--write", "back")
-	old := fill(t, a, "db", 4)
-	b.Cardd("snapshot", "create", "db", "old")
-	b.Cardd("snapshot", "create", "lun", "s")
-	a.Cardd("volume", "create", "copy", "--from", "db@old")
-	a.Cardd("volume", "resize", "copy", "32MiB")
-	b.Cardd("volume", "set", "db", "--policy", "none")
-	b.Cardd("volume", "delete", "gone", "--yes")
-	data := map[string][]byte{"image": baseData, "vm": baseData, "copy": old}
-	for i, name := range []string{"db", "lun", "plain"} {
-		data[name] = fill(t, b, name, uint64(5+i))
-	}
-	want := lasting(a)
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		base, baseData := rig.Image(t, 1, mib)
+		exported, _ := rig.Image(t, 2, mib)
+		plain, _ := rig.Image(t, 3, mib)
+		c := newCluster(3, rig.M{"name": "db", "size": "16MiB", "policy": "local"}, image(base),
+			rig.M{"name": "lun", "backend": rig.SharedDisk(t, exported, rig.Fast).URL}, rig.M{"name": "plain", "backend": rig.SharedDisk(t, plain, rig.Fast).URL}).Start()
+		a, b := c.Nodes[0], c.Nodes[1]
+		a.Cardd("volume", "create", "vm", "--from", "image")
+		a.Cardd("volume", "create", "gone", "--size", "1MiB")
+		b.Cardd("volume", "create", "wide", "--size", "1MiB", "--sector-size", "4096", "--write", "back")
+		old := fill(t, a, "db", 4)
+		b.Cardd("snapshot", "create", "db", "old")
+		b.Cardd("snapshot", "create", "lun", "s")
+		a.Cardd("volume", "create", "copy", "--from", "db@old")
+		a.Cardd("volume", "resize", "copy", "32MiB")
+		b.Cardd("volume", "set", "db", "--policy", "none")
+		b.Cardd("volume", "delete", "gone", "--yes")
+		data := map[string][]byte{"image": baseData, "vm": baseData, "copy": old}
+		for i, name := range []string{"db", "lun", "plain"} {
+			data[name] = fill(t, b, name, uint64(5+i))
+		}
+		want := lasting(a)
 
-	loseCatalog(t, c)
-	rig.Must(t, os.Rename(c.Pool, c.Pool+"-moved"))
-	c.Pool += "-moved"
-	c.Set("pool", c.Pool).Start()
-	awaitWarning(t, a, "`cardd pool adopt`")
-	awaitOwner(t, a, "plain", "a", "b", "c") // nothing says that it is not new
-	if a.Volume("lun").ID != "" {
-		t.Fatal("an export that a snapshot covers was entered as the volume")
-	}
-	if got := adopt(t, a, "copy", "db", "image", "lun", "plain", "vm", "wide"); !slices.Equal(got.MayLackWrites, []string{"wide"}) || len(got.Warnings) > 0 {
-		t.Errorf("got %+v", got)
-	}
-	expectVolumes(t, a, want)
-	for name, want := range data {
-		rig.Expect(t, c.Nodes[2].Login(name), want, 0)
-	}
-	adopt(t, b)
-	b.Cardd("volume", "flatten", "copy")
-	b.Cardd("snapshot", "delete", "db", "old", "--yes")
-	b.Cardd("volume", "delete", "wide", "--yes")
-	data["db"], want = fill(t, a, "db", 9), lasting(a)
+		loseCatalog(t, c)
+		rig.Must(t, os.Rename(c.Pool, c.Pool+"-moved"))
+		c.Pool += "-moved"
+		c.Set("pool", c.Pool).Start()
+		awaitWarning(t, a, "`cardd pool adopt`")
+		awaitOwner(t, a, "plain", "a", "b", "c") // nothing says that it is not new
+		if a.Volume("lun").ID != "" {
+			t.Fatal("an export that a snapshot covers was entered as the volume")
+		}
+		if got := adopt(t, a, "copy", "db", "image", "lun", "plain", "vm", "wide"); !slices.Equal(got.MayLackWrites, []string{"wide"}) || len(got.Warnings) > 0 {
+			t.Errorf("got %+v", got)
+		}
+		expectVolumes(t, a, want)
+		for name, want := range data {
+			rig.Expect(t, c.Nodes[2].Login(name), want, 0)
+		}
+		adopt(t, b)
+		b.Cardd("volume", "flatten", "copy")
+		b.Cardd("snapshot", "delete", "db", "old", "--yes")
+		b.Cardd("volume", "delete", "wide", "--yes")
+		data["db"], want = fill(t, a, "db", 9), lasting(a)
 
-	loseCatalog(t, c)
-	expectExtract(t, c, "db", data["db"])
-	c.Start()
-	adopt(t, b, "copy", "db", "image", "lun", "plain", "vm")
-	expectVolumes(t, b, want)
-	rig.Expect(t, a.Login("db"), data["db"], 0)
+		loseCatalog(t, c)
+		expectExtract(t, c, "db", data["db"])
+		c.Start()
+		adopt(t, b, "copy", "db", "image", "lun", "plain", "vm")
+		expectVolumes(t, b, want)
+		rig.Expect(t, a.Login("db"), data["db"], 0)
+	})
 }
 
 func TestAdoptedVolumeWithCHAPStaysClosed(t *testing.T) {
-	t.Parallel()
-	secret := filepath.Join(t.TempDir(), "secret")
-	rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
-	c := rig.Start(t, 1, rig.M{"name": "declared", "size": "1MiB", "chap": rig.M{"user": "u", "secret_file": secret}})
-	n := c.Nodes[0]
-	login := func(volume string, chap *initiator.Credentials) error {
-		s, err := initiator.Dial(t.Context(), n.Portal, initiator.Options{Target: rig.Target(volume), CHAP: chap})
-		if err == nil {
-			_ = s.Close()
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		secret := filepath.Join(t.TempDir(), "secret")
+		rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
+		c := newCluster(1, rig.M{"name": "declared", "size": "1MiB", "chap": rig.M{"user": "u", "secret_file": secret}}).Start()
+		n := c.Nodes[0]
+		login := func(volume string, chap *initiator.Credentials) error {
+			s, err := initiator.Dial(t.Context(), n.Portal, initiator.Options{Target: rig.Target(volume), CHAP: chap})
+			if err == nil {
+				_ = s.Close()
+			}
+			return err
 		}
-		return err
-	}
-	right := &initiator.Credentials{User: "u", Secret: "a-long-secret"}
-	n.Cardd("volume", "create", "vm", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
-	loseCatalog(t, c)
-	c.Start()
-	if got := adopt(t, n, "declared", "vm"); !slices.Equal(got.NeedSecret, []string{"vm"}) {
-		t.Errorf("got %+v", got)
-	}
-	rig.Must(t, login("declared", right))
-	awaitWarning(t, n, "`cardd volume set vm --chap-secret-file")
-	n.Cardd("volume", "set", "vm", "--allow", "127.0.0.1", "--policy", "none")
-	n.Refuses("stays closed", "volume", "set", "vm", "--no-chap")
-	n.Cardd("volume", "create", "clone", "--from", "vm")
-	for _, volume := range []string{"vm", "clone"} {
-		for _, chap := range []*initiator.Credentials{nil, {User: "u"}, right} {
-			if login(volume, chap) == nil {
-				t.Errorf("%s took a login with %v", volume, chap)
+		right := &initiator.Credentials{User: "u", Secret: "a-long-secret"}
+		n.Cardd("volume", "create", "vm", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
+		loseCatalog(t, c)
+		c.Start()
+		if got := adopt(t, n, "declared", "vm"); !slices.Equal(got.NeedSecret, []string{"vm"}) {
+			t.Errorf("got %+v", got)
+		}
+		rig.Must(t, login("declared", right))
+		awaitWarning(t, n, "`cardd volume set vm --chap-secret-file")
+		n.Cardd("volume", "set", "vm", "--allow", "127.0.0.1", "--policy", "none")
+		n.Refuses("stays closed", "volume", "set", "vm", "--no-chap")
+		n.Cardd("volume", "create", "clone", "--from", "vm")
+		for _, volume := range []string{"vm", "clone"} {
+			for _, chap := range []*initiator.Credentials{nil, {User: "u"}, right} {
+				if login(volume, chap) == nil {
+					t.Errorf("%s took a login with %v", volume, chap)
+				}
 			}
 		}
-	}
-	n.Cardd("volume", "set", "vm", "--chap-secret-file", secret)
-	rig.Must(t, login("vm", right))
-	if login("vm", nil) == nil || login("clone", right) == nil {
-		t.Error("a new secret opened more than it should")
-	}
+		n.Cardd("volume", "set", "vm", "--chap-secret-file", secret)
+		rig.Must(t, login("vm", right))
+		if login("vm", nil) == nil || login("clone", right) == nil {
+			t.Error("a new secret opened more than it should")
+		}
+	})
 }
 
 func TestAdoptAfterAcceptRefusesOnlyAClash(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 1)
-	n := c.Nodes[0]
-	n.Cardd("volume", "create", "db", "--size", "1MiB")
-	n.Cardd("volume", "create", "web", "--size", "1MiB")
-	data := fill(t, n, "db", 1)
-	loseCatalog(t, c)
-	c.Start()
-	n.Cardd("pool", "accept")
-	n.Cardd("volume", "create", "db", "--size", "2MiB")
-	n.Cardd("volume", "create", "new", "--size", "1MiB")
-	n.Stop()
-	n.Start()
-	n.Refuses("another of that name", "pool", "adopt")
-	if n.Volume("web").ID != "" {
-		t.Error("an adoption that was refused entered a volume")
-	}
-	n.Cardd("volume", "delete", "db", "--yes")
-	loseCatalog(t, c)
-	c.Start()
-	adopt(t, n, "db", "new", "web")
-	rig.Expect(t, n.Login("db"), data, 0)
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		c := newCluster(1, rig.M{"name": "declared", "size": "1MiB"}).Start()
+		n := c.Nodes[0]
+		n.Cardd("snapshot", "create", "declared", "s")
+		n.Cardd("volume", "create", "db", "--size", "1MiB")
+		n.Cardd("volume", "create", "web", "--size", "1MiB")
+		data := fill(t, n, "db", 1)
+		loseCatalog(t, c)
+		c.Start()
+		n.Cardd("pool", "accept")
+		n.Cardd("volume", "create", "db", "--size", "2MiB")
+		n.Cardd("volume", "create", "new", "--size", "1MiB")
+		n.Stop()
+		n.Start()
+		n.Refuses("another of that name", "pool", "adopt")
+		if n.Volume("web").ID != "" || n.Volume("declared").ID != "" {
+			t.Error("a volume was entered without an adoption")
+		}
+		n.Cardd("volume", "delete", "db", "--yes")
+		loseCatalog(t, c)
+		c.Start()
+		adopt(t, n, "db", "declared", "new", "web")
+		rig.Expect(t, n.Login("db"), data, 0)
+	})
 }
 
 func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
@@ -230,12 +255,16 @@ func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
 		allow = append(allow, fmt.Sprintf("iqn.%0200d", i))
 	}
 	path, _ := rig.Image(t, 1, mib)
-	c := rig.Start(t, 1, rig.M{"name": "image", "backend": path, "read_only": true, "allow": allow})
-	n, names := c.Nodes[0], []string{"image"}
-	for i := range 85 { // they inherit over 4 MiB of settings
+	var names []string
+	var volumes []rig.M
+	for i := range 84 { // over 4 MiB of settings, which is too much for one config too
 		names = append(names, fmt.Sprintf("v%02d", i))
-		n.Cardd("volume", "create", names[i+1], "--from", "image", "--read-only")
+		volumes = append(volumes, rig.M{"name": names[i], "backend": path, "read_only": true, "allow": allow})
 	}
+	c := rig.Start(t, 1, volumes[:42]...)
+	n := c.Nodes[0]
+	n.Stop()
+	c.Set("volumes", volumes[42:]).Start()
 	want := lasting(n)
 	loseCatalog(t, c)
 	c.Set("volumes", []rig.M{}).Start()
@@ -244,32 +273,33 @@ func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
 }
 
 func TestAdoptCatchesUpARestoredCatalog(t *testing.T) {
-	t.Parallel()
-	secret := filepath.Join(t.TempDir(), "secret")
-	rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
-	c := rig.New(t, 1)
-	n := c.Set("cache", rig.M{"memory": "64MiB", "disk": rig.M{"path": filepath.Join(c.Dir, "ssd"), "size": "64MiB"}}).Start().Nodes[0]
-	n.Cardd("volume", "create", "db", "--size", "1MiB", "--write", "back", "--flush", "journal")
-	n.Cardd("volume", "create", "guarded", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
-	fill(t, n, "db", 1)
-	n.Kill() // so that the copy has a journal
-	rig.Run(t, "cp", "-a", n.DataDir, n.DataDir+".old")
-	n.Start()
-	n.Cardd("snapshot", "create", "db", "s")
-	n.Cardd("snapshot", "create", "guarded", "s")
-	n.Cardd("volume", "create", "later", "--from", "db@s")
-	data, want := fill(t, n, "db", 2), lasting(n)
-	n.Stop()
-	loseCatalog(t, c)
-	rig.Must(t, os.Rename(n.DataDir+".old", n.DataDir))
-	n.Launch()
-	awaitWarning(t, n, "only old layers of volume db")
-	if got := adopt(t, n, "db", "guarded", "later"); len(got.NeedSecret) > 0 {
-		t.Errorf("got %+v", got)
-	}
-	expectVolumes(t, n, want)
-	rig.Expect(t, n.Login("db"), data, 0)
-	awaitOwner(t, n, "guarded", "a")
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		secret := filepath.Join(t.TempDir(), "secret")
+		rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
+		c := newCluster(1)
+		n := c.Set("cache", rig.M{"memory": "64MiB", "disk": rig.M{"path": filepath.Join(c.Dir, "ssd"), "size": "64MiB"}}).Start().Nodes[0]
+		n.Cardd("volume", "create", "db", "--size", "1MiB", "--write", "back", "--flush", "journal")
+		n.Cardd("volume", "create", "guarded", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
+		fill(t, n, "db", 1)
+		n.Kill() // so that the copy has a journal
+		rig.Run(t, "cp", "-a", n.DataDir, n.DataDir+".old")
+		n.Start()
+		n.Cardd("snapshot", "create", "db", "s")
+		n.Cardd("snapshot", "create", "guarded", "s")
+		n.Cardd("volume", "create", "later", "--from", "db@s")
+		data, want := fill(t, n, "db", 2), lasting(n)
+		n.Stop()
+		loseCatalog(t, c)
+		rig.Must(t, os.Rename(n.DataDir+".old", n.DataDir))
+		n.Launch()
+		awaitWarning(t, n, "only old layers of volume db")
+		if got := adopt(t, n, "db", "guarded", "later"); len(got.NeedSecret) > 0 {
+			t.Errorf("got %+v", got)
+		}
+		expectVolumes(t, n, want)
+		rig.Expect(t, n.Login("db"), data, 0)
+		awaitOwner(t, n, "guarded", "a")
+	})
 }
 
 func TestAdoptRefusesThePoolOfARunningCluster(t *testing.T) {
@@ -306,61 +336,63 @@ func TestDescriptionThatCannotBeWrittenIsNoticed(t *testing.T) {
 }
 
 func TestDescriptionStandsInForAClaim(t *testing.T) {
-	t.Parallel()
-	path, _ := rig.Image(t, 1, mib)
-	c := rig.Start(t, 1, rig.M{"name": "lun", "backend": rig.SharedDisk(t, path, rig.Fast).URL})
-	n := c.Nodes[0]
-	n.Cardd("snapshot", "create", "lun", "s")
-	data := fill(t, n, "lun", 2)
-	loseCatalog(t, c)
-	claims, _ := filepath.Glob(filepath.Join(c.Pool, ".cardd", "*.layer"))
-	for _, claim := range claims {
-		rig.Must(t, os.Remove(claim))
-	}
-	c.Start()
-	awaitWarning(t, n, "holds only old data of volume lun")
-	n.Refuses("cardd pool adopt", "volume", "recover", "lun", "--accept-loss")
-	adopt(t, n, "lun")
-	rig.Expect(t, n.Login("lun"), data, 0)
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		path, _ := rig.Image(t, 1, mib)
+		c := newCluster(1, rig.M{"name": "lun", "backend": rig.SharedDisk(t, path, rig.Fast).URL}).Start()
+		n := c.Nodes[0]
+		n.Cardd("snapshot", "create", "lun", "s")
+		data := fill(t, n, "lun", 2)
+		loseCatalog(t, c)
+		claims, _ := filepath.Glob(filepath.Join(c.Pool, ".cardd", "*.layer"))
+		for _, claim := range claims {
+			rig.Must(t, os.Remove(claim))
+		}
+		c.Start()
+		awaitWarning(t, n, "holds only old data of volume lun")
+		n.Refuses("cardd pool adopt", "volume", "recover", "lun", "--accept-loss")
+		adopt(t, n, "lun")
+		rig.Expect(t, n.Login("lun"), data, 0)
+	})
 }
 
 func TestExtractNeedsOnlyThePool(t *testing.T) {
-	t.Parallel()
-	base, baseData := rig.Image(t, 1, mib+100)
-	c := rig.Start(t, 1, image(base))
-	n := c.Nodes[0]
-	n.Cardd("volume", "create", "vm", "--from", "image", "--size", "64MiB")
-	old := fill(t, n, "vm", 2)
-	n.Cardd("snapshot", "create", "vm", "s")
-	data := append(fill(t, n, "vm", 3), baseData[mib:]...)
-	loseCatalog(t, c)
-	rig.Run(t, "cp", "-r", "--sparse=always", c.Pool, c.Pool+"-copy")
-	rig.Must(t, os.RemoveAll(c.Pool))
-	c.Pool += "-copy"
-	before := contents(t, c.Pool)
+	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+		base, baseData := rig.Image(t, 1, mib+100)
+		c := newCluster(1, image(base)).Start()
+		n := c.Nodes[0]
+		n.Cardd("volume", "create", "vm", "--from", "image", "--size", "64MiB")
+		old := fill(t, n, "vm", 2)
+		n.Cardd("snapshot", "create", "vm", "s")
+		data := append(fill(t, n, "vm", 3), baseData[mib:]...)
+		loseCatalog(t, c)
+		rig.Run(t, "cp", "-r", "--sparse=always", c.Pool, c.Pool+"-copy")
+		rig.Must(t, os.RemoveAll(c.Pool))
+		c.Pool += "-copy"
+		before := contents(t, c.Pool)
 
-	expectExtract(t, c, "vm", data)
-	expectExtract(t, c, "vm@s", old)
-	expectExtract(t, c, "image", baseData)
-	dir := t.TempDir()
-	out, other := filepath.Join(dir, "vm.qcow2"), filepath.Join(dir, "other")
-	if output, err := extract(c, c.Pool, "vm", out); err != nil {
-		t.Fatal(err, output)
-	}
-	stored, err := os.ReadFile(out)
-	if rig.Must(t, err); !bytes.HasPrefix(stored, []byte("QFI")) || !bytes.Contains(stored, data[:4096]) || len(stored) > 4*mib {
-		t.Errorf("%s is no sparse qcow2 image of the volume", out)
-	}
-	refusesExtract(t, c, "exists", c.Pool, "vm@s", out)
-	refusesExtract(t, c, "it has image, vm", c.Pool, "db", other)
-	refusesExtract(t, c, "it has s", c.Pool, "vm@t", other)
-	refusesExtract(t, c, "raw or qcow2", c.Pool, "vm", other, "--format", "vmdk")
-	refusesExtract(t, c, "not a pool", dir, "vm", other)
-	rig.Must(t, os.WriteFile(base, rig.Random(4, mib+100), 0o600))
-	refusesExtract(t, c, "replaced or modified", c.Pool, "vm", other)
-	if !maps.Equal(before, contents(t, c.Pool)) || len(contents(t, dir)) != 1 {
-		t.Errorf("the pool changed, or files were left: %v", contents(t, dir))
-	}
+		expectExtract(t, c, "vm", data)
+		expectExtract(t, c, "vm@s", old)
+		expectExtract(t, c, "image", baseData)
+		dir := t.TempDir()
+		out, other := filepath.Join(dir, "vm.qcow2"), filepath.Join(dir, "other")
+		if output, err := extract(c, c.Pool, "vm", out); err != nil {
+			t.Fatal(err, output)
+		}
+		stored, err := os.ReadFile(out)
+		if rig.Must(t, err); !bytes.HasPrefix(stored, []byte("QFI")) || !bytes.Contains(stored, data[:4096]) || len(stored) > 4*mib {
+			t.Errorf("%s is no sparse qcow2 image of the volume", out)
+		}
+		refusesExtract(t, c, "exists", c.Pool, "vm@s", out)
+		refusesExtract(t, c, "it has image, vm", c.Pool, "db", other)
+		refusesExtract(t, c, "it has s", c.Pool, "vm@t", other)
+		refusesExtract(t, c, "raw or qcow2", c.Pool, "vm", other, "--format", "vmdk")
+		refusesExtract(t, c, "not a pool", dir, "vm", other)
+		rig.Must(t, os.WriteFile(base, rig.Random(4, mib+100), 0o600))
+		refusesExtract(t, c, "replaced or modified", c.Pool, "vm", other)
+		if !maps.Equal(before, contents(t, c.Pool)) || len(contents(t, dir)) != 1 {
+			t.Errorf("the pool changed, or files were left: %v", contents(t, dir))
+		}
+	})
 }
 
 func TestMovesWriteNoDescriptionAndFormerNodesLeaveNone(t *testing.T) {

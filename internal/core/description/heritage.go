@@ -181,10 +181,12 @@ func (d *Description) Find(name string) (found Part, exists bool) {
 	return found, exists
 }
 
-// Awaits reports whether an adoption has begun that is still to bring the named volume.
-func (h Heritage) Awaits(state *catalog.State, name string) bool {
-	return slices.ContainsFunc(h, func(p Part) bool {
-		v, described := p.Volumes[name]
-		return described && !p.done(state, v) && slices.Contains(state.Former(), p.Cluster)
-	})
+// Awaits reports whether the named volume is yet to be adopted, and whether that adoption has begun.
+func (h Heritage) Awaits(state *catalog.State, name string) (described, begun bool) {
+	for _, p := range h {
+		if v, has := p.Volumes[name]; has && !p.done(state, v) {
+			described, begun = true, begun || slices.Contains(state.Former(), p.Cluster)
+		}
+	}
+	return described, begun
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/description"
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -210,7 +211,7 @@ func (s *Store) Admit(volume catalog.Volume, top catalog.Layer) error {
 	}
 	// A failure to write is a fault, but no reason to keep a volume from its data.
 	err := s.describe(patience)
-	if slow := errors.Is(err, stall.ErrStalled) || errors.Is(err, api.ErrUnavailable); slow && top.Pool != "" && s.describer.known.Load() == nil {
+	if slow := errors.Is(err, backend.ErrUnavailable) || errors.Is(err, api.ErrUnavailable); slow && top.Pool != "" && s.describer.known.Load() == nil {
 		return fmt.Errorf("cannot read the pool's description yet: %w", err)
 	}
 	if newest, outdated := s.heritage().Outdates(s.state(), volume); outdated {
@@ -220,14 +221,20 @@ func (s *Store) Admit(volume catalog.Volume, top catalog.Layer) error {
 	return nil
 }
 
-// Awaited reports whether an adoption that has begun will bring the named volume.
-func (s *Store) Awaited(name string) bool {
+// CheckUnawaited fails if a declared volume must wait for an adoption: one that has
+// begun, or with invented, any, since it would get a new, empty layer in the pool.
+func (s *Store) CheckUnawaited(name string, invented bool) error {
 	state := s.state()
-	if len(state.Former()) == 0 {
-		return false
+	if !invented && len(state.Former()) == 0 {
+		return nil
 	}
-	_ = s.glance() // or else its claims hold it
-	return s.heritage().Awaits(state, name)
+	if err := s.glance(); err != nil && invented {
+		return api.Errorf(api.ErrUnavailable, "cannot tell whether the pool has it already: %w", err)
+	}
+	if described, begun := s.heritage().Awaits(state, name); begun || described && invented {
+		return api.Errorf(api.ErrUnavailable, "the pool describes it, and the catalog lacks it; get it back with `cardd pool adopt`")
+	}
+	return nil
 }
 
 // glance makes heritage recent, if the pool answers.
@@ -262,7 +269,7 @@ var ErrCovered = fmt.Errorf("%w", ErrClaimed)
 // Inherited reports whether a volume that is yet to be adopted reads the layer's file.
 func (s *Store) Inherited(record catalog.Layer) bool { return s.heritage().Needs(s.state(), record) }
 
-// DropOldDescriptions removes the copies of former nodes, once this node's has all that they say.
+// DropOldDescriptions removes the copies of former nodes, once this node's has all that can be read of them.
 func (s *Store) DropOldDescriptions() error {
 	edition := s.state().Edition.Number
 	if err := s.describe(pool.Patience); errors.Is(err, pool.ErrNone) || s.describer.known.Load() == nil {
@@ -274,7 +281,7 @@ func (s *Store) DropOldDescriptions() error {
 	return s.Dir.Do(func() error {
 		return s.Pool.DropDescriptions(func(stored []byte) bool {
 			age, err := description.AgeOf(stored)
-			return err == nil && !own.Before(age)
+			return err == nil && !own.Before(age) || errors.Is(err, description.ErrDamaged)
 		})
 	})
 }

@@ -202,8 +202,10 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 		_, err := s.atOwner(ctx, call{Op: opResize, Volume: volume.Name, Size: int64(volume.Size)}, nil)
 		return nil, err
 	}
-	if !exists && s.layers.Awaited(volume.Name) {
-		return nil, api.Errorf(api.ErrUnavailable, "it is being adopted; if that was cut short, run `cardd pool adopt` again")
+	if !exists {
+		if err := s.layers.CheckUnawaited(volume.Name, s.inDevicePool(volume)); err != nil {
+			return nil, err
+		}
 	}
 	place := filepath.Dir(volume.Backend)
 	if err := hung[place]; err != nil {

@@ -52,6 +52,9 @@ func (s *Service) Recover(ctx context.Context, name string) error {
 // reclaim enters a declared volume whose backend is claimed, with the newest
 // layers that the claims lead to.
 func (s *Service) reclaim(ctx context.Context, volume conf.Volume) error {
+	if err := s.layers.CheckUnawaited(volume.Name, s.inDevicePool(volume)); err != nil {
+		return api.Errorf(api.ErrConflict, "volume %s: %s", volume.Name, err.Error())
+	}
 	from := s.sourceOf(volume)
 	from.TakeOver = true
 	got, err := s.at(ctx, volume.DiskNode, call{Op: opNewer, Layer: &catalog.Layer{Backend: volume.Backend}}, nil)
