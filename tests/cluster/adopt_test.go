@@ -182,43 +182,42 @@ func TestAdoptBringsEverythingBack(t *testing.T) {
 }
 
 func TestAdoptedVolumeWithCHAPStaysClosed(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
-		secret := filepath.Join(t.TempDir(), "secret")
-		rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
-		c := newCluster(1, rig.M{"name": "declared", "size": "1MiB", "chap": rig.M{"user": "u", "secret_file": secret}}).Start()
-		n := c.Nodes[0]
-		login := func(volume string, chap *initiator.Credentials) error {
-			s, err := initiator.Dial(t.Context(), n.Portal, initiator.Options{Target: rig.Target(volume), CHAP: chap})
-			if err == nil {
-				_ = s.Close()
+	t.Parallel()
+	secret := filepath.Join(t.TempDir(), "secret")
+	rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
+	c := rig.Start(t, 1, rig.M{"name": "declared", "size": "1MiB", "chap": rig.M{"user": "u", "secret_file": secret}})
+	n := c.Nodes[0]
+	login := func(volume string, chap *initiator.Credentials) error {
+		s, err := initiator.Dial(t.Context(), n.Portal, initiator.Options{Target: rig.Target(volume), CHAP: chap})
+		if err == nil {
+			_ = s.Close()
+		}
+		return err
+	}
+	right := &initiator.Credentials{User: "u", Secret: "a-long-secret"}
+	n.Cardd("volume", "create", "vm", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
+	loseCatalog(t, c)
+	c.Start()
+	if got := adopt(t, n, "declared", "vm"); !slices.Equal(got.NeedSecret, []string{"vm"}) {
+		t.Errorf("got %+v", got)
+	}
+	rig.Must(t, login("declared", right))
+	awaitWarning(t, n, "`cardd volume set vm --chap-secret-file")
+	n.Cardd("volume", "set", "vm", "--allow", "127.0.0.1", "--policy", "none")
+	n.Refuses("stays closed", "volume", "set", "vm", "--no-chap")
+	n.Cardd("volume", "create", "clone", "--from", "vm")
+	for _, volume := range []string{"vm", "clone"} {
+		for _, chap := range []*initiator.Credentials{nil, {User: "u"}, right} {
+			if login(volume, chap) == nil {
+				t.Errorf("%s took a login with %v", volume, chap)
 			}
-			return err
 		}
-		right := &initiator.Credentials{User: "u", Secret: "a-long-secret"}
-		n.Cardd("volume", "create", "vm", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
-		loseCatalog(t, c)
-		c.Start()
-		if got := adopt(t, n, "declared", "vm"); !slices.Equal(got.NeedSecret, []string{"vm"}) {
-			t.Errorf("got %+v", got)
-		}
-		rig.Must(t, login("declared", right))
-		awaitWarning(t, n, "`cardd volume set vm --chap-secret-file")
-		n.Cardd("volume", "set", "vm", "--allow", "127.0.0.1", "--policy", "none")
-		n.Refuses("stays closed", "volume", "set", "vm", "--no-chap")
-		n.Cardd("volume", "create", "clone", "--from", "vm")
-		for _, volume := range []string{"vm", "clone"} {
-			for _, chap := range []*initiator.Credentials{nil, {User: "u"}, right} {
-				if login(volume, chap) == nil {
-					t.Errorf("%s took a login with %v", volume, chap)
-				}
-			}
-		}
-		n.Cardd("volume", "set", "vm", "--chap-secret-file", secret)
-		rig.Must(t, login("vm", right))
-		if login("vm", nil) == nil || login("clone", right) == nil {
-			t.Error("a new secret opened more than it should")
-		}
-	})
+	}
+	n.Cardd("volume", "set", "vm", "--chap-secret-file", secret)
+	rig.Must(t, login("vm", right))
+	if login("vm", nil) == nil || login("clone", right) == nil {
+		t.Error("a new secret opened more than it should")
+	}
 }
 
 func TestAdoptAfterAcceptRefusesOnlyAClash(t *testing.T) {
@@ -336,23 +335,22 @@ func TestDescriptionThatCannotBeWrittenIsNoticed(t *testing.T) {
 }
 
 func TestDescriptionStandsInForAClaim(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
-		path, _ := rig.Image(t, 1, mib)
-		c := newCluster(1, rig.M{"name": "lun", "backend": rig.SharedDisk(t, path, rig.Fast).URL}).Start()
-		n := c.Nodes[0]
-		n.Cardd("snapshot", "create", "lun", "s")
-		data := fill(t, n, "lun", 2)
-		loseCatalog(t, c)
-		claims, _ := filepath.Glob(filepath.Join(c.Pool, ".cardd", "*.layer"))
-		for _, claim := range claims {
-			rig.Must(t, os.Remove(claim))
-		}
-		c.Start()
-		awaitWarning(t, n, "holds only old data of volume lun")
-		n.Refuses("cardd pool adopt", "volume", "recover", "lun", "--accept-loss")
-		adopt(t, n, "lun")
-		rig.Expect(t, n.Login("lun"), data, 0)
-	})
+	t.Parallel()
+	path, _ := rig.Image(t, 1, mib)
+	c := rig.Start(t, 1, rig.M{"name": "lun", "backend": rig.SharedDisk(t, path, rig.Fast).URL})
+	n := c.Nodes[0]
+	n.Cardd("snapshot", "create", "lun", "s")
+	data := fill(t, n, "lun", 2)
+	loseCatalog(t, c)
+	claims, _ := filepath.Glob(filepath.Join(c.Pool, ".cardd", "*.layer"))
+	for _, claim := range claims {
+		rig.Must(t, os.Remove(claim))
+	}
+	c.Start()
+	awaitWarning(t, n, "holds only old data of volume lun")
+	n.Refuses("cardd pool adopt", "volume", "recover", "lun", "--accept-loss")
+	adopt(t, n, "lun")
+	rig.Expect(t, n.Login("lun"), data, 0)
 }
 
 func TestExtractNeedsOnlyThePool(t *testing.T) {

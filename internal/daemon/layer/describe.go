@@ -17,12 +17,8 @@ import (
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
-const (
-	// outsidePatience is how long a hung pool delays a volume that writes outside it.
-	outsidePatience = time.Second
-	// glanceLife spares a pool that cannot be written the reads of many declarations.
-	glanceLife = time.Second
-)
+// outsidePatience is how long a hung pool delays a volume that writes outside it.
+const outsidePatience = time.Second
 
 // describer keeps this node's copy of the pool's description current, in one round at a time.
 type describer struct {
@@ -187,10 +183,16 @@ func (s *Store) heritage() description.Heritage {
 // damaged copies of the description. It fails if there is no sound one.
 func (s *Store) Heritage() (h description.Heritage, damaged int, err error) {
 	began := time.Now()
-	err = s.describe(pool.Patience)
+	unread := func() bool {
+		known := s.describer.known.Load()
+		return err != nil && (known == nil || known.at.Before(began))
+	}
+	if err = s.describe(pool.Patience); unread() { // that round may have begun before this call
+		err = s.describe(pool.Patience)
+	}
 	known := s.describer.known.Load()
 	switch {
-	case err != nil && (known == nil || known.at.Before(began.Add(-glanceLife))):
+	case unread():
 		return nil, 0, err
 	case known == nil:
 		return nil, 0, api.Errorf(api.ErrUnavailable, "the cluster has not formed yet")
@@ -237,9 +239,9 @@ func (s *Store) CheckUnawaited(name string, invented bool) error {
 	return nil
 }
 
-// glance makes heritage recent, if the pool answers.
+// glance has the pool read once, if it answers. Tending does it again.
 func (s *Store) glance() error {
-	if known := s.describer.known.Load(); known != nil && time.Since(known.at) < glanceLife {
+	if s.describer.known.Load() != nil {
 		return nil
 	}
 	err := s.describe(outsidePatience)

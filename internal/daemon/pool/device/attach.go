@@ -112,7 +112,7 @@ func (d *Device) Accept(ctx context.Context) (id string, err error) {
 		case d.accepting <- answer:
 			select {
 			case err := <-answer:
-				if err != nil {
+				if err != nil && !errors.Is(err, errStarting) { // another node may have come first
 					return "", err
 				}
 			case <-ctx.Done():
