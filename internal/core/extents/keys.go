@@ -10,13 +10,13 @@ import (
 // Key is the reservation key of one lease of a node. A later lease has another,
 // so a preemption that comes late cannot hit a node that has returned.
 //
-//	63        32       16       0
-//	+---------+--------+--------+
-//	| cluster | port   | epoch  |
-//	+---------+--------+--------+
+//	63        40     28      0
+//	+---------+------+-------+
+//	| cluster | port | epoch |
+//	+---------+------+-------+
 func Key(state *catalog.State, node string, epoch uint64) uint64 {
 	cluster := sha256.Sum256([]byte(state.ClusterID))
-	return uint64(be.Uint32(cluster[:]))<<32 | uint64(state.Nodes[node].Port)<<16 | uint64(uint16(epoch))
+	return be.Uint64(cluster[:])>>40<<40 | uint64(state.Nodes[node].Port%(1<<12))<<28 | epoch%(1<<28)
 }
 
 // Victims picks the registered keys that must go before a node writes a layer:

@@ -3,12 +3,14 @@
 package layering
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
@@ -56,7 +58,7 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	if record.Top != s.Top.Parent {
 		return fault.Errorf(fault.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
 	}
-	if err := CheckSettled(tx.State, record); err != nil {
+	if err := cmp.Or(CheckSettled(tx.State, record), extents.CheckNew(tx.State, s.Top)); err != nil {
 		return err
 	}
 	sealed := tx.Layers[record.Top]
@@ -98,6 +100,9 @@ type Cover struct{ Top catalog.Layer }
 func (c Cover) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	if record.Top != c.Top.Parent {
 		return ErrSuperseded
+	}
+	if err := extents.CheckNew(tx.State, c.Top); err != nil {
+		return err
 	}
 	old := tx.Layers[record.Top]
 	old.Unsettled, record.Top = true, c.Top.ID

@@ -8,10 +8,11 @@ type Pool struct {
 
 // PoolSpace is the room in a pool, in bytes.
 type PoolSpace struct {
-	Pool
-	Size int64 `json:"size"`
-	Used int64 `json:"used"`
-	Free int64 `json:"free"`
+	ID   string `json:"id"`
+	Path string `json:"path"`
+	Size int64  `json:"size"`
+	Used int64  `json:"used"`
+	Free int64  `json:"free"`
 	// Provisioned is the sum of the sizes of its volumes.
 	Provisioned int64 `json:"provisioned"`
 }

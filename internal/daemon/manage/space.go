@@ -41,7 +41,7 @@ func (s *Service) ShowPool(ctx context.Context) (api.PoolSpace, error) {
 		return api.PoolSpace{}, err
 	}
 	space, err := stall.Call("the space of "+own.Path, pool.Patience, s.layers.Pool.Space, nil)
-	shown := api.PoolSpace{Pool: own, Size: int64(space.Total), Used: int64(space.Total - space.Free), Free: int64(space.Free)}
+	shown := api.PoolSpace{ID: own.ID, Path: own.Path, Size: int64(space.Total), Used: int64(space.Total - space.Free), Free: int64(space.Free)}
 	state := s.cluster.State()
 	for _, v := range state.Volumes {
 		if state.Layers[v.Top].Pool == own.ID && (!v.ReadOnly || v.Source == "") {

@@ -21,5 +21,5 @@ func Init(target string, force bool) (api.PoolSpace, error) {
 		return api.PoolSpace{}, err
 	}
 	size := int64(made.Usable()) * made.ExtentSize
-	return api.PoolSpace{Pool: api.Pool{ID: made.ID.String(), Path: target}, Size: size, Free: size}, nil
+	return api.PoolSpace{ID: made.ID.String(), Path: target, Size: size, Free: size}, nil
 }

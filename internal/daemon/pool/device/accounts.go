@@ -9,7 +9,6 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
@@ -26,11 +25,11 @@ func (a *accountant) round(ledger *extents.Ledger, hand *extents.Hand) error {
 	}
 	a.doomed = ledger.Doomed
 	heeded := a.unwritten(hand.Unheeded)
-	due := clock.Now()-a.reportedAt >= a.d.timing.tick || len(hand.Slots.Within(ledger.Doomed)) > 0
+	due := a.d.now()-a.reportedAt >= a.d.timing.tick || len(hand.Slots.Within(ledger.Doomed)) > 0
 	if len(heeded) == 0 && !due {
 		return nil
 	}
-	a.reportedAt = clock.Now()
+	a.reportedAt = a.d.now()
 	return a.report(ledger, hand, heeded)
 }
 

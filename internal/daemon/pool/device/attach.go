@@ -10,7 +10,6 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
@@ -127,7 +126,7 @@ func (d *Device) Accept(ctx context.Context) (id string, err error) {
 
 func (d *Device) attach(ctx context.Context, accept bool) (_ *session, err error) {
 	epoch, until := d.cluster.Lease()
-	if epoch == 0 || clock.Now() >= until {
+	if epoch == 0 || d.now() >= until {
 		return nil, errStarting
 	}
 	if !d.cluster.State().Upgraded() {

@@ -19,6 +19,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
@@ -53,6 +54,7 @@ type Device struct {
 	cluster        Cluster // nil for one that is only read
 	open           func(backend.Options) (backend.Disk, error)
 	timing         timing
+	now            func() time.Duration
 	log            *zap.Logger
 
 	// shared is the handle for reads and flushes. No write goes through it, so
@@ -84,7 +86,7 @@ func Start(location, node string, cluster Cluster, log *zap.Logger) *Device {
 // Offline returns the pool at location for reading, with no catalog.
 func Offline(location string) *Device {
 	return &Device{
-		location: location, timing: defaultTiming, log: zap.NewNop(),
+		location: location, timing: defaultTiming, now: clock.Now, log: zap.NewNop(),
 		open: func(o backend.Options) (backend.Disk, error) { return backend.Open(location, o) },
 	}
 }

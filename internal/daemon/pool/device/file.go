@@ -10,7 +10,6 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/rangelock"
 )
 
@@ -55,7 +54,7 @@ func (d *Device) openFile(a extents.Address, s *session) (_ *file, err error) {
 			return nil, err
 		}
 	}
-	f.trusted.Store(int64(clock.Now() + d.timing.readerLease))
+	f.trusted.Store(int64(d.now() + d.timing.readerLease))
 	m, entry, err := d.find(a)
 	if err != nil {
 		return nil, err
@@ -108,7 +107,7 @@ func (f *file) medium() (*mount, error) {
 
 // confirm fails unless the file still exists, and so has all along.
 func (f *file) confirm() error {
-	until := clock.Now() + f.d.timing.readerLease
+	until := f.d.now() + f.d.timing.readerLease
 	m, err := f.medium()
 	if err != nil {
 		return err
@@ -220,10 +219,25 @@ func (f *file) Read(p []byte, off int64) error {
 			return m.Read(p[done:done+n], at)
 		})
 	})
-	if err == nil && f.s == nil && clock.Now() >= time.Duration(f.trusted.Load()) {
-		err = f.confirm()
+	if err != nil {
+		return err
 	}
-	return err
+	return f.stillOurs()
+}
+
+// stillOurs follows a read, and fails if another file may have had its extents by then.
+func (f *file) stillOurs() error {
+	if f.s == nil {
+		if f.d.now() < time.Duration(f.trusted.Load()) {
+			return nil
+		}
+		return f.confirm()
+	}
+	// No fence stops a read, and the next owner may have trimmed.
+	if epoch, until := f.d.cluster.Lease(); epoch != f.s.epoch || f.d.now() >= until {
+		return unavailable("this node's lease ended during a read of %s", f.address.Name)
+	}
+	return nil
 }
 
 // Write implements backend.Disk. If it fails for lack of space, it has written nothing.
@@ -340,9 +354,8 @@ func (f *file) Close() (err error) {
 	if m := f.own.Load(); m != nil {
 		err = m.Close()
 	}
-	f.dropPages()
-	if f.s != nil {
-		f.s.forget(extents.Holding{Extents: f.takeFresh()})
+	if doubtful := f.dropPages(); f.s != nil {
+		f.s.forget(extents.Holding{Extents: doubtful.Plus(f.takeFresh())})
 		f.s.countWriter(f.address.Slot, -1)
 	}
 	if f.disarm != nil {

@@ -10,7 +10,6 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
@@ -35,7 +34,7 @@ func (s *session) finishedIntents(ledger *extents.Ledger) map[string]uint32 {
 	}
 	finished, named := map[string]uint32{}, extents.Named(s.d.cluster.State(), s.ID.String())
 	for name, i := range s.intents {
-		if _, entered := named[name]; i.users == 0 && (entered || ledger.Doomed.Has(i.slot) || clock.Now() >= i.until) {
+		if _, entered := named[name]; i.users == 0 && (entered || ledger.Doomed.Has(i.slot) || s.d.now() >= i.until) {
 			finished[name] = i.slot
 			delete(s.intents, name)
 		}
@@ -68,7 +67,7 @@ func (s *session) distrust(a extents.Address) {
 	defer s.mu.Unlock()
 	if s.intents[a.Name] != nil {
 		delete(s.intents, a.Name)
-		s.held.Slots = s.held.Slots.Minus(extents.Of(a.Slot))
+		s.held.Slots, s.doubtedAt = s.held.Slots.Minus(extents.Of(a.Slot)), s.d.now()
 	}
 }
 
@@ -102,7 +101,7 @@ func (d *Device) Name(volume string, layer catalog.Layer) (catalog.Layer, error)
 	layer = extents.Place(layer, s.ID.String(), volume, slot)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.intents[layer.Name] = &intent{slot: slot, until: clock.Now() + intentLife}
+	s.intents[layer.Name] = &intent{slot: slot, until: d.now() + intentLife}
 	return layer, nil
 }
 

@@ -20,14 +20,15 @@ const (
 
 // mapping is the part of a file's map that is in RAM. A page in it never changes.
 type mapping struct {
-	// providing is held to fill holes or to grow, which may wait for space. Paging
+	// providing is held to change the map, which may wait for space. Paging
 	// is held, inside it, to read or write a page.
 	providing, paging sync.Mutex
 
 	cache sync.RWMutex
 	pages map[int64]*extents.Map
-	// pinned pages may differ from the device's, after a failed write, in extents that hold only zeros.
-	pinned map[int64]bool
+	// doubtful has, for each page whose last write failed, the extents of zeros that only
+	// the device's copy may name. Such a page stays in RAM, and its extents in the hand.
+	doubtful map[int64]extents.Runs
 	// fresh are the extents that the map has gained since the last flush.
 	fresh extents.Runs
 
@@ -59,40 +60,59 @@ func (f *file) load(m *mount, n int64) (*extents.Map, error) {
 	if err != nil {
 		return nil, f.explain(fmt.Sprint("page ", n, " of its map"), err)
 	}
-	f.keep(n, entries, false)
+	f.keep(n, entries)
 	return entries, nil
 }
 
-func (f *file) keep(n int64, entries *extents.Map, pin bool) {
+func (f *file) keep(n int64, entries *extents.Map) {
 	f.cache.Lock()
 	defer f.cache.Unlock()
 	if f.lost.Load() != nil {
 		return
 	}
 	if f.pages == nil {
-		f.pages, f.pinned = map[int64]*extents.Map{}, map[int64]bool{}
+		f.pages = map[int64]*extents.Map{}
 	}
 	before := len(f.pages)
 	f.pages[n] = entries
-	if delete(f.pinned, n); pin {
-		f.pinned[n] = true
-	}
 	for other := range f.pages { // in no order
 		if f.d.pages.Load()+int64(len(f.pages)-before) <= maxPages {
 			break
 		}
-		if other != n && !f.pinned[other] {
+		if other != n && f.doubtful[other] == nil {
 			delete(f.pages, other)
 		}
 	}
 	f.d.pages.Add(int64(len(f.pages) - before))
 }
 
-func (f *file) dropPages() {
+// written notes how a write of a page went, which put some extents in or took them out.
+func (f *file) written(n int64, changed extents.Runs, err error) {
+	f.cache.Lock()
+	defer f.cache.Unlock()
+	if err != nil && f.lost.Load() == nil {
+		if f.doubtful == nil {
+			f.doubtful = map[int64]extents.Runs{}
+		}
+		f.doubtful[n] = f.doubtful[n].Plus(changed)
+		return
+	}
+	if err == nil {
+		changed = nil
+	}
+	f.s.forget(extents.Holding{Extents: changed.Plus(f.doubtful[n])})
+	delete(f.doubtful, n)
+}
+
+func (f *file) dropPages() (doubtful extents.Runs) {
 	f.cache.Lock()
 	defer f.cache.Unlock()
 	f.d.pages.Add(-int64(len(f.pages)))
-	f.pages = nil
+	for _, set := range f.doubtful {
+		doubtful = doubtful.Plus(set)
+	}
+	f.pages, f.doubtful = nil, nil
+	return doubtful
 }
 
 func (f *file) takeFresh() (fresh extents.Runs) {
@@ -159,8 +179,11 @@ func (f *file) provide(m *mount, off, length int64) error {
 		if err != nil {
 			return err
 		}
-		if err := f.edit(m, n, func(entries *extents.Map) { copy(entries[i:], slices.Collect(taken.All())) }); err != nil {
-			f.s.forget(extents.Holding{Extents: taken})
+		err = f.edit(m, n, entries, func(entries *extents.Map) extents.Runs {
+			copy(entries[i:], slices.Collect(taken.All()))
+			return taken
+		})
+		if err != nil {
 			return err
 		}
 		f.addFresh(taken)
@@ -192,25 +215,25 @@ func (f *file) Spend(work func() error) (err error) {
 	return err
 }
 
-// edit changes a page of the map: it fills holes, or takes out extents of zeros.
-// After a failure each entry that it changed counts as a hole, which reads the same.
-func (f *file) edit(m *mount, n int64, change func(*extents.Map)) error {
+// edit changes a page of the map: it fills holes, or takes out extents of zeros,
+// and returns those extents. After a failure each entry that it changed counts as
+// a hole, which reads the same. It needs f.providing, under which before was read.
+func (f *file) edit(m *mount, n int64, before *extents.Map, change func(*extents.Map) extents.Runs) error {
 	f.paging.Lock()
 	defer f.paging.Unlock()
-	before, err := f.load(m, n)
-	if err != nil {
-		return err
-	}
 	after := new(*before)
-	change(after)
-	if err = f.tree.Load().writePage(m.medium, n, after); err != nil {
-		for i := range after {
-			if after[i] != before[i] {
-				after[i] = 0
-			}
+	changed := change(after)
+	if len(changed) == 0 {
+		return nil
+	}
+	err := f.tree.Load().writePage(m.medium, n, after)
+	for i := range after {
+		if err != nil && after[i] != before[i] {
+			after[i] = 0
 		}
 	}
-	f.keep(n, after, err != nil)
+	f.written(n, changed, err)
+	f.keep(n, after)
 	return err
 }
 
@@ -252,8 +275,8 @@ func (f *file) lengthenMap(m *mount, t *tree, first, end int64) error {
 				return err
 			}
 			t.root = append(slices.Clip(t.root), taken[0].Start)
-			if err := t.writeRoot(m.medium); err != nil {
-				f.s.forget(extents.Holding{Extents: taken})
+			err = t.writeRoot(m.medium)
+			if f.written(extents.RootPage, taken, err); err != nil {
 				return err
 			}
 			f.addFresh(taken)

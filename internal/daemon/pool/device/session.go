@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -48,6 +49,8 @@ type session struct {
 	// held is the part of the hand that this process keeps track of. The rest are
 	// strays, whose state only the device knows.
 	held extents.Holding
+	// doubtedAt is when the latest stray came about.
+	doubtedAt time.Duration
 	// placed are held extents that a map durably names.
 	placed extents.Runs
 	// writers counts the open files of each slot.
@@ -213,7 +216,7 @@ func (s *session) trade(d deal) (gained extents.Holding, err error) {
 	s.trading.Lock()
 	defer s.trading.Unlock()
 	d.settle.Extents = d.settle.Extents.Plus(s.takePlaced())
-	s.forget(d.settle.Plus(d.release))
+	s.track(func() { s.held = s.held.Minus(d.settle.Plus(d.release)) })
 	var owed uint64
 	err = s.update(func(tx *catalog.Tx) error {
 		ledger, hand, err := s.ledger(tx.State)
@@ -238,10 +241,14 @@ func (s *session) trade(d deal) (gained extents.Holding, err error) {
 		return extents.Holding{}, err
 	}
 	s.owed.Store(max(s.owed.Load(), owed))
+	s.track(func() { s.held = s.held.Plus(gained) })
+	return gained, nil
+}
+
+func (s *session) track(change func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.held = s.held.Plus(gained)
-	return gained, nil
+	change()
 }
 
 // seize takes into the hand the part of some that no other has.
@@ -253,16 +260,16 @@ func (s *session) seize(some extents.Holding) (extents.Holding, error) {
 
 // forget makes strays of what a failed write has left in doubt.
 func (s *session) forget(some extents.Holding) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.held = s.held.Minus(some)
+	if !some.Empty() {
+		s.track(func() { s.held, s.doubtedAt = s.held.Minus(some), s.d.now() })
+	}
 }
 
 // place notes that a map durably names these extents. The next trade settles them.
 func (s *session) place(set extents.Runs) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.placed = s.placed.Plus(set)
+	if len(set) > 0 {
+		s.track(func() { s.placed = s.placed.Plus(set) })
+	}
 }
 
 func (s *session) takePlaced() (placed extents.Runs) {
@@ -339,6 +346,9 @@ func (s *session) noteSerial(m *mount) (uint64, error) {
 	serial := s.owed.Load()
 	if serial <= s.noted.Load() {
 		return serial, nil
+	}
+	if err := s.checkSeat(m); err != nil { // the write would hide it
+		return 0, err
 	}
 	return serial, m.Write(extents.EncodeSeat(s.ID, s.seat, serial), seatOffset(s.seat))
 }

@@ -7,7 +7,6 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
@@ -119,9 +118,9 @@ func (s *session) mayWait(ledger *extents.Ledger) bool {
 	s.stock.Lock()
 	defer s.stock.Unlock()
 	if s.dry == 0 {
-		s.dry = clock.Now()
+		s.dry = s.d.now()
 	}
-	return (coming || s.zeroing > 0 || len(s.spare) > 0) && clock.Now()-s.dry < s.d.timing.patience
+	return (coming || s.zeroing > 0 || len(s.spare) > 0) && s.d.now()-s.dry < s.d.timing.patience
 }
 
 // fetch gets up to n extents granted, and zeroes them: whatever they held is

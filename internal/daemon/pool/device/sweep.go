@@ -8,7 +8,6 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/leaf/clock"
 )
 
 // sweeper finds out what became of the extents and slots that a lost node, or a
@@ -17,13 +16,10 @@ type sweeper struct {
 	*session
 	// endedAt is when each hand was first seen to have ended.
 	endedAt map[uint64]time.Duration
-	// resting are the strays that there were at restingAt.
-	resting   extents.Holding
-	restingAt time.Duration
 }
 
-func (w *sweeper) round(ledger *extents.Ledger, hand *extents.Hand) error {
-	return errors.Join(w.inherit(ledger), w.sweepStrays(hand))
+func (w *sweeper) round(ledger *extents.Ledger, _ *extents.Hand) error {
+	return errors.Join(w.inherit(ledger), w.sweepStrays())
 }
 
 // inherit takes over the hands that no write can come from any more.
@@ -33,10 +29,11 @@ func (w *sweeper) inherit(ledger *extents.Ledger) error {
 	for _, h := range ledger.EndedHands(w.d.cluster.State()) {
 		since, known := w.endedAt[h.ID]
 		if !known {
-			since = clock.Now()
+			since = w.d.now()
 		}
 		// A hand that closed with nothing in doubt has no write on its way.
-		if endedAt[h.ID] = since; h.Closed && len(h.Extents) == 0 || clock.Now()-since >= w.d.timing.grace {
+		certain := h.Closed && h.Minus(extents.Holding{Slots: ledger.Descriptions}).Empty()
+		if endedAt[h.ID] = since; certain || w.d.now()-since >= w.d.timing.grace {
 			due = append(due, h.ID)
 		}
 	}
@@ -60,25 +57,26 @@ func (w *sweeper) inherit(ledger *extents.Ledger) error {
 	return w.sweep(inherited)
 }
 
+// strays is empty while a write that failed may still land.
 func (s *session) strays(hand *extents.Hand) extents.Holding {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.doubtedAt != 0 && s.d.now()-s.doubtedAt < s.d.timing.grace {
+		return extents.Holding{}
+	}
 	return hand.Minus(s.held)
 }
 
-func (w *sweeper) sweepStrays(hand *extents.Hand) error {
-	strays := w.strays(hand)
-	if w.resting = w.resting.Within(strays); w.resting.Empty() {
-		w.resting, w.restingAt = strays, clock.Now()
+func (w *sweeper) sweepStrays() error {
+	// Only between two trades is it certain what nothing here keeps track of.
+	w.trading.Lock()
+	_, hand, err := w.ledger(w.d.cluster.State())
+	none := err != nil || w.strays(hand).Empty()
+	if w.trading.Unlock(); none {
+		return err
 	}
-	if w.resting.Empty() || clock.Now()-w.restingAt < w.d.timing.grace {
-		return nil
-	}
-	rested := w.resting
-	w.resting = extents.Holding{}
-	// Only within a trade is it certain what nothing here keeps track of.
 	claimed, err := w.trade(deal{then: func(_ *catalog.State, _ *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
-		return w.strays(h).Within(rested), nil
+		return w.strays(h), nil
 	}})
 	if err != nil {
 		return err

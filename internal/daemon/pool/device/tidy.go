@@ -89,15 +89,15 @@ func (f *file) Tidy() (err error) {
 	if err != nil || seized.Empty() {
 		return err
 	}
-	out, err := f.takeOut(m, empty, seized.Extents)
+	out, doubtful, err := f.takeOut(m, empty, seized.Extents)
+	f.s.place(seized.Extents.Minus(out).Minus(doubtful))
 	if err == nil {
 		err = f.flush()
 	}
 	if err != nil {
-		f.s.forget(seized)
+		f.s.forget(extents.Holding{Extents: out})
 		return err
 	}
-	f.s.place(seized.Extents.Minus(out))
 	return f.s.free(extents.Holding{Extents: out})
 }
 
@@ -163,31 +163,45 @@ func (f *file) examine(m *mount, index int64) (uint32, error) {
 	return entries[i], nil
 }
 
-// takeOut removes from the map the seized extents that nobody has written meanwhile.
-func (f *file) takeOut(m *mount, empty map[int64]uint32, seized extents.Runs) (extents.Runs, error) {
+// takeOut removes from the map the seized extents that nobody has written
+// meanwhile. After a failure, the file keeps track of the doubtful ones.
+func (f *file) takeOut(m *mount, empty map[int64]uint32, seized extents.Runs) (out, doubtful extents.Runs, err error) {
 	byPage := map[int64][]int64{}
 	for index, extent := range empty {
 		if page, _ := entryOf(index); seized.Has(extent) {
 			byPage[page] = append(byPage[page], index)
 		}
 	}
-	var out []uint32
 	for page, indexes := range byPage {
-		claim := f.extents.Lock(slices.Min(indexes), slices.Max(indexes)+1)
-		err := f.edit(m, page, func(entries *extents.Map) {
-			f.note(func() {
-				for _, index := range indexes {
-					if _, i := entryOf(index); f.suspects[index] {
-						out, entries[i] = append(out, entries[i]), 0
-						delete(f.suspects, index)
-					}
-				}
-			})
-		})
-		claim.Unlock()
+		set, err := f.takeOutOfPage(m, page, indexes)
 		if err != nil {
-			return nil, err
+			return out, set, err
 		}
+		out = out.Plus(set)
 	}
-	return extents.Of(out...), nil
+	return out, nil, nil
+}
+
+func (f *file) takeOutOfPage(m *mount, page int64, indexes []int64) (out extents.Runs, err error) {
+	defer f.extents.Lock(slices.Min(indexes), slices.Max(indexes)+1).Unlock()
+	f.providing.Lock()
+	defer f.providing.Unlock()
+	before, err := f.page(m, page)
+	if err != nil {
+		return nil, err
+	}
+	err = f.edit(m, page, before, func(entries *extents.Map) extents.Runs {
+		var numbers []uint32
+		f.note(func() {
+			for _, index := range indexes {
+				if _, i := entryOf(index); f.suspects[index] {
+					numbers, entries[i] = append(numbers, entries[i]), 0
+					delete(f.suspects, index)
+				}
+			}
+		})
+		out = extents.Of(numbers...)
+		return out
+	})
+	return out, err
 }

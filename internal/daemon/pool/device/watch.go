@@ -45,21 +45,12 @@ func (d *Device) look() error {
 
 // review ends the session unless the device is still as it left it.
 func (s *session) review(now *mount) {
-	noted := s.noted.Load()
-	serial, unread := readPage(now.medium, seatOffset(s.seat), func(page []byte) (uint64, error) {
-		if serial := extents.DecodeSeat(s.ID, s.seat, page); serial >= noted {
-			return serial, nil
-		}
-		return 0, extents.ErrDamaged
-	})
 	switch {
 	case now.ID != s.ID:
 		s.end(s.d.errOtherPool(now.ID, s.ID.String()))
 	case now.Cluster != s.Cluster:
 		s.end(s.d.errForeign(now.Cluster))
-	case errors.Is(unread, extents.ErrDamaged) && serial < noted:
-		s.end(s.d.errOlderCopy())
-	default:
+	case s.checkSeat(now) == nil:
 		s.sees.Store(now.On(now.Size()).Extents)
 		s.lastLabel.Store(&now.label)
 		if s.registration != nil {
@@ -68,4 +59,20 @@ func (s *session) review(now *mount) {
 			}
 		}
 	}
+}
+
+// checkSeat ends the session if the device has lost what this node durably noted on it.
+func (s *session) checkSeat(m *mount) error {
+	noted := s.noted.Load()
+	_, err := readPage(m.medium, seatOffset(s.seat), func(page []byte) (struct{}, error) {
+		if extents.DecodeSeat(s.ID, s.seat, page) < noted {
+			return struct{}{}, extents.ErrDamaged
+		}
+		return struct{}{}, nil
+	})
+	if errors.Is(err, extents.ErrDamaged) {
+		s.end(s.d.errOlderCopy())
+		return s.err()
+	}
+	return err
 }
