@@ -31,11 +31,9 @@ func onEachPool(t *testing.T, test func(*testing.T, clusterMaker)) {
 			test(t, func(nodes int, volumes ...rig.M) *rig.Cluster {
 				c := rig.New(t, nodes, volumes...)
 				if kind == "device" {
-					c.Pool = filepath.Join(c.Dir, "lun")
-					rig.Run(t, "truncate", "-s", "1G", c.Pool)
-					rig.Run(t, c.Binary, "pool", "init", c.Pool)
+					c.OnDevice(rig.Sparse(t, c.Dir, 1<<30))
 				}
-				return c.Set("pool", c.Pool)
+				return c
 			})
 		})
 	}
