@@ -22,6 +22,8 @@ const (
 	Tail = 1 << 20
 	// SeatsStart is where the page of seat 0 begins.
 	SeatsStart = 1<<20 + PageSize
+	// PulsesStart is where the page begins that the node at seat 0 keeps changing.
+	PulsesStart = 2 << 20
 
 	smallExtent, largeExtent = 1 << 20, 4 << 20
 	largeDevice              = 1 << 40

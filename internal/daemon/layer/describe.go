@@ -12,6 +12,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/description"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
@@ -216,6 +217,10 @@ func (s *Store) Admit(volume catalog.Volume, top catalog.Layer) error {
 	if slow := errors.Is(err, backend.ErrUnavailable) || errors.Is(err, api.ErrUnavailable); slow && top.Pool != "" && s.describer.known.Load() == nil {
 		return fmt.Errorf("cannot read the pool's description yet: %w", err)
 	}
+	// A device has no claims, so only the description keeps an adoption from the layer beneath.
+	if err != nil && s.Pool.Device != nil && extents.OnDevice(top.Backend) && !s.described(top) {
+		return api.Errorf(backend.ErrUnavailable, "the pool's description must have the new layer %s first: %s", top.Name, err.Error())
+	}
 	if newest, outdated := s.heritage().Outdates(s.state(), volume); outdated {
 		return api.Errorf(ErrClaimed, "the catalog has only old layers of volume %s, whose newer data is in %s, as after a restore of data_dir; "+
 			"bring it up to date with `cardd pool adopt`", volume.Name, newest.Backend)
@@ -315,4 +320,11 @@ func (s *Store) descriptionFaults() (faults []error) {
 		err = errors.New("it cannot be written")
 	}
 	return append(faults, fmt.Errorf("the pool's description is not kept up, so `cardd pool adopt` and `cardd pool extract` may miss recent changes: %w", err))
+}
+
+// described reports whether the newest description on the pool has a layer.
+func (s *Store) described(layer catalog.Layer) bool {
+	copies, _ := stall.Call(pool.Place(layer), pool.Patience, s.Pool.Descriptions, nil)
+	newest, _, _ := description.Newest(copies)
+	return newest != nil && newest.Own.Layers[layer.ID].ID != ""
 }

@@ -30,6 +30,9 @@ func (s *Store) Faults() (faults []error) {
 	return append(faults, s.descriptionFaults()...)
 }
 
+// LastSpace is nil until the pool has answered. It does no I/O.
+func (s *Store) LastSpace() *pool.Space { return s.space.Load() }
+
 func (s *Store) findSpoilt() error {
 	var first catalog.Layer
 	for _, record := range s.state().Layers {
@@ -79,6 +82,7 @@ func (s *Store) examinePool() error {
 		if err != nil {
 			return err
 		}
+		s.space.Store(&space)
 		return spaceFault(dir, space, s.Pool.Device != nil)
 	})
 	if errors.Is(err, stall.ErrStalled) {

@@ -47,6 +47,8 @@ type Store struct {
 	ticks   int
 
 	stopping atomic.Bool
+	// space is what the pool last said of its room.
+	space atomic.Pointer[pool.Space]
 	// spoilt is about the layers that failed their last verification.
 	spoilt atomic.Pointer[error]
 	// copies holds the IDs of sealed layers that turned out to have been copied.

@@ -27,6 +27,9 @@ func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
 		return api.Pool{}, err
 	}
 	if d := s.layers.Pool.Device; d != nil {
+		if err := d.CheckAbandoned(ctx); err != nil {
+			return api.Pool{}, Classify(err)
+		}
 		id, err := d.Accept(ctx)
 		return api.Pool{ID: id, Path: d.Location()}, Classify(err)
 	}

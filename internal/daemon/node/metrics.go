@@ -1,12 +1,15 @@
 package node
 
 import (
+	"cmp"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
 	"github.com/cardd/cardd/internal/daemon/peer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
 // metrics reads the packages' counters at each scrape. Every label has a fixed
@@ -25,6 +28,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape(out)
 	c.collectCluster(s)
+	c.collectPool(s)
 	c.collectISCSI(s)
 	c.collectCache(s)
 	c.collectBank(s)
@@ -117,6 +121,19 @@ func (c collector) collectCluster(s scrape) {
 	}
 	emitBy(s, "faults", "Faults of this node's own storage, by part.", "part", faults)
 	emit(s, "volumes_fallen_back", "Write-back volumes of this node that write through for lack of holders.", writeThrough)
+}
+
+func (c collector) collectPool(s scrape) {
+	space := cmp.Or(c.layers.LastSpace(), &pool.Space{})
+	emit(s, "pool_size_bytes", "The size of this node's pool, or 0 until it is known.", space.Total)
+	emit(s, "pool_free_bytes", "What is free of it.", space.Free)
+	var mapBytes int64
+	var waited time.Duration
+	if d := c.layers.Pool.Device; d != nil {
+		mapBytes, waited = d.Stats()
+	}
+	emit(s, "pool_map_bytes", "RAM that holds the maps of layers on a device.", mapBytes)
+	emit(s, "pool_wait_seconds_total", "Time that writes have waited for extents of a device.", waited.Seconds())
 }
 
 func (c collector) collectISCSI(s scrape) {

@@ -215,8 +215,8 @@ func (s *session) takeOver(accept bool) error {
 		if err := s.writing(func(m *mount) error { return writeLabel(m.medium, s.Superblock, m.at) }); err != nil {
 			return err
 		}
-		// A cluster that is still alive stops at its next look.
-		if former != "" && !wake.Pause(s.ctx, nil, 3*d.timing.tick) {
+		// A node of that cluster that was only paused stops at its next look.
+		if former != "" && !wake.Pause(s.ctx, nil, (lookEvery+1)*d.timing.tick) {
 			return s.err()
 		}
 	}

@@ -63,6 +63,8 @@ type Device struct {
 	mounting singleflight.Group
 	// pages counts the pages of maps in RAM.
 	pages atomic.Int64
+	// waited is the time that writes have spent waiting for extents.
+	waited atomic.Int64
 
 	// accepting carries requests to take the device as it is, and their answers.
 	accepting chan chan error
@@ -101,6 +103,11 @@ func (d *Device) start(node string, cluster Cluster, log *zap.Logger) {
 
 // Location is where this node finds the device.
 func (d *Device) Location() string { return d.location }
+
+// Stats is the RAM that maps take, and how long writes have waited for extents in all.
+func (d *Device) Stats() (mapBytes int64, waited time.Duration) {
+	return d.pages.Load() * extents.PageSize, time.Duration(d.waited.Load())
+}
 
 // Close hands back what this node has been granted. It does not wait long for storage that hangs.
 func (d *Device) Close() error {

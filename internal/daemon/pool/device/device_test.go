@@ -356,3 +356,16 @@ func TestOfflineReadsNeedNoCatalog(t *testing.T) {
 		}
 	})
 }
+
+func TestAPoolInUseIsNotAbandoned(t *testing.T) {
+	inWorld(t, 64*mib, func(t *testing.T, w *world) {
+		a := w.boot("a")
+		a.create()
+		other := refuses(t, worldOn(t, w.disk.Load(), newCatalog("theirs")), "belongs to cluster")
+		if err := other.CheckAbandoned(t.Context()); err == nil {
+			t.Error("its cluster runs")
+		}
+		a.kill()
+		must(t, other.CheckAbandoned(t.Context()))
+	})
+}

@@ -43,7 +43,7 @@ func (s *session) delist() {
 	if s.registration != nil && !errors.Is(context.Cause(s.ctx), extents.ErrNotPool) {
 		s.registration.KeepReservation()
 	}
-	_ = s.anchor.Close() // nothing was written through it
+	_ = s.anchor.Close() // all that matters was flushed
 }
 
 // evictAll ends the reservation that a former pool on the device has left.

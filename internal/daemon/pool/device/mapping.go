@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/extents"
@@ -195,6 +196,7 @@ func (f *file) take(n int) (extents.Runs, error) {
 	if f.entry.Kind == extents.Description {
 		return f.s.take(1, true)
 	}
+	defer func(began time.Duration) { f.d.waited.Add(int64(f.d.now() - began)) }(f.d.now())
 	if f.allowance.Load() > 0 && f.allowance.Add(-1) >= 0 {
 		return f.s.take(1, true)
 	}

@@ -301,23 +301,23 @@ func (s *session) exit(err error) error {
 	return err
 }
 
-// writing does durable work of the pool's own, under the kill timer. Its handle
-// ends with it, so that no write of a failed one is ever repeated.
+// writing does durable work of the pool's own, under the kill timer.
 func (s *session) writing(work func(*mount) error) (err error) {
 	if err := s.enter(); err != nil {
 		return err
 	}
 	defer func() { err = s.exit(err) }()
-	m, err := s.d.mountFor(s.ID)
+	m, done, err := s.workbench()
 	if err != nil {
 		return err
 	}
 	disarm, err := s.arm()
 	if err != nil {
-		return errors.Join(err, m.Close())
+		done()
+		return err
 	}
 	defer disarm()
-	defer m.Close()
+	defer done()
 	serial, err := s.noteSerial(m)
 	if err == nil {
 		err = work(m)
@@ -331,6 +331,27 @@ func (s *session) writing(work func(*mount) error) (err error) {
 		s.noted.Store(max(s.noted.Load(), serial))
 	}
 	return err
+}
+
+// workbench is a handle that has just shown the session's pool. An NBD client
+// repeats unflushed writes, also those of work that failed, so it serves only once.
+func (s *session) workbench() (m *mount, done func(), err error) {
+	if _, isLocal := s.anchor.medium.(local); !isLocal {
+		m, err = s.d.mountFor(s.ID)
+		done = func() { _ = m.Close() } // it was flushed, or the work has failed
+	} else {
+		m, done = &mount{medium: s.anchor.medium}, func() {
+			if err := s.anchor.Check(); err != nil { // a failed flush sticks to it
+				s.end(err)
+			}
+		}
+		if m.label, err = readLabel(m.medium); err != nil {
+			err = s.d.explain(err)
+		} else if m.ID != s.ID {
+			err = s.d.errOtherPool(m.ID, s.ID.String())
+		}
+	}
+	return m, done, err
 }
 
 func (s *session) arm() (disarm func(), err error) {

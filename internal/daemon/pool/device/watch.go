@@ -9,9 +9,12 @@ import (
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
+// lookEvery counts ticks.
+const lookEvery = 2
+
 // watch notices when the location leads to something else, or the device grows.
 func (d *Device) watch(ctx context.Context) {
-	for wake.Pause(ctx, nil, 2*d.timing.tick) {
+	for wake.Pause(ctx, nil, lookEvery*d.timing.tick) {
 		m := d.shared.Load()
 		if err := stall.Do("the watch on "+d.location, 2*d.timing.patience, d.look); err != nil {
 			d.unmount(m)
@@ -58,6 +61,7 @@ func (s *session) review(now *mount) {
 				s.end(err)
 			}
 		}
+		s.beat()
 	}
 }
 
