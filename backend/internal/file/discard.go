@@ -1,7 +1,6 @@
 package file
 
 import (
-	"errors"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -17,10 +16,10 @@ func (f *File) Discard(off, length int64) error {
 	return f.fail("discard", f.aligner.Discard(off, length, f.discardAligned))
 }
 
+// discardAligned never zeroes a device: one that promises no zeros after UNMAP would allocate the range for that.
 func (f *File) discardAligned(off, length int64) error {
-	err := f.ZeroAligned(off, length)
-	if !f.device || !errors.Is(err, errors.ErrUnsupported) {
-		return err
+	if !f.device {
+		return f.ZeroAligned(off, length)
 	}
 	return retry(func() error {
 		_, err := ioctlDevice(f.fd).ioctl(unix.BLKDISCARD, unsafe.Pointer(&[2]int64{off, length}))
