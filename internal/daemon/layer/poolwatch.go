@@ -77,7 +77,7 @@ func (s *Store) examinePool() error {
 	if dir == "" || s.state().ClusterID == "" {
 		return nil
 	}
-	err := s.Dir.Do(func() error {
+	err := s.Pool.Do(func() error {
 		space, err := s.Pool.Space()
 		if err != nil {
 			return err

@@ -209,6 +209,11 @@ func (r *Router) Space() (Space, error) {
 	return Space{Total: uint64(total), Free: uint64(free), NoMoreLayers: noMoreLayers}, err
 }
 
+// Do is Directory.Do for the node's own pool, of either kind.
+func (r *Router) Do(work func() error) error {
+	return stall.Do(poolPlace(r.Location()), poolPatience, work)
+}
+
 // descriptionKeeper is the part of Pool that either kind has for the node's own pool.
 type descriptionKeeper interface {
 	Describe(description []byte) error

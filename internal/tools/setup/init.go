@@ -151,7 +151,7 @@ func (p Plan) config() string {
 	return fmt.Sprintf(`# After a change, run "cardd check" and then "systemctl reload cardd".
 node: %q
 %s
-# Where new volumes go: a directory that every node shares.
+# Where new volumes go: a directory, device or NBD export that every node shares.
 %s
 iscsi:
   # Every address, loopback included. A volume admits other hosts only if it has allow or chap.
@@ -178,6 +178,9 @@ func InitGuide(c *conf.Config) string {
 	start, next := "cardd serve "+path, "cardd init "+path
 	if c.Path == SystemConfig {
 		start, next = "systemctl enable --now cardd    # or: "+start, "cardd init"
+		if info, err := os.Stat(c.Pool); err == nil && info.Mode().Type() == fs.ModeDevice {
+			start = "systemctl edit cardd            # add the three lines for block devices that it shows\n  " + start
+		}
 	}
 	next += " --join " + text.Shell(c.Cluster.Listen)
 	if c.Pool != "" {

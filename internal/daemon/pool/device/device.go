@@ -122,7 +122,9 @@ func (d *Device) Close() error {
 // mountAnew opens a handle of its own, and makes sure that it stays on this pool.
 func (d *Device) mountAnew(readOnly bool) (*mount, error) {
 	disk, err := d.open(backend.Options{ReadOnly: readOnly, Logger: d.log})
-	if err != nil {
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, unavailable("the pool %s cannot be opened: %s; use sudo, or for the service add the lines for block devices that `systemctl cat cardd` shows", d.location, err.Error())
+	} else if err != nil {
 		// Not wrapped: a missing device must not pass for a missing layer.
 		return nil, unavailable("the pool %s cannot be opened: %s", d.location, err.Error())
 	}

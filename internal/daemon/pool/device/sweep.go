@@ -54,7 +54,11 @@ func (w *sweeper) inherit(ledger *extents.Ledger) error {
 	if err != nil {
 		return err
 	}
-	return w.sweep(inherited)
+	if err := w.sweep(inherited); err != nil || inherited.Empty() {
+		return err
+	}
+	w.d.log.Info("sorted out the extents that a lost node had in hand", zap.Int("extents", inherited.Extents.Count()))
+	return nil
 }
 
 // strays is empty while a write that failed may still land.
