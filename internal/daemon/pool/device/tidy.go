@@ -79,13 +79,18 @@ func (f *file) Tidy() (err error) {
 		return err
 	}
 	empty, err := f.findEmpty(m)
-	if err != nil || len(empty) == 0 {
+	if err != nil {
+		return err
+	}
+	wanted := extents.Of(slices.Collect(maps.Values(empty))...)
+	// A lost owner's hand keeps its extents until it is inherited.
+	if ledger, hand, err := f.s.ledger(f.d.cluster.State()); err != nil || len(wanted.Minus(ledger.InHands().Extents.Minus(hand.Extents))) == 0 {
 		return err
 	}
 	if err := f.flush(); err != nil { // so that they are settled
 		return err
 	}
-	seized, err := f.s.seize(extents.Holding{Extents: extents.Of(slices.Collect(maps.Values(empty))...)})
+	seized, err := f.s.seize(extents.Holding{Extents: wanted})
 	if err != nil || seized.Empty() {
 		return err
 	}
