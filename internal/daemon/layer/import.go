@@ -39,6 +39,11 @@ func (s *Store) Import(volume catalog.Volume, image transfer.Source, step transf
 }
 
 func (s *Store) checkRoom() error {
+	if d := s.Pool.Device; d != nil {
+		if _, err := d.Attached(); err != nil {
+			return err
+		}
+	}
 	space, err := s.Pool.Space()
 	if err == nil && space.Total > 0 && (space.Free < leastSpace || space.NoMoreLayers) {
 		return fmt.Errorf("%w for a new layer", backend.ErrNoSpace)

@@ -66,6 +66,9 @@ func (s *Store) Create(record, parent catalog.Layer) (catalog.Layer, error) {
 // Remove deletes the file of a layer that cardd made and nothing uses. It
 // leaves a file that has taken the layer's place, and fails with ErrReplaced.
 func (s *Store) Remove(record catalog.Layer) error {
+	if extents.OnDevice(record.Backend) { // nothing can take its place, and a damaged one must go too
+		return stall.Do(pool.Place(record), pool.Patience, func() error { return s.Pool.Remove(record) })
+	}
 	if err := s.Check(record); Mismatch(err) {
 		return fmt.Errorf("%s: %w", record.Backend, ErrReplaced)
 	} else if err != nil && !pool.Absent(err) {

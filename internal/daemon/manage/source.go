@@ -63,17 +63,15 @@ func (p preparation) prepare() (layers []catalog.Layer, err error) {
 		if p.ReadOnly {
 			return nil, api.Errorf(api.ErrInvalid, "a read-only volume needs a backend; `cardd volume import --read-only` brings an image into the pool")
 		}
-		if top, err = p.store.Pool.Name(p.Volume, top, catalog.Layer{}); err != nil {
-			return nil, err
-		}
+		top, err = p.store.Pool.Name(p.Volume, top, catalog.Layer{})
 	}
-	if _, isNBD := nbdServer(p.Backend); !isNBD && !p.ReadOnly && p.Size > 0 {
+	if _, isNBD := nbdServer(p.Backend); err == nil && !isNBD && !p.ReadOnly && p.Size > 0 {
 		top, err = p.create(top)
 		if layers = []catalog.Layer{top}; errors.Is(err, fs.ErrExist) && p.Over.ID != "" {
 			return nil, errOccupied(p.Backend)
 		}
 	}
-	if layers == nil || errors.Is(err, fs.ErrExist) {
+	if layers == nil && err == nil || errors.Is(err, fs.ErrExist) {
 		layers, err = p.inspectChain(top)
 	}
 	switch {

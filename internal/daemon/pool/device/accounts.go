@@ -99,9 +99,12 @@ func (d *Device) Report(ctx context.Context) error {
 	}
 }
 
-// Space is the room for layers as the ledger has it.
+// Space is the room for layers as the ledger has it. It does no I/O, and fails while the device does.
 func (d *Device) Space() (total, free int64, noMoreLayers bool, err error) {
-	s, err := d.attached()
+	s, err := d.current()
+	if last := d.lastLook.Load(); err == nil && last != nil {
+		err = *last
+	}
 	if err != nil {
 		return 0, 0, false, err
 	}

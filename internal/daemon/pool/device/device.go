@@ -61,6 +61,8 @@ type Device struct {
 	// it has none to repeat after a reconnection.
 	shared   atomic.Pointer[mount]
 	mounting singleflight.Group
+	// lastLook is how the watch last found the device.
+	lastLook atomic.Pointer[error]
 	// pages counts the pages of maps in RAM.
 	pages atomic.Int64
 	// waited is the time that writes have spent waiting for extents.

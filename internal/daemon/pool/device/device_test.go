@@ -217,6 +217,14 @@ func TestTheCheckFindsDamageAndLeaks(t *testing.T) {
 		if found, err = a.FreeLeaks(t.Context(), w.layerNames); err != nil || found.Leaked > 0 || len(found.Problems) != 1 {
 			t.Errorf("%+v: %v", found, err)
 		}
+
+		must(t, w.disk.Load().Write([]byte{0xff}, tree.SlotOffset(addressOf(layer).Slot)+40))
+		a.remove(layer)
+		rest()
+		if found, err = a.FreeLeaks(t.Context(), w.layerNames); err != nil || found.Leaked != 2*mib {
+			t.Errorf("after the damaged layer was deleted: %+v: %v", found, err)
+		}
+		a.mustBeSound()
 	})
 }
 

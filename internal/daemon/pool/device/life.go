@@ -225,7 +225,7 @@ func (d *Device) Remove(a extents.Address) error {
 		if _, _, err := d.find(a); errors.Is(err, fs.ErrNotExist) {
 			d.Keep(a)()
 			return nil
-		} else if err != nil {
+		} else if err != nil && !errors.Is(err, extents.ErrDamaged) { // a damaged slot is of use to no layer
 			return err
 		}
 		err = d.cluster.Update(ctx, func(tx *catalog.Tx) error {

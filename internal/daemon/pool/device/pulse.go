@@ -12,9 +12,13 @@ import (
 
 // beat shows other clusters that the pool is in use. Nothing else depends on it,
 // so it needs no flush and no kill timer.
-func (s *session) beat() {
+func (s *session) beat(now *mount) {
+	// An NBD client would keep each unflushed write, and udev probes a device that a writer has closed.
+	if s.isLocal() {
+		now = s.anchor
+	}
 	if s.enter() == nil {
-		_ = s.exit(s.anchor.Write(extents.EncodeSeat(s.ID, s.seat, rand.Uint64()), extents.PulsesStart+int64(s.seat)*extents.PageSize))
+		_ = s.exit(now.Write(extents.EncodeSeat(s.ID, s.seat, rand.Uint64()), extents.PulsesStart+int64(s.seat)*extents.PageSize))
 	}
 }
 

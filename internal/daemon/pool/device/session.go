@@ -333,10 +333,15 @@ func (s *session) writing(work func(*mount) error) (err error) {
 	return err
 }
 
+func (s *session) isLocal() bool {
+	_, is := s.anchor.medium.(local)
+	return is
+}
+
 // workbench is a handle that has just shown the session's pool. An NBD client
 // repeats unflushed writes, also those of work that failed, so it serves only once.
 func (s *session) workbench() (m *mount, done func(), err error) {
-	if _, isLocal := s.anchor.medium.(local); !isLocal {
+	if !s.isLocal() {
 		m, err = s.d.mountFor(s.ID)
 		done = func() { _ = m.Close() } // it was flushed, or the work has failed
 	} else {

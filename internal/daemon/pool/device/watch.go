@@ -16,7 +16,8 @@ const lookEvery = 2
 func (d *Device) watch(ctx context.Context) {
 	for wake.Pause(ctx, nil, lookEvery*d.timing.tick) {
 		m := d.shared.Load()
-		if err := stall.Do("the watch on "+d.location, 2*d.timing.patience, d.look); err != nil {
+		err := stall.Do("the pool's device "+d.location, 2*d.timing.patience, d.look)
+		if d.lastLook.Store(&err); err != nil {
 			d.unmount(m)
 		}
 	}
@@ -25,7 +26,7 @@ func (d *Device) watch(ctx context.Context) {
 // look uses a new handle, which follows the location and learns an export's size.
 func (d *Device) look() error {
 	s, _ := d.current()
-	now, err := d.mountAnew(true)
+	now, err := d.mountAnew(s == nil || s.isLocal())
 	if err != nil {
 		if s != nil && errors.Is(err, extents.ErrNotPool) {
 			s.end(err)
@@ -61,7 +62,7 @@ func (s *session) review(now *mount) {
 				s.end(err)
 			}
 		}
-		s.beat()
+		s.beat(now)
 	}
 }
 
