@@ -32,6 +32,7 @@ func (w *world) startChores() {
 	every(200*time.Millisecond, w.corruptCacheDisk)
 	every(3*time.Second, w.moveVolume)
 	every(2*time.Second, w.snapshots())
+	every(2*time.Second, w.shortLives())
 }
 
 func (w *world) corruptCacheDisk(random *rand.Rand) {
@@ -113,6 +114,46 @@ func (w *world) snapshots() func(*rand.Rand) {
 		}
 		if done {
 			w.tally.add(snapshotsMade, len(names))
+		}
+	}
+}
+
+// shortLives returns a chore that makes a volume, fills it, trims it, writes it
+// again and deletes it. So the pool's space keeps going from one volume to another.
+func (w *world) shortLives() func(*rand.Rand) {
+	const filled, piece = volumeSectors / 2, 1024
+	steps := []func(*path) error{
+		func(p *path) (err error) {
+			for first := 0; first < filled && err == nil; first += piece {
+				err = p.write(first, piece, false)
+			}
+			return err
+		},
+		func(p *path) error { return p.unmap(0, filled) },
+		(*path).flush,
+		func(p *path) (err error) {
+			time.Sleep(time.Second) // the extents go back meanwhile, or are on their way
+			for first := 1; first < volumeSectors && err == nil; first += areaSectors {
+				err = p.write(first, 1, false)
+			}
+			return err
+		},
+		(*path).scanAll,
+	}
+	serial := 0
+	return func(random *rand.Rand) {
+		serial++
+		h := &history{volume: fmt.Sprint("brief", serial), initial: zeros}
+		done := w.cardd(random, "volume", "create", h.volume, "--size", fmt.Sprint(offset(volumeSectors)), "--allow", anyNetwork, "--policy", "none")
+		for _, step := range steps {
+			done = done && w.insist(random, func(n *rig.Node) error {
+				p := w.path(n, h)
+				defer p.close()
+				return step(p)
+			})
+		}
+		if w.check(h); done && w.cardd(random, "volume", "delete", h.volume, "--yes") {
+			w.tally.add(volumesMade, 1)
 		}
 	}
 }

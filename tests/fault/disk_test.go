@@ -11,6 +11,8 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
+const serverPort = "10809"
+
 // server is an NBD server whose requests can be made to fail.
 type server struct {
 	*rig.Process
@@ -22,7 +24,7 @@ type server struct {
 // newServer listens where every node of the network can reach it.
 func newServer(w *network, parameters ...string) *server {
 	testenv.Need(w.t, "nbdkit")
-	s := &server{t: w.t, dir: w.t.TempDir(), address: w.outside() + ":10809", parameters: parameters}
+	s := &server{t: w.t, dir: w.t.TempDir(), address: w.outside() + ":" + serverPort, parameters: parameters}
 	rig.Must(w.t, os.Mkdir(filepath.Join(s.dir, "exports"), 0o700))
 	s.start()
 	return s
@@ -51,8 +53,10 @@ func (s *server) mend()                   { rig.Must(s.t, os.RemoveAll(s.failing
 // export returns the URL of a new image.
 func (s *server) export(name string) string {
 	newImage(s.t, s.file(name))
-	return "nbd://" + s.address + "/" + name
+	return s.url(name)
 }
+
+func (s *server) url(name string) string { return "nbd://" + s.address + "/" + name }
 
 // newImage makes a file whose sectors all have the original stamp.
 func newImage(t *testing.T, path string) string {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -101,14 +102,30 @@ var kinds = []fault{
 		w.server.Signal(syscall.SIGCONT)
 	}},
 	{"hang an owner's path", func(w *world, _ *rig.Node) {
-		owner, files := w.ownerOfFiles()
-		defer owner.HangCalls(rig.AllIO, files...)()
-		w.awaitProgress(owner) // its writes land after newer ones
+		owner, file := w.ownerInPool()
+		if file == "" {
+			w.network.cutFromServer(owner, "drop")
+		} else {
+			defer owner.HangCalls(rig.AllIO, file)() // its writes land after newer ones
+		}
+		if w.kind == rig.Directory {
+			w.awaitProgress(owner)
+		} else {
+			w.wait(3, 20) // with no reservation, a volume stays where a write of it hangs
+		}
 	}},
 	{"fail an owner's path", func(w *world, _ *rig.Node) {
-		owner, files := w.ownerOfFiles()
-		defer owner.FailCalls(rig.AllIO, pick(w.random, []string{"EIO", "ESTALE", "ENOLINK"}), files...)()
-		w.awaitProgress(owner)
+		owner, file := w.ownerInPool()
+		if file == "" {
+			w.network.cutFromServer(owner, "reject with tcp reset")
+		} else {
+			defer owner.FailCalls(rig.AllIO, pick(w.random, []string{"EIO", "ESTALE", "ENOLINK"}), file)()
+		}
+		if file == "" {
+			w.wait(3, 20) // a volume stays with the node that has its unflushed writes
+		} else {
+			w.awaitProgress(owner)
+		}
 	}},
 	{"fill the pool", func(w *world, _ *rig.Node) {
 		defer w.fillPool()()
@@ -116,29 +133,69 @@ var kinds = []fault{
 	}},
 }
 
-// TestFaults deals the kinds of fault from a shuffled deck, one after another,
-// while initiators use every volume through every node.
+// pools are those of the clusters, in turn. Each has the faults that reach it.
+var pools = []struct {
+	kind   rig.PoolKind
+	faults []string
+}{
+	{rig.Directory, []string{"hang an owner's path", "fail an owner's path", "fill the pool"}},
+	{rig.NBD, []string{"fail the backend's requests", "kill the backend", "hang the backend", "fill the pool"}},
+	{rig.File, []string{"hang an owner's path", "fail an owner's path"}},
+}
+
+// deal shares shuffled decks of faults out among the clusters. By default each
+// cluster gets those that reach its pool, and the others come once.
+func deal() [][]fault {
+	random, hands := rand.New(rand.NewPCG(*seed, 0)), make([][]fault, *clusters)
+	deck := slices.DeleteFunc(slices.Clone(kinds), func(f fault) bool { return !strings.Contains(f.name, *only) })
+	for dealt := 0; dealt < cmp.Or(*faults, len(deck)); dealt++ {
+		if dealt%len(deck) == 0 {
+			random.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
+		}
+		f, reached := deck[dealt%len(deck)], false
+		for i := range hands {
+			if *faults == 0 && slices.Contains(pools[i%len(pools)].faults, f.name) {
+				hands[i], reached = append(hands[i], f), true
+			}
+		}
+		if !reached {
+			shortest := 0
+			for i := range hands {
+				if len(hands[i]) < len(hands[shortest]) {
+					shortest = i
+				}
+			}
+			hands[shortest] = append(hands[shortest], f)
+		}
+	}
+	return hands
+}
+
+// TestFaults injects faults one after another, while initiators use every volume through every node.
 func TestFaults(t *testing.T) {
 	t.Parallel()
-	counts, random, total := newTally(t, peerReads, snapshotsMade), rand.New(rand.NewPCG(*seed, 0)), cmp.Or(*faults, len(kinds))
-	var deck []int
-	for len(deck) < total {
-		deck = append(deck, random.Perm(len(kinds))...)
+	if !slices.ContainsFunc(kinds, func(f fault) bool { return strings.Contains(f.name, *only) }) {
+		t.Fatalf("no fault has %q in its name", *only)
 	}
-	for number := range *clusters {
-		t.Run(fmt.Sprint("cluster", number), func(t *testing.T) {
+	counts := newTally(t, peerReads, snapshotsMade, volumesMade)
+	for number, hand := range deal() {
+		kind := pools[number%len(pools)].kind
+		t.Run(fmt.Sprintf("cluster%d-%s", number, kind), func(t *testing.T) {
 			t.Parallel()
-			w := newWorld(t, uint64(number+1), counts)
+			w := newWorld(t, uint64(number+1), kind, counts)
 			w.load(len(w.histories), time.Duration(*clusters)*80*time.Millisecond) // the same load in all
 			defer w.finish()
-			for i := number; i < total && !t.Failed(); i += *clusters {
-				kind, victim := kinds[deck[i]], w.victim()
-				t.Logf("%s %s (%s)", time.Now().Format("15:04:05.000"), kind.name, victim.Name)
+			for _, f := range hand {
+				if t.Failed() {
+					break
+				}
+				victim := w.victim()
+				t.Logf("%s %s (%s)", time.Now().Format("15:04:05.000"), f.name, victim.Name)
 				w.churnVolunteer()
-				kind.inject(w, victim)
+				f.inject(w, victim)
 				w.recover()
 				counts.add("faults", 1)
-				counts.add("faults: "+kind.name, 1)
+				counts.add("faults: "+f.name, 1)
 			}
 		})
 	}
@@ -203,20 +260,22 @@ func (w *world) leader() (leader *rig.Node) {
 	return leader
 }
 
-// ownerOfFiles picks a volume on files, and names its owner and its writable files.
-func (w *world) ownerOfFiles() (owner *rig.Node, files []string) {
+// ownerInPool picks a volume in the pool, and names its owner and the file that it writes. An export has none.
+func (w *world) ownerInPool() (owner *rig.Node, file string) {
 	volume := pick(w.random, []string{"local", "chain", "clone", "back-peers"})
 	w.eventually(func() error {
 		status, err := w.Nodes[0].TryStatus()
 		for _, v := range status.Volumes {
 			if v.Name == volume && v.Owner != "" {
-				owner, files = w.Node(v.Owner), []string{v.Layers[0].Backend}
+				if owner, file = w.Node(v.Owner), w.Image; w.kind == rig.Directory {
+					file = v.Layers[0].Backend
+				}
 				return nil
 			}
 		}
 		return errors.Join(errors.New(volume+" has no owner"), err)
 	})
-	return owner, files
+	return owner, file
 }
 
 // ownerAndHolder names two nodes that every journal says it can lose.

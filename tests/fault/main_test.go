@@ -18,7 +18,8 @@ import (
 var (
 	seed     = flag.Uint64("seed", 1, "decides the faults and the commands, though not their timing")
 	faults   = flag.Int("faults", 0, "how many faults to inject; by default each kind once")
-	clusters = flag.Int("clusters", 2, "how many clusters share the faults")
+	only     = flag.String("only", "", "inject only the faults with this in their name")
+	clusters = flag.Int("clusters", 3, "how many clusters share the faults")
 	duration = flag.Duration("duration", 15*time.Second, "how long the mixed load runs")
 )
 
@@ -50,7 +51,7 @@ func confinedCopy() *exec.Cmd {
 		fmt.Fprintf(os.Stderr, "go list: %v\n%s", err, output)
 	}
 	// The tests mostly wait for leases, so more of them than there are cores can run.
-	command := exec.Command("/proc/self/exe", append([]string{"-test.parallel=6"}, os.Args[1:]...)...)
+	command := exec.Command("/proc/self/exe", append([]string{"-test.parallel=8"}, os.Args[1:]...)...)
 	command.Args[0] = confinedName
 	command.Stdout, command.Stderr = os.Stdout, os.Stderr
 	command.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Unshareflags: syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}

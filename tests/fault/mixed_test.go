@@ -28,11 +28,12 @@ var gauges = []struct {
 
 // TestMixedLoad runs 256 sessions while half of the nodes come and go, and
 // watches the other half for leaks.
-func TestMixedLoad(t *testing.T) {
-	t.Parallel()
-	counts := newTally(t, snapshotsMade)
-	w := newWorld(t, 0, counts)
-	w.load(sessions/nodes, time.Second)
+func TestMixedLoad(t *testing.T) { rig.OnPools(t, mixedLoad, rig.NBD) }
+
+func mixedLoad(t *testing.T, kind rig.PoolKind) {
+	counts := newTally(t, snapshotsMade, volumesMade)
+	w := newWorld(t, 0, kind, counts)
+	w.load(sessions/nodes, 2*time.Second) // two of these share the machine
 	defer w.finish()
 	steady, churning := w.Nodes[:nodes/2], w.Nodes[nodes/2:]
 	samples := map[string][]float64{}

@@ -71,6 +71,11 @@ func (w *network) dropInitiators(to *rig.Node) {
 	w.nft(to, "add rule ip fault input tcp dport 3260 drop")
 }
 
+// cutFromServer drops or rejects every packet that the NBD server sends to a node.
+func (w *network) cutFromServer(n *rig.Node, verdict string) {
+	w.nft(n, "add rule ip fault input tcp sport "+serverPort+" "+verdict)
+}
+
 // dropAll loses every packet that reaches a node: from peers, initiators and the NBD server.
 func (w *network) dropAll(to *rig.Node) { w.nft(to, "add rule ip fault input drop") }
 

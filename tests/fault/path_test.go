@@ -81,7 +81,7 @@ func (p *path) run(o *operation, command func(context.Context, *initiator.Sessio
 	case err == nil:
 	case answered:
 		o.settled = o.ended
-		full := status.ASC == 0x27 && status.ASCQ == 0x07 && p.fullUntil != nil && o.sent < time.Duration(p.fullUntil.Load())
+		full := rig.NoSpace(err) && p.fullUntil != nil && o.sent < time.Duration(p.fullUntil.Load())
 		if !rig.Retryable(err) && status.Key != keyMediumError && !full {
 			p.t.Errorf("a %s of %s through %s: %v", o.verb, p.history.volume, p.node.Name, err)
 		}

@@ -12,6 +12,7 @@ import (
 const (
 	peerReads     = "KiB read from peers"
 	snapshotsMade = "snapshots made, read and deleted"
+	volumesMade   = "volumes made, trimmed and deleted"
 )
 
 // tally counts what a test did, and reports it at the end.

@@ -29,6 +29,7 @@ var chap = initiator.Credentials{User: "fault", Secret: "not-a-secret-at-all"}
 type world struct {
 	*rig.Cluster
 	t          *testing.T
+	kind       rig.PoolKind
 	random     *rand.Rand
 	network    *network
 	server     *server
@@ -66,13 +67,14 @@ func declare(c *rig.Cluster, volumes ...rig.M) {
 	c.Set("volumes", volumes)
 }
 
-func newWorld(t *testing.T, number uint64, counts *tally) *world {
-	w := &world{t: t, random: rand.New(rand.NewPCG(*seed, number)), tally: counts}
+func newWorld(t *testing.T, number uint64, kind rig.PoolKind, counts *tally) *world {
+	w := &world{t: t, kind: kind, random: rand.New(rand.NewPCG(*seed, number)), tally: counts}
 	w.Cluster, w.network = housedCluster(t, nodes)
-	mountPool(t, w.Pool)
 	// The cache skips peers that are slower than the disk.
 	w.server = newServer(w.network, "error-rate=30%", "rdelay=20ms", "wdelay=2ms")
-	file := func(name string) string { return newImage(t, filepath.Join(w.Pool, name+".img")) }
+	dir := w.Pool
+	w.makePool()
+	file := func(name string) string { return newImage(t, filepath.Join(dir, name+".img")) }
 	secret := filepath.Join(w.Dir, "chap.secret")
 	rig.Must(t, os.WriteFile(secret, []byte(chap.Secret), 0o600))
 	volumes := []rig.M{
@@ -87,6 +89,15 @@ func newWorld(t *testing.T, number uint64, counts *tally) *world {
 		{"name": "back-peers", "backend": file("back-peers"), "write": "back", "flush": "peers"},
 		{"name": "back-journal", "backend": w.server.export("back-journal"), "write": "back", "flush": "journal"},
 	}
+	if kind != rig.Directory {
+		// These begin empty, so that they take their extents under faults. The top of "chain" follows at its first snapshot.
+		for _, volume := range volumes {
+			if slices.Contains([]any{"local", "hscc", "back-peers", "back-journal"}, volume["name"]) {
+				delete(volume, "backend")
+				volume["size"] = fmt.Sprint(offset(volumeSectors))
+			}
+		}
+	}
 	declare(w.Cluster, volumes...)
 	for i, n := range w.Nodes {
 		n.Config["cache"] = rig.M{
@@ -97,7 +108,11 @@ func newWorld(t *testing.T, number uint64, counts *tally) *world {
 	w.Start()
 	w.Nodes[0].Cardd("volume", "create", "clone", "--from", "image", "--allow", anyNetwork, "--iops", "5000")
 	for _, volume := range append(volumes[1:], rig.M{"name": "clone"}) {
-		w.histories = append(w.histories, &history{volume: volume["name"].(string), initial: original})
+		h := &history{volume: volume["name"].(string), initial: original}
+		if volume["size"] != nil {
+			h.initial = zeros
+		}
+		w.histories = append(w.histories, h)
 	}
 	w.volunteers = make([]*rig.Process, volunteers)
 	for i := range w.volunteers {
@@ -217,7 +232,9 @@ func (w *world) countReads(n *rig.Node) {
 // finish reads everything back, through the caches and then without them, and checks the histories.
 func (w *world) finish() {
 	w.t.Helper()
-	defer w.check()
+	for _, h := range w.histories {
+		defer w.check(h)
+	}
 	w.network.heal(w.Nodes...)
 	w.end()
 	var idle atomic.Bool
@@ -241,19 +258,18 @@ func (w *world) finish() {
 		}
 		w.eventually(func() error { _, err := n.Try("cache", "drop"); return err })
 	}
+	w.checkPool()
 }
 
-func (w *world) check() {
-	for _, h := range w.histories {
-		for _, o := range h.operations {
-			if w.tally.add("operations: "+string(o.verb), 1); o.unknown() {
-				w.tally.add("operations of unknown outcome", 1)
-			}
+func (w *world) check(h *history) {
+	for _, o := range h.operations {
+		if w.tally.add("operations: "+string(o.verb), 1); o.unknown() {
+			w.tally.add("operations of unknown outcome", 1)
 		}
-		found := h.violations()
-		w.tally.add("violations", len(found))
-		for _, violation := range found {
-			w.t.Error(violation)
-		}
+	}
+	found := h.violations()
+	w.tally.add("violations", len(found))
+	for _, violation := range found {
+		w.t.Error(violation)
 	}
 }

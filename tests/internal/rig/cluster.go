@@ -18,9 +18,12 @@ type M = map[string]any
 type Cluster struct {
 	// Dir holds the configs, logs and data directories; Pool is where volumes go.
 	Dir, Pool string
-	Binary    string
-	Nodes     []*Node
-	t         testing.TB
+	// Image is the file behind a pool on a device, and Server serves it if that is an export.
+	Image  string
+	Server *Disk
+	Binary string
+	Nodes  []*Node
+	t      testing.TB
 }
 
 // New describes nodes a, b, c... that all declare volumes, and starts nothing:

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -33,18 +34,22 @@ func Image(t testing.TB, seed uint64, size int) (path string, data []byte) {
 }
 
 // Speed is the nbdkit filters, and their parameters, that make a disk slow.
-type Speed struct{ Filters, Parameters []string }
+type Speed struct {
+	Filters, Parameters []string
+	// Plugin takes the place of nbdkit's `file`.
+	Plugin string
+}
 
 var (
 	// Fast adds no delay.
 	Fast = Speed{}
 	// Busy is a saturated array: one request at a time, 1 ms for each 128 KiB or less.
 	Busy = Speed{
-		[]string{"--filter=noparallel", "--filter=blocksize", "--filter=delay"},
-		[]string{"serialize=all-requests", "maxdata=128K", "rdelay=1ms", "wdelay=1ms"},
+		Filters:    []string{"--filter=noparallel", "--filter=blocksize", "--filter=delay"},
+		Parameters: []string{"serialize=all-requests", "maxdata=128K", "rdelay=1ms", "wdelay=1ms"},
 	}
 	// Far is network storage with room to spare: 5 ms a request, many at once.
-	Far = Speed{[]string{"--threads=64", "--filter=delay"}, []string{"rdelay=5ms", "wdelay=5ms"}}
+	Far = Speed{Filters: []string{"--threads=64", "--filter=delay"}, Parameters: []string{"rdelay=5ms", "wdelay=5ms"}}
 )
 
 // Disk is an image served over NBD, with its load counted outside cardd.
@@ -73,7 +78,7 @@ func (d *Disk) Start(t testing.TB) {
 	t.Helper()
 	host, port, _ := net.SplitHostPort(d.address)
 	d.Process = Spawn(t, d.requests+".log", slices.Concat([]string{"nbdkit", "--foreground", "--ipaddr", host, "--port", port, "--filter=log"},
-		d.Speed.Filters, []string{"file", d.image, "logfile=" + d.requests, "logappend=true"}, d.Speed.Parameters)...)
+		d.Speed.Filters, []string{cmp.Or(d.Speed.Plugin, "file"), d.image, "logfile=" + d.requests, "logappend=true"}, d.Speed.Parameters)...)
 	testenv.Eventually(t, func() error {
 		connection, err := net.Dial("tcp", d.address)
 		if err != nil {

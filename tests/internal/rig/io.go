@@ -10,13 +10,22 @@ import (
 	"github.com/cardd/cardd/internal/tools/initiator"
 )
 
-const transferSize = 256 << 10
+const (
+	transferSize   = 256 << 10
+	keyDataProtect = 0x07
+)
 
 // Retryable reports whether an initiator would send the command again on the same path.
 func Retryable(err error) bool {
 	status, ok := errors.AsType[*initiator.StatusError](err)
 	return ok && (status.Status == initiator.StatusBusy || status.Key == initiator.KeyAbortedCommand ||
 		status.Key == initiator.KeyNotReady || status.Key == initiator.KeyUnitAttention)
+}
+
+// NoSpace reports whether a command failed with the sense of a thin disk that is full.
+func NoSpace(err error) bool {
+	status, ok := errors.AsType[*initiator.StatusError](err)
+	return ok && status.Key == keyDataProtect && status.ASC == 0x27 && status.ASCQ == 0x07
 }
 
 // Retry repeats a command as an initiator would. Any other failure ends the test.
