@@ -43,9 +43,10 @@ soak: test-tools
 		-args -faults=200 -clusters=4 -duration=20m -seed=$(or $(SEED),$(shell date +%s))
 
 # A simulated cluster: `make sim SEED=7 SEEDS=1000`. HISTORY=1 prints all that happens.
+# POOL=files, device or unreserved fixes the kind of pool.
 sim:
 	@go build -o bin/sim ./tests/sim
-	@bin/sim -seed $(or $(SEED),1) -seeds $(or $(SEEDS),1) $(if $(HISTORY),-history)
+	@bin/sim -seed $(or $(SEED),1) -seeds $(or $(SEEDS),1) $(if $(HISTORY),-history) $(if $(POOL),-pool $(POOL)) $(if $(WITHOUT),-without $(WITHOUT))
 
 # Real NFS and a real LUN, in emulated guests. Their logs stay in bin/lab.
 lab: test-tools

@@ -21,13 +21,7 @@ type cachedBlock struct {
 // readBlock reads the open layer through the cache: this node's, a peer's, and then the disk.
 func (s *stack) readBlock(block int, then func(value, error)) {
 	p, key := s.p, cacheKey{s.chain[0], block}
-	fromDisk := func(then func(value, error)) {
-		var found value
-		s.io(false, func() error {
-			found = resolve(s.chain, block)
-			return nil
-		}, func(err error) { then(found, err) })
-	}
+	fromDisk := func(then func(value, error)) { s.readDisk(block, then) }
 	if !key.layer.cells[block].held {
 		fromDisk(then)
 		return
@@ -80,7 +74,7 @@ func (s *stack) writeBlock(block int, v value, then func(error)) {
 		s.p.soon(func() { then(errClosed) })
 		return
 	}
-	s.io(true, func() error { return s.land(s.chain, block, v) }, func(err error) {
+	s.writeDisk(0, block, v, func(err error) {
 		if written := s.ledger.EndWrite(off, blockBytes); err == nil && written.Keep {
 			s.p.keep(cacheKey{s.chain[0], block}, cachedBlock{written.Stamp, v})
 		}
@@ -88,7 +82,36 @@ func (s *stack) writeBlock(block int, v value, then func(error)) {
 	})
 }
 
+func (s *stack) readDisk(block int, then func(value, error)) {
+	var found value
+	done := func(err error) { then(found, err) }
+	if s.handles != nil {
+		s.through(false, func() (err error) {
+			found, err = readChain(s.handles, block)
+			return err
+		}, done)
+		return
+	}
+	s.io(false, func() error {
+		found = resolve(s.chain, block)
+		return nil
+	}, done)
+}
+
+// writeDisk writes the layer at a depth of the chain, which on a device is always the top.
+func (s *stack) writeDisk(depth, block int, v value, then func(error)) {
+	if s.handles != nil {
+		s.through(true, func() error { return s.handles[depth].write(block, cell{true, v, s.term}) }, then)
+	} else {
+		s.io(true, func() error { return s.land(s.chain[depth:], block, v) }, then)
+	}
+}
+
 func (s *stack) flushLayer(l *layer, then func(error)) {
+	if s.handles != nil {
+		s.through(false, s.handles[0].flush, then)
+		return
+	}
 	s.io(false, func() error {
 		l.sync()
 		return nil
@@ -98,8 +121,7 @@ func (s *stack) flushLayer(l *layer, then func(error)) {
 // copyInto makes the layer at a depth of the chain hold all that the volume reads as. No command may run.
 func (s *stack) copyInto(depth int, then func(error)) {
 	inTurn(blocks, func(block int, then func(error)) {
-		v := resolve(s.chain, block)
-		s.io(true, func() error { return s.land(s.chain[depth:], block, v) }, then)
+		s.writeDisk(depth, block, resolve(s.chain, block), then)
 	}, func(err error) {
 		if err != nil {
 			then(err)

@@ -19,6 +19,9 @@ var (
 // that hang, and can cut them loose.
 type guard struct {
 	locked []*layer
+	// handles has those of a device, from the top down. Unfenced says that they were cut with a write exposed.
+	handles  []*handle
+	unfenced bool
 	// forgotten says that the server has dropped the locks, and still takes the writes.
 	forgotten bool
 	waiting   []*guardedCall
@@ -35,7 +38,8 @@ type guard struct {
 }
 
 type guardedCall struct {
-	began time.Duration
+	began  time.Duration
+	writes bool
 	// then is nil once the call is cut loose.
 	then func(error)
 }
@@ -76,6 +80,10 @@ func (s *stack) disarm() {
 
 // io makes a call, which does work when it reaches the storage.
 func (s *stack) io(writes bool, work func() error, then func(error)) {
+	s.guarded(writes, func(ended func(error)) { s.p.submit(writes, func() { ended(work()) }) }, then)
+}
+
+func (s *stack) guarded(writes bool, start func(ended func(error)), then func(error)) {
 	p, err := s.p, s.lost
 	if writes {
 		err = s.arm()
@@ -84,10 +92,9 @@ func (s *stack) io(writes bool, work func() error, then func(error)) {
 		p.soon(func() { then(err) })
 		return
 	}
-	c := &guardedCall{p.w.now, then}
+	c := &guardedCall{p.w.now, writes, then}
 	s.waiting = append(s.waiting, c)
-	p.submit(writes, func() {
-		err := work()
+	start(func(err error) {
 		i := slices.Index(s.waiting, c)
 		s.waiting = slices.Delete(s.waiting, i, i+1)
 		s.closeIfIdle()
@@ -117,6 +124,11 @@ func (s *stack) trouble() error {
 	case s.lockLostAt != 0 && now-s.lockLostAt > time.Second:
 		return errLockLost
 	}
+	for _, f := range s.handles {
+		if err := f.trouble(); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
@@ -125,7 +137,7 @@ func (s *stack) cut(why error) {
 	if s.lost != nil {
 		return
 	}
-	s.lost = why
+	s.lost, s.unfenced = why, s.exposing()
 	for _, c := range s.waiting {
 		then := c.then
 		c.then = nil
@@ -153,6 +165,7 @@ func (s *stack) closeIfIdle() {
 			}
 		}
 		p.soon(func() {
+			closeAll(s.handles)
 			p.stacks = slices.DeleteFunc(p.stacks, func(other *stack) bool { return other == s })
 			if s.released != nil {
 				s.released()

@@ -32,6 +32,7 @@ type host struct {
 	lostAt       time.Duration
 	process      *process
 	path         path
+	nexus        *nexus
 	revision     uint64
 	// liveEpoch is that of its lease in the latest catalog, or 0.
 	liveEpoch uint64
@@ -96,6 +97,8 @@ type process struct {
 	lifelines
 	held
 	tendings int
+	// session is nil unless it is attached to a device.
+	session *session
 
 	versions *coherence.Node
 	volumes  []*volume
@@ -127,7 +130,11 @@ func (h *host) start() {
 	p.soon(p.keepTending)
 	p.soon(p.wakeLease)
 	p.soon(p.keepTicking)
-	p.startLifelines()
+	if w.device != nil {
+		p.spawn(p.keepAttached)
+	} else {
+		p.startLifelines()
+	}
 }
 
 func (p *process) keepTicking() {
@@ -227,7 +234,11 @@ func (p *process) stop(then func()) {
 	p.w.say(p.name, "", "is told to stop")
 	p.stopping = true
 	p.dropSessions()
-	inTurn(len(p.volumes), func(i int, then func(error)) {
+	inTurn(len(p.volumes)+1, func(i int, then func(error)) {
+		if i == len(p.volumes) {
+			p.detach(then)
+			return
+		}
 		p.volumes[i].halted = func() { then(nil) }
 		p.volumes[i].step(ownership.Stop{})
 	}, func(error) {
@@ -255,7 +266,7 @@ func (p *process) stop(then func()) {
 // cutPower loses what the host has not synced. Its locks stay for a while.
 func (h *host) cutPower() {
 	w := h.w
-	h.off = true
+	h.off, h.nexus = true, nil
 	if p := h.process; p != nil {
 		p.end("loses power")
 	}

@@ -15,7 +15,10 @@ var flushModes = []string{"disk", "peers", "journal", "journal"}
 func (w *world) addVolume(name, write, flush string) *oracle {
 	o, top, tx := newOracle(w, name), w.newLayer(name, ""), catalog.Begin(w.raft.latest())
 	for block := range blocks {
-		w.layers[top.ID].cells[block].value = value(block)
+		w.layers[top.ID].cells[block] = cell{held: true, value: value(block)}
+	}
+	if w.device != nil {
+		top = w.device.preload(name, top, uint32(o.index))
 	}
 	record := catalog.Volume{Name: name, ID: fmt.Sprintf("%016x%016x", w.rand.Uint64(), o.index), Top: top.ID}
 	record.Settings.Write, record.Settings.Flush = write, flush
@@ -76,10 +79,22 @@ func (o *oracle) move(to string, pin bool) {
 }
 
 func (o *oracle) snapshot() {
-	w, name, asked := o.w, fmt.Sprintf("s%d", len(o.w.allLayers)), o.w.now
-	report := o.report("snapshot " + name)
-	o.owner().endTerm(func(s *stack) *ownership.Succession {
-		return &ownership.Succession{To: s.p.name, Snapshot: &layering.Snapshot{Name: name, Top: w.newLayer(o.name, s.layers[0].ID)}}
+	w, v, name := o.w, o.owner(), fmt.Sprintf("s%d", len(o.w.allLayers))
+	if w.device == nil {
+		o.seal(v, name, func(s *stack) catalog.Layer { return w.newLayer(o.name, s.layers[0].ID) })
+	} else if v != nil {
+		v.p.spawn(func() {
+			if top, _, err := v.p.create(o.name, v.p.catalog.Volumes[o.name].Top); err == nil {
+				o.seal(v, "s"+top.ID, func(*stack) catalog.Layer { return top })
+			}
+		})
+	}
+}
+
+func (o *oracle) seal(v *volume, name string, top func(*stack) catalog.Layer) {
+	asked, report := o.w.now, o.report("snapshot "+name)
+	v.endTerm(func(s *stack) *ownership.Succession {
+		return &ownership.Succession{To: s.p.name, Snapshot: &layering.Snapshot{Name: name, Top: top(s)}}
 	}, func(err error) {
 		if report(err); err == nil {
 			o.checkSnapshot(name, asked)

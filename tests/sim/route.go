@@ -157,9 +157,7 @@ func (s *stack) execute(c *command, deadline time.Duration, then func(outcome)) 
 	}
 	s.inside++
 	finish := func(v value, err error) {
-		if s.inside--; s.inside == 0 && s.emptied != nil {
-			p.soon(s.emptied)
-		}
+		s.exit()
 		if err != nil && !errors.Is(err, fault.ErrUnreachable) && !errors.Is(err, journal.ErrSuperseded) && !errors.Is(err, journal.ErrLost) {
 			s.machine.CommandFailed(p.clock(), err, c.kind == writing)
 		}

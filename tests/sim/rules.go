@@ -9,6 +9,9 @@ import (
 
 // checkRules runs after every event. The oracles check each answer, and the storage each write.
 func (w *world) checkRules() {
+	if w.device != nil {
+		w.device.check()
+	}
 	var writers [maxVolumes]*process
 	for _, h := range w.hosts {
 		p := h.process
@@ -33,6 +36,9 @@ func (w *world) checkRules() {
 // checkChange runs for each change that the catalog takes.
 func (w *world) checkChange(change *catalog.Change) {
 	state := w.raft.latest()
+	if w.device != nil {
+		w.device.noteChange(change)
+	}
 	for name, node := range change.Nodes {
 		h := w.host(name)
 		if p := h.process; node.Dead && p != nil && p.lastEpoch == node.Epoch {
@@ -84,7 +90,10 @@ func (w *world) checkChains() {
 // checkSnapshot sees that a new snapshot is durable, and as recent as the request for it.
 func (o *oracle) checkSnapshot(name string, asked time.Duration) {
 	state := o.w.raft.latest()
-	snapshot, _ := state.Snapshot(state.Volumes[o.name], name)
+	snapshot, exists := state.Snapshot(state.Volumes[o.name], name)
+	if !exists && o.w.device != nil {
+		return // it has been deleted already
+	}
 	chain := o.w.open(state.Chain(snapshot.Layer))
 	o.w.tally[snapshots]++
 	for block := range blocks {

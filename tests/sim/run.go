@@ -15,19 +15,15 @@ const (
 	recoveryLimit = 90 * time.Second
 )
 
-// simulate runs one seed. The seed also picks the cluster, the load and the mix of faults.
-func simulate(seed uint64, recording bool) *world {
+// simulate runs one seed. The seed also picks the cluster, the pool, the load and the mix of faults.
+func (s setup) simulate(seed uint64, recording bool) *world {
 	w := newWorld(seed, []int{3, 3, 3, 3, 4, 5, 3, 3, 4, 1}[seed%10])
 	defer w.end()
-	w.recording = recording
-	if w.clusters = w.chance(50); !w.clusters {
-		for _, h := range w.hosts {
-			h.shielded = w.chance(60)
-		}
-	}
-	w.places["vm"] = pick(w, []string{"/pool", "/other", ""})
-	for _, h := range w.hosts {
-		h.ownLocks = w.chance(10)
+	w.recording, w.without = recording, s.without
+	if kind := s.poolFor(seed); kind == inFiles {
+		w.pickFiles()
+	} else {
+		w.pickDevice(kind == reserved)
 	}
 	w.pickScale()
 	flush := pick(w, flushModes)
@@ -36,6 +32,10 @@ func simulate(seed uint64, recording bool) *world {
 	}
 	w.addVolume("db", "back", flush)
 	w.addVolume("vm", "through", "disk")
+	if w.device != nil {
+		w.device.enter(pick(w, []int{20, 28, 40, 64}))
+		w.after(0, w.keepUpPool)
+	}
 	w.startAll()
 	var over bool
 	for _, o := range w.oracles {
@@ -67,11 +67,37 @@ func simulate(seed uint64, recording bool) *world {
 	for _, h := range w.hosts {
 		h.disk.interrupt = nil
 	}
+	if w.device != nil {
+		w.device.resting = true
+	}
 	w.pass(20 * ms) // for a fault that has just been set off
 	w.pass(w.healed - w.now)
 	over = true
 	w.recover()
 	return w
+}
+
+func (w *world) pickFiles() {
+	if w.clusters = w.chance(50); !w.clusters {
+		for _, h := range w.hosts {
+			h.shielded = w.chance(60)
+		}
+	}
+	w.places["vm"] = pick(w, []string{"/pool", "/other", ""})
+	for _, h := range w.hosts {
+		h.ownLocks = w.chance(10)
+	}
+}
+
+// pickDevice lets hosts ignore the kill timer only where a reservation can stand in for it.
+func (w *world) pickDevice(reserves bool) {
+	w.device = newDevice(w, reserves)
+	clear(w.places)
+	if reserves && w.chance(50) {
+		for _, h := range w.hosts {
+			h.shielded = w.chance(60)
+		}
+	}
 }
 
 // pickScale makes the journals of some seeds long, by heavy writes to a slow disk.
@@ -93,6 +119,9 @@ func (w *world) end() {
 			h.process.closeStore()
 		}
 	}
+	for t := range w.tasks {
+		t.stop()
+	}
 }
 
 func (w *world) pass(d time.Duration) { w.run(max(0, d), func() bool { return false }) }
@@ -110,7 +139,7 @@ func (w *world) victim() *host {
 func (w *world) recover() {
 	w.say("network", "", "the faults end")
 	w.ambush.release()
-	end := w.now + recoveryLimit
+	began, end := w.now, w.now+recoveryLimit
 	w.scale.destage /= 10
 	for _, h := range w.hosts {
 		h.path.lateWrites = 0
@@ -118,7 +147,7 @@ func (w *world) recover() {
 	insist := func(o *oracle, what string, attempt func(then func(error))) {
 		for err := errSilent; err != nil && w.violation == nil; {
 			if w.now > end {
-				w.broken(o.name, "%v after the last fault, %s: %v", recoveryLimit, what, err)
+				w.broken(o.name, "%v after the last fault, %s: %v", end-began, what, err)
 				return
 			}
 			answered := false
@@ -128,17 +157,25 @@ func (w *world) recover() {
 			}
 		}
 	}
+	serve := func(o *oracle, h *host, k kind, block int) {
+		insist(o, "a command through "+h.name+" still fails", func(then func(error)) {
+			if h.process.takesLogins() {
+				o.send(h.process, k, block, then)
+			} else {
+				then(errNotSent)
+			}
+		})
+	}
+	if w.device != nil {
+		for _, o := range w.oracles {
+			serve(o, w.hosts[0], reading, 0) // however full the pool is
+		}
+		insist(w.oracles[0], "the pool cannot grow", w.growPool)
+	}
 	for _, o := range w.oracles {
 		for _, h := range w.hosts {
 			for i := range blocks + 2 {
-				k := kind(max(0, i-blocks+1)) // each block is read, and then come a write and a flush
-				insist(o, "a command through "+h.name+" still fails", func(then func(error)) {
-					if h.process.takesLogins() {
-						o.send(h.process, k, (i+h.index)%blocks, then)
-					} else {
-						then(errNotSent)
-					}
-				})
+				serve(o, h, kind(max(0, i-blocks+1)), (i+h.index)%blocks) // each block is read, and then come a write and a flush
 			}
 		}
 		insist(o, "it is not settled", func(then func(error)) {
@@ -151,6 +188,10 @@ func (w *world) recover() {
 	}
 	for _, h := range w.hosts {
 		insist(w.oracles[0], "the journal's space is not free on "+h.name, func(then func(error)) { then(h.spaceLeft()) })
+	}
+	if w.device != nil {
+		end += recoveryLimit // for intents to run out, and what is in doubt to rest
+		insist(w.oracles[0], "the pool has not settled", func(then func(error)) { then(w.device.unsettled()) })
 	}
 }
 

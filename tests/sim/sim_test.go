@@ -15,10 +15,12 @@ import (
 	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
+const testedSeeds = 300
+
 func TestSeeds(t *testing.T) {
 	defer debug.SetGCPercent(debug.SetGCPercent(1000)) // as in main
 	var out bytes.Buffer
-	total, passed := runSeeds(&out, 1, 300, false)
+	total, passed := setup{}.runSeeds(&out, 1, testedSeeds, false)
 	if !passed {
 		t.Fatal(out.String())
 	}
@@ -46,7 +48,7 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 		1645: "a log was pinned at a batch that no holder had synced",
 		3127: "a read lease hid a late write to an unsettled layer",
 	} {
-		if w := simulate(seed, false); w.violation != nil {
+		if w := (setup{pool: inFiles}).simulate(seed, false); w.violation != nil {
 			t.Errorf("seed %d, in which %s: %v", seed, bug, w.violation)
 		}
 	}
@@ -55,7 +57,7 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 func TestASeedReplaysExactly(t *testing.T) {
 	digests := map[uint64]bool{}
 	for seed := range uint64(12) {
-		quiet, first, second := simulate(seed, false), simulate(seed, true), simulate(seed, true)
+		quiet, first, second := setup{}.simulate(seed, false), setup{}.simulate(seed, true), setup{}.simulate(seed, true)
 		if quiet.digest != first.digest || first.digest != second.digest || !slices.Equal(first.history, second.history) {
 			t.Errorf("seed %d runs in more than one way", seed)
 		}
@@ -73,12 +75,40 @@ func TestAMissingRuleIsNoticed(t *testing.T) {
 			if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, testenv.Sabotaged(rule), []string{"."})...).CombinedOutput(); err != nil {
 				t.Fatalf("%v: %s", err, out)
 			}
-			out, err := exec.Command(binary, "-seeds", "200").Output()
+			out, err := exec.Command(binary, "-pool", string(inFiles), "-seeds", "200").Output()
 			lines := strings.Split(strings.TrimSpace(string(out)), "\n")
 			if err == nil || len(lines) < 10 || !strings.Contains(lines[len(lines)-2], "BROKEN") || !strings.Contains(lines[len(lines)-2], "rule ") {
 				t.Fatalf("want a history that ends in a broken rule, got %v:\n%s", err, out)
 			}
 			t.Log(strings.Join(lines[len(lines)-2:], "\n"))
+		})
+	}
+}
+
+// The seeds are those of TestSeeds, and so are their pools.
+func TestAMissingRuleOfTheDeviceIsNoticed(t *testing.T) {
+	noticedAs := map[poolRule]string{
+		zeroingRule: "shows bytes of", settleRule: "no map durably names", doubtRule: "no map durably names",
+		preemptRule: "has landed", freshVictimsRule: "whose lease runs", claimRule: "has landed", graceRule: "was inherited",
+		heedRule: "being taken apart", readersRule: "a read on", confirmRule: "a read on", ownersLeaseRule: "a read on", checkNewRule: "was given up",
+	}
+	reservationRules := []poolRule{preemptRule, freshVictimsRule, claimRule}
+	gc := debug.SetGCPercent(1000)
+	t.Cleanup(func() { debug.SetGCPercent(gc) })
+	for _, rule := range poolRules {
+		t.Run(string(rule), func(t *testing.T) {
+			t.Parallel()
+			s := setup{without: rule}
+			for seed := uint64(1); seed <= testedSeeds; seed++ {
+				if kind := s.poolFor(seed); kind == inFiles || kind == unreserved && slices.Contains(reservationRules, rule) {
+					continue
+				}
+				if v := s.simulate(seed, false).violation; v != nil && strings.Contains(v.words, noticedAs[rule]) {
+					t.Logf("seed %d: %v", seed, v)
+					return
+				}
+			}
+			t.Errorf("no seed breaks a rule with %q", noticedAs[rule])
 		})
 	}
 }

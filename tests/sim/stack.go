@@ -47,28 +47,42 @@ func (v *volume) open(a ownership.Open, then func(error)) {
 		for node, epoch := range a.From.Senders {
 			s.senders[node] = epoch
 		}
-		for i, l := range a.Layers {
-			if l.Unsettled {
-				s.chain[i].sync() // no later flush reaches the lost owner's last writes
-			}
+		if p.w.device != nil {
+			s.openHandles(func(err error) { s.begin(a, err, then) })
+		} else {
+			s.begin(a, s.lockLayers(a), then)
 		}
-		if a.Reclaim && s.lock(s.chain[1]) != nil {
-			err = errLockLost
-		} else if err = s.lock(s.chain[0]); err == nil {
-			if err = s.arm(); err == nil {
-				s.disarm()
-			}
-		}
-		if err != nil {
-			s.closeHandles(250*ms, func(error) { then(err) })
-			return
-		}
-		var id [16]byte
-		copy(id[:], a.Record.Top)
-		s.ledger, _ = p.versions.Open(id, s.term, blocks*blockBytes, p.w.rand.Uint32(), a.From.VersionsFor(a.Record.Top, s.fingerprint()))
-		v.opened, s.options = s, optionsOf(a.Record)
-		then(nil)
 	})
+}
+
+func (s *stack) lockLayers(a ownership.Open) error {
+	for i, l := range a.Layers {
+		if l.Unsettled {
+			s.chain[i].sync() // no later flush reaches the lost owner's last writes
+		}
+	}
+	if a.Reclaim && s.lock(s.chain[1]) != nil {
+		return errLockLost
+	}
+	return s.lock(s.chain[0])
+}
+
+// begin completes an open, or after err undoes it.
+func (s *stack) begin(a ownership.Open, err error, then func(error)) {
+	if err == nil {
+		if err = s.arm(); err == nil {
+			s.disarm()
+		}
+	}
+	if err != nil {
+		s.closeHandles(250*ms, func(error) { then(err) })
+		return
+	}
+	var id [16]byte
+	copy(id[:], a.Record.Top)
+	s.ledger, _ = s.p.versions.Open(id, s.term, blocks*blockBytes, s.p.w.rand.Uint32(), a.From.VersionsFor(a.Record.Top, s.fingerprint()))
+	s.opened, s.options = s, optionsOf(a.Record)
+	then(nil)
 }
 
 func (s *stack) fingerprint() string { return strconv.Itoa(s.chain[0].modified) }
@@ -85,6 +99,13 @@ func (s *stack) adjust() {
 	s.journalDo(s.journal.SetOptions(s.p.clock(), s.options))
 	for node, epoch := range s.senders.Ended(s.p.catalog) {
 		s.senders.Admit(node, epoch)
+	}
+}
+
+// exit ends a command.
+func (s *stack) exit() {
+	if s.inside--; s.inside == 0 && s.emptied != nil {
+		s.p.soon(s.emptied)
 	}
 }
 

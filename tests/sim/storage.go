@@ -17,16 +17,19 @@ var (
 	errMedium   = errors.New("input/output error")
 )
 
-// layer is a file on a server whose locks fence, as those of NFSv4 do.
+// layer is a file on a server whose locks fence, as those of NFSv4 do. On a
+// device it is what a file must read as.
 type layer struct {
 	id    string
-	cells [blocks]cell
+	cells [fileBlocks]cell
 	// unsynced has what each block may still fall back to.
-	unsynced [blocks][]cell
+	unsynced [fileBlocks][]cell
 	lock     *stack
 	removed  bool
 	// modified stands for the file's modification time.
 	modified int
+	// openedIn is the last term that has opened it on a device.
+	openedIn uint64
 }
 
 type cell struct {
@@ -38,9 +41,6 @@ type cell struct {
 
 func (w *world) newLayer(volume, parent string) catalog.Layer {
 	l := &layer{id: fmt.Sprintf("%s.%d", volume, len(w.layers))}
-	for b := range l.cells {
-		l.cells[b].held = parent == ""
-	}
 	w.layers[l.id], w.allLayers = l, append(w.allLayers, l)
 	record := catalog.Layer{ID: l.id, Backend: l.id, Parent: parent, Created: true}
 	if place := w.places[volume]; place != "" {
@@ -68,15 +68,27 @@ func (w *world) open(records []catalog.Layer) (chain []*layer) {
 
 // land is the moment at which a write of s reaches chain[0].
 func (s *stack) land(chain []*layer, block int, v value) error {
-	w, l, state := s.p.w, chain[0], s.p.w.raft.latest()
+	w, l := s.p.w, chain[0]
 	// A server that has forgotten a lock takes its writes. Only the catalog then keeps others off, while the writer's lease lasts.
-	node := state.Nodes[s.p.name]
+	node := w.raft.latest().Nodes[s.p.name]
 	forgiven := s.forgotten && !s.p.dead && node.Live && node.Epoch == s.epoch
 	switch {
 	case l.lock != s && !forgiven && !sabotage.NoFence:
 		return errLockLost
 	case s.p.path.failing > 0:
 		return errMedium
+	}
+	s.checkLanding(l, block, v)
+	l.put(block, cell{true, v, s.term})
+	if neighbour := block ^ 1; w.clusters && !l.cells[neighbour].held {
+		l.put(neighbour, cell{true, resolve(chain, neighbour), s.term})
+	}
+	return nil
+}
+
+func (s *stack) checkLanding(l *layer, block int, v value) {
+	w, state := s.p.w, s.p.w.raft.latest()
+	switch {
 	case state.Layers[l.id].Sealed:
 		w.broken(s.name, "rule 7: a write of term %d has changed %s, which is sealed", s.term, l.id)
 	case l.cells[block].term > s.term:
@@ -91,11 +103,6 @@ func (s *stack) land(chain []*layer, block int, v value) error {
 		}
 		w.say("storage", s.name, "%v of term %d lands late, on block %d of %s", v, s.term, block, l.id)
 	}
-	l.put(block, cell{true, v, s.term})
-	if neighbour := block ^ 1; w.clusters && !l.cells[neighbour].held {
-		l.put(neighbour, cell{true, resolve(chain, neighbour), s.term})
-	}
-	return nil
 }
 
 func (l *layer) put(block int, c cell) {
@@ -122,9 +129,13 @@ func (w *world) freeLocks(h *host) {
 
 // cutStoragePower leaves each block at any of the values that it has had since its last sync.
 func (w *world) cutStoragePower() {
+	if w.device != nil {
+		w.device.cutPower()
+		return
+	}
 	clear(w.lifelines)
 	for _, l := range w.allLayers {
-		for b := range l.cells {
+		for b := range blocks {
 			l.cells[b] = pick(w, append(l.unsynced[b], l.cells[b]))
 		}
 		l.sync()

@@ -35,6 +35,18 @@ const (
 	fullJournals
 	snapshots
 	killTimers
+	grantedExtents
+	tidiedExtents
+	fullPools
+	swappedFiles
+	unheededDooms
+	reapedFiles
+	lostReaders
+	sweptHands
+	sweptStrays
+	preemptedKeys
+	preemptedStuck
+	refusedWrites
 	// The rest are sets, with a bit for each member.
 	ownershipStates
 	journalStates
@@ -48,6 +60,8 @@ var tallyNames = [ownershipStates]string{
 	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals",
 	"logs recovered from rebooted copies", "stacked logs", "bridging logs", "mends", "journals handed over", "drains ahead",
 	"reads from a journal", "spoilt copies", "full journals", "snapshots", "kill timers fired",
+	"extents granted", "extents trimmed away", "writes without space", "files swapped", "dooms not heeded yet", "files reaped", "readers turned away",
+	"hands swept", "sweeps of strays", "ended leases preempted", "stuck nodes preempted", "writes refused",
 }
 
 func (t *tally) visit(set int, member uint8) { t[set] |= 1 << member }
@@ -65,7 +79,9 @@ func (t *tally) add(other tally) {
 func (t tally) String() string {
 	var parts []string
 	for i, name := range tallyNames {
-		parts = append(parts, fmt.Sprintf("%d %s", t[i], name))
+		if t[i] > 0 {
+			parts = append(parts, fmt.Sprintf("%d %s", t[i], name))
+		}
 	}
 	return strings.Join(parts, ", ")
 }

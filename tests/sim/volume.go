@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -40,15 +41,18 @@ func newVolume(p *process, o *oracle) *volume {
 	return v
 }
 
-func (v *volume) Catalog() *catalog.State      { return v.p.catalog }
-func (v *volume) Lease() (uint64, bool)        { return v.p.grant.Epoch, v.p.grant.Valid(v.p.clock()) }
-func (v *volume) Quorum() bool                 { return v.p.leader != nil && v.p.leader.leads() }
-func (v *volume) Stopping() bool               { return v.p.stopping }
-func (v *volume) Attached() bool               { return v.oracle.favourite == v.p.index }
-func (v *volume) Reshaping() bool              { return false }
-func (v *volume) Stuck(layer string) bool      { return v.p.stuck(layer) }
-func (v *volume) Exposed([]catalog.Layer) bool { return false }
-func (v *volume) LocalCommands() uint64        { return v.opened.local }
+func (v *volume) Catalog() *catalog.State { return v.p.catalog }
+func (v *volume) Lease() (uint64, bool)   { return v.p.grant.Epoch, v.p.grant.Valid(v.p.clock()) }
+func (v *volume) Quorum() bool            { return v.p.leader != nil && v.p.leader.leads() }
+func (v *volume) Stopping() bool          { return v.p.stopping }
+func (v *volume) Attached() bool          { return v.oracle.favourite == v.p.index }
+func (v *volume) Reshaping() bool         { return false }
+func (v *volume) Stuck(layer string) bool { return v.p.stuck(layer) }
+func (v *volume) LocalCommands() uint64   { return v.opened.local }
+
+func (v *volume) Exposed([]catalog.Layer) bool {
+	return slices.ContainsFunc(v.p.stacks, func(s *stack) bool { return s.volume == v && s.unfenced })
+}
 
 func (v *volume) Trouble() (lost bool, why error) {
 	if why = v.opened.lostJournal(); why != nil {
@@ -62,7 +66,7 @@ func (v *volume) Behind(state *catalog.State, record *catalog.Volume) bool {
 }
 
 func (v *volume) tick() {
-	if s := v.opened; s != nil && s.lost == nil && !s.attended && errors.Is(s.trouble(), fault.ErrStalled) {
+	if s := v.opened; s != nil && s.lost == nil && !s.attended && errors.Is(s.trouble(), fault.ErrStalled) && !s.exposing() {
 		s.cut(fault.ErrStalled)
 	}
 	v.step(ownership.Tick{})
@@ -79,7 +83,9 @@ func (v *volume) step(event ownership.Event) {
 		case ownership.Serve:
 			v.serving, v.opened.attended = v.opened, true
 			v.oracle.checkOpened(v.serving)
-			v.reclaim(v.serving)
+			if v.reclaim(v.serving); p.w.device != nil {
+				v.serving.keepChurning(nil)
+			}
 		default:
 			s := v.opened
 			p.soon(func() { v.perform(action, s) })
@@ -108,6 +114,9 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 			}
 		})
 	case ownership.MakeTop:
+		if p.w.device != nil {
+			p.w.broken(v.name, "rule 7: %s would lay a new top over %s, though a device has no lock to win back", p.name, a.Over.ID)
+		}
 		p.look(5*time.Second, func(err error) { v.step(ownership.Done{Err: err, Top: new(p.w.newLayer(v.name, a.Over.ID))}) })
 	case ownership.FindHeir:
 		v.findHeir(a.Nodes, func(heir string) { v.step(ownership.Done{Heir: heir}) })
@@ -137,6 +146,10 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 	case ownership.AskHeirs:
 		v.findHeir(a.Nodes, func(heir string) { v.step(ownership.Looked{Heir: heir}) })
 	case ownership.Cut:
+		if s.lost == nil && s.exposing() {
+			looked(fault.ErrStalled)
+			return
+		}
 		s.cut(fault.Errorf(fault.ErrUnreachable, "%v", a.Why))
 		looked(nil)
 	case ownership.Record:
@@ -148,7 +161,9 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 	case ownership.Prompt: // the leader's own message is as quick here
 	case ownership.Remove:
 		p.w.layers[a.Layer.ID].removed = true
-		p.w.checkChains()
+		if p.w.checkChains(); p.w.device != nil {
+			p.spawn(func() { _ = p.remove(addressOf(a.Layer)) }) // or else its intent runs out
+		}
 	default:
 		panic(fmt.Sprintf("no shell for the action %T", action))
 	}

@@ -31,6 +31,13 @@ type world struct {
 	// calm takes the chance out of delays, for transcripts.
 	calm bool
 
+	// task is the one of the tasks that runs, or ran last.
+	task  *task
+	tasks map[*task]bool
+	// device is nil if the layers are files.
+	device  *device
+	without poolRule
+
 	hosts     []*host
 	oracles   []*oracle
 	weather   weather
@@ -94,7 +101,7 @@ func (l line) String() string {
 // newWorld has hosts on which nothing runs yet, and no volumes.
 func newWorld(seed uint64, nodes int) *world {
 	w := &world{
-		rand: rand.New(rand.NewPCG(seed, 0)), digest: seed, layers: map[string]*layer{},
+		rand: rand.New(rand.NewPCG(seed, 0)), digest: seed, layers: map[string]*layer{}, tasks: map[*task]bool{},
 		lifelines: map[catalog.Lifeline]*process{}, places: map[string]string{"db": "/pool"},
 		timing: journal.DefaultTiming(), scale: scale{weight: 1, page: blocks, journal: 64 << 10, share: 4 << 20, sync: 2 * ms},
 	}

@@ -1,0 +1,145 @@
+package main
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/leaf/fault"
+)
+
+// intent is a slot that stays in the hand until the catalog names its layer, or never will.
+type intent struct {
+	extents.Address
+	until time.Duration
+	users int
+}
+
+// giveUp ends one use, and has the layer collected unless the catalog names it.
+func (i *intent) giveUp() { i.users, i.until = i.users-1, 0 }
+
+// distrust leaves the slot to the sweep, since a write to it has failed.
+func (s *session) distrust(i *intent) {
+	s.intents = slices.DeleteFunc(s.intents, func(other *intent) bool { return other == i })
+	s.forget(extents.Holding{Slots: extents.Of(i.Slot)})
+}
+
+func (s *session) grantSlot(urgent bool) (uint32, error) {
+	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (granted extents.Holding) {
+		if slot, ok := l.GrantSlot(h, urgent); ok {
+			granted.Slots = extents.Of(slot)
+		}
+		return granted
+	}})
+	if granted.Empty() {
+		return 0, errors.Join(err, fault.ErrNoSpace)
+	}
+	return granted.Slots[0].Start, nil
+}
+
+// create names a layer and makes its empty file.
+func (p *process) create(volume, parent string) (record catalog.Layer, i *intent, err error) {
+	s, err := p.attached()
+	if err != nil {
+		return record, nil, err
+	}
+	slot, err := s.grantSlot(false)
+	if err != nil {
+		return record, nil, err
+	}
+	record = extents.Place(p.w.newLayer(volume, parent), poolID, volume, slot)
+	i = &intent{Address: addressOf(record), until: p.clock() + intentLife, users: 1}
+	s.intents = append(s.intents, i)
+	head, err := s.take()
+	if err != nil {
+		i.giveUp()
+		return record, nil, err
+	}
+	file := p.w.layers[record.ID]
+	err = s.writing(func() error {
+		err := s.send(toData, false, func() { s.d.extents[head][0].put(page{file: file, isMap: true}) })
+		if err == nil {
+			err = s.flush()
+		}
+		if err != nil {
+			return err
+		}
+		return s.writeSlot(toSlot, slot, slotPage{name: record.Name, file: file, head: head})
+	})
+	if i.users--; err != nil {
+		s.forget(extents.Holding{Extents: extents.Of(head)})
+		s.distrust(i)
+		return record, nil, err
+	}
+	s.say("creates %s", record.Name)
+	s.placed = s.placed.Plus(extents.Of(head))
+	return record, i, nil
+}
+
+// remove dooms a layer's file, if it exists.
+func (p *process) remove(a extents.Address) error {
+	errVacated := errors.New("a slot has changed hands")
+	for {
+		seen := p.w.device.ledgerAt(p.catalog).Vacated
+		if _, err := p.find(a); err != nil {
+			return nil
+		}
+		err := p.editLedger(func(_ *catalog.State, l *extents.Ledger) error {
+			if l.Vacated != seen {
+				return errVacated
+			}
+			l.Doom(extents.Of(a.Slot))
+			return nil
+		})
+		if !errors.Is(err, errVacated) {
+			return err
+		}
+	}
+}
+
+// replace gives a layer the file of a draft.
+func (s *session) replace(layer extents.Address, draft *intent) error {
+	locked, err := s.seize(extents.Holding{Slots: extents.Of(layer.Slot)})
+	if locked.Empty() {
+		return errors.Join(err, errInHand)
+	}
+	spare, err := s.grantSlot(true)
+	if err != nil {
+		_, _ = s.trade(deal{settle: locked})
+		return err
+	}
+	locked.Slots = locked.Slots.Plus(extents.Of(spare))
+	if err := s.writing(func() error { return s.swap(layer, draft.Address, spare) }); err != nil {
+		s.forget(locked)
+		s.distrust(draft)
+		return err
+	}
+	s.p.w.tally[swappedFiles]++
+	s.say("gives %s the file of %s", layer.Name, draft.Name)
+	_, _ = s.trade(deal{settle: locked, then: func(_ *catalog.State, l *extents.Ledger, _ *extents.Hand) (none extents.Holding) {
+		l.Doom(extents.Of(spare))
+		return none
+	}})
+	return nil
+}
+
+// swap first gives both files a second slot, so that a crash loses track of neither.
+func (s *session) swap(layer, draft extents.Address, spare uint32) error {
+	old, errOld := s.p.find(layer)
+	next, errNext := s.p.find(draft)
+	if err := errors.Join(errOld, errNext); err != nil {
+		return err
+	}
+	swapped := slotPage{name: old.name, file: next.file, head: next.head}
+	old.hasTwin, old.twin, old.removed = true, layer.Slot, true
+	next.hasTwin, next.twin = true, layer.Slot
+	if err := errors.Join(s.writeSlot(toSwap, spare, old), s.writeSlot(toSwap, draft.Slot, next)); err != nil {
+		return err
+	}
+	if err := s.flush(); err != nil {
+		return err
+	}
+	return s.writeSlot(toSwap, layer.Slot, swapped)
+}
