@@ -100,7 +100,7 @@ func (s *session) join() error {
 func (s *session) serve() {
 	// Each has a loop of its own, since storage that hangs must not hold up the accounts.
 	s.chores.Go(func() { s.repeat("keep the accounts", nil, (&accountant{session: s}).round) })
-	s.chores.Go(func() { s.repeat("get extents", s.supply.low.Next, s.restock) })
+	s.chores.Go(func() { s.repeat("get extents", s.low.Next, s.restock) })
 	s.chores.Go(func() { s.repeat("take deleted layers apart", nil, s.reap) })
 	s.chores.Go(func() { s.repeat("sort out what was left in doubt", nil, (&sweeper{session: s}).round) })
 	s.chores.Go(func() { s.repeat("grow the pool", nil, s.grow) })

@@ -40,8 +40,8 @@ func (m *mount) eachSlot(ctx context.Context, slots extents.Runs, visit func(n u
 	const perRead = 256 // divides every table
 	pages := make([]byte, perRead*extents.PageSize)
 	for _, r := range slots {
-		for first, end := r.Start, uint32(0); first < r.End; first = end {
-			end = min(r.End, (first/perRead+1)*perRead)
+		for first := r.Start; first < r.End; first = (first/perRead + 1) * perRead {
+			end := min(r.End, (first/perRead+1)*perRead)
 			part, off := pages[:(end-first)*extents.PageSize], m.SlotOffset(first)
 			if err := errors.Join(ctx.Err(), reach(m.medium, off+int64(len(part)))); err != nil {
 				return err
