@@ -5,71 +5,12 @@ import (
 	"crypto/rand"
 	"errors"
 	"io/fs"
-	"time"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/leaf/fault"
-	"github.com/cardd/cardd/internal/leaf/wake"
 )
-
-// intentLife outlasts every command that enters a new layer into the catalog.
-const intentLife = 10 * time.Minute
-
-// intent is a slot that stays in the hand until the catalog names its layer, or never will.
-type intent struct {
-	slot  uint32
-	until time.Duration
-	// users counts the calls that are working on the file.
-	users int
-}
-
-// finishedIntents takes out those that are entered, doomed or given up, by name.
-func (s *session) finishedIntents(ledger *extents.Ledger) map[string]uint32 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.intents) == 0 {
-		return nil
-	}
-	finished, named := map[string]uint32{}, extents.Named(s.d.cluster.State(), s.ID.String())
-	for name, i := range s.intents {
-		if _, entered := named[name]; i.users == 0 && (entered || ledger.Doomed.Has(i.slot) || s.d.now() >= i.until) {
-			finished[name] = i.slot
-			delete(s.intents, name)
-		}
-	}
-	return finished
-}
-
-// use keeps a new layer from being collected. After done it is given up, or with
-// keep has a while to enter the catalog.
-func (s *session) use(name string) (done func(keep bool), ok bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	i := s.intents[name]
-	if i == nil {
-		return func(bool) {}, false
-	}
-	i.users++
-	return func(keep bool) {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if i.users--; !keep {
-			i.until = 0
-		}
-	}, true
-}
-
-// distrust leaves a new layer's slot to the sweep, since a write to it may be on its way.
-func (s *session) distrust(a extents.Address) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.intents[a.Name] != nil {
-		delete(s.intents, a.Name)
-		s.held.Slots, s.doubtedAt = s.held.Slots.Minus(extents.Of(a.Slot)), s.d.now()
-	}
-}
 
 func (s *session) grantSlot(urgent bool, kind extents.Kind) (uint32, error) {
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
@@ -243,76 +184,4 @@ func (d *Device) Remove(a extents.Address) error {
 			return err
 		}
 	}
-}
-
-// Replace gives a layer the file of a draft, with one sector. Until then the
-// old file and the new one each have a second slot, so that a crash loses track of neither.
-func (d *Device) Replace(layer, draft extents.Address) error {
-	s, err := d.attached()
-	if err != nil {
-		return err
-	}
-	done, ok := s.use(draft.Name)
-	if !ok {
-		return d.errLapsed(draft)
-	}
-	defer done(false)
-	locked, err := s.lockSlot(layer)
-	if err != nil {
-		return err
-	}
-	spare, err := s.grantSlot(true, extents.Layer)
-	if err != nil {
-		_, failure := s.trade(deal{settle: locked})
-		return errors.Join(err, failure)
-	}
-	locked.Slots = locked.Slots.Plus(extents.Of(spare))
-	if err := s.writing(func(m *mount) error { return d.swap(m, layer, draft, spare) }); err != nil {
-		s.forget(locked)
-		s.distrust(draft)
-		return err
-	}
-	// The swap stands even if this fails. The sweep then finds the old file.
-	_, _ = s.trade(deal{settle: locked, then: func(_ *catalog.State, l *extents.Ledger, _ *extents.Hand) (extents.Holding, error) {
-		l.Doom(extents.Of(spare))
-		return extents.Holding{}, nil
-	}})
-	return nil
-}
-
-// lockSlot seizes a layer's slot, which its maker may not have settled yet.
-func (s *session) lockSlot(a extents.Address) (extents.Holding, error) {
-	ctx, cancel := context.WithTimeout(s.ctx, s.d.timing.patience)
-	defer cancel()
-	for {
-		changed := s.d.cluster.Changed()
-		seized, err := s.seize(extents.Holding{Slots: extents.Of(a.Slot)})
-		if err != nil || !seized.Empty() {
-			return seized, err
-		}
-		if !wake.Pause(ctx, changed, s.d.timing.tick) {
-			return seized, unavailable("another node still has the layer %s in hand; try again", a.Name)
-		}
-	}
-}
-
-func (d *Device) swap(m *mount, layer, draft extents.Address, spare uint32) error {
-	_, old, err := d.find(layer)
-	if err != nil {
-		return err
-	}
-	_, next, err := d.find(draft)
-	if err != nil {
-		return err
-	}
-	swapped := extents.Slot{Kind: extents.Layer, Head: next.Head, File: next.File, Name: old.Name}
-	old.HasTwin, old.Twin, old.Removed = true, layer.Slot, true
-	next.HasTwin, next.Twin = true, layer.Slot
-	if err := errors.Join(m.writeSlot(spare, old), m.writeSlot(draft.Slot, next)); err != nil {
-		return err
-	}
-	if err := m.Flush(); err != nil {
-		return err
-	}
-	return m.writeSlot(layer.Slot, swapped)
 }
