@@ -147,14 +147,15 @@ func compareLedgers(before, after *extents.Ledger, v *survey, problem func(strin
 	return after.Settled(before.Settled(all)).Extents.Minus(used)
 }
 
-// FreeLeaks is Check, and then frees what has leaked.
+// FreeLeaks is Check, and then frees what has leaked. With damage it frees
+// nothing, since what seems leaked may be the data of a missing layer.
 func (d *Device) FreeLeaks(ctx context.Context, known func() map[string]bool) (Findings, error) {
 	s, err := d.attached()
 	if err != nil {
 		return Findings{}, err
 	}
 	found, err := d.check(ctx, known)
-	if err != nil || found.Leaked == 0 {
+	if err != nil || found.Leaked == 0 || len(found.Problems) > 0 {
 		return found.Findings, err
 	}
 	for a := range found.orphans {
