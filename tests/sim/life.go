@@ -26,10 +26,12 @@ func (s *session) distrust(i *intent) {
 	s.forget(extents.Holding{Slots: extents.Of(i.Slot)})
 }
 
-func (s *session) grantSlot(urgent bool) (uint32, error) {
+func (s *session) grantSlot(urgent bool, layer string) (uint32, error) {
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (granted extents.Holding) {
 		if slot, ok := l.GrantSlot(h, urgent); ok {
-			granted.Slots = extents.Of(slot)
+			if granted.Slots = extents.Of(slot); layer != "" {
+				h.Make(slot, layer)
+			}
 		}
 		return granted
 	}})
@@ -45,11 +47,12 @@ func (p *process) create(volume, parent string) (record catalog.Layer, i *intent
 	if err != nil {
 		return record, nil, err
 	}
-	slot, err := s.grantSlot(false)
+	record = p.w.newLayer(volume, parent)
+	slot, err := s.grantSlot(false, record.ID)
 	if err != nil {
 		return record, nil, err
 	}
-	record = extents.Place(p.w.newLayer(volume, parent), poolID, volume, slot)
+	record = extents.Place(record, poolID, volume, slot)
 	i = &intent{Address: addressOf(record), until: p.clock() + intentLife, users: 1}
 	s.intents = append(s.intents, i)
 	head, err := s.take()
@@ -105,7 +108,7 @@ func (s *session) replace(layer extents.Address, draft *intent) error {
 	if locked.Empty() {
 		return errors.Join(err, errInHand)
 	}
-	spare, err := s.grantSlot(true)
+	spare, err := s.grantSlot(true, "")
 	if err != nil {
 		_, _ = s.trade(deal{settle: locked})
 		return err

@@ -46,6 +46,8 @@ type Hand struct {
 	Node  string `json:"node"`
 	Epoch uint64 `json:"epoch"`
 	Holding
+	// Making has, by slot, the ID of each new layer that may still enter the catalog.
+	Making map[uint32]string `json:"making,omitempty"`
 	// Spare is about how many of its extents are unused.
 	Spare int `json:"spare,omitempty"`
 	// Sees is how many extents the device has room for on that node.
@@ -162,6 +164,19 @@ func (l *Ledger) GrantSlot(h *Hand, urgent bool) (slot uint32, ok bool) {
 	return slot, true
 }
 
+// Make notes which layer a slot of the hand is for.
+func (h *Hand) Make(slot uint32, layer string) {
+	if h.Making == nil {
+		h.Making = map[uint32]string{}
+	}
+	h.Making[slot] = layer
+}
+
+func (h *Hand) drop(some Holding) {
+	h.Holding = h.Minus(some)
+	maps.DeleteFunc(h.Making, func(slot uint32, _ string) bool { return some.Slots.Has(slot) })
+}
+
 // InHands is all that any hand has.
 func (l *Ledger) InHands() (all Holding) {
 	for _, h := range l.Hands {
@@ -187,13 +202,13 @@ func (l *Ledger) Settle(h *Hand, some Holding) {
 	if len(some.Slots) > 0 {
 		l.Serial++ // a catalog that still has the slot in a hand would take its file for unfinished
 	}
-	h.Holding = h.Minus(some)
+	h.drop(some)
 }
 
 // Release frees what a hand has and the device durably does not name.
 func (l *Ledger) Release(h *Hand, some Holding) {
 	some = some.Within(h.Holding)
-	h.Holding = h.Minus(some)
+	h.drop(some)
 	if l.free(some.Extents); !some.Empty() {
 		l.Serial++
 	}

@@ -55,15 +55,20 @@ func Named(state *catalog.State, pool string) map[string]uint32 {
 }
 
 // CheckNew fails if a layer that is to enter the catalog has been given up,
-// as happens when the lease of the node that made it ends. Until then its slot is in a hand.
+// as happens when the lease of the node that made it ends.
 func CheckNew(state *catalog.State, layer catalog.Layer) error {
 	a, ok := Parse(layer.Backend)
 	if !ok {
 		return nil
 	}
 	l, err := Load(state, a.Pool)
-	if err == nil && (l.Doomed.Has(a.Slot) || !l.InHands().Slots.Has(a.Slot)) {
-		return fault.Errorf(fault.ErrUnavailable, "the new layer %s was collected, since its node lost touch with the cluster; try again", a.Name)
+	if err != nil {
+		return err
 	}
-	return err
+	for _, h := range l.Hands {
+		if h.Making[a.Slot] == layer.ID && !l.Doomed.Has(a.Slot) {
+			return nil
+		}
+	}
+	return fault.Errorf(fault.ErrUnavailable, "the new layer %s was collected, since its node lost touch with the cluster; try again", a.Name)
 }

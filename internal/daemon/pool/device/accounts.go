@@ -34,9 +34,9 @@ func (a *accountant) round(ledger *extents.Ledger, hand *extents.Hand) error {
 func (s *session) unwritten(slots extents.Runs) extents.Runs {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for slot := range slots.All() {
-		if s.writers[slot] > 0 {
-			slots = slots.Minus(extents.Of(slot))
+	for f := range s.writers {
+		if slots.Has(f.address.Slot) {
+			slots = slots.Minus(extents.Of(f.address.Slot))
 		}
 	}
 	return slots

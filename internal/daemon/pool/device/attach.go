@@ -55,6 +55,16 @@ func (d *Device) publish(s *session, why error) {
 	d.changed.Fire()
 }
 
+// unended is the session, also while it is halted, or else nil.
+func (d *Device) unended() *session {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.session == nil || d.session.err() != nil {
+		return nil
+	}
+	return d.session
+}
+
 // current is the session of the lease that runs now.
 func (d *Device) current() (*session, error) {
 	if d.cluster == nil {
@@ -68,7 +78,7 @@ func (d *Device) current() (*session, error) {
 	if epoch, _ := d.cluster.Lease(); epoch != d.session.epoch {
 		d.session.end(errStarting)
 	}
-	if err := d.session.err(); err != nil {
+	if err := d.session.trouble(); err != nil {
 		return nil, err
 	}
 	return d.session, nil
@@ -81,7 +91,7 @@ func (d *Device) attached() (*session, error) {
 	for tries := 0; ; tries++ {
 		changed := d.changed.Next()
 		s, err := d.current()
-		if err == nil || tries > 0 && !errors.Is(err, errStarting) || !wake.Pause(ctx, changed, d.timing.patience) {
+		if err == nil || (tries > 0 || d.unended() != nil) && !errors.Is(err, errStarting) || !wake.Pause(ctx, changed, d.timing.patience) {
 			return s, err
 		}
 	}
@@ -102,6 +112,8 @@ func (d *Device) Accept(ctx context.Context) (id string, err error) {
 		changed := d.changed.Next()
 		if s, err := d.current(); err == nil {
 			return s.ID.String(), nil
+		} else if halted := d.unended(); halted != nil && halted.trouble() != nil {
+			halted.end(err)
 		}
 		select {
 		case d.accepting <- answer:

@@ -41,7 +41,9 @@ func (d *Device) Describe(description []byte) error {
 	defer s.describing.Unlock()
 	halves := []int64{s.half}
 	if s.descriptionAt.Name == "" {
-		slot, err := s.grantSlot(true, extents.Description)
+		slot, err := s.grantSlot(true, func(l *extents.Ledger, _ *extents.Hand, slot uint32) {
+			l.Descriptions = l.Descriptions.Plus(extents.Of(slot))
+		})
 		if err != nil {
 			return err
 		}

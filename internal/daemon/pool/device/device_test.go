@@ -377,3 +377,19 @@ func TestAPoolInUseIsNotAbandoned(t *testing.T) {
 		must(t, other.CheckAbandoned(t.Context()))
 	})
 }
+
+func TestUnflushedWritesOutlastAWrongDevice(t *testing.T) {
+	inWorld(t, 64*mib, func(t *testing.T, w *world) {
+		a := w.boot("a")
+		f := a.writer(a.create(), 8*mib)
+		must(t, f.Write([]byte{1}, mib))
+		right := w.disk.Swap(memdisk.New(64 * mib))
+		rest()
+		if err := f.Flush(); !errors.Is(err, backend.ErrUnavailable) {
+			t.Fatalf("on the wrong device: %v", err)
+		}
+		w.disk.Store(right)
+		rest()
+		must(t, f.Flush())
+	})
+}

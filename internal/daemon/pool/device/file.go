@@ -47,10 +47,10 @@ func (d *Device) openFile(a extents.Address, s *session) (_ *file, err error) {
 	if s != nil {
 		defer func() {
 			if err != nil {
-				s.countWriter(a.Slot, -1)
+				s.dismissWriter(f)
 			}
 		}()
-		if err := s.admitWriter(a); err != nil {
+		if err := s.admitWriter(f); err != nil {
 			return nil, err
 		}
 	}
@@ -68,18 +68,13 @@ func (d *Device) openFile(a extents.Address, s *session) (_ *file, err error) {
 	return f, nil
 }
 
-func (s *session) countWriter(slot uint32, change int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.writers[slot] += change; s.writers[slot] == 0 {
-		delete(s.writers, slot)
-	}
-}
+func (s *session) dismissWriter(f *file) { s.track(func() { delete(s.writers, f) }) }
 
 // admitWriter counts a writer in, also if it fails. It does so first, so that a
 // doom is either seen here or not heeded.
-func (s *session) admitWriter(a extents.Address) error {
-	s.countWriter(a.Slot, 1)
+func (s *session) admitWriter(f *file) error {
+	a := f.address
+	s.track(func() { s.writers[f] = true })
 	if a.Pool != s.ID.String() {
 		return s.d.errOtherPool(s.ID, a.Pool)
 	}
@@ -322,10 +317,12 @@ func (f *file) Check() error {
 	return m.Check()
 }
 
-// Ping makes one round trip. For a writer it also fails once its session has ended.
+// Ping makes one round trip. For a writer it also fails while its session cannot write.
 func (f *file) Ping() error {
-	if f.s != nil && f.s.err() != nil {
-		return f.s.err()
+	if f.s != nil {
+		if err := f.s.trouble(); err != nil {
+			return err
+		}
 	}
 	m, err := f.medium()
 	if err != nil {
@@ -356,7 +353,7 @@ func (f *file) Close() (err error) {
 	}
 	if doubtful := f.dropPages(); f.s != nil {
 		f.s.forget(extents.Holding{Extents: doubtful.Plus(f.takeFresh())})
-		f.s.countWriter(f.address.Slot, -1)
+		f.s.dismissWriter(f)
 	}
 	if f.disarm != nil {
 		f.disarm()

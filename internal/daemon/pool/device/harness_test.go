@@ -149,8 +149,8 @@ func (n *node) kill() {
 
 type handle struct {
 	*memdisk.Disk
-	n      *node
-	closed atomic.Bool
+	n                 *node
+	closed, unflushed atomic.Bool
 }
 
 func (h *handle) change(do func() error) error {
@@ -164,12 +164,14 @@ func (h *handle) change(do func() error) error {
 }
 
 func (h *handle) Write(p []byte, off int64) error {
+	h.unflushed.Store(true)
 	return h.change(func() error { return h.Disk.Write(p, off) })
 }
 func (h *handle) Trim(off, n int64) error {
 	return h.change(func() error { return h.Disk.Trim(off, n) })
 }
-func (h *handle) Flush() error               { return h.change(h.Disk.Flush) }
+func (h *handle) Flush() error               { h.unflushed.Store(false); return h.change(h.Disk.Flush) }
+func (h *handle) Unsettled() bool            { return h.unflushed.Load() }
 func (h *handle) Discard(int64, int64) error { return nil } // as on an array that keeps the bytes
 func (h *handle) Grow(int64) error           { return backend.ErrNoSpace }
 func (h *handle) Ping() error                { return nil }

@@ -12,14 +12,15 @@ import (
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
-func (s *session) grantSlot(urgent bool, kind extents.Kind) (uint32, error) {
+// grantSlot calls note, if it is not nil, within the same trade.
+func (s *session) grantSlot(urgent bool, note func(l *extents.Ledger, h *extents.Hand, slot uint32)) (uint32, error) {
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
 		slot, ok := l.GrantSlot(h, urgent)
 		if !ok {
 			return extents.Holding{}, fault.Errorf(backend.ErrNoSpace, "the pool %s is full: it has room for no more layers; delete volumes or snapshots", s.d.location)
 		}
-		if kind == extents.Description {
-			l.Descriptions = l.Descriptions.Plus(extents.Of(slot))
+		if note != nil {
+			note(l, h, slot)
 		}
 		return extents.Holding{Slots: extents.Of(slot)}, nil
 	}})
@@ -35,7 +36,7 @@ func (d *Device) Name(volume string, layer catalog.Layer) (catalog.Layer, error)
 	if err != nil {
 		return layer, err
 	}
-	slot, err := s.grantSlot(false, extents.Layer)
+	slot, err := s.grantSlot(false, func(_ *extents.Ledger, h *extents.Hand, slot uint32) { h.Make(slot, layer.ID) })
 	if err != nil {
 		return layer, err
 	}

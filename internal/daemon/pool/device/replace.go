@@ -25,7 +25,7 @@ func (d *Device) Replace(layer, draft extents.Address) error {
 	if err != nil {
 		return err
 	}
-	spare, err := s.grantSlot(true, extents.Layer)
+	spare, err := s.grantSlot(true, nil)
 	if err != nil {
 		_, failure := s.trade(deal{settle: locked})
 		return errors.Join(err, failure)

@@ -24,6 +24,8 @@ type session struct {
 	seat        uint32
 	ctx         context.Context
 	end         context.CancelCauseFunc
+	// halted is why it writes nothing for now, though it has not ended.
+	halted atomic.Pointer[error]
 	// busy is shared by the calls that may write. The next session registers only
 	// once they have ended, or it would let them through.
 	busy sync.RWMutex
@@ -53,8 +55,8 @@ type session struct {
 	doubtedAt time.Duration
 	// placed are held extents that a map durably names.
 	placed extents.Runs
-	// writers counts the open files of each slot.
-	writers map[uint32]int
+	// writers are the files that are open for writing.
+	writers map[*file]bool
 	intents map[string]*intent
 
 	supply
@@ -62,7 +64,7 @@ type session struct {
 }
 
 func newSession(ctx context.Context, d *Device, anchor *mount, epoch uint64) *session {
-	s := &session{Superblock: anchor.Superblock, d: d, anchor: anchor, epoch: epoch, writers: map[uint32]int{}, intents: map[string]*intent{}}
+	s := &session{Superblock: anchor.Superblock, d: d, anchor: anchor, epoch: epoch, writers: map[*file]bool{}, intents: map[string]*intent{}}
 	s.ctx, s.end = context.WithCancelCause(ctx)
 	s.sees.Store(s.Extents)
 	return s
@@ -78,6 +80,14 @@ func (s *session) err() error {
 	default:
 		return unavailable("the pool %s must be attached anew: %s", s.d.location, cause.Error())
 	}
+}
+
+// trouble is why the session cannot write now, if it cannot.
+func (s *session) trouble() error {
+	if halted := s.halted.Load(); halted != nil && s.err() == nil {
+		return *halted
+	}
+	return s.err()
 }
 
 func (s *session) join() error {

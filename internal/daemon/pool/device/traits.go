@@ -32,7 +32,10 @@ func (f localFile) Fenced() bool { return f.s != nil && f.s.registration != nil 
 type exportedFile struct{ *file }
 
 // Unsettled reports whether closing now could lose an acknowledged write.
-func (f exportedFile) Unsettled() bool {
+// Once the session has ended, nothing can save one.
+func (f exportedFile) Unsettled() bool { return f.unsettled() && f.s.err() == nil }
+
+func (f *file) unsettled() bool {
 	m := f.own.Load()
 	if m == nil {
 		return false

@@ -25,11 +25,11 @@ func (d *Device) watch(ctx context.Context) {
 
 // look uses a new handle, which follows the location and learns an export's size.
 func (d *Device) look() error {
-	s, _ := d.current()
+	s := d.unended()
 	now, err := d.mountAnew(s == nil || s.isLocal())
 	if err != nil {
 		if s != nil && errors.Is(err, extents.ErrNotPool) {
-			s.end(err)
+			s.halt(err)
 		}
 		return err
 	}
@@ -47,14 +47,38 @@ func (d *Device) look() error {
 	return errors.Join(m.Check(), m.Ping())
 }
 
-// review ends the session unless the device is still as it left it.
+// halt stops the writes to a device that is not as the session left it. The right
+// one may come back, and the acknowledged writes that only this node's NBD clients
+// can repeat would end with the session. So it lasts for as long as there are any.
+func (s *session) halt(why error) {
+	s.halted.Store(&why)
+	if s.isLocal() {
+		s.end(why)
+		return
+	}
+	if !s.busy.TryLock() {
+		return
+	}
+	defer s.busy.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for f := range s.writers {
+		if f.unsettled() {
+			return
+		}
+	}
+	s.end(why)
+}
+
+// review halts the session unless the device is still as it left it.
 func (s *session) review(now *mount) {
 	switch {
 	case now.ID != s.ID:
-		s.end(s.d.errOtherPool(now.ID, s.ID.String()))
+		s.halt(s.d.errOtherPool(now.ID, s.ID.String()))
 	case now.Cluster != s.Cluster:
-		s.end(s.d.errForeign(now.Cluster))
+		s.halt(s.d.errForeign(now.Cluster))
 	case s.checkSeat(now) == nil:
+		s.halted.Store(nil)
 		s.sees.Store(now.On(now.Size()).Extents)
 		s.lastLabel.Store(&now.label)
 		if s.registration != nil {
@@ -66,7 +90,7 @@ func (s *session) review(now *mount) {
 	}
 }
 
-// checkSeat ends the session if the device has lost what this node durably noted on it.
+// checkSeat halts the session if the device has lost what this node durably noted on it.
 func (s *session) checkSeat(m *mount) error {
 	noted := s.noted.Load()
 	_, err := readPage(m.medium, seatOffset(s.seat), func(page []byte) (struct{}, error) {
@@ -76,8 +100,8 @@ func (s *session) checkSeat(m *mount) error {
 		return struct{}{}, nil
 	})
 	if errors.Is(err, extents.ErrDamaged) {
-		s.end(s.d.errOlderCopy())
-		return s.err()
+		s.halt(s.d.errOlderCopy())
+		return s.d.errOlderCopy()
 	}
 	return err
 }

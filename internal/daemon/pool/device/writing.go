@@ -1,6 +1,7 @@
 package device
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/cardd/cardd/backend"
@@ -10,9 +11,9 @@ import (
 // enter begins a call that may write. Unless it fails, exit must follow.
 func (s *session) enter() error {
 	if !s.busy.TryRLock() {
-		return s.err()
+		return cmp.Or(s.trouble(), errStarting)
 	}
-	if err := s.err(); err != nil {
+	if err := s.trouble(); err != nil {
 		s.busy.RUnlock()
 		return err
 	}
