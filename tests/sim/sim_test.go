@@ -52,6 +52,14 @@ func TestSeedsThatFoundBugs(t *testing.T) {
 			t.Errorf("seed %d, in which %s: %v", seed, bug, w.violation)
 		}
 	}
+	for seed, bug := range map[uint64]string{
+		2077: "a layer entered the catalog after its slot had gone to another",
+		2830: "rounds that failed in a full pool left a journal that never drained",
+	} {
+		if w := (setup{pool: unreserved}).simulate(seed, false); w.violation != nil {
+			t.Errorf("seed %d, in which %s: %v", seed, bug, w.violation)
+		}
+	}
 }
 
 func TestASeedReplaysExactly(t *testing.T) {

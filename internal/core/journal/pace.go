@@ -71,6 +71,9 @@ func (p *pace) moved(cost int64, took time.Duration) {
 	}
 }
 
+// undo takes back the progress of a round that has failed, and what that took off the limit.
+func (p *pace) undo() { p.limit, p.progress = p.limit+int64(shrink*float64(p.progress)), 0 }
+
 // aim raises the limit to goal at once, but lowers it only as the backlog allows, so that writes never stall.
 func (p *pace) aim(goal int64) {
 	p.limit = max(goal, p.held(), min(p.limit, p.roomFor(p.dirty)))

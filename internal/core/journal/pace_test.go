@@ -163,3 +163,30 @@ func TestAVolumeThatFlushesToTheDiskGathersLittle(t *testing.T) {
 		}
 	}
 }
+
+// In a full pool each round fails at the first write that needs space.
+func TestALogDrainsAfterManyRoundsThatFailedHalfway(t *testing.T) {
+	const dirty = 4 * writeSize
+	r := &rig{}
+	record := r.Propose(ToJournal, Bare).pinned(4)
+	o := NewOwner(0, r, DefaultTiming(), Options{}, &Replay{logs: []foundLog{{record, record.Holders, Summary{Dirty: dirty, Synced: true}}}})
+	now, limit, failures := time.Duration(0), o.pace.limit, 0
+	for actions := slices.Clone(o.Wake(0)); o.Overlaid(); {
+		if len(actions) == 0 {
+			now = max(now, o.Deadline())
+			actions = slices.Clone(o.Wake(now))
+			continue
+		}
+		a, result := actions[0], Result{Next: End, Replies: []Reply{{Summary: Summary{Last: 4, Synced: true}}}}
+		switch {
+		case a.Op != Destage:
+		case a.From == 0 && (a.Number == 0 || o.pace.limit != limit):
+			t.Fatalf("after %d failures a round goes up to batch %d, under a limit of %d", failures, a.Number, o.pace.limit)
+		case a.From == 0:
+			result.Next, result.Cost = dirty/2, dirty/2
+		case failures < 20:
+			result.Err, failures = errFault, failures+1
+		}
+		actions = append(actions[1:], o.Answer(now, &a, result)...)
+	}
+}

@@ -76,7 +76,7 @@ func (o *Owner) destageAt() time.Duration {
 func (o *Owner) beginRound() {
 	l := o.oldest()
 	r, size := round{log: l, whole: l.wanted > l.stored}, min(o.pace.roundSize(), maxRound)
-	for ; r.spans < len(l.spans) && (r.whole || r.cost < size); r.spans++ {
+	for ; r.spans < len(l.spans) && (r.whole || r.spans == 0 || r.cost < size); r.spans++ {
 		r.cost, r.through = r.cost+l.spans[r.spans].cost, l.spans[r.spans].last
 	}
 	o.round = r
@@ -101,7 +101,8 @@ func (o *Owner) stored(a *Action, result Result) {
 		o.stop(result.Err)
 	case result.Err != nil:
 		// The round is written again in full: a failed flush may have lost any of it.
-		o.round, o.pace.progress = round{}, 0
+		o.round = round{}
+		o.pace.undo()
 		o.retry(&o.storing, "writing dirty data to the disk", result.Err)
 	case a.Op == FlushDisk:
 		o.endRound()
