@@ -20,25 +20,6 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
-// clusterMaker is rig.New with one kind of pool.
-type clusterMaker func(nodes int, volumes ...rig.M) *rig.Cluster
-
-func onEachPool(t *testing.T, test func(*testing.T, clusterMaker)) {
-	t.Parallel()
-	for _, kind := range []string{"directory", "device"} {
-		t.Run(kind, func(t *testing.T) {
-			t.Parallel()
-			test(t, func(nodes int, volumes ...rig.M) *rig.Cluster {
-				c := rig.New(t, nodes, volumes...)
-				if kind == "device" {
-					c.OnDevice(rig.Sparse(t, c.Dir, 1<<30))
-				}
-				return c
-			})
-		})
-	}
-}
-
 func loseCatalog(t *testing.T, c *rig.Cluster) {
 	t.Helper()
 	for _, n := range c.Nodes {
@@ -125,12 +106,12 @@ func contents(t *testing.T, path string) map[string]string {
 }
 
 func TestAdoptBringsEverythingBack(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
 		base, baseData := rig.Image(t, 1, mib)
 		exported, _ := rig.Image(t, 2, mib)
 		plain, _ := rig.Image(t, 3, mib)
-		c := newCluster(3, rig.M{"name": "db", "size": "16MiB", "policy": "local"}, image(base),
-			rig.M{"name": "lun", "backend": rig.SharedDisk(t, exported, rig.Fast).URL}, rig.M{"name": "plain", "backend": rig.SharedDisk(t, plain, rig.Fast).URL}).Start()
+		c := rig.New(t, 3, rig.M{"name": "db", "size": "16MiB", "policy": "local"}, image(base),
+			rig.M{"name": "lun", "backend": rig.SharedDisk(t, exported, rig.Fast).URL}, rig.M{"name": "plain", "backend": rig.SharedDisk(t, plain, rig.Fast).URL}).On(kind).Start()
 		a, b := c.Nodes[0], c.Nodes[1]
 		a.Cardd("volume", "create", "vm", "--from", "image")
 		a.Cardd("volume", "create", "gone", "--size", "1MiB")
@@ -176,7 +157,7 @@ func TestAdoptBringsEverythingBack(t *testing.T) {
 		adopt(t, b, "copy", "db", "image", "lun", "plain", "vm")
 		expectVolumes(t, b, want)
 		rig.Expect(t, a.Login("db"), data["db"], 0)
-	})
+	}, rig.File)
 }
 
 func TestAdoptedVolumeWithCHAPStaysClosed(t *testing.T) {
@@ -219,8 +200,8 @@ func TestAdoptedVolumeWithCHAPStaysClosed(t *testing.T) {
 }
 
 func TestAdoptAfterAcceptRefusesOnlyAClash(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
-		c := newCluster(1, rig.M{"name": "declared", "size": "1MiB"}).Start()
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 1, rig.M{"name": "declared", "size": "1MiB"}).On(kind).Start()
 		n := c.Nodes[0]
 		n.Cardd("snapshot", "create", "declared", "s")
 		n.Cardd("volume", "create", "db", "--size", "1MiB")
@@ -242,7 +223,7 @@ func TestAdoptAfterAcceptRefusesOnlyAClash(t *testing.T) {
 		c.Start()
 		adopt(t, n, "db", "declared", "new", "web")
 		rig.Expect(t, n.Login("db"), data, 0)
-	})
+	}, rig.File)
 }
 
 func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
@@ -270,10 +251,10 @@ func TestAdoptIsNotBoundedByOneCatalogChange(t *testing.T) {
 }
 
 func TestAdoptCatchesUpARestoredCatalog(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
 		secret := filepath.Join(t.TempDir(), "secret")
 		rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
-		c := newCluster(1)
+		c := rig.New(t, 1).On(kind)
 		n := c.Set("cache", rig.M{"memory": "64MiB", "disk": rig.M{"path": filepath.Join(c.Dir, "ssd"), "size": "64MiB"}}).Start().Nodes[0]
 		n.Cardd("volume", "create", "db", "--size", "1MiB", "--write", "back", "--flush", "journal")
 		n.Cardd("volume", "create", "guarded", "--size", "1MiB", "--chap-user", "u", "--chap-secret-file", secret)
@@ -296,7 +277,7 @@ func TestAdoptCatchesUpARestoredCatalog(t *testing.T) {
 		expectVolumes(t, n, want)
 		rig.Expect(t, n.Login("db"), data, 0)
 		awaitOwner(t, n, "guarded", "a")
-	})
+	}, rig.File)
 }
 
 func TestAdoptRefusesThePoolOfARunningCluster(t *testing.T) {
@@ -352,9 +333,9 @@ func TestDescriptionStandsInForAClaim(t *testing.T) {
 }
 
 func TestExtractNeedsOnlyThePool(t *testing.T) {
-	onEachPool(t, func(t *testing.T, newCluster clusterMaker) {
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
 		base, baseData := rig.Image(t, 1, mib+100)
-		c := newCluster(1, image(base)).Start()
+		c := rig.New(t, 1, image(base)).On(kind).Start()
 		n := c.Nodes[0]
 		n.Cardd("volume", "create", "vm", "--from", "image", "--size", "64MiB")
 		old := fill(t, n, "vm", 2)
@@ -388,7 +369,7 @@ func TestExtractNeedsOnlyThePool(t *testing.T) {
 		if !maps.Equal(before, contents(t, c.Pool)) || len(contents(t, dir)) != 1 {
 			t.Errorf("the pool changed, or files were left: %v", contents(t, dir))
 		}
-	})
+	}, rig.File)
 }
 
 func TestMovesWriteNoDescriptionAndFormerNodesLeaveNone(t *testing.T) {

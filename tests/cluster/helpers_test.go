@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/internal/tools/initiator"
@@ -18,6 +20,9 @@ import (
 const mib = 1 << 20
 
 var db = rig.M{"name": "db", "backend": "pool/db.img", "size": "16MiB"}
+
+// pooled is db with its place left to the pool.
+var pooled = rig.M{"name": "db", "size": "16MiB"}
 
 func image(path string) rig.M { return rig.M{"name": "image", "backend": path, "read_only": true} }
 
@@ -139,4 +144,67 @@ func layerFiles(c *rig.Cluster) (names []string) {
 		}
 	}
 	return names
+}
+
+// layerCount is how many layers the pool holds, with or without a volume.
+func layerCount(c *rig.Cluster) int {
+	if c.Image == "" {
+		return len(layerFiles(c))
+	}
+	return c.Nodes[0].AwaitSoundPool().Layers
+}
+
+func awaitLayerCount(t *testing.T, c *rig.Cluster, want int) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if got := layerCount(c); got != want {
+			return fmt.Errorf("the pool has %d layers, want %d", got, want)
+		}
+		return nil
+	})
+}
+
+func flush(t *testing.T, s *initiator.Session) {
+	t.Helper()
+	rig.Retry(t, func() error { return s.Flush(t.Context()) })
+}
+
+func trim(t *testing.T, s *initiator.Session, off, length int64) {
+	t.Helper()
+	rig.Retry(t, func() error { return s.Unmap(t.Context(), off, length) })
+}
+
+// remove deletes a volume once its sessions have ended.
+func remove(t *testing.T, n *rig.Node, volume string) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		_, err := n.Try("volume", "delete", volume, "--yes")
+		if err != nil && !strings.Contains(err.Error(), "attached") {
+			t.Fatal(err)
+		}
+		return err
+	})
+}
+
+// keepReading compares a volume with want again and again, until stop is called.
+func keepReading(t *testing.T, s *initiator.Session, want []byte) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		got := make([]byte, 64<<10)
+		for off := 0; ctx.Err() == nil; off = (off + 7*len(got)) % len(want) {
+			err := s.Read(context.Background(), got, int64(off))
+			if !rig.Retryable(err) && (err != nil || !bytes.Equal(got, want[off:][:len(got)])) {
+				t.Errorf("a read at %d gave other data, or the error %v", off, err)
+				return
+			}
+			time.Sleep(time.Millisecond) // leaves the processors to the nodes
+		}
+	})
+	stop = func() {
+		cancel()
+		reader.Wait()
+	}
+	t.Cleanup(stop)
+	return stop
 }

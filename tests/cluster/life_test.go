@@ -28,52 +28,54 @@ func awaitVoters(t *testing.T, n *rig.Node, want int) {
 }
 
 func TestGrowDrainAndRemove(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 1, db)
-	a, data := c.Nodes[0], rig.Random(1, mib)
-	rig.Write(t, a.Login("db"), data, mib)
-	a.Stop()
-	b := c.Add()
-	c.Add()
-	c.Add()
-	c.Join(3)
-	c.Start()
-	s := b.Login("db")
-	rig.Expect(t, s, data, mib)
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 1, pooled).On(kind).Start()
+		a, data := c.Nodes[0], rig.Random(1, mib)
+		rig.Write(t, a.Login("db"), data, mib)
+		a.Stop()
+		b := c.Add()
+		c.Add()
+		c.Add()
+		c.Join(3)
+		c.Start()
+		s := b.Login("db")
+		rig.Expect(t, s, data, mib)
 
-	a.Cardd("volume", "move", "db", "a", "--pin")
-	writer := startLoad(t, s, 0)
-	b.Refuses("stop", "node", "remove", "a")
-	b.Cardd("node", "drain", "a")
-	awaitOwner(t, b, "db", "b", "c", "d")
-	a.Stop()
-	testenv.Eventually(t, func() error {
-		_, err := b.Try("node", "remove", "a")
-		return err
-	})
-	writer.progress()
-	testenv.Eventually(t, func() error {
-		if members := b.Status().Members; len(members) != 3 {
-			return fmt.Errorf("members: %+v", members)
-		}
-		return nil
-	})
+		a.Cardd("volume", "move", "db", "a", "--pin")
+		writer := startLoad(t, s, 0)
+		b.Refuses("stop", "node", "remove", "a")
+		b.Cardd("node", "drain", "a")
+		awaitOwner(t, b, "db", "b", "c", "d")
+		a.Stop()
+		testenv.Eventually(t, func() error {
+			_, err := b.Try("node", "remove", "a")
+			return err
+		})
+		writer.progress()
+		testenv.Eventually(t, func() error {
+			if members := b.Status().Members; len(members) != 3 {
+				return fmt.Errorf("members: %+v", members)
+			}
+			return nil
+		})
+	}, rig.NBD)
 }
 
 func TestRollingRestartUnderLoad(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 3, db)
-	for i, n := range c.Nodes {
-		awaitVoters(t, n, 3)
-		n.Cardd("volume", "move", "db", n.Name)
-		writer := startLoad(t, c.Nodes[(i+1)%3].Login("db"), 0)
-		writer.progress()
-		n.Stop()
-		writer.progress()
-		n.Start()
-		writer.progress()
-		writer.stop()
-	}
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 3, pooled).On(kind).Start()
+		for i, n := range c.Nodes {
+			awaitVoters(t, n, 3)
+			n.Cardd("volume", "move", "db", n.Name)
+			writer := startLoad(t, c.Nodes[(i+1)%3].Login("db"), 0)
+			writer.progress()
+			n.Stop()
+			writer.progress()
+			n.Start()
+			writer.progress()
+			writer.stop()
+		}
+	}, rig.File)
 }
 
 func TestVoterThatLostItsDataDirectory(t *testing.T) {

@@ -67,22 +67,23 @@ func TestWriteThatWaitedForABufferStartsOnlyIfItIsStillAwaited(t *testing.T) {
 }
 
 func TestMergeOverALargerBaseChangesNothing(t *testing.T) {
-	t.Parallel()
-	path, _ := rig.Image(t, 1, 4*mib)
-	a := rig.Start(t, 1, rig.M{"name": "v", "backend": path}).Nodes[0]
-	a.Stop()
-	rig.Must(t, os.WriteFile(path, rig.Random(1, 8*mib), 0o600)) // as a logical volume that was enlarged
-	a.Start()
-	a.Cardd("snapshot", "create", "v", "s1")
-	a.Cardd("snapshot", "create", "v", "s2")
-	a.Cardd("snapshot", "create", "v", "s3")
-	a.Cardd("volume", "resize", "v", "8MiB")
-	s, zeros := a.Login("v"), make([]byte, 4*mib)
-	rig.Expect(t, s, zeros, 4*mib)
-	for _, name := range []string{"s2", "s3"} {
-		a.Cardd("snapshot", "delete", "v", name, "--yes")
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		path, _ := rig.Image(t, 1, 4*mib)
+		a := rig.New(t, 1, rig.M{"name": "v", "backend": path}).On(kind).Start().Nodes[0]
+		a.Stop()
+		rig.Must(t, os.WriteFile(path, rig.Random(1, 8*mib), 0o600)) // as a logical volume that was enlarged
+		a.Start()
+		a.Cardd("snapshot", "create", "v", "s1")
+		a.Cardd("snapshot", "create", "v", "s2")
+		a.Cardd("snapshot", "create", "v", "s3")
+		a.Cardd("volume", "resize", "v", "8MiB")
+		s, zeros := a.Login("v"), make([]byte, 4*mib)
 		rig.Expect(t, s, zeros, 4*mib)
-	}
+		for _, name := range []string{"s2", "s3"} {
+			a.Cardd("snapshot", "delete", "v", name, "--yes")
+			rig.Expect(t, s, zeros, 4*mib)
+		}
+	}, rig.File)
 }
 
 func TestALinkLeadsToNoLayerThatADeleteWouldRemove(t *testing.T) {

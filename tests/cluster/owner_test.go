@@ -15,31 +15,32 @@ import (
 )
 
 func TestNoNodeReturnsOldDataAfterAWrite(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 3, db)
-	c.Nodes[0].Cardd("volume", "move", "db", "a", "--pin")
-	var sessions []*initiator.Session
-	for _, n := range c.Nodes {
-		sessions = append(sessions, n.Login("db"))
-	}
-	for round := range 30 {
-		data, off := rig.Random(uint64(round), 5120), int64(round%16)*mib+512
-		for _, s := range sessions { // every node caches the old data
-			rig.Must(t, s.Read(t.Context(), make([]byte, 8192), off-512))
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 3, pooled).On(kind).Start()
+		c.Nodes[0].Cardd("volume", "move", "db", "a", "--pin")
+		var sessions []*initiator.Session
+		for _, n := range c.Nodes {
+			sessions = append(sessions, n.Login("db"))
 		}
-		rig.Write(t, sessions[round%3], data, off)
-		for _, s := range sessions {
-			rig.Expect(t, s, data, off)
+		for round := range 30 {
+			data, off := rig.Random(uint64(round), 5120), int64(round%16)*mib+512
+			for _, s := range sessions { // every node caches the old data
+				rig.Must(t, s.Read(t.Context(), make([]byte, 8192), off-512))
+			}
+			rig.Write(t, sessions[round%3], data, off)
+			for _, s := range sessions {
+				rig.Expect(t, s, data, off)
+			}
 		}
-	}
 
-	// A paused holder cannot be recalled, so the write waits its lease out.
-	rig.Expect(t, sessions[1], make([]byte, 4096), mib/2)
-	c.Nodes[1].Signal(syscall.SIGSTOP)
-	data := rig.Random(99, 4096)
-	rig.Write(t, sessions[0], data, mib/2)
-	c.Nodes[1].Signal(syscall.SIGCONT)
-	rig.Expect(t, c.Nodes[1].Login("db"), data, mib/2)
+		// A paused holder cannot be recalled, so the write waits its lease out.
+		rig.Expect(t, sessions[1], make([]byte, 4096), mib/2)
+		c.Nodes[1].Signal(syscall.SIGSTOP)
+		data := rig.Random(99, 4096)
+		rig.Write(t, sessions[0], data, mib/2)
+		c.Nodes[1].Signal(syscall.SIGCONT)
+		rig.Expect(t, c.Nodes[1].Login("db"), data, mib/2)
+	}, rig.NBD4K)
 }
 
 func TestNonOwnerCachesUnderAReadLease(t *testing.T) {
@@ -79,55 +80,57 @@ func TestOwnershipFollowsTheWriterAndStaysWarm(t *testing.T) {
 }
 
 func TestCompareAndWriteIsAtomicAcrossNodesAndMoves(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 3, db)
-	const each = 200
-	var counters sync.WaitGroup
-	for _, n := range c.Nodes {
-		s := n.Login("db")
-		counters.Go(func() {
-			old, next := make([]byte, 512), make([]byte, 512)
-			for done := 0; done < each; {
-				rig.Retry(t, func() error { return s.Read(t.Context(), old, 0) })
-				binary.BigEndian.PutUint64(next, binary.BigEndian.Uint64(old)+1)
-				swapped, err := s.CompareAndWrite(t.Context(), old, next, 0)
-				if err != nil {
-					t.Error(err)
-					return
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 3, pooled).On(kind).Start()
+		const each = 200
+		var counters sync.WaitGroup
+		for _, n := range c.Nodes {
+			s := n.Login("db")
+			counters.Go(func() {
+				old, next := make([]byte, 512), make([]byte, 512)
+				for done := 0; done < each; {
+					rig.Retry(t, func() error { return s.Read(t.Context(), old, 0) })
+					binary.BigEndian.PutUint64(next, binary.BigEndian.Uint64(old)+1)
+					swapped, err := s.CompareAndWrite(t.Context(), old, next, 0)
+					if err != nil {
+						t.Error(err)
+						return
+					}
+					if swapped {
+						done++
+					}
 				}
-				if swapped {
-					done++
-				}
-			}
-		})
-	}
-	for _, node := range []string{"a", "b", "c", "a"} {
-		c.Nodes[0].Cardd("volume", "move", "db", node)
-	}
-	counters.Wait()
-	want := make([]byte, 512)
-	binary.BigEndian.PutUint64(want, 3*each)
-	rig.Expect(t, c.Nodes[0].Login("db"), want, 0)
+			})
+		}
+		for _, node := range []string{"a", "b", "c", "a"} {
+			c.Nodes[0].Cardd("volume", "move", "db", node)
+		}
+		counters.Wait()
+		want := make([]byte, 512)
+		binary.BigEndian.PutUint64(want, 3*each)
+		rig.Expect(t, c.Nodes[0].Login("db"), want, 0)
+	}, rig.Loop4K)
 }
 
 func TestTakeover(t *testing.T) {
 	t.Parallel()
-	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGSTOP} {
+	for signal, device := range map[syscall.Signal]rig.PoolKind{syscall.SIGKILL: rig.File, syscall.SIGSTOP: rig.NBD} {
 		t.Run(signal.String(), func(t *testing.T) {
-			t.Parallel()
-			c := rig.Start(t, 3, db)
-			a, b := c.Nodes[0], c.Nodes[1]
-			a.Cardd("volume", "move", "db", "a")
-			data, s := rig.Random(1, mib), b.Login("db")
-			rig.Write(t, s, data, 0)
-			a.Signal(signal)
-			rig.Write(t, s, data, mib)
-			rig.Expect(t, s, append(data, data...), 0)
-			if code := a.ExitCode(); code != -1 {
-				t.Errorf("the old owner ended with status %d, not by its kill timer", code)
-			}
-			a.Start()
-			rig.Expect(t, a.Login("db"), data, mib)
+			rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+				c := rig.New(t, 3, pooled).On(kind).Start()
+				a, b := c.Nodes[0], c.Nodes[1]
+				a.Cardd("volume", "move", "db", "a")
+				data, s := rig.Random(1, mib), b.Login("db")
+				rig.Write(t, s, data, 0)
+				a.Signal(signal)
+				rig.Write(t, s, data, mib)
+				rig.Expect(t, s, append(data, data...), 0)
+				if code := a.ExitCode(); code != -1 {
+					t.Errorf("the old owner ended with status %d, not by its kill timer", code)
+				}
+				a.Start()
+				rig.Expect(t, a.Login("db"), data, mib)
+			}, device)
 		})
 	}
 }

@@ -7,13 +7,13 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
-// The rig fails a test whose process has logged a race.
+// The rig fails a test whose process has logged a race. One volume is a file, and the other lies in a pool on a device.
 func TestWholeNodesUnderTheRaceDetector(t *testing.T) {
 	t.Parallel()
 	testenv.Need(t, "gcc")
 	c := rig.New(t, 3,
 		rig.M{"name": "through", "backend": "pool/through.img", "size": "1MiB"},
-		rig.M{"name": "back", "backend": "pool/back.img", "size": "1MiB", "write": "back"})
+		rig.M{"name": "back", "size": "1MiB", "write": "back"}).On(rig.File)
 	for _, n := range c.Nodes {
 		n.Binary, n.Prefix = rig.Binary(t, "-race"), []string{"env", "GORACE=halt_on_error=1"}
 		n.Config["cache"] = rig.M{"memory": "4MiB", "disk": rig.M{"path": n.DataDir + ".cache", "size": "16MiB"}}

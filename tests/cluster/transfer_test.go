@@ -68,63 +68,61 @@ func expectExport(t *testing.T, n *rig.Node, volume, name, image string) (path s
 }
 
 func TestImagesComeInAndGoOutThroughAnyNode(t *testing.T) {
-	t.Parallel()
-	testenv.Need(t, "qemu-img", "qemu-io")
-	c := rig.Start(t, 2)
-	a, b := c.Nodes[0], c.Nodes[1]
-	raw := sparseImage(t, 32*mib+300)
-	packed, overlay := raw+".qcow2", raw+".overlay"
-	rig.Run(t, "qemu-img", "convert", "-c", "-O", "qcow2", raw, packed)
-	rig.Run(t, "qemu-img", "create", "-f", "qcow2", "-b", filepath.Base(packed), "-F", "qcow2", overlay, "40M")
-	rig.Run(t, "qemu-io", "-c", "write -P 7 1M 3k", "-c", "write -z 128k 128k", "-c", "write -P 8 39M 1M", overlay)
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		testenv.Need(t, "qemu-img", "qemu-io")
+		c := rig.New(t, 2).On(kind).Start()
+		a, b := c.Nodes[0], c.Nodes[1]
+		raw := sparseImage(t, 32*mib+300)
+		packed, overlay := raw+".qcow2", raw+".overlay"
+		rig.Run(t, "qemu-img", "convert", "-c", "-O", "qcow2", raw, packed)
+		rig.Run(t, "qemu-img", "create", "-f", "qcow2", "-b", filepath.Base(packed), "-F", "qcow2", overlay, "40M")
+		rig.Run(t, "qemu-io", "-c", "write -P 7 1M 3k", "-c", "write -z 128k 128k", "-c", "write -P 8 39M 1M", overlay)
 
-	a.Cardd("volume", "import", "raw", raw, "--sector-size", "4096", "--iops", "90000")
-	if v := b.Volume("raw"); v.Size != 32*mib+4096 || v.SectorSize != 4096 || v.IOPS != 90000 {
-		t.Errorf("imported %+v", v)
-	}
-	rig.Run(t, "qemu-img", "compare", raw, b.URL("raw"))
-	a.Cardd("volume", "move", "raw", "b", "--pin")
-	for _, n := range c.Nodes {
-		expectExport(t, n, "raw", "out.qcow2", raw)
-		out := expectExport(t, n, "raw", "out.img", raw)
-		if used := spaceOf(t, out); used > 3*mib {
+		a.Cardd("volume", "import", "raw", raw, "--sector-size", "4096", "--iops", "90000")
+		if v := b.Volume("raw"); v.Size != 32*mib+4096 || v.SectorSize != 4096 || v.IOPS != 90000 {
+			t.Errorf("imported %+v", v)
+		}
+		rig.Run(t, "qemu-img", "compare", raw, b.URL("raw"))
+		a.Cardd("volume", "move", "raw", "b", "--pin")
+		for _, n := range c.Nodes {
+			expectExport(t, n, "raw", "out.qcow2", raw)
+			out := expectExport(t, n, "raw", "out.img", raw)
+			if used := spaceOf(t, out); used > 3*mib {
+				t.Errorf("the export takes %d bytes", used)
+			}
+			n.Refuses("exists", "volume", "export", "raw", out, "--local")
+		}
+		a.Cardd("snapshot", "create", "raw", "s")
+		rig.Write(t, b.Login("raw"), rig.Random(3, 4096), 0)
+		expectExport(t, a, "raw@s", "out.img", raw)
+		a.Refuses("no snapshot", "volume", "export", "raw@none", filepath.Join(t.TempDir(), "out.img"), "--local")
+
+		a.Refuses("give --format qcow2", "volume", "import", "chain", overlay)
+		b.Cardd("volume", "import", "chain", overlay, "--format", "qcow2", "--size", "64MiB")
+		if size := a.Volume("chain").Size; size != 64*mib {
+			t.Errorf("the volume has %d bytes", size)
+		}
+		expectExport(t, a, "chain", "out.img", overlay)
+
+		huge := sparseImage(t, 1<<40)
+		a.Cardd("volume", "import", "huge", huge)
+		if used := spaceOf(t, expectExport(t, b, "huge", "out.qcow2", huge)); used > 4*mib {
 			t.Errorf("the export takes %d bytes", used)
 		}
-		n.Refuses("exists", "volume", "export", "raw", out, "--local")
-	}
-	a.Cardd("snapshot", "create", "raw", "s")
-	rig.Write(t, b.Login("raw"), rig.Random(3, 4096), 0)
-	expectExport(t, a, "raw@s", "out.img", raw)
-	a.Refuses("no snapshot", "volume", "export", "raw@none", filepath.Join(t.TempDir(), "out.img"), "--local")
 
-	a.Refuses("give --format qcow2", "volume", "import", "chain", overlay)
-	b.Cardd("volume", "import", "chain", overlay, "--format", "qcow2", "--size", "64MiB")
-	if size := a.Volume("chain").Size; size != 64*mib {
-		t.Errorf("the volume has %d bytes", size)
-	}
-	expectExport(t, a, "chain", "out.img", overlay)
-
-	huge := sparseImage(t, 1<<40)
-	a.Cardd("volume", "import", "huge", huge)
-	if used := spaceOf(t, expectExport(t, b, "huge", "out.qcow2", huge)); used > 4*mib {
-		t.Errorf("the export takes %d bytes", used)
-	}
-
-	before := len(layerFiles(c))
-	a.Cardd("volume", "import", "image", packed, "--read-only")
-	b.Cardd("volume", "create", "vm", "--from", "image")
-	rig.Run(t, "qemu-img", "compare", raw, b.URL("vm"))
-	expectExport(t, b, "image", "out.img", raw)
-	for _, n := range c.Nodes {
-		n.Cardd("volume", "verify", "image")
-	}
-	a.Refuses("clones", "volume", "delete", "image", "--yes")
-	testenv.Eventually(t, func() error {
-		_, err := a.Try("volume", "delete", "vm", "--yes")
-		return err
-	})
-	b.Cardd("volume", "delete", "image", "--yes")
-	awaitLayerFiles(t, c, before)
+		before := layerCount(c)
+		a.Cardd("volume", "import", "image", packed, "--read-only")
+		b.Cardd("volume", "create", "vm", "--from", "image")
+		rig.Run(t, "qemu-img", "compare", raw, b.URL("vm"))
+		expectExport(t, b, "image", "out.img", raw)
+		for _, n := range c.Nodes {
+			n.Cardd("volume", "verify", "image")
+		}
+		a.Refuses("clones", "volume", "delete", "image", "--yes")
+		remove(t, a, "vm")
+		b.Cardd("volume", "delete", "image", "--yes")
+		awaitLayerCount(t, c, before)
+	}, rig.NBD)
 }
 
 // upload is an import whose body the test writes.

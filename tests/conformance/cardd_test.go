@@ -6,7 +6,7 @@ import (
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
-var volume = rig.M{"name": "db", "backend": "pool/db.img", "size": "256MiB"}
+var volume = rig.M{"name": "db", "size": "256MiB"}
 
 func TestOneNode(t *testing.T) {
 	t.Parallel()
@@ -17,9 +17,10 @@ func TestOneNode(t *testing.T) {
 }
 
 // The owner is pinned to the second path, so that the tests of one path cross between nodes too.
-func TestTwoNodesAreOneDisk(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 2, volume)
+func TestTwoNodesAreOneDisk(t *testing.T) { rig.OnPools(t, twoNodesAreOneDisk, rig.File) }
+
+func twoNodesAreOneDisk(t *testing.T, kind rig.PoolKind) {
+	c := rig.New(t, 2, volume).On(kind).Start()
 	a, b := c.Node("a"), c.Node("b")
 	b.Cardd("volume", "move", "db", "b", "--pin")
 	if s := Run(t, a.URL("db"), b.URL("db")); s.Passed < 199 {

@@ -23,7 +23,9 @@ type Cluster struct {
 	Server *Disk
 	Binary string
 	Nodes  []*Node
-	t      testing.TB
+	// fresh says that the device has yet to be used, which may take until after the nodes are ready.
+	fresh bool
+	t     testing.TB
 }
 
 // New describes nodes a, b, c... that all declare volumes, and starts nothing:
@@ -106,9 +108,23 @@ func (c *Cluster) Start() *Cluster {
 			}
 			return err
 		})
-		n.AwaitReady()
+		if n.AwaitReady(); c.fresh {
+			n.awaitDeclared()
+		}
 	}
+	c.fresh = false
 	return c
+}
+
+func (n *Node) awaitDeclared() {
+	n.t.Helper()
+	declared, _ := n.Config["volumes"].([]M)
+	testenv.Eventually(n.t, func() error {
+		if got := len(n.Status().Volumes); got < len(declared) {
+			return fmt.Errorf("node %s has %d of its %d volumes", n.Name, got, len(declared))
+		}
+		return nil
+	})
 }
 
 // Node finds a node by name.
