@@ -235,7 +235,11 @@ func (s *Store) CheckUnawaited(name string, invented bool) error {
 	if !invented && len(state.Former()) == 0 {
 		return nil
 	}
-	if err := s.glance(); err != nil && invented {
+	patience := outsidePatience
+	if invented { // it needs the pool anyway, and a first attachment takes a while
+		patience = pool.Patience
+	}
+	if err := s.glance(patience); err != nil && invented {
 		return api.Errorf(api.ErrUnavailable, "cannot tell whether the pool has it already: %w", err)
 	}
 	if described, begun := s.heritage().Awaits(state, name); begun || described && invented {
@@ -245,11 +249,11 @@ func (s *Store) CheckUnawaited(name string, invented bool) error {
 }
 
 // glance has the pool read once, if it answers. Tending does it again.
-func (s *Store) glance() error {
+func (s *Store) glance(patience time.Duration) error {
 	if s.describer.known.Load() != nil {
 		return nil
 	}
-	err := s.describe(outsidePatience)
+	err := s.describe(patience)
 	if s.describer.known.Load() != nil || errors.Is(err, pool.ErrNone) {
 		return nil
 	}
@@ -260,7 +264,7 @@ func (s *Store) glance() error {
 // that keeps none. It fails if the description knows it as a volume's old data.
 func (s *Store) checkUncovered(record catalog.Layer) error {
 	// A directory that is away has never held up a layer outside it.
-	if err := s.glance(); err != nil && s.Dir.Path() == "" && len(s.state().Pools()) == 0 {
+	if err := s.glance(outsidePatience); err != nil && s.Dir.Path() == "" && len(s.state().Pools()) == 0 {
 		return api.Errorf(api.ErrUnavailable, "cannot tell whether the pool has newer data than %s: %w", record.Backend, err)
 	}
 	volume, top, covered := s.heritage().Covers(s.state(), func(l catalog.Layer) bool { return l.SameFile(record) || SameDevice(l, record) })
