@@ -344,6 +344,10 @@ func (g *gossip) publishTags(ctx context.Context) {
 			g.refresh()
 		} else {
 			_ = g.serf.SetTags(g.ownTags()) // a timeout only means that the news is still spreading
+			// Memberlist drops the update if it refutes news of this node's last process meanwhile.
+			if !maps.Equal(g.serf.LocalMember().Tags, g.ownTags()) && wake.Pause(ctx, nil, 100*time.Millisecond) {
+				nudge(g.retagged)
+			}
 		}
 	}
 }
