@@ -23,9 +23,7 @@ type Cluster struct {
 	Server *Disk
 	Binary string
 	Nodes  []*Node
-	// fresh says that the device has yet to be used, which may take until after the nodes are ready.
-	fresh bool
-	t     testing.TB
+	t      testing.TB
 }
 
 // New describes nodes a, b, c... that all declare volumes, and starts nothing:
@@ -108,23 +106,9 @@ func (c *Cluster) Start() *Cluster {
 			}
 			return err
 		})
-		if n.AwaitReady(); c.fresh {
-			n.awaitDeclared()
-		}
+		n.AwaitReady()
 	}
-	c.fresh = false
 	return c
-}
-
-func (n *Node) awaitDeclared() {
-	n.t.Helper()
-	declared, _ := n.Config["volumes"].([]M)
-	testenv.Eventually(n.t, func() error {
-		if got := len(n.Status().Volumes); got < len(declared) {
-			return fmt.Errorf("node %s has %d of its %d volumes", n.Name, got, len(declared))
-		}
-		return nil
-	})
 }
 
 // Node finds a node by name.

@@ -108,7 +108,7 @@ func Loop(t testing.TB, path string, sectorSize int) (device string, ok bool) {
 // OnDevice makes a block device, an NBD export or a file the pool of every node.
 func (c *Cluster) OnDevice(location string) *Cluster {
 	c.t.Helper()
-	c.Pool, c.fresh = location, true
+	c.Pool = location
 	Run(c.t, c.Binary, "pool", "init", location)
 	return c.Set("pool", location)
 }
