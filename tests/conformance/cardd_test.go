@@ -17,10 +17,10 @@ func TestOneNode(t *testing.T) {
 }
 
 // The owner is pinned to the second path, so that the tests of one path cross between nodes too.
-func TestTwoNodesAreOneDisk(t *testing.T) { rig.OnPools(t, twoNodesAreOneDisk, rig.File) }
-
-func twoNodesAreOneDisk(t *testing.T, kind rig.PoolKind) {
-	c := rig.New(t, 2, volume).On(kind).Start()
+// The pool is on a device here, and a directory above.
+func TestTwoNodesAreOneDisk(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, 2, volume).On(rig.File).Start()
 	a, b := c.Node("a"), c.Node("b")
 	b.Cardd("volume", "move", "db", "b", "--pin")
 	if s := Run(t, a.URL("db"), b.URL("db")); s.Passed < 199 {
