@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -33,7 +34,7 @@ func (s *stack) openHandles(then func(error)) {
 			f, err = p.openFile(addressOf(s.layers[i]), writer)
 			handles = append(handles, f)
 		}
-		if err != nil || late {
+		if err = cmp.Or(err, s.lost); err != nil || late {
 			closeAll(handles)
 		} else {
 			s.handles, s.locked, handles[0].owner = handles, s.chain[:1], s
