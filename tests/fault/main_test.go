@@ -51,7 +51,7 @@ func confinedCopy() *exec.Cmd {
 		fmt.Fprintf(os.Stderr, "go list: %v\n%s", err, output)
 	}
 	// The tests mostly wait for leases, so more of them than there are cores can run.
-	command := exec.Command("/proc/self/exe", append([]string{"-test.parallel=8"}, os.Args[1:]...)...)
+	command := exec.Command("/proc/self/exe", append([]string{"-test.parallel=7"}, os.Args[1:]...)...)
 	command.Args[0] = confinedName
 	command.Stdout, command.Stderr = os.Stdout, os.Stderr
 	command.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Unshareflags: syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}

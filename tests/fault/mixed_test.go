@@ -28,12 +28,24 @@ var gauges = []struct {
 
 // TestMixedLoad runs 256 sessions while half of the nodes come and go, and
 // watches the other half for leaks.
-func TestMixedLoad(t *testing.T) { rig.OnPools(t, mixedLoad, rig.NBD) }
+func TestMixedLoad(t *testing.T) {
+	t.Parallel()
+	for _, kind := range []rig.PoolKind{rig.NBD, rig.Directory} {
+		t.Run(string(kind), func(t *testing.T) {
+			beat := time.Second
+			if *duration > settling { // long runs share the machine, and short ones take turns
+				t.Parallel()
+				beat *= 2
+			}
+			mixedLoad(t, kind, beat)
+		})
+	}
+}
 
-func mixedLoad(t *testing.T, kind rig.PoolKind) {
+func mixedLoad(t *testing.T, kind rig.PoolKind, beat time.Duration) {
 	counts := newTally(t, snapshotsMade, volumesMade)
 	w := newWorld(t, 0, kind, counts)
-	w.load(sessions/nodes, 2*time.Second) // two of these share the machine
+	w.load(sessions/nodes, beat)
 	defer w.finish()
 	steady, churning := w.Nodes[:nodes/2], w.Nodes[nodes/2:]
 	samples := map[string][]float64{}
