@@ -272,3 +272,16 @@ func (l *Ledger) Space() (total, free int64) {
 	}
 	return int64(extents) * l.ExtentSize, int64(min(l.Grantable(false)+spare, extents)) * l.ExtentSize
 }
+
+// ample is enough free space for any pool.
+const ample = 64 << 30
+
+// Scarce reports whether a pool on a device has under a tenth free, and little in bytes too.
+func Scarce(state *catalog.State, pool string) bool {
+	l, err := Load(state, pool)
+	if err != nil {
+		return false
+	}
+	total, free := l.Space()
+	return free <= min(total/10, ample)
+}

@@ -70,6 +70,7 @@ type Keeper struct {
 	// savedHung stops the search for saved handovers in a data_dir that hangs.
 	savedHung atomic.Bool
 	stopping  atomic.Bool
+	scarcity  atomic.Pointer[scarcity]
 
 	life     context.Context
 	end      context.CancelFunc

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/core/readlease"
@@ -57,13 +58,31 @@ func CacheOptions(record *catalog.Volume) coop.Options {
 	return coop.Options{Policy: record.Settings.Policy, Reliability: record.Settings.Reliability}
 }
 
-func tuningOf(record *catalog.Volume) tuning {
+func (k *Keeper) tuningOf(state *catalog.State, record *catalog.Volume) tuning {
 	settings := &record.Settings
+	// A journal would acknowledge writes that find no space, and hold up the trims behind them.
+	writeBack := settings.Write == "back" && !k.scarce(state, record)
 	return tuning{
 		cache:    CacheOptions(record),
-		journal:  replication.JournalOptions{WriteBack: settings.Write == "back", FlushToPeers: settings.Flush == "peers", FlushToJournal: settings.Flush == "journal"},
+		journal:  replication.JournalOptions{WriteBack: writeBack, FlushToPeers: settings.Flush == "peers", FlushToJournal: settings.Flush == "journal"},
 		prefetch: settings.Prefetch != "off",
 	}
+}
+
+// scarcity spares each volume of a pool the reading of its ledger.
+type scarcity struct {
+	revision uint64
+	pool     string
+	scarce   bool
+}
+
+func (k *Keeper) scarce(state *catalog.State, record *catalog.Volume) bool {
+	pool, last := state.Layers[record.Top].Pool, k.scarcity.Load()
+	if last == nil || last.revision != state.Revision || last.pool != pool {
+		last = &scarcity{state.Revision, pool, extents.Scarce(state, pool)}
+		k.scarcity.Store(last)
+	}
+	return last.scarce
 }
 
 // adjust applies what has changed in the catalog and needs no new term.
@@ -73,7 +92,7 @@ func (s *Stack) adjust() {
 	if record.ID != s.Volume.Record().ID {
 		return
 	}
-	if t := tuningOf(&record); t != *s.tuning.Swap(&t) {
+	if t := s.Volume.k.tuningOf(state, &record); t != *s.tuning.Swap(&t) {
 		s.Chain.SetOptions(t.cache)
 		s.medium.prefetcher.SetAuto(t.prefetch)
 		if s.journal != nil {
@@ -122,7 +141,12 @@ func (s *Stack) WriteBack() (status replication.JournalStatus, wanted bool) {
 		return status, false
 	}
 	status = s.journal.Status()
-	return status, s.tuning.Load().journal.WriteBack || status.DirtyBytes > 0
+	record := s.Volume.Record()
+	asked := record.Settings.Write == "back"
+	if k := s.Volume.k; asked && k.scarce(k.Cluster.State(), record) {
+		status.Active, status.Reason = false, "its pool is nearly full"
+	}
+	return status, asked || status.DirtyBytes > 0
 }
 
 // Journaling reports whether a write to a writable volume would go to the journal now.
