@@ -222,3 +222,31 @@ func TestAPoolGrowsWithItsDevice(t *testing.T) {
 		expectExtract(t, c, "db", data)
 	}, rig.File, rig.NBD, rig.Loop512)
 }
+
+func TestWriteBackYieldsToAPoolThatFills(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, 1)
+	n := c.OnDevice(rig.Sparse(t, c.Dir, 128*mib)).Start().Nodes[0]
+	n.Cardd("volume", "create", "back", "--size", "1GiB", "--write", "back", "--flush", "journal")
+	n.Cardd("volume", "create", "other", "--size", "1GiB")
+	awaitActive := func(want bool) {
+		t.Helper()
+		testenv.Eventually(t, func() error {
+			if status := n.Volume("back").WriteBack; status.Active != want {
+				return fmt.Errorf("write-back is %+v", status)
+			}
+			return nil
+		})
+	}
+	awaitActive(true)
+	writeUntilFull(t, n.Login("other"), 0, int(n.PoolSpace().Free)-8*mib)
+	awaitActive(false)
+	s := n.Login("back")
+	written := writeUntilFull(t, s, 0, 64*mib)
+	rig.Write(t, s, written[:mib], 0)
+	trim(t, s, mib, mib)
+	flush(t, s)
+	trim(t, n.Login("other"), 0, 64*mib)
+	awaitActive(true)
+	rig.Expect(t, s, written[:mib], 0)
+}
