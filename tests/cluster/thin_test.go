@@ -173,7 +173,7 @@ func TestAFullPoolFailsOnlyWritesThatNeedSpace(t *testing.T) {
 		for volume := range sessions {
 			sessions[volume] = gateway.Login(volume)
 		}
-		filled += int64(len(writeUntilFull(t, sessions["filler"], filled, 1<<30)))
+		writeUntilFull(t, sessions["filler"], filled, 1<<30)
 		a.Cardd("volume", "move", "db", "b")
 		serves()
 		a.Cardd("snapshot", "delete", "db", "small", "--yes")

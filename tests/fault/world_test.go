@@ -70,8 +70,11 @@ func declare(c *rig.Cluster, volumes ...rig.M) {
 func newWorld(t *testing.T, number uint64, kind rig.PoolKind, counts *tally) *world {
 	w := &world{t: t, kind: kind, random: rand.New(rand.NewPCG(*seed, number)), tally: counts}
 	w.Cluster, w.network = housedCluster(t, nodes)
-	// The cache skips peers that are slower than the disk.
-	w.server = newServer(w.network, "error-rate=30%", "rdelay=20ms", "wdelay=2ms")
+	delay := "rdelay=20ms" // the cache skips peers that are slower than the disk
+	if kind == rig.NBD {
+		delay = "rdelay=2ms" // a pool reads its maps one after another
+	}
+	w.server = newServer(w.network, "error-rate=30%", delay, "wdelay=2ms")
 	dir := w.Pool
 	w.makePool()
 	file := func(name string) string { return newImage(t, filepath.Join(dir, name+".img")) }
