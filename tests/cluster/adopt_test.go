@@ -395,3 +395,14 @@ func TestMovesWriteNoDescriptionAndFormerNodesLeaveNone(t *testing.T) {
 		return nil
 	})
 }
+
+func TestAdoptOpensNothingThatTheConfigForbids(t *testing.T) {
+	t.Parallel()
+	path, _ := rig.Image(t, 1, mib)
+	c := rig.Start(t, 1, rig.M{"name": "outside", "backend": rig.SharedDisk(t, path, rig.Fast).URL})
+	n := c.Nodes[0]
+	n.Cardd("volume", "create", "inside", "--size", "1MiB")
+	loseCatalog(t, c)
+	c.Set("volumes", []rig.M{}).Start()
+	n.Refuses("is not allowed", "pool", "adopt")
+}

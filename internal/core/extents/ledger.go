@@ -1,6 +1,7 @@
 package extents
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"slices"
@@ -74,6 +75,16 @@ func (l *Ledger) Join(node string, epoch uint64) (*Hand, error) {
 		}
 	}
 	return nil, ErrNoSeat
+}
+
+// Unseat makes room for Join, if all seats are taken: it returns what the oldest
+// hand that has ended had, which the new hand must be given.
+func (l *Ledger) Unseat(state *catalog.State) Holding {
+	ended := l.EndedHands(state)
+	if len(l.Hands) < Seats || len(ended) == 0 {
+		return Holding{}
+	}
+	return l.Inherit(&Hand{}, slices.MinFunc(ended, func(a, b *Hand) int { return cmp.Compare(a.ID, b.ID) }))
 }
 
 // Hand is nil if that hand has been inherited.

@@ -111,6 +111,8 @@ func (c *Chain) Write(p []byte, off int64) error {
 		return backend.ErrReadOnly
 	}
 	defer c.commits.changed(c.earlyFlush)
+	c.top.spending.RLock()
+	defer c.top.spending.RUnlock()
 	if c.lowering != nil {
 		return c.lowering.both(c.top.cached, off, int64(len(p)), func(d backend.Disk) error { return d.Write(p, off) })
 	}

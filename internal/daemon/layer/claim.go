@@ -2,6 +2,7 @@ package layer
 
 import (
 	"errors"
+	"path/filepath"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -133,4 +134,25 @@ func (s *Store) TakeOver(chain []catalog.Layer) error {
 		}
 	}
 	return nil
+}
+
+// Vouched reports whether a file shows by itself that it has been a layer: a
+// claim lies beside it, or it is sealed and has the content that record knows.
+func (s *Store) Vouched(record catalog.Layer) bool {
+	if !filepath.IsAbs(record.Backend) {
+		return false
+	}
+	vouched, _ := withHandle(s, record, func(location string, file backend.Disk) (bool, error) {
+		if !pool.IsFile(location) {
+			return false, nil
+		}
+		if c, _ := new(pool.Directory).ReadClaim(location); c.Cluster != "" { // with no pool, only beside it
+			return true, nil
+		}
+		if rest := record.Stamp.Rest; !record.Sealed || rest.Size != file.Size() {
+			return false, nil
+		}
+		return sameSamples(file, record.Stamp)
+	})
+	return vouched
 }

@@ -4,6 +4,7 @@ package layer
 
 import (
 	"fmt"
+	"sync"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -15,6 +16,8 @@ type image struct {
 	// file is the bytes as stored; view is what a guest sees at this layer.
 	file, view backend.Disk
 	qcow2      *backend.Qcow2 // nil for a raw layer
+	// spending is held alone while the pool's reserve is in use, and shared by writes, which must not get it.
+	spending sync.RWMutex
 }
 
 // newImage takes over file. A qcow2 layer falls through to below, if not nil.

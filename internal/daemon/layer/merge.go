@@ -17,6 +17,8 @@ const copyStep = 4 << 20
 // a few MiB from off, and returns where to go on. The volume reads the same.
 func (c *Chain) Absorb(off int64, depth int) (next int64, err error) {
 	defer c.commits.changed(nil)
+	c.top.spending.RLock()
+	defer c.top.spending.RUnlock()
 	return absorb(c.top.qcow2, c.view[1:1+depth], c.view[1+depth:], off, c.Size())
 }
 

@@ -54,6 +54,8 @@ func (i *image) withReserve(err error, again func() error) error {
 		return err
 	}
 	if file, ok := i.guard().file.(thin); ok {
+		i.spending.Lock()
+		defer i.spending.Unlock()
 		return file.Spend(again)
 	}
 	return err

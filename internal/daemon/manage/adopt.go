@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"slices"
 
 	"go.uber.org/zap"
@@ -35,6 +36,9 @@ func (s *Service) AdoptPool(ctx context.Context) (api.Adoption, error) {
 	if _, err := s.pool(ctx); errors.Is(err, pool.ErrCopy) {
 		return result, Classify(err)
 	}
+	if err := s.checkDeviceAbandoned(ctx); err != nil {
+		return result, err
+	}
 	heritage, damaged, err := s.layers.Heritage()
 	if errors.Is(err, pool.ErrNone) {
 		return result, api.Errorf(api.ErrInvalid, "node %s has no pool; set `pool` in its config", s.name)
@@ -49,7 +53,7 @@ func (s *Service) AdoptPool(ctx context.Context) (api.Adoption, error) {
 			return result, err
 		}
 	}
-	if result.Pool, err = s.AcceptPool(ctx); err != nil {
+	if result.Pool, err = s.takePool(ctx); err != nil {
 		return result, err
 	}
 	for _, part := range heritage {
@@ -155,8 +159,18 @@ func (s *Service) checkAdoption(ctx context.Context, part description.Part, name
 func (s *Service) checkTakeable(ctx context.Context, state *catalog.State, part description.Part, name string) error {
 	v := part.Volumes[name]
 	for _, l := range part.LayersOf(v) {
-		if l.Pool == "" && slices.ContainsFunc(s.places.Load().Private, func(private string) bool { return exposes(l.Backend, private) }) {
-			return fmt.Errorf("the pool's volume %s lies on %s, which is one of the node's own files; move that", name, l.Backend)
+		// Whoever can write the pool can write its description.
+		if l.Pool != "" || l.DiskNode != "" && l.DiskNode != s.name || hasBackend(state, l) {
+			continue
+		}
+		places := *s.places.Load()
+		err := places.allow(l.Backend)
+		if err != nil && s.layers.Vouched(l) {
+			places.Dirs = []string{filepath.Dir(l.Backend)}
+			err = places.allow(l.Backend)
+		}
+		if err != nil {
+			return fmt.Errorf("the pool's volume %s lies outside it, and %w", name, err)
 		}
 	}
 	own, exists := state.Volumes[name]

@@ -26,10 +26,21 @@ func (s *Service) AcceptPool(ctx context.Context) (api.Pool, error) {
 	if _, err := s.state(ctx); err != nil {
 		return api.Pool{}, err
 	}
+	if err := s.checkDeviceAbandoned(ctx); err != nil {
+		return api.Pool{}, err
+	}
+	return s.takePool(ctx)
+}
+
+func (s *Service) checkDeviceAbandoned(ctx context.Context) error {
 	if d := s.layers.Pool.Device; d != nil {
-		if err := d.CheckAbandoned(ctx); err != nil {
-			return api.Pool{}, Classify(err)
-		}
+		return Classify(d.CheckAbandoned(ctx))
+	}
+	return nil
+}
+
+func (s *Service) takePool(ctx context.Context) (api.Pool, error) {
+	if d := s.layers.Pool.Device; d != nil {
 		id, err := d.Accept(ctx)
 		return api.Pool{ID: id, Path: d.Location()}, Classify(err)
 	}

@@ -39,7 +39,7 @@ func OnDevice(location string) bool {
 // Start says where the node has its pool.
 func (r *Router) Start(location string, cluster device.Cluster) {
 	if r.cluster, r.earlier = cluster, map[string]*device.Device{}; OnDevice(location) {
-		r.Device = device.Start(location, r.node, cluster, r.log)
+		r.Device = device.Start(location, "", r.node, cluster, r.log)
 	} else {
 		r.SetPath(location)
 	}
@@ -96,7 +96,7 @@ func (r *Router) deviceOf(layer catalog.Layer) (*device.Device, extents.Address,
 		return nil, a, fault.Errorf(backend.ErrUnavailable, "%s lies in the pool %s, which node %s does not find; name its device as `pool` in the config", a.Name, a.Pool, r.node)
 	}
 	if r.earlier[a.Pool] == nil {
-		r.earlier[a.Pool] = device.Start(last, r.node, r.cluster, r.log)
+		r.earlier[a.Pool] = device.Start(last, a.Pool, r.node, r.cluster, r.log)
 	}
 	return r.earlier[a.Pool], a, nil
 }

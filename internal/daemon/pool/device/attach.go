@@ -17,8 +17,10 @@ func (d *Device) errForeign(cluster string) error {
 		"as after the loss of its data_dir, run `cardd pool adopt`", d.location, cluster, d.cluster.State().ClusterID)
 }
 
+var errOlder = errors.New("is an older copy of the one that the cluster last used")
+
 func (d *Device) errOlderCopy() error {
-	return unavailable("the pool %s is an older copy of the one that the cluster last used; put that one there, or accept this one with `cardd pool accept`", d.location)
+	return unavailable("the pool %s %w; put that one there, or accept this one with `cardd pool accept`", d.location, errOlder)
 }
 
 // run keeps this node attached.
@@ -33,7 +35,9 @@ func (d *Device) run(ctx context.Context) {
 			asked = nil
 		}
 		if err == nil {
+			began := d.now()
 			s.serve()
+			wake.Pause(ctx, nil, began+d.timing.tick-d.now()) // each session takes a seat
 			continue
 		}
 		pause := d.timing.tick
@@ -144,6 +148,9 @@ func (d *Device) attach(ctx context.Context, accept bool) (_ *session, err error
 	if err != nil {
 		return nil, err
 	}
+	if d.only != "" && anchor.ID.String() != d.only {
+		return nil, errors.Join(d.errOtherPool(anchor.ID, d.only), anchor.Close())
+	}
 	s := newSession(ctx, d, anchor, epoch)
 	defer func() {
 		if err != nil {
@@ -163,5 +170,9 @@ func (d *Device) attach(ctx context.Context, accept bool) (_ *session, err error
 			return nil, err
 		}
 	}
-	return s, s.join()
+	if err := s.join(); err != nil {
+		return nil, err
+	}
+	d.older.Store(false)
+	return s, nil
 }

@@ -50,17 +50,19 @@ var defaultTiming = timing{tick: time.Second, readerLease: time.Second, grace: 1
 
 // Device is one node's view of the pool at one location.
 type Device struct {
-	location, node string
-	cluster        Cluster // nil for one that is only read
-	open           func(backend.Options) (backend.Disk, error)
-	timing         timing
-	now            func() time.Duration
-	log            *zap.Logger
+	location, only, node string
+	cluster              Cluster // nil for one that is only read
+	open                 func(backend.Options) (backend.Disk, error)
+	timing               timing
+	now                  func() time.Duration
+	log                  *zap.Logger
 
 	// shared is the handle for reads and flushes. No write goes through it, so
 	// it has none to repeat after a reconnection.
 	shared   atomic.Pointer[mount]
 	mounting singleflight.Group
+	// older says that the device was last found to be an older copy.
+	older atomic.Bool
 	// lastLook is how the watch last found the device.
 	lastLook atomic.Pointer[error]
 	// pages counts the pages of maps in RAM.
@@ -81,8 +83,10 @@ type Device struct {
 }
 
 // Start attaches a node to the pool at location, now or once that is possible.
-func Start(location, node string, cluster Cluster, log *zap.Logger) *Device {
+// Unless id is empty, it takes only that pool.
+func Start(location, id, node string, cluster Cluster, log *zap.Logger) *Device {
 	d := Offline(location)
+	d.only = id
 	d.start(node, cluster, log)
 	return d
 }
@@ -173,6 +177,14 @@ func (d *Device) errOtherPool(found extents.ID, wanted string) error {
 
 // mounted returns the shared handle.
 func (d *Device) mounted() (*mount, error) {
+	m, err := d.sharedMount()
+	if err == nil && d.older.Load() {
+		return nil, d.errOlderCopy()
+	}
+	return m, err
+}
+
+func (d *Device) sharedMount() (*mount, error) {
 	if m := d.shared.Load(); m != nil {
 		return m, nil
 	}
@@ -183,6 +195,11 @@ func (d *Device) mounted() (*mount, error) {
 		m, err := d.mountAnew(d.cluster == nil)
 		if err != nil {
 			return nil, err
+		}
+		if d.cluster != nil {
+			if err := d.checkCurrent(m, 0); err != nil && !errors.Is(err, errOlder) {
+				return nil, errors.Join(err, m.Close())
+			}
 		}
 		d.shared.Store(m)
 		if d.hasStopped() {

@@ -393,3 +393,69 @@ func TestUnflushedWritesOutlastAWrongDevice(t *testing.T) {
 		must(t, f.Flush())
 	})
 }
+
+func TestAnIdleNodeNoticesARollbackToo(t *testing.T) {
+	inWorld(t, 1024*mib, func(t *testing.T, w *world) {
+		a, b := w.boot("a"), w.boot("b")
+		layer := a.create()
+		r := b.reader(layer)
+		rest()
+		older := w.disk.Load().Clone()
+		a.create()
+		rest()
+		w.disk.Store(older)
+		rest()
+		for _, n := range []*node{b, a} {
+			if _, err := n.draft(); !errors.Is(err, errOlder) {
+				t.Errorf("node %s: %v", n.node, err)
+			}
+		}
+		if err := r.Read(make([]byte, 512), 0); !errors.Is(err, errOlder) {
+			t.Errorf("a reader: %v", err)
+		}
+	})
+}
+
+func TestANodeThatCannotWriteTakesLittle(t *testing.T) {
+	inWorld(t, 16<<30, func(t *testing.T, w *world) {
+		a, b := w.boot("a"), w.boot("b")
+		f := a.writer(a.create(), 4<<30)
+		rest()
+		before := b.free()
+		a.hook.Store(new(func(func() error) error { return errDead }))
+		s, err := a.current()
+		must(t, err)
+		for range 100 {
+			if taken, _ := s.take(8, false); len(taken) > 0 {
+				s.forget(extents.Holding{Extents: taken})
+			}
+			time.Sleep(time.Second)
+		}
+		if lost := before - b.free(); lost > minStock+3*restockStep {
+			t.Errorf("it has taken %d MiB", lost/mib)
+		}
+		a.hook.Store(nil)
+		a.mustBeSound()
+		must(t, f.Write(filled(1, mib), 1<<30))
+	})
+}
+
+func TestSeatsOfShortLivesAreTakenAgain(t *testing.T) {
+	inWorld(t, 64*mib, func(t *testing.T, w *world) {
+		a := w.boot("a")
+		id, err := a.Attached()
+		must(t, err)
+		a.kill()
+		w.surely(func(tx *catalog.Tx) {
+			ledger, err := extents.Load(tx.State, id)
+			must(t, err)
+			for h, err := ledger.Join("lost", 1); err == nil; h, err = ledger.Join("lost", 1) {
+				ledger.Grant(h, int(h.Seat%16/15), false)
+			}
+			must(t, ledger.Save(tx))
+		})
+		b := w.boot("b")
+		b.create()
+		b.mustBeSound()
+	})
+}

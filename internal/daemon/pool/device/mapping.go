@@ -204,7 +204,7 @@ func (f *file) take(n int) (extents.Runs, error) {
 }
 
 // Spend repeats work that failed for lack of space, with extents of the pool's
-// reserve. It is for the tables that a trim or a flush needs.
+// reserve. It is for the tables that a trim or a flush needs, so no other write may run beside it.
 func (f *file) Spend(work func() error) (err error) {
 	const step, maxSteps = 2, 64
 	defer f.allowance.Store(0)

@@ -158,13 +158,13 @@ func (m *mount) writeSlot(n uint32, slot extents.Slot) error {
 	return writeAt(m.medium, slot.Encode(m.ID, n), m.SlotOffset(n))
 }
 
-// lastSerial is the highest that any seat has.
-func (m *mount) lastSerial() (serial uint64, err error) {
-	pages := make([]byte, extents.Seats*extents.PageSize)
+// lastSerial is the highest that any of the first few seats has.
+func (m *mount) lastSerial(seats uint32) (serial uint64, err error) {
+	pages := make([]byte, seats*extents.PageSize)
 	if err := m.Read(pages, extents.SeatsStart); err != nil {
 		return 0, err
 	}
-	for seat := range uint32(extents.Seats) {
+	for seat := range seats {
 		serial = max(serial, extents.DecodeSeat(m.ID, seat, pages[seat*extents.PageSize:]))
 	}
 	return serial, nil

@@ -27,7 +27,7 @@ func (s *session) recognize() (known bool, err error) {
 	}
 	// Both sides move on, so each is read before the one that it must not be ahead of.
 	before, _ := extents.Load(d.cluster.State(), id)
-	serial, err := s.anchor.lastSerial()
+	serial, err := s.anchor.lastSerial(extents.Seats)
 	if err != nil {
 		return false, d.explain(err)
 	}
@@ -65,7 +65,13 @@ func (s *session) takeOver(accept bool) error {
 		return err
 	}
 	if s.Cluster = d.cluster.State().ClusterID; former != s.Cluster {
-		if err := s.writing(func(m *mount) error { return writeLabel(m.medium, s.Superblock, m.at) }); err != nil {
+		err := s.writing(func(m *mount) error {
+			if m.Cluster != former && m.Cluster != s.Cluster {
+				return d.errForeign(m.Cluster)
+			}
+			return writeLabel(m.medium, s.Superblock, m.at)
+		})
+		if err != nil {
 			return err
 		}
 		// A node of that cluster that was only paused stops at its next look.
@@ -79,9 +85,14 @@ func (s *session) takeOver(accept bool) error {
 			return err
 		}
 	}
-	serial, err := s.anchor.lastSerial()
+	serial, err := s.anchor.lastSerial(extents.Seats)
 	if err != nil {
 		return err
+	}
+	if now, err := readLabel(s.anchor.medium); err != nil {
+		return d.explain(err)
+	} else if now.Cluster != s.Cluster {
+		return d.errForeign(now.Cluster)
 	}
 	for _, damage := range found.damage {
 		d.log.Error("the pool is accepted with damage", zap.Error(damage))

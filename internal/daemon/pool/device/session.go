@@ -96,11 +96,12 @@ func (s *session) join() error {
 		if err != nil {
 			return err
 		}
+		strays := ledger.Unseat(tx.State)
 		h, err := ledger.Join(s.d.node, s.epoch)
 		if err != nil {
 			return unavailable("the pool %s takes at most %d nodes: %w", s.d.location, extents.Seats, err)
 		}
-		s.hand, s.seat = h.ID, h.Seat
+		s.hand, s.seat, s.doubtedAt, h.Holding = h.ID, h.Seat, s.d.now(), strays
 		tx.PutPool(s.ID.String(), s.d.location)
 		return ledger.Save(tx)
 	})

@@ -21,6 +21,9 @@ type supply struct {
 	// spare are durably zero, and zeroing counts those that will be.
 	spare         extents.Runs
 	zeroing, used int
+	// unzeroed counts those that could not be zeroed and are not swept yet, and failure says why.
+	unzeroed int
+	failure  error
 	// dry is since when none could be had, or 0.
 	dry time.Duration
 	low wake.Signal
@@ -126,6 +129,9 @@ func (s *session) mayWait(ledger *extents.Ledger) bool {
 // fetch gets up to n extents granted, and zeroes them: whatever they held is
 // gone for good before any map can name them.
 func (s *session) fetch(n int, urgent bool) (extents.Runs, error) {
+	if err := s.mayFetch(); err != nil {
+		return nil, err
+	}
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
 		set := l.Grant(h, n, urgent)
 		h.Spare += set.Count()
@@ -143,21 +149,44 @@ func (s *session) fetch(n int, urgent bool) (extents.Runs, error) {
 	defer count(-granted.Extents.Count())
 	if err := s.writing(func(m *mount) error { return eachRun(m.medium, s.Geometry, granted.Extents, m.Trim) }); err != nil {
 		s.forget(granted)
+		s.stock.Lock()
+		defer s.stock.Unlock()
+		s.unzeroed, s.failure = s.unzeroed+granted.Extents.Count(), err
 		return nil, err
 	}
 	return granted.Extents, nil
 }
 
+// mayFetch keeps a node that cannot zero from taking the pool grant by grant.
+// Restocking ends at the first failure, which leaves room for the small grants that writes wait for.
+func (s *session) mayFetch() error {
+	if err := s.trouble(); err != nil {
+		return err
+	}
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	if s.unzeroed > int(2*restockStep/s.ExtentSize) {
+		return s.failure
+	}
+	return nil
+}
+
+func (s *supply) swept() {
+	s.stock.Lock()
+	defer s.stock.Unlock()
+	s.unzeroed = 0
+}
+
 // restock keeps the supply near its target.
 func (s *session) restock(ledger *extents.Ledger, _ *extents.Hand) error {
 	s.stock.Lock()
-	have, target := s.spare.Count(), min(s.wanted(), ledger.Share())
+	have, target, failed := s.spare.Count(), min(s.wanted(), ledger.Share()), s.unzeroed > 0
 	s.stock.Unlock()
 	switch {
 	case have > 2*ledger.Share():
 		_, err := s.trade(deal{release: extents.Holding{Extents: s.takeSpare(have - target)}})
 		return err
-	case 4*have >= 3*target:
+	case 4*have >= 3*target || failed:
 		return nil
 	}
 	fetched, err := s.fetch(min(target-have, int(restockStep/s.ExtentSize)), false)

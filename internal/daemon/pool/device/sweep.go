@@ -85,7 +85,10 @@ func (w *sweeper) sweepStrays() error {
 	if err != nil {
 		return err
 	}
-	return w.sweep(claimed)
+	if err = w.sweep(claimed); err == nil && !claimed.Empty() {
+		w.swept()
+	}
+	return err
 }
 
 // sweep settles what the device names, and frees the rest. No other node can

@@ -36,6 +36,8 @@ func (d *Device) look() error {
 	defer now.Close()
 	if s != nil {
 		s.review(now)
+	} else {
+		_ = d.checkCurrent(now, 0) // for readers
 	}
 	m := d.shared.Load()
 	switch {
@@ -77,7 +79,7 @@ func (s *session) review(now *mount) {
 		s.halt(s.d.errOtherPool(now.ID, s.ID.String()))
 	case now.Cluster != s.Cluster:
 		s.halt(s.d.errForeign(now.Cluster))
-	case s.checkSeat(now) == nil:
+	case s.checkCurrent(now) == nil:
 		s.halted.Store(nil)
 		s.sees.Store(now.On(now.Size()).Extents)
 		s.lastLabel.Store(&now.label)
@@ -90,18 +92,35 @@ func (s *session) review(now *mount) {
 	}
 }
 
-// checkSeat halts the session if the device has lost what this node durably noted on it.
-func (s *session) checkSeat(m *mount) error {
-	noted := s.noted.Load()
-	_, err := readPage(m.medium, seatOffset(s.seat), func(page []byte) (struct{}, error) {
-		if extents.DecodeSeat(s.ID, s.seat, page) < noted {
-			return struct{}{}, extents.ErrDamaged
-		}
-		return struct{}{}, nil
-	})
-	if errors.Is(err, extents.ErrDamaged) {
-		s.halt(s.d.errOlderCopy())
-		return s.d.errOlderCopy()
+// checkCurrent halts the session if the device is an older copy.
+func (s *session) checkCurrent(m *mount) error {
+	err := s.d.checkCurrent(m, s.noted.Load())
+	if errors.Is(err, errOlder) {
+		s.halt(err)
 	}
 	return err
+}
+
+// checkCurrent fails if the device has lost a serial that this node, or by the ledger
+// any other, durably noted on it. Until that passes, nothing is read from it either.
+func (d *Device) checkCurrent(m *mount, noted uint64) error {
+	likely := uint32(1)
+	if ledger, err := extents.Load(d.cluster.State(), m.ID.String()); err == nil {
+		noted = max(noted, ledger.Noted)
+		for seat := range ledger.Hands {
+			likely = max(likely, seat+1)
+		}
+	}
+	for _, seats := range []uint32{likely, extents.Seats} {
+		serial, err := m.lastSerial(seats)
+		if err != nil {
+			return d.explain(err)
+		}
+		if serial >= noted {
+			d.older.Store(false)
+			return nil
+		}
+	}
+	d.older.Store(true)
+	return d.errOlderCopy()
 }

@@ -102,10 +102,13 @@ func (s *session) noteSerial(m *mount) (uint64, error) {
 	if serial <= s.noted.Load() {
 		return serial, nil
 	}
-	if err := s.checkSeat(m); err != nil { // the write would hide it
+	if err := s.checkCurrent(m); err != nil { // the write would hide it
 		return 0, err
 	}
-	return serial, m.Write(extents.EncodeSeat(s.ID, s.seat, serial), seatOffset(s.seat))
+	if err := m.Write(extents.EncodeSeat(s.ID, s.seat, serial), seatOffset(s.seat)); err != nil || s.isLocal() {
+		return serial, err
+	}
+	return serial, m.Flush() // or this client could repeat it over a later serial
 }
 
 func nothing(*mount) error { return nil }
