@@ -289,7 +289,7 @@ func (s *Store) DropOldDescriptions() error {
 		return err
 	}
 	own := description.Age{Generation: s.describer.known.Load().generation, Edition: edition}
-	return s.Dir.Do(func() error {
+	return s.Pool.Do(func() error {
 		return s.Pool.DropDescriptions(func(stored []byte) bool {
 			age, err := description.AgeOf(stored)
 			return err == nil && !own.Before(age) || errors.Is(err, description.ErrDamaged)

@@ -14,7 +14,7 @@ import (
 // the catalog does not have yet. After done, the layer is collected unless the
 // catalog has it. A failure leaves nothing.
 func (s *Store) Import(volume catalog.Volume, image transfer.Source, step transfer.Step) (_ catalog.Layer, done func(), err error) {
-	if err := s.Dir.Do(s.checkRoom); err != nil {
+	if err := s.Pool.Do(s.checkRoom); err != nil {
 		return catalog.Layer{}, nil, err
 	}
 	record, err := s.Pool.Name(volume.Name, catalog.Layer{ID: catalog.NewID(), Format: catalog.Qcow2, Size: volume.Size}, catalog.Layer{})

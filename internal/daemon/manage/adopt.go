@@ -96,7 +96,7 @@ func (s *Service) checkAbandoned(part description.Part) error {
 		return nil
 	}
 	var from pool.Reader
-	if err := s.layers.Dir.Do(func() (err error) { from, err = pool.Offline(dir); return err }); err != nil {
+	if err := s.layers.Pool.Do(func() (err error) { from, err = pool.Offline(dir); return err }); err != nil {
 		return Classify(err)
 	}
 	defer from.Close()
@@ -105,7 +105,7 @@ func (s *Service) checkAbandoned(part description.Part) error {
 		if _, entered := s.cluster.State().Volumes[name]; entered || top.Sealed || top.Pool == "" {
 			continue
 		}
-		err := s.layers.Dir.Do(func() error {
+		err := s.layers.Pool.Do(func() error {
 			file, err := from.Open(top)
 			if err != nil {
 				return err
