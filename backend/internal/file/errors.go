@@ -34,7 +34,7 @@ func classify(err error) error {
 	case unix.EROFS:
 		kind = disk.ErrReadOnly
 	case unix.EBADE: // the block layer's word for a reservation conflict
-		kind = disk.ErrFenced
+		kind, err = disk.ErrFenced, fmt.Errorf("%w (a reservation conflict)", err)
 	case unix.ESTALE, unix.ENOTCONN, unix.ETIMEDOUT, unix.ENODEV, unix.ENXIO, unix.ENOLINK, unix.ENOMEDIUM,
 		unix.ESHUTDOWN, unix.ECONNABORTED, unix.ECONNRESET, unix.ECONNREFUSED, unix.EHOSTDOWN,
 		unix.EHOSTUNREACH, unix.ENETDOWN, unix.ENETUNREACH, unix.EAGAIN, unix.ENOMEM:
