@@ -21,6 +21,8 @@ const ledgerBlocks = 32
 // ledger writes the numbers from 1 on to its blocks in turn, and flushes after every third.
 type ledger struct {
 	*volume
+	// place is the offset of an entry.
+	place         func(number int64) int64
 	sent, flushed atomic.Int64
 }
 
@@ -32,13 +34,27 @@ func (g *ledger) write(ctx context.Context, n *rig.Node) {
 	for {
 		number := g.sent.Add(1)
 		if p.do(ctx, func(ctx context.Context, s *initiator.Session) error {
-			return s.Write(ctx, entry(number), number%ledgerBlocks*blockSize)
+			return s.Write(ctx, entry(number), g.place(number))
 		}) != nil {
 			return
 		}
 		if number%3 == 0 && p.do(ctx, func(ctx context.Context, s *initiator.Session) error { return s.Flush(ctx) }) == nil {
 			g.flushed.Store(number)
 		}
+	}
+}
+
+// awaitFlushes waits until each ledger has flushed that many more entries.
+func awaitFlushes(t *testing.T, ledgers []*ledger, count int64) {
+	t.Helper()
+	for _, g := range ledgers {
+		wanted := g.flushed.Load() + count
+		await(t, func() error {
+			if g.flushed.Load() < wanted {
+				return fmt.Errorf("%s has flushed %d writes", g.name, g.flushed.Load())
+			}
+			return nil
+		})
 	}
 }
 
@@ -74,24 +90,13 @@ func everyMachineLosesPower(t *testing.T, l *lab) {
 	var writing sync.WaitGroup
 	var ledgers []*ledger
 	for _, v := range c.volumes {
-		g := &ledger{volume: v}
+		g := &ledger{volume: v, place: func(number int64) int64 { return number % ledgerBlocks * blockSize }}
 		ledgers = append(ledgers, g)
 		writing.Go(func() { g.write(ctx, c.nodes[0]) })
 	}
-	awaitFlushes := func(count int64) {
-		for _, g := range ledgers {
-			wanted := g.flushed.Load() + count
-			await(t, func() error {
-				if g.flushed.Load() < wanted {
-					return fmt.Errorf("%s has flushed %d writes", g.name, g.flushed.Load())
-				}
-				return nil
-			})
-		}
-	}
-	awaitFlushes(2 * ledgerBlocks)
+	awaitFlushes(t, ledgers, 2*ledgerBlocks)
 	l.server.powerOff()
-	awaitFlushes(6)
+	awaitFlushes(t, ledgers, 6)
 	for _, m := range l.hosts {
 		m.powerOff()
 	}

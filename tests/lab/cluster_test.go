@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -59,12 +60,14 @@ type cluster struct {
 	volumes   []*volume
 }
 
-// volume is named after its storage.
+// volume is named after its storage. One in a pool on a LUN has only a name.
 type volume struct {
 	storage
 	// backend is where it lies on the hosts, and stored where on the server.
 	backend, stored string
-	load            *load
+	// initial is what it holds before its load, if not zeros.
+	initial []byte
+	load    *load
 }
 
 // newCluster prepares empty storage, and starts nothing. The last mount has the pool.
@@ -92,7 +95,7 @@ func (c *cluster) launch(t *testing.T) {
 	for _, m := range c.hosts {
 		join = append(join, fmt.Sprintf("%s:%d", m.address(), gossipPort+2*c.slot))
 	}
-	var volumes []rig.M
+	volumes := []rig.M{}
 	for _, v := range c.volumes {
 		volumes = append(volumes, rig.M{"name": v.name, "backend": v.backend, "size": volumeSize, "allow": []string{"10.0.2.2"}})
 	}
@@ -182,17 +185,35 @@ func (c *cluster) awaitHealth(t *testing.T) terms {
 		})
 	}
 	return c.awaitVolumes(t, "in its own backend", func(v *volume, got api.Volume) bool {
-		return len(got.Layers) == 1 && got.Layers[0].Backend == v.backend
+		return v.backend == "" || len(got.Layers) == 1 && got.Layers[0].Backend == v.backend
 	})
+}
+
+// do runs a command on node b.
+func (c *cluster) do(t *testing.T, args ...string) {
+	t.Helper()
+	_, err := c.nodes[1].Try(args...)
+	rig.Must(t, err)
+}
+
+// insist is do, until the command succeeds.
+func (c *cluster) insist(t *testing.T, args ...string) {
+	t.Helper()
+	await(t, func() error {
+		_, err := c.nodes[1].Try(args...)
+		return err
+	})
+}
+
+// logged returns the lines of a host's node that match.
+func (c *cluster) logged(t *testing.T, m *machine, pattern string) []string {
+	return regexp.MustCompile(`(?m)^`+path.Base(c.dir)+` .*`+pattern+`.*`).FindAllString(readFile(t, m.options.Log), -1)
 }
 
 func (c *cluster) pinTo(t *testing.T, node string) {
 	t.Helper()
 	for _, v := range c.volumes {
-		await(t, func() error {
-			_, err := c.nodes[1].Try("volume", "move", v.name, node, "--pin")
-			return err
-		})
+		c.insist(t, "volume", "move", v.name, node, "--pin")
 	}
 	c.awaitVolumes(t, "on "+node, func(_ *volume, got api.Volume) bool { return got.Owner == node })
 }
@@ -211,7 +232,7 @@ func (c *cluster) awaitFences(t *testing.T) {
 
 func (c *cluster) load(t *testing.T) *cluster {
 	for _, v := range c.volumes {
-		v.load = startLoad(t, v.name, c.nodes)
+		v.load = startLoad(t, v, c.nodes)
 	}
 	c.awaitRewrite(t)
 	return c
@@ -237,8 +258,7 @@ func (c *cluster) verify(t *testing.T) {
 	for _, v := range c.volumes {
 		v.load.stop()
 	}
-	_, err := c.nodes[1].Try("cache", "drop")
-	rig.Must(t, err)
+	c.do(t, "cache", "drop")
 	for _, v := range c.volumes {
 		want := v.load.image
 		for i, n := range c.nodes {
@@ -248,7 +268,9 @@ func (c *cluster) verify(t *testing.T) {
 			}
 			rig.Retry(t, func() error { return session.Flush(t.Context()) })
 		}
-		c.expectStored(t, v, want)
+		if v.stored != "" {
+			c.expectStored(t, v, want)
+		}
 	}
 }
 

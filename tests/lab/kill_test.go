@@ -3,8 +3,6 @@ package lab
 import (
 	"context"
 	"fmt"
-	"path"
-	"regexp"
 	"sync"
 	"testing"
 	"time"
@@ -17,9 +15,7 @@ import (
 // ownerIsKilled leaves the host up. Files move on the proof of death, and the LUN when the lease has run out.
 func ownerIsKilled(t *testing.T, l *lab) {
 	c, a, files := l.loaded(t, storages...), l.hosts[0], 0
-	logged := func(m *machine, pattern string) int {
-		return len(regexp.MustCompile(`(?m)^`+path.Base(c.dir)+` .*`+pattern).FindAllString(readFile(t, m.options.Log), -1))
-	}
+	logged := func(m *machine, pattern string) int { return len(c.logged(t, m, pattern)) }
 	for _, v := range c.volumes {
 		if v.mount != "" {
 			files++

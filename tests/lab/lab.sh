@@ -2,6 +2,7 @@
 iqn=iqn.2026-01.test.lab
 server=10.0.0.10
 second_portal=10.0.0.20
+lio=/sys/kernel/config/target
 
 common_up() {
 	dd if=/proc/kmsg of=/dev/null bs=1M count=1 status=none # skip the boot
@@ -14,15 +15,19 @@ common_up() {
 	rpc.statd
 }
 
-# export_lun NAME DEVICE ADDRESS...
+# export_lun NAME STORE ATTRIBUTES ADDRESS... exports a device, or a file behind the page cache.
 export_lun() {
-	local config=/sys/kernel/config/target name=$1 device=$2
-	local disk=$config/core/iblock_0/$name group=$config/iscsi/$iqn:$name/tpgt_1
-	shift 2
+	local name=$1 attributes=$3 group=$lio/iscsi/$iqn:$1/tpgt_1
+	local disk=$lio/core/iblock_0/$1 control=udev_path=$2
+	if [ -f "$2" ]; then
+		disk=$lio/core/fileio_0/$1 control=fd_dev_name=$2,fd_dev_size=$(stat -c %s "$2"),fd_buffered_io=1
+	fi
+	shift 3
 	mkdir -p "$disk" "$group/lun/lun_0"
-	echo "udev_path=$device" >"$disk/control"
+	echo "$control" >"$disk/control"
 	echo "$name" | md5sum | cut -c-32 >"$disk/wwn/vpd_unit_serial"
 	echo 1 >"$disk/enable"
+	for setting in $attributes; do echo "${setting#*=}" >"$disk/attrib/${setting%=*}"; done
 	ln -s "$disk" "$group/lun/lun_0/disk"
 	for address; do mkdir "$group/np/$address:3260"; done
 	for setting in authentication=0 demo_mode_write_protect=0 generate_node_acls=1 cache_dynamic_acls=1; do
@@ -44,8 +49,19 @@ storage_up() {
 	rpc.mountd
 	rpc.nfsd 8
 	mount -t configfs config /sys/kernel/config
-	export_lun single /dev/vdb $server
-	export_lun multi /dev/vdc $server $second_portal
+	export_lun single /dev/vdb '' $server
+	export_lun multi /dev/vdc '' $server $second_portal
+	export_lun small /dev/vdd '' $server
+	export_lun wide /dev/vde 'emulate_tpu=1 emulate_tpws=1' $server $second_portal
+	[ -e /data/thin ] || truncate -s 192M /data/thin
+	export_lun thin /data/thin 'emulate_tpu=1 block_size=4096' $server
+}
+
+# grow_lun NAME BYTES
+grow_lun() {
+	truncate -s "$2" "/data/$1"
+	sync "/data/$1"
+	echo "fd_dev_size=$2" >"$lio/core/fileio_0/$1/control"
 }
 
 end_grace() {
@@ -76,6 +92,17 @@ host_up() {
 	ln -s "$(iscsi_disks $iqn:single)" /dev/lun
 }
 
+# lun_up NAME logs in to a LUN, which is then /dev/NAME. Its commands outwait any cut.
+lun_up() {
+	[ ! -e "/dev/$1" ] || return 0
+	iscsi_set "$iqn:$1" node.session.timeo.replacement_timeout 600
+	iscsi_login "$iqn:$1"
+	ln -s "$(iscsi_disks "$iqn:$1")" "/dev/$1"
+}
+
+# sysfs_of DEVICE
+sysfs_of() { echo "/sys/block/$(basename "$(readlink -f "$1")")"; }
+
 # persist ARGUMENT... is sg_persist that gets past unit attentions.
 persist() {
 	sg_persist -n "$@" 2>/dev/null || sg_persist -n "$@" 2>/dev/null || sg_persist -n "$@"
@@ -89,8 +116,11 @@ clear_reservations() {
 is_reserved() { persist --read-reservation "$1" | grep -q Key=; }
 
 # serve DIR runs the node of DIR/cardd.yaml, and restarts it as its unit would.
+# A further call takes over, and does not wait for a process that cannot end.
 serve() {
-	while [ ! -e "$1/stop" ]; do
+	local turn=$(cat /proc/sys/kernel/random/uuid)
+	echo "$turn" >"$1/turn"
+	while [ ! -e "$1/stop" ] && [ "$(cat "$1/turn")" = "$turn" ]; do
 		sh -c 'echo $$ >$0/pid; exec cardd serve $0/cardd.yaml' "$1" || echo "exit status $?" | tee -a "$1/exits"
 		[ -e "$1/stop" ] || sleep 2
 	done 2>&1 </dev/null | while read -r line; do echo "${1##*/} $line"; done >/dev/ttyS1 &
@@ -105,11 +135,12 @@ halt_node() {
 	retry is_gone "$1"
 }
 
+# multipath_up NAME
 multipath_up() {
 	multipath_start
 	iscsiadm -m discovery -t sendtargets -p $server
-	iscsi_login $iqn:multi
-	for disk in $(iscsi_disks $iqn:multi); do retry multipath -a "$disk"; done
-	for disk in $(iscsi_disks $iqn:multi); do multipathd add path "$disk"; done
+	iscsi_login "$iqn:$1"
+	for disk in $(iscsi_disks "$iqn:$1"); do retry multipath -a "$disk"; done
+	for disk in $(iscsi_disks "$iqn:$1"); do multipathd add path "$disk"; done
 	multipath_wait 2
 }

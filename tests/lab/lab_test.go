@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -30,7 +31,9 @@ var (
 
 const (
 	volumeSize = 64 << 20
-	hostsFile  = "127.0.0.1 localhost\n10.0.0.10 storage\n10.0.0.11 a\n10.0.0.12 b\n10.0.0.13 c\n10.0.0.14 d\n"
+	// These are the server's disks behind the LUNs of those names.
+	smallDisk, wideDisk = 3, 4
+	hostsFile           = "127.0.0.1 localhost\n10.0.0.10 storage\n10.0.0.11 a\n10.0.0.12 b\n10.0.0.13 c\n10.0.0.14 d\n"
 )
 
 func TestLab(t *testing.T) {
@@ -54,9 +57,15 @@ func TestLab(t *testing.T) {
 		{"SecondCluster", secondClusterIsRefused},
 		{"ServerRestart", serverRestarts},
 		{"Grace", nodesStartInTheGracePeriod},
+		{"PoolCutOff", poolWriterIsCutOff},
+		{"PoolPathCut", poolWriterLosesItsPath},
+		{"PoolUnfenced", lateWritesLandWithoutReservations},
+		{"PoolThin", poolFollowsItsLUN},
 		{"Multipath", multipathWithADeadPath},
+		{"PoolWriters", oneOfManyWritersLosesPower},
 		{"Systemd", systemdBootsAndShutsDown},
 		{"Capabilities", unitReservesALUN},
+		{"PoolManual", unitServesAPool},
 	} {
 		t.Run(scenario.name, func(t *testing.T) { scenario.run(t, l) })
 	}
@@ -81,7 +90,7 @@ func newLab(t *testing.T) *lab {
 	}
 	l := &lab{t: t, network: guest.NewNetwork(t), logs: t.ArtifactDir()}
 	l.server = l.newMachine("storage", 10, "storage_up")
-	l.server.options.Disks = []string{newDisk(t), emptyFile(t, volumeSize), emptyFile(t, volumeSize)}
+	l.server.options.Disks = []string{newDisk(t), emptyFile(t, volumeSize), emptyFile(t, volumeSize), emptyFile(t, 64<<20), emptyFile(t, 1<<30)}
 	for i := range l.slots {
 		l.slots[i] = rig.New(t, 3)
 	}
@@ -99,10 +108,11 @@ func newLab(t *testing.T) *lab {
 
 // machine is a guest that can be switched off and on.
 type machine struct {
-	name    string
-	options guest.Options
-	setUp   string
-	vm      *guest.VM
+	name     string
+	options  guest.Options
+	setUp    string
+	vm       *guest.VM
+	misboots int
 }
 
 func (l *lab) newMachine(name string, number byte, setUp string) *machine {
@@ -136,6 +146,14 @@ func (m *machine) run(t *testing.T, format string, args ...any) string {
 	return output
 }
 
+// refuses runs a script that must fail, and say why.
+func (m *machine) refuses(t *testing.T, why, format string, args ...any) {
+	t.Helper()
+	if output, err := m.try(format, args...); err == nil || !strings.Contains(output, why) {
+		t.Fatalf("%s: want a failure that says %q, got %v:\n%s", fmt.Sprintf(format, args...), why, err, output)
+	}
+}
+
 func (m *machine) powerOff() {
 	if m.vm != nil {
 		m.vm.Stop()
@@ -154,8 +172,26 @@ func (l *lab) boot(t *testing.T, machines ...*machine) {
 		if output, err := m.vm.Await(); err != nil {
 			t.Fatalf("boot %s: %v\n%s", m.name, err, output)
 		}
-		m.run(t, "%s", m.setUp)
+		if m.keepsTime(t) {
+			m.run(t, "%s", m.setUp)
+			continue
+		}
+		if m.misboots++; m.misboots > 3 {
+			t.Fatalf("the clock of %s is wrong after every boot; give the lab more of the CPU", m.name)
+		}
+		t.Logf("%s boots again, since its clock is wrong", m.name)
+		m.powerOff()
+		l.boot(t, m)
 	}
+}
+
+// keepsTime is false for a guest that was starved while it measured its clock's rate.
+func (m *machine) keepsTime(t *testing.T) bool {
+	const slack = 5
+	before := time.Now().Unix()
+	now, err := strconv.ParseInt(m.run(t, "date +%%s"), 10, 64)
+	rig.Must(t, err)
+	return before-slack <= now && now <= time.Now().Unix()+slack
 }
 
 // begin gives a scenario a healthy server and the hosts that it names.

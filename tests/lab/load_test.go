@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -27,13 +28,15 @@ const (
 	commandLimit = 2 * time.Minute
 )
 
-// load writes blocks and reads them back. Half of its writers begin on node a, and half on b.
+// load writes blocks and reads them back. Half of its writers begin on its first node, and half on the second.
 type load struct {
 	t       *testing.T
 	name    string
 	nodes   []*rig.Node
 	ending  chan struct{}
 	running sync.WaitGroup
+	// repeats counts the commands that were not answered GOOD.
+	repeats atomic.Int64
 
 	mu sync.Mutex
 	// image is what has been acknowledged.
@@ -44,11 +47,13 @@ type load struct {
 	failed  error
 }
 
-func startLoad(t *testing.T, name string, nodes []*rig.Node) *load {
+func startLoad(t *testing.T, v *volume, nodes []*rig.Node) *load {
+	name := v.name
 	l := &load{t: t, name: name, nodes: nodes, ending: make(chan struct{}), image: make([]byte, loadedBytes)}
+	copy(l.image, v.initial)
 	for w := range writers {
 		l.running.Go(func() {
-			p := &paths{nodes: nodes, volume: name, current: w % 2}
+			p := &paths{nodes: nodes, volume: name, current: w % 2, repeats: &l.repeats}
 			defer p.close()
 			if err := l.write(t.Context(), w, p); err != nil && t.Context().Err() == nil {
 				l.mu.Lock()
@@ -144,6 +149,7 @@ type paths struct {
 	volume  string
 	current int
 	session *initiator.Session
+	repeats *atomic.Int64 // may be nil
 }
 
 func (p *paths) do(ctx context.Context, command func(context.Context, *initiator.Session) error) error {
@@ -164,6 +170,9 @@ func (p *paths) do(ctx context.Context, command func(context.Context, *initiator
 		} else if status, ok := errors.AsType[*initiator.StatusError](err); !ok ||
 			status.Status != initiator.StatusBusy && status.Status != initiator.StatusTaskSetFull && status.Key != initiator.KeyUnitAttention {
 			return err
+		}
+		if err != nil && p.repeats != nil {
+			p.repeats.Add(1)
 		}
 		select {
 		case <-time.After(wait):

@@ -93,7 +93,7 @@ func multipathWithADeadPath(t *testing.T, l *lab) {
 	l.begin(t, l.hosts...)
 	for _, m := range l.hosts {
 		t.Cleanup(m.powerOff) // no other scenario expects multipathd
-		m.run(t, "multipath_up")
+		m.run(t, "multipath_up multi")
 	}
 	const device = "/dev/mapper/mpatha"
 	c := l.newCluster(t, storage{name: "multipath", device: device, exported: "/dev/vdc"})
@@ -142,6 +142,6 @@ func multipathWithADeadPath(t *testing.T, l *lab) {
 	a.powerOff()
 	c.awaitWrites(t, "the owner lost power, and the others a path", takeoverLimit)
 	l.boot(t, a)
-	a.run(t, "multipath_up; serve %s", c.dir)
+	a.run(t, "multipath_up multi; serve %s", c.dir)
 	c.verify(t)
 }

@@ -166,3 +166,48 @@ func unitReservesALUN(t *testing.T, l *lab) {
 	}
 	d.run(t, "retry cardd volume move db d --pin; is_reserved /dev/sda")
 }
+
+// unitServesAPool goes from an empty LUN to a mounted clone, with the manual's commands.
+func unitServesAPool(t *testing.T, l *lab) {
+	chosen(t, lun)
+	d := l.newSystemdHost(t)
+	t.Cleanup(d.powerOff)
+	l.begin(t, d)
+	d.run(t, `systemctl start iscsid
+		iscsiadm -m discovery -t sendtargets -p $server
+		iscsi_login $iqn:small
+		clear_reservations /dev/sda
+		dd if=/dev/zero of=/dev/sda bs=1M count=2 conv=fsync
+		retry sh -c 'ls /dev/disk/by-id/wwn-*'`)
+	device := d.run(t, "ls /dev/disk/by-id/wwn-*")
+	expectText(t, d.run(t, "cardd pool init %s; cardd init --address %s --memory 16MiB --pool %[1]s", device, d.address()), "systemctl edit cardd")
+
+	// Whoever skips that step is told of it.
+	const fix = "lines for block devices"
+	d.run(t, "systemctl enable --now cardd; retry sh -c 'cardd status 2>&1 | grep -q \"%s\"'", fix)
+	d.refuses(t, fix, "cardd doctor")
+	d.refuses(t, fix, "cardd volume create db --size 1GiB")
+
+	_, lines, _ := strings.Cut(readFile(t, filepath.Join(rig.Root(), "docs/install.md")), "### Block devices")
+	d.run(t, `mkdir /etc/systemd/system/cardd.service.d
+		echo '%s' >/etc/systemd/system/cardd.service.d/override.conf
+		systemctl daemon-reload
+		systemctl restart cardd
+		/usr/bin/setpriv --reuid cardd --regid cardd --init-groups cardd doctor
+		HOME=/home/user /usr/bin/setpriv --reuid 1000 --regid 1000 --clear-groups cardd status
+		is_reserved /dev/sda
+		[ "$(stat -c %%U /proc/$(systemctl show -P MainPID cardd))" = cardd ]`, regexp.MustCompile("\\[Service][^`]*").FindString(lines))
+	d.run(t, `mkdir /run/tree
+		echo golden >/run/tree/note
+		mkfs.ext4 -q -d /run/tree /run/golden.img 8M
+		cardd volume import golden /run/golden.img --read-only
+		cardd volume create vm1 --from golden --size 1GiB
+		mount -t ext4 $(cardd attach vm1) /mnt
+		echo cloned >>/mnt/note
+		umount /mnt
+		cardd detach vm1
+		cardd pool show
+		cardd pool check
+		systemctl stop cardd`)
+	expectText(t, d.run(t, "cardd pool extract %s vm1 /run/vm1.img; debugfs -R 'cat /note' /run/vm1.img", device), "golden\ncloned")
+}

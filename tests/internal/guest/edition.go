@@ -41,5 +41,5 @@ var lab = edition{
 		"rpcbind", "rpc.statd", "sm-notify", "mount.nfs", "rpc.nfsd", "rpc.mountd", "exportfs", "nfsdcld", //nolint:misspell // a program's name
 		"netconfig", "protocols", "rpc", "services", "kpartx", "debugfs", "dumpe2fs", "50-udev-default.rules", "99-systemd.rules",
 	}),
-	modules: slices.Concat(client.modules, []string{"autofs4", "nfsv3", "nfsv4", "nfsd", "target_core_iblock", "iscsi_target_mod"}),
+	modules: slices.Concat(client.modules, []string{"autofs4", "nfsv3", "nfsv4", "nfsd", "target_core_iblock", "target_core_file", "iscsi_target_mod"}),
 }

@@ -159,11 +159,22 @@ func (n *Network) Cut(a, b netip.Addr) {
 func (n *Network) Restore() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	cuts := n.cuts
-	n.cuts = map[route][][]byte{}
-	for _, held := range cuts {
-		for _, frame := range held {
-			n.forward(frame)
-		}
+	for r := range n.cuts {
+		n.mend(r)
+	}
+}
+
+// Mend is Restore for one cut.
+func (n *Network) Mend(a, b netip.Addr) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.mend(between(a, b))
+}
+
+func (n *Network) mend(r route) {
+	held := n.cuts[r]
+	delete(n.cuts, r)
+	for _, frame := range held {
+		n.forward(frame)
 	}
 }
