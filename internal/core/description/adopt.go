@@ -88,7 +88,8 @@ func (a *Adoption) put(v catalog.Volume) {
 
 // catchUp is for a catalog that has the volume as it was earlier.
 func (a *Adoption) catchUp(v, own catalog.Volume) error {
-	if was, now := own.Settings.CHAP, v.Settings.CHAP; was != nil && now != nil && was.User == now.User && was.MutualUser == now.MutualUser {
+	// A secret may have been set since the restore, so an adoption never lifts one.
+	if was, now := own.Settings.CHAP, v.Settings.CHAP; was != nil && (now == nil || was.User == now.User && was.MutualUser == now.MutualUser) {
 		v.Settings.CHAP = was
 	}
 	if !a.part.Ahead(a.tx.State, own) {

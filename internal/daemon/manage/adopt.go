@@ -159,17 +159,10 @@ func (s *Service) checkAdoption(ctx context.Context, part description.Part, name
 func (s *Service) checkTakeable(ctx context.Context, state *catalog.State, part description.Part, name string) error {
 	v := part.Volumes[name]
 	for _, l := range part.LayersOf(v) {
-		// Whoever can write the pool can write its description.
-		if l.Pool != "" || l.DiskNode != "" && l.DiskNode != s.name || hasBackend(state, l) {
+		if l.Pool != "" || hasBackend(state, l) {
 			continue
 		}
-		places := *s.places.Load()
-		err := places.allow(l.Backend)
-		if err != nil && s.layers.Vouched(l) {
-			places.Dirs = []string{filepath.Dir(l.Backend)}
-			err = places.allow(l.Backend)
-		}
-		if err != nil {
+		if _, err := s.at(ctx, l.DiskNode, call{Op: opAllow, Layer: &l}, nil); err != nil {
 			return fmt.Errorf("the pool's volume %s lies outside it, and %w", name, err)
 		}
 	}
@@ -183,6 +176,16 @@ func (s *Service) checkTakeable(ctx context.Context, state *catalog.State, part 
 		return s.checkUnforked(state, part, own)
 	}
 	return nil
+}
+
+// allowDescribed checks a layer outside the pool, since whoever can write the pool can write its description.
+func (s *Service) allowDescribed(l catalog.Layer) error {
+	places := *s.places.Load()
+	if err := places.allow(l.Backend); err == nil || !s.layers.Vouched(l) {
+		return err
+	}
+	places.Dirs = []string{filepath.Dir(l.Backend)}
+	return places.allow(l.Backend)
 }
 
 // errForked means that both the catalog and the pool have a top that the other lacks.

@@ -52,6 +52,7 @@ const (
 	opExamine     = "examine"
 	opCompare     = "compare"
 	opReportSpace = "report-space"
+	opAllow       = "allow"
 	opProgress    = "progress"
 )
 

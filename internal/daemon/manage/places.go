@@ -30,6 +30,9 @@ func placesOf(c *conf.Config) *places {
 		p.Private = append(p.Private, c.Cluster.KeyFile)
 	}
 	for _, volume := range c.Volumes {
+		if chap := volume.CHAP; chap != nil {
+			p.Private = append(p.Private, chap.SecretFile, chap.MutualSecretFile)
+		}
 		if leftToPool(c.Pool, volume) && !filepath.IsAbs(c.Pool) {
 			continue
 		}
@@ -41,9 +44,6 @@ func placesOf(c *conf.Config) *places {
 				p.Dirs = append(p.Dirs, dir)
 			}
 			p.Backends = append(p.Backends, volume.Backend)
-		}
-		if chap := volume.CHAP; chap != nil {
-			p.Private = append(p.Private, chap.SecretFile, chap.MutualSecretFile)
 		}
 	}
 	for _, list := range []*[]string{&p.Dirs, &p.Servers, &p.Backends, &p.Private} {

@@ -68,3 +68,15 @@ func TestADeclaredDeviceAllowsNoOther(t *testing.T) {
 		}
 	}
 }
+
+func TestSecretsStayPrivateBesideAPoolOnNBD(t *testing.T) {
+	dir := t.TempDir()
+	secret := filepath.Join(dir, "secret")
+	p := placesOf(&conf.Config{Pool: "nbd://host:1", Volumes: []conf.Volume{
+		{Name: "a", Backend: "nbd://host:1/a.img", Settings: conf.Settings{CHAP: &conf.CHAP{SecretFile: secret}}},
+		{Name: "b", Backend: filepath.Join(dir, "b.img")},
+	}})
+	if p.allow(secret) == nil || p.allow("nbd://host:1") == nil || p.allow(filepath.Join(dir, "c.img")) != nil {
+		t.Errorf("%+v", p)
+	}
+}

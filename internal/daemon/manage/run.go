@@ -77,6 +77,8 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		got.Fingerprint, err = sharedIdentity(s.here(c.Site, c.Path))
 	case opExamine:
 		got.Findings = s.examineSite(c.Site)
+	case opAllow:
+		err = s.allowDescribed(*cmp.Or(c.Layer, &catalog.Layer{}))
 	case opReportSpace:
 		if d := s.layers.Pool.Device; d != nil {
 			err = d.Report(ctx)

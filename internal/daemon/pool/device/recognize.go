@@ -125,7 +125,7 @@ func (s *session) awaitNoHands() error {
 			return nil
 		}
 		if !wake.Pause(ctx, changed, s.d.timing.tick) {
-			return unavailable("node %s uses another copy of the pool %s; give every node the same device", user, s.d.location)
+			return unavailable("node %s still uses the pool %s as it was; give every node the same device, or restart that node, which drops the writes that it could not flush", user, s.d.location)
 		}
 	}
 }

@@ -75,8 +75,12 @@ func (w *sweeper) sweepStrays() error {
 	// Only between two trades is it certain what nothing here keeps track of.
 	w.trading.Lock()
 	_, hand, err := w.ledger(w.d.cluster.State())
-	none := err != nil || w.strays(hand).Empty()
-	if w.trading.Unlock(); none {
+	none, inOrder := err != nil || w.strays(hand).Empty(), false
+	w.track(func() { inOrder = err == nil && hand.Minus(w.held).Empty() })
+	if w.trading.Unlock(); inOrder {
+		w.swept()
+	}
+	if none {
 		return err
 	}
 	claimed, err := w.trade(deal{then: func(_ *catalog.State, _ *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
@@ -85,10 +89,7 @@ func (w *sweeper) sweepStrays() error {
 	if err != nil {
 		return err
 	}
-	if err = w.sweep(claimed); err == nil && !claimed.Empty() {
-		w.swept()
-	}
-	return err
+	return w.sweep(claimed)
 }
 
 // sweep settles what the device names, and frees the rest. No other node can
