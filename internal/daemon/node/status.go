@@ -38,6 +38,9 @@ func (n *Node) Ready() error {
 		}
 		return err
 	}
+	if d := n.layers.Pool.Device; d != nil && d.Starting() {
+		return errors.New("attaching to the pool")
+	}
 	// Nodes that disagree on who is there would each read a shared image.
 	for _, member := range n.cluster.Members() {
 		if member.State == cluster.StateAlive && member.Tags[cacheTag] == "" && n.cluster.State().Nodes[member.Name].Live {

@@ -29,6 +29,9 @@ func (d *Device) run(ctx context.Context) {
 	var asked chan error
 	for ctx.Err() == nil {
 		s, err := d.attach(ctx, asked != nil)
+		if !errors.Is(err, errStarting) {
+			d.tried.Store(true)
+		}
 		d.publish(s, err)
 		if asked != nil {
 			asked <- err

@@ -61,6 +61,9 @@ type Device struct {
 	// it has none to repeat after a reconnection.
 	shared   atomic.Pointer[mount]
 	mounting singleflight.Group
+	// tried says that an attempt to attach has come to an end.
+	tried     atomic.Bool
+	startedAt time.Duration
 	// older says that the device was last found to be an older copy.
 	older atomic.Bool
 	// lastLook is how the watch last found the device.
@@ -103,12 +106,16 @@ func (d *Device) start(node string, cluster Cluster, log *zap.Logger) {
 	ctx, stop := context.WithCancel(context.Background())
 	d.node, d.cluster, d.log, d.stop = node, cluster, log.With(zap.String("pool", d.location)), stop
 	d.accepting, d.stopped, d.detached = make(chan chan error), make(chan struct{}), errStarting
+	d.startedAt = d.now()
 	go d.watch(ctx)
 	go d.run(ctx)
 }
 
 // Location is where this node finds the device.
 func (d *Device) Location() string { return d.location }
+
+// Starting reports whether the first attempt to attach is still worth waiting for.
+func (d *Device) Starting() bool { return !d.tried.Load() && d.now()-d.startedAt < 3*d.timing.patience }
 
 // Stats is the RAM that maps take, and how long writes have waited for extents in all.
 func (d *Device) Stats() (mapBytes int64, waited time.Duration) {

@@ -31,6 +31,11 @@ func (s *session) recognize() (known bool, err error) {
 	if err != nil {
 		return false, d.explain(err)
 	}
+	if s.anchor.label, err = readLabel(s.anchor.medium); err != nil {
+		return false, d.explain(err)
+	} else if s.anchor.Superblock != s.Superblock { // another node is entering or growing it
+		return false, errStarting
+	}
 	state, err := s.sync()
 	if err != nil {
 		return false, err

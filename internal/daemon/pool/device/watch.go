@@ -111,7 +111,7 @@ func (d *Device) checkCurrent(m *mount, noted uint64) error {
 			likely = max(likely, seat+1)
 		}
 	}
-	for _, seats := range []uint32{likely, extents.Seats} {
+	for _, seats := range []uint32{likely, extents.Seats, extents.Seats} { // a read may also meet a write
 		serial, err := m.lastSerial(seats)
 		if err != nil {
 			return d.explain(err)
