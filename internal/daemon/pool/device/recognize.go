@@ -66,8 +66,10 @@ func (s *session) recognize() (known bool, err error) {
 func (s *session) takeOver(accept bool) error {
 	d, id, former := s.d, s.ID.String(), s.Cluster
 	// The other nodes may not have noticed yet what this one has.
-	if err := s.awaitNoHands(); accept && err != nil {
-		return err
+	if accept {
+		if err := s.awaitNoHands(); err != nil {
+			return err
+		}
 	}
 	if s.Cluster = d.cluster.State().ClusterID; former != s.Cluster {
 		err := s.writing(func(m *mount) error {

@@ -18,9 +18,9 @@ const minStock, maxStock, restockStep = 256 << 20, 2 << 30, 128 << 20
 // supply is the extents that a node has ready, so that no write waits for the catalog.
 type supply struct {
 	stock sync.Mutex
-	// spare are durably zero, and zeroing counts those that will be.
-	spare         extents.Runs
-	zeroing, used int
+	// spare are durably zero, and moving counts those on their way into or out of that set.
+	spare        extents.Runs
+	moving, used int
 	// unzeroed counts those that could not be zeroed and are not swept yet, and failure says why.
 	unzeroed int
 	failure  error
@@ -38,7 +38,7 @@ func (s *supply) spareCount() int {
 func (s *supply) unusedCount() int {
 	s.stock.Lock()
 	defer s.stock.Unlock()
-	return s.spare.Count() + s.zeroing
+	return s.spare.Count() + s.moving
 }
 
 func (s *supply) takeSpare(n int) extents.Runs {
@@ -53,6 +53,17 @@ func (s *supply) addSpare(set extents.Runs) {
 	s.stock.Lock()
 	defer s.stock.Unlock()
 	s.spare = s.spare.Plus(set)
+}
+
+// transit counts n extents as unused until arrived, so that no node takes the pool for full meanwhile.
+func (s *supply) transit(n int) (arrived func()) {
+	add := func(n int) {
+		s.stock.Lock()
+		defer s.stock.Unlock()
+		s.moving += n
+	}
+	add(n)
+	return func() { add(-n) }
 }
 
 // hope lets writes wait for space again.
@@ -76,7 +87,7 @@ func (s *session) take(n int, urgent bool) (extents.Runs, error) {
 				return nil, s.passing(err)
 			}
 			if ledger.Grantable(urgent) == 0 {
-				if !s.mayWait(ledger) {
+				if !s.mayWait(ledger) && !fired(changed) {
 					return nil, s.errFull()
 				}
 				if !wake.Pause(s.ctx, changed, s.d.timing.tick/20) {
@@ -116,14 +127,14 @@ func (s *session) wanted() int {
 func (s *session) mayWait(ledger *extents.Ledger) bool {
 	coming := len(ledger.Doomed) > 0
 	for _, h := range ledger.Hands {
-		coming = coming || h.ID != s.hand && h.Spare > 0
+		coming = coming || h.ID != s.hand && h.Spare > 0 && len(h.Extents) > 0
 	}
 	s.stock.Lock()
 	defer s.stock.Unlock()
 	if s.dry == 0 {
 		s.dry = s.d.now()
 	}
-	return (coming || s.zeroing > 0 || len(s.spare) > 0) && s.d.now()-s.dry < s.d.timing.patience
+	return (coming || s.moving > 0 || len(s.spare) > 0) && s.d.now()-s.dry < s.d.timing.patience
 }
 
 // fetch gets up to n extents granted, and zeroes them: whatever they held is
@@ -133,20 +144,11 @@ func (s *session) fetch(n int, urgent bool) (extents.Runs, error) {
 		return nil, err
 	}
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (extents.Holding, error) {
-		set := l.Grant(h, n, urgent)
-		h.Spare += set.Count()
-		return extents.Holding{Extents: set}, nil
+		return extents.Holding{Extents: l.Grant(h, n, urgent)}, nil
 	}})
 	if err != nil || granted.Empty() {
 		return nil, err
 	}
-	count := func(n int) {
-		s.stock.Lock()
-		defer s.stock.Unlock()
-		s.zeroing += n
-	}
-	count(granted.Extents.Count())
-	defer count(-granted.Extents.Count())
 	if err := s.writing(func(m *mount) error { return eachRun(m.medium, s.Geometry, granted.Extents, m.Trim) }); err != nil {
 		s.forget(granted)
 		s.stock.Lock()
@@ -184,12 +186,15 @@ func (s *session) restock(ledger *extents.Ledger, _ *extents.Hand) error {
 	s.stock.Unlock()
 	switch {
 	case have > 2*ledger.Share():
+		defer s.transit(have - target)()
 		_, err := s.trade(deal{release: extents.Holding{Extents: s.takeSpare(have - target)}})
 		return err
 	case 4*have >= 3*target || failed:
 		return nil
 	}
-	fetched, err := s.fetch(min(target-have, int(restockStep/s.ExtentSize)), false)
+	step := min(target-have, int(restockStep/s.ExtentSize))
+	defer s.transit(step)()
+	fetched, err := s.fetch(step, false)
 	if s.addSpare(fetched); len(fetched) > 0 {
 		s.low.Fire() // there may be room for another step
 	}
