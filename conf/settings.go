@@ -44,9 +44,6 @@ type CHAP struct {
 	MutualSecretFile string `json:"-"                       yaml:"mutual_secret_file"`
 }
 
-// Closed reports whether the credentials have lost their secret, so that no login can pass.
-func (c *CHAP) Closed() bool { return c != nil && c.Secret == "" }
-
 // Validate checks the settings, secrets included.
 func (s Settings) Validate() error {
 	var all []error

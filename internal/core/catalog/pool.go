@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+
+	"github.com/cardd/cardd/conf"
 )
 
 // poolsKey names a blob, which nodes of format 1 keep as it is.
@@ -55,3 +57,6 @@ func (s *State) DescribePools() string {
 	slices.Sort(known)
 	return "pool is " + strings.Join(known, " or ")
 }
+
+// LacksSecret reports whether credentials were adopted without their secret, so that no login can pass.
+func LacksSecret(c *conf.CHAP) bool { return c != nil && c.Secret == "" }

@@ -131,10 +131,10 @@ func TestNothingHelpsToGuessASecret(t *testing.T) {
 			t.Errorf("%s has %q", text, secret)
 		}
 	}
-	if !v.Settings.CHAP.Closed() || v.Reservations != nil || v.Declared["c"] != "plain" || v.Declared["keys/"+v.Declared["a"]] != "write=w" {
+	if !catalog.LacksSecret(v.Settings.CHAP) || v.Reservations != nil || v.Declared["c"] != "plain" || v.Declared["keys/"+v.Declared["a"]] != "write=w" {
 		t.Errorf("got %s", text)
 	}
-	if h.Volumes["db"].Settings.CHAP.Closed() {
+	if catalog.LacksSecret(h.Volumes["db"].Settings.CHAP) {
 		t.Error("the catalog lost its secret")
 	}
 }

@@ -48,7 +48,7 @@ func (h *handler) guardedRoutes() []route {
 		{"POST /v1/volumes/{name}/snapshots", h.callWithin(drainTimeout, withBody(h.createSnapshot))},
 		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", stream(h, h.deleteSnapshot)},
 		{"GET /v1/pool", h.call(h.showPool)},
-		{"POST /v1/pool/check", h.call(withBody(h.checkPool))},
+		{"POST /v1/pool/check", h.callWithin(drainTimeout, withBody(h.checkPool))},
 		{"POST /v1/pool/accept", h.call(h.acceptPool)},
 		{"POST /v1/pool/adopt", h.callWithin(drainTimeout, h.adoptPool)},
 		{"POST /v1/cache/drop", h.call(withBody(h.dropCache))},

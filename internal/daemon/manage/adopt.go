@@ -279,7 +279,7 @@ func (s *Service) review(part description.Part, result *api.Adoption) {
 			continue
 		}
 		result.Volumes = append(result.Volumes, name)
-		if v.Settings.CHAP.Closed() {
+		if catalog.LacksSecret(v.Settings.CHAP) {
 			result.NeedSecret = append(result.NeedSecret, name)
 		}
 		if !v.ReadOnly && part.Volumes[name].Settings.Write == "back" {

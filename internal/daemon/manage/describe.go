@@ -132,7 +132,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	default:
 		described.State, described.Reason = stateWaiting, "it is being opened"
 	}
-	if record.Settings.CHAP.Closed() && described.State == stateOnline {
+	if catalog.LacksSecret(record.Settings.CHAP) && described.State == stateOnline {
 		described.Reason = api.ErrNoSecret(record.Name).Error()
 	}
 	return described

@@ -135,7 +135,7 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 // checkSettings lets a volume that has lost its secret change in all else, and stay closed.
 func checkSettings(settings conf.Settings, was *conf.CHAP) error {
 	switch {
-	case !was.Closed():
+	case !catalog.LacksSecret(was):
 	case settings.CHAP == nil:
 		return errors.New("the volume was adopted without its CHAP secret, and stays closed until it gets a new one; give that first, with --chap-secret-file")
 	case *settings.CHAP == *was:

@@ -120,7 +120,7 @@ func (c collector) collectCluster(s scrape) {
 		faults[part] = len(list)
 	}
 	emitBy(s, "faults", "Faults of this node's own storage, by part.", "part", faults)
-	emit(s, "volumes_fallen_back", "Write-back volumes of this node that write through for lack of holders.", writeThrough)
+	emit(s, "volumes_fallen_back", "Write-back volumes of this node that write through for lack of holders or of room in the pool.", writeThrough)
 }
 
 func (c collector) collectPool(s scrape) {

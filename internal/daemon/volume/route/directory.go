@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
@@ -46,7 +47,7 @@ func (router *Router) Lookup(name string) (target.Target, error) {
 	case u == nil:
 		return target.Target{}, target.ErrNoTarget
 	}
-	if u.Record().Settings.CHAP.Closed() {
+	if catalog.LacksSecret(u.Record().Settings.CHAP) {
 		return u.target(), api.ErrNoSecret(u.Name)
 	}
 	return u.target(), u.refusal()
