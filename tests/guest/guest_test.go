@@ -80,17 +80,45 @@ func TestLinuxBootsFromACloneAndUsesAVolume(t *testing.T) {
 	growOnline(vm, n)
 	attachOnePath(vm)
 
-	vm.Run("echo written by the guest >/note; sync; fsfreeze --freeze /")
-	vm.Stop()
+	vm.leaveNoteAndStop()
 	overlay := n.Volume("vm").Layers[0].Backend
 	exported := overlay + ".raw"
 	n.Cardd("volume", "export", "vm", exported)
-	rig.Run(t, guest.Sbin("e2fsck"), "-fn", exported)
-	if note := rig.Run(t, guest.Sbin("debugfs"), "-R", "cat /note", exported); !strings.Contains(note, "written by the guest") {
-		t.Errorf("the clone lacks the guest's file: %s", note)
-	}
+	expectNote(t, exported)
 	n.Stop()
 	rig.Run(t, "qemu-img", "check", overlay)
+}
+
+// The path of docs/pools.md, with each step on another node.
+func TestLinuxBootsFromAnImportOnADevice(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, 3).On(rig.File).Start()
+	c.Node("a").Cardd("volume", "import", "debian", guest.RootImage(t), "--read-only")
+	c.Node("b").Cardd("volume", "create", "vm", "--from", "debian", "--size", "20GiB")
+	vm := machine{guest.Start(t, guest.Options{Drive: c.Node("c").URL("vm"), Boot: true}), t}
+	vm.prints("/dev/vda ext4", `awk '$2 == "/" { print $1, $3 }' /proc/mounts`)
+	vm.leaveNoteAndStop()
+	c.Node("a").AwaitSoundPool()
+
+	for _, n := range c.Nodes {
+		n.Kill()
+	}
+	extracted := filepath.Join(c.Dir, "vm.raw")
+	rig.Run(t, c.Node("a").Binary, "pool", "extract", c.Image, "vm", extracted)
+	expectNote(t, extracted)
+}
+
+func (vm machine) leaveNoteAndStop() {
+	vm.Run("echo written by the guest >/note; sync; fsfreeze --freeze /")
+	vm.Stop()
+}
+
+func expectNote(t *testing.T, image string) {
+	t.Helper()
+	rig.Run(t, guest.Sbin("e2fsck"), "-fn", image)
+	if note := rig.Run(t, guest.Sbin("debugfs"), "-R", "cat /note", image); !strings.Contains(note, "written by the guest") {
+		t.Errorf("the clone lacks the guest's file: %s", note)
+	}
 }
 
 func writeFilesOverCHAP(vm machine, n *rig.Node) {
