@@ -94,6 +94,17 @@ func TestADeviceThatIsNoPoolIsNeverWritten(t *testing.T) {
 	fill(t, n, "db", 2)
 }
 
+func TestAPoolByAnotherNameIsNoVolume(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, 1).On(rig.NBD).Start()
+	n := c.Nodes[0]
+	n.Cardd("volume", "create", "db", "--size", "1MiB")
+	n.Stop()
+	c.Set("volumes", []rig.M{{"name": "whole", "backend": c.Image}})
+	n.WriteConfig()
+	refusesAlone(t, "is a pool of this cluster", "serve", n.ConfigPath)
+}
+
 // The nodes have unflushed writes to repeat, and new ones that wait.
 func TestAnotherDeviceAtThePoolsAddressIsNeverWritten(t *testing.T) {
 	t.Parallel()

@@ -238,7 +238,7 @@ func (p preparation) describe(record catalog.Layer, top bool) (found finding, er
 		return found, err
 	}
 	defer file.Close()
-	if id, err := device.IDOn(file, record.Backend); err == nil && p.state.Pools()[id] != "" {
+	if id, isPool := device.IDOn(file); isPool && p.state.Pools()[id] != "" {
 		return found, api.Errorf(api.ErrConflict, "%s is a pool of this cluster; leave the backend out to make a volume in it", record.Backend)
 	}
 	if found.Stamp, err = p.store.Stamp(record, file, record.Sealed); err != nil {

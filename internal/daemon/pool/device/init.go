@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
@@ -75,11 +76,16 @@ func contents(m backend.Disk) (string, error) {
 	return signature.Of(m)
 }
 
-// IDOn is that of the pool on a disk. If there is none, the error says why.
-func IDOn(disk backend.Disk, location string) (string, error) {
-	found, err := readLabel(disk)
-	if err != nil {
-		return "", Offline(location).explain(err)
+// IDOn is that of the pool on a disk, if it holds one.
+func IDOn(disk backend.Disk) (id string, isPool bool) {
+	sound := func(at int64) bool {
+		_, err := readPage(disk, at, extents.DecodeSuperblock)
+		return err == nil
 	}
-	return found.ID.String(), nil
+	// Two pages rule most disks out, where readLabel reads megabytes to say what else they hold.
+	if disk.Size() < extents.DataStart || !slices.ContainsFunc(extents.Superblocks[:], sound) {
+		return "", false
+	}
+	found, err := readLabel(disk)
+	return found.ID.String(), err == nil
 }
