@@ -97,10 +97,40 @@ func (w *lateWrites) supersede(t *testing.T) {
 	}
 	trim(t, victim, trimmedFrom, victimEnd)
 	trim(t, login(t, w.nodes[2], w.spacer.name), 0, spacerEnd)
-	for reused := false; !reused; {
+	if !w.fillUntilReuse(t, filler) {
+		// Extents that came free behind the grants are now the pool's reserve, and the next round reaches them.
+		t.Logf("the pool was full after %d MiB", w.filled>>20)
+		trim(t, filler, 0, w.filled+step)
+		await(t, func() error {
+			if free := w.nodes[1].PoolSpace().Free; free < w.filled*3/4 {
+				return fmt.Errorf("only %d bytes are free again", free)
+			}
+			return nil
+		})
+		if !w.fillUntilReuse(t, filler) {
+			t.Fatal("the pool filled twice, and no trimmed extent was used again")
+		}
+	}
+	rig.Retry(t, func() error { return filler.Flush(t.Context()) })
+	t.Logf("the other volume had a trimmed extent after %d MiB", w.filled>>20)
+}
+
+// fillUntilReuse writes the filler until it lies where a late write aims, or else the pool is full.
+func (w *lateWrites) fillUntilReuse(t *testing.T, filler *initiator.Session) (reused bool) {
+	for w.filled = 0; !reused; {
 		from := w.filled
 		for ; w.filled < from+1<<20; w.filled += step {
-			rig.Write(t, filler, block(fillerWrite, w.filled), w.filled) // the test ends if the pool is full first
+			full := false
+			rig.Retry(t, func() error {
+				err := filler.Write(t.Context(), block(fillerWrite, w.filled), w.filled)
+				if full = rig.NoSpace(err); full {
+					return nil
+				}
+				return err
+			})
+			if full {
+				return false
+			}
 		}
 		stored := w.lun(t)
 		for off := from; off < w.filled; off += step {
@@ -109,8 +139,7 @@ func (w *lateWrites) supersede(t *testing.T) {
 			})
 		}
 	}
-	rig.Retry(t, func() error { return filler.Flush(t.Context()) })
-	t.Logf("the other volume had a trimmed extent after %d MiB", w.filled>>20)
+	return true
 }
 
 // spoiled waits until host a serves again, and so has let go of every old write.
