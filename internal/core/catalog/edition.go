@@ -61,7 +61,7 @@ func (s *State) redescribedBy(c *Change) bool {
 			return true
 		}
 	}
-	return len(c.Snapshots) > 0
+	return len(c.Snapshots)+len(c.Deleted) > 0
 }
 
 // Alike reports whether two records differ at most in who serves and who has reserved them.

@@ -32,9 +32,11 @@ func (s *State) Snapshot(v Volume, name string) (Snapshot, bool) {
 	return Snapshot{}, false
 }
 
-// Heads lists the layers that a volume names: its top and its snapshots.
-func (s *State) Heads(v Volume) []string {
-	heads := []string{v.Top}
+// Heads lists the layers that a volume names: its top, unless it is deleted, and its snapshots.
+func (s *State) Heads(v Volume) (heads []string) {
+	if !v.Deleted() {
+		heads = append(heads, v.Top)
+	}
 	for _, snapshot := range s.SnapshotsOf(v) {
 		heads = append(heads, snapshot.Layer)
 	}
@@ -51,10 +53,14 @@ func (t *Tx) PutSnapshot(v Volume, snapshot Snapshot) {
 	edit.applyTo(t.Snapshots)
 }
 
-// DeleteSnapshot forgets the named snapshot, if the volume has it.
+// DeleteSnapshot forgets the named snapshot, if the volume has it. The record
+// of a deleted volume goes with its last.
 func (t *Tx) DeleteSnapshot(v Volume, name string) {
 	if _, exists := t.Snapshot(v, name); exists {
 		t.PutSnapshot(v, Snapshot{Name: name})
+	}
+	if len(t.SnapshotsOf(v)) == 0 {
+		t.dropDeleted(v.ID)
 	}
 }
 

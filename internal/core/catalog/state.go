@@ -20,6 +20,8 @@ type State struct {
 	// Snapshots are filed under their volume's ID, which unlike its name is
 	// never changed or used again.
 	Snapshots map[string][]Snapshot `json:"snapshots,omitempty"`
+	// Deleted has, by ID, the volumes of which only snapshots are left. Format 2.
+	Deleted map[string]Volume `json:"deleted,omitempty"`
 	// Blobs holds small records that other packages encode, under keys such as
 	// "profile/LAYER" and "journal/VOLUME-ID".
 	Blobs map[string][]byte `json:"blobs"`
@@ -106,8 +108,11 @@ type Volume struct {
 	// Origin is the backend that the volume was made with. It stays when a
 	// snapshot gives the volume a new top.
 	Origin string `json:"origin"`
-	// Source is the VOLUME or VOLUME@SNAPSHOT that it was cloned from.
+	// Source is the VOLUME or VOLUME@SNAPSHOT that it was cloned from. That may
+	// be deleted by now, and its name be another's.
 	Source string `json:"source,omitempty"`
+	// SourceID is the ID of the volume in Source. Format 2.
+	SourceID string `json:"source_id,omitempty"`
 	// Base is the layer that it was cloned from, which names its boot profile.
 	Base string `json:"base,omitempty"`
 	// Declared is a digest of the settings as each node's config file last

@@ -32,6 +32,7 @@ type Change struct {
 	Volumes   map[string]*Volume `json:"volumes,omitempty"`
 	Layers    map[string]*Layer  `json:"layers,omitempty"`
 	Blobs     map[string]*[]byte `json:"blobs,omitempty"`
+	Deleted   map[string]*Volume `json:"deleted,omitempty"`
 	// Owners replace that part of their volumes, after Volumes.
 	Owners map[string]Ownership `json:"owners,omitempty"`
 	// Snapshots take effect in order.
@@ -46,7 +47,7 @@ type Change struct {
 
 // Empty reports whether the change touches nothing.
 func (c *Change) Empty() bool {
-	return !c.reformats && c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs)+len(c.Owners)+len(c.Snapshots) == 0
+	return !c.reformats && c.ClusterID == "" && len(c.Nodes)+len(c.Volumes)+len(c.Layers)+len(c.Blobs)+len(c.Deleted)+len(c.Owners)+len(c.Snapshots) == 0
 }
 
 // Apply returns the state after c. If c was made against another revision it
@@ -64,6 +65,7 @@ func (s *State) Apply(c *Change) (*State, bool) {
 	}
 	next.Nodes = patched(s.Nodes, c.Nodes)
 	next.Volumes, next.Snapshots = s.volumesAfter(c), s.snapshotsAfter(c)
+	next.Deleted = patched(s.Deleted, c.Deleted)
 	next.Layers = patched(s.Layers, c.Layers)
 	next.Blobs = patched(s.Blobs, c.Blobs)
 	return &next, true
@@ -176,6 +178,7 @@ func (t *Tx) PutVolume(v Volume) {
 	if t.Volumes[v.Name].ID != v.ID {
 		t.DeleteVolume(v.Name)
 	}
+	t.dropDeleted(v.ID)
 	t.editVolume(v.Name, &v)
 }
 

@@ -58,7 +58,7 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	if record.Top != s.Top.Parent {
 		return fault.Errorf(fault.ErrConflict, "the layers of %s changed during the snapshot; try again", record.Name)
 	}
-	if err := cmp.Or(CheckSettled(tx.State, record), extents.CheckNew(tx.State, s.Top)); err != nil {
+	if err := cmp.Or(CheckSettled(tx.State, record), CheckSnapshotName(tx.State, record, s.Name), extents.CheckNew(tx.State, s.Top)); err != nil {
 		return err
 	}
 	sealed := tx.Layers[record.Top]
@@ -78,6 +78,14 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 }
 
 func (s Snapshot) String() string { return fmt.Sprintf("seal %s as snapshot %s", s.Top.Parent, s.Name) }
+
+// CheckSnapshotName keeps VOLUME@SNAPSHOT from meaning two things.
+func CheckSnapshotName(state *catalog.State, record catalog.Volume, name string) error {
+	if other, _, exists := state.FindSnapshot(record.Name, name); exists && other.ID != record.ID {
+		return fault.Errorf(fault.ErrConflict, "%s@%s is a snapshot of a deleted volume of that name; choose another name, or delete that snapshot", record.Name, name)
+	}
+	return nil
+}
 
 // CheckSettled refuses to share layers that a late write may still change.
 func CheckSettled(state *catalog.State, record catalog.Volume) error {

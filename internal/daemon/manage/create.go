@@ -250,11 +250,11 @@ func planOver(state *catalog.State, request api.CreateVolume, record *catalog.Vo
 // headOf finds the highest layer of a VOLUME or VOLUME@SNAPSHOT.
 func headOf(state *catalog.State, source string) (layer string, size int64, err error) {
 	name, snapshot, _ := strings.Cut(source, "@")
-	record, err := volumeIn(state, name)
-	if err != nil || snapshot == "" {
+	if snapshot == "" {
+		record, err := volumeIn(state, name)
 		return record.Top, record.Size, err
 	}
-	found, err := snapshotIn(state, record, snapshot)
+	_, found, err := findSnapshot(state, name, snapshot)
 	return found.Layer, found.Size, err
 }
 

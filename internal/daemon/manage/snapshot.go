@@ -33,6 +33,19 @@ func (s *Service) Snapshot(ctx context.Context, volume, name string) (api.Snapsh
 	return describeSnapshot(snapshot), err
 }
 
+// findSnapshot resolves VOLUME@SNAPSHOT. The record may be that of a deleted volume, which has no owner.
+func findSnapshot(state *catalog.State, volume, name string) (catalog.Volume, catalog.Snapshot, error) {
+	record, snapshot, exists := state.FindSnapshot(volume, name)
+	if exists {
+		return record, snapshot, nil
+	}
+	if len(state.Namesakes(volume)) == 0 {
+		_, err := volumeIn(state, volume)
+		return record, snapshot, err
+	}
+	return record, snapshot, api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", volume, name)
+}
+
 func snapshotIn(state *catalog.State, record catalog.Volume, name string) (catalog.Snapshot, error) {
 	snapshot, exists := state.Snapshot(record, name)
 	if !exists {
