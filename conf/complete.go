@@ -46,6 +46,7 @@ func (k *checker) complete() {
 	}
 	k.completeAddresses()
 	k.completeCache()
+	k.completeBackup()
 	k.path("journal.path", &k.Journal.Path)
 	if size := k.Journal.Size; size != 0 && (size < minJournal || size > maxJournal) {
 		k.fail("journal.size", "%d bytes is not allowed; use %v to %v, with a unit, as in 16GiB", size, Size(minJournal), Size(maxJournal))

@@ -22,6 +22,7 @@ type Config struct {
 	Cache   Cache    `yaml:"cache"`
 	Journal Journal  `yaml:"journal"`
 	Bank    Bank     `yaml:"bank"`
+	Backup  Backup   `yaml:"backup"`
 	Log     Log      `yaml:"log"`
 	Volumes []Volume `yaml:"volumes"`
 

@@ -56,6 +56,7 @@ func (k *checker) files(lenient bool) {
 	if k.Cluster != nil {
 		k.readText("cluster.key_file", k.Cluster.KeyFile, "copy it from another node, or for a new cluster write one with `cardd keygen`")
 	}
+	k.backupFiles()
 	if disk := k.Cache.Disk; disk.Path != "" {
 		k.storage(view, "cache.disk.path", disk.Path, disk.Size)
 	}
