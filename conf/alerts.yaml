@@ -84,6 +84,12 @@ groups:
         annotations:
           summary: "Reads of the backing disk take over 100 ms on {{ $labels.instance }}"
           description: "Check the shared storage."
+      - alert: CarddScheduleFailing
+        expr: max by (job) (max_over_time(cardd_schedules_failing[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A scheduled snapshot or backup was missed or has failed"
+          description: "`cardd status` names the volume and the cause."
       - alert: CarddPeerErrors
         expr: rate(cardd_cache_peer_errors_total[5m]) > 1
         for: 10m

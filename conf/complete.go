@@ -154,6 +154,9 @@ func (k *checker) completeVolume(v *Volume, key string) {
 		*word = strings.ToLower(*word)
 	}
 	v.check(func(setting string, err error) { k.check(key+"."+setting, err) })
+	if v.ReadOnly && len(v.Schedules) > 0 {
+		k.fail(key+".schedules", "a read-only volume takes no snapshots; remove them")
+	}
 	if c := v.CHAP; c != nil {
 		k.path(key+".chap.secret_file", &c.SecretFile)
 		k.path(key+".chap.mutual_secret_file", &c.MutualSecretFile)

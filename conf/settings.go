@@ -31,6 +31,8 @@ type Settings struct {
 	Bandwidth   Size     `json:"bandwidth,omitempty"   yaml:"bandwidth"`
 	Allow       []string `json:"allow,omitempty"       yaml:"allow"`
 	CHAP        *CHAP    `json:"chap,omitempty"        yaml:"chap"`
+	// Schedules are not inherited by clones.
+	Schedules []Schedule `json:"schedules,omitempty" yaml:"schedules"`
 }
 
 // CHAP holds a volume's credentials. The mutual pair is what the target proves
@@ -72,6 +74,7 @@ func (s Settings) check(report func(key string, err error)) {
 	if s.Bandwidth != 0 && s.Bandwidth < minBandwidth {
 		report("bandwidth", fmt.Errorf("%d bytes a second is too little; add a unit, as in 125MiB, or use 0 for no limit", s.Bandwidth))
 	}
+	checkSchedules(s.Schedules, report)
 	if len(s.Allow) > maxAllow {
 		report("allow", fmt.Errorf("has over %d entries; use patterns with * and networks", maxAllow))
 		return

@@ -2,6 +2,7 @@ package main
 
 import (
 	"strings"
+	_ "time/tzdata" // a schedule's zone must be known on every node
 
 	"github.com/spf13/cobra"
 
@@ -11,8 +12,9 @@ import (
 
 // settingFlags are the flags of `volume create` and `volume set`.
 type settingFlags struct {
-	values conf.Settings
-	chap   conf.CHAP
+	values    conf.Settings
+	chap      conf.CHAP
+	schedules []string
 }
 
 func addSettingFlags(cmd *cobra.Command) *settingFlags {
@@ -25,6 +27,7 @@ func addSettingFlags(cmd *cobra.Command) *settingFlags {
 	flags.Int64Var(&s.values.IOPS, "iops", 0, "allow `N` commands a second; 0 for no limit")
 	flags.Var(sizeFlag(&s.values.Bandwidth), "bandwidth", "allow this many bytes a second; 0 for no limit")
 	flags.StringSliceVar(&s.values.Allow, "allow", nil, "the `LIST` of initiator names and networks that may log in; with both kinds, an initiator must match one of each")
+	flags.StringArrayVar(&s.schedules, "schedule", nil, "a `SCHEDULE` of snapshots, as in every=1h,keep=24 or 'cron=0 2 * * *,keep=30,backup=true'; repeat it for each one, or give '' for none")
 	flags.StringVar(&s.chap.User, "chap-user", "", "the CHAP `USER` of initiators")
 	flags.StringVar(&s.chap.MutualUser, "chap-mutual-user", "", "the CHAP `USER` of the target")
 	addSecretFlags(cmd, &s.chap)
@@ -54,6 +57,16 @@ func (s *settingFlags) settings() (conf.Settings, error) {
 	for i, entry := range settings.Allow {
 		settings.Allow[i] = strings.TrimSpace(entry)
 	}
+	for _, text := range s.schedules {
+		if text == "" {
+			continue
+		}
+		schedule, err := conf.ParseSchedule(text)
+		if err != nil {
+			return settings, usageError("--schedule: %w", err)
+		}
+		settings.Schedules = append(settings.Schedules, schedule)
+	}
 	if s.chap != (conf.CHAP{}) {
 		settings.CHAP = &s.chap
 	}
@@ -77,6 +90,9 @@ func (s *settingFlags) patch(cmd *cobra.Command) (map[string]any, error) {
 		"policy": v.Policy, "prefetch": v.Prefetch, "write": v.Write, "flush": v.Flush,
 		"reliability": v.Reliability, "iops": v.IOPS, "bandwidth": v.Bandwidth, "allow": v.Allow,
 	})
+	if cmd.Flags().Changed("schedule") {
+		patch["schedules"] = v.Schedules
+	}
 	chap := given(map[string]any{
 		"chap-user": s.chap.User, "chap-secret-file": s.chap.Secret,
 		"chap-mutual-user": s.chap.MutualUser, "chap-mutual-secret-file": s.chap.MutualSecret,

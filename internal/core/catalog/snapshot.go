@@ -11,6 +11,8 @@ type Snapshot struct {
 	Layer   string    `json:"layer"`
 	Size    int64     `json:"size"`
 	Created time.Time `json:"created"`
+	// Schedule is the ID of the schedule that took it, and will delete it. Format 2.
+	Schedule string `json:"schedule,omitempty"`
 }
 
 // SnapshotEdit puts one snapshot, or without a Layer deletes it.

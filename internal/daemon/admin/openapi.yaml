@@ -403,6 +403,7 @@ components:
         name: {type: string}
         size: {type: integer}
         created: {type: string, format: date-time}
+        scheduled: {type: boolean}
     Session:
       type: object
       properties:
@@ -644,6 +645,14 @@ components:
         bandwidth: {$ref: '#/components/schemas/Size'}
         allow: {type: array, items: {type: string}}
         chap: {$ref: '#/components/schemas/CHAP'}
+        schedules: {type: array, maxItems: 8, items: {$ref: '#/components/schemas/Schedule'}}
+    Schedule:
+      type: object
+      properties:
+        every: {type: string, description: An interval such as 15m or 1d}
+        cron: {type: string, description: Five fields in UTC; or after CRON_TZ=ZONE in that zone}
+        keep: {type: integer, minimum: 1, maximum: 230}
+        backup: {type: boolean}
     CHAP:
       type: object
       properties:

@@ -78,6 +78,8 @@ type Snapshot struct {
 	Name    string    `json:"name"`
 	Size    int64     `json:"size"`
 	Created time.Time `json:"created"`
+	// Scheduled marks one that a schedule took.
+	Scheduled bool `json:"scheduled,omitempty"`
 }
 
 // Session is an initiator logged in to a volume.

@@ -100,6 +100,9 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	if _, exists := state.Volumes[request.Name]; exists {
 		return checkRepeat(state, request)
 	}
+	if err := checkSchedulable(state, request.Settings, request.ReadOnly); err != nil {
+		return err
+	}
 	record := catalog.Volume{
 		Name: request.Name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512),
 		ReadOnly: request.ReadOnly,
@@ -184,9 +187,9 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 func unsetOr[T comparable](asked, actual T) bool { return cmp.Or(asked, actual) == actual }
 
 func sameSettings(a, b conf.Settings) bool {
-	sameAllow := slices.Equal(a.Allow, b.Allow) // nil and empty are alike
-	a.Allow, b.Allow = nil, nil
-	return sameAllow && reflect.DeepEqual(a, b)
+	sameLists := slices.Equal(a.Allow, b.Allow) && slices.Equal(a.Schedules, b.Schedules) // nil and empty are alike
+	a.Allow, b.Allow, a.Schedules, b.Schedules = nil, nil, nil, nil
+	return sameLists && reflect.DeepEqual(a, b)
 }
 
 const clonePrefix = "clone-"

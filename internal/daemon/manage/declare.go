@@ -275,6 +275,9 @@ func (s *Service) checkDeclaration(state *catalog.State, record catalog.Volume, 
 }
 
 func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
+	if err := checkSchedulable(tx.State, declared.Settings, declared.ReadOnly); err != nil {
+		return err
+	}
 	record, exists := tx.Volumes[declared.Name]
 	if exists {
 		if err := s.checkDeclaration(tx.State, record, declared.Volume); err != nil {

@@ -139,5 +139,5 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 }
 
 func describeSnapshot(snapshot catalog.Snapshot) api.Snapshot {
-	return api.Snapshot{Name: snapshot.Name, Size: snapshot.Size, Created: snapshot.Created}
+	return api.Snapshot{Name: snapshot.Name, Size: snapshot.Size, Created: snapshot.Created, Scheduled: snapshot.Schedule != ""}
 }

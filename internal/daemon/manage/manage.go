@@ -116,7 +116,7 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 			return err
 		}
 		settings, was := &record.Settings, record.Settings.CHAP
-		settings.Allow = slices.Clone(settings.Allow)
+		settings.Allow, settings.Schedules = slices.Clone(settings.Allow), slices.Clone(settings.Schedules)
 		if settings.CHAP != nil {
 			settings.CHAP = new(*settings.CHAP)
 		}
@@ -125,6 +125,9 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 		}
 		if err := checkSettings(*settings, was); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
+		}
+		if err := checkSchedulable(tx.State, *settings, record.ReadOnly); err != nil {
+			return err
 		}
 		tx.PutVolume(record)
 		return nil

@@ -115,6 +115,8 @@ func (c collector) collectCluster(s scrape) {
 	emit(s, "volumes_unsettled", "Volumes of this node that wait for a former owner's lock to return to their own layer.", unsettled)
 	emit(s, "journal_dirty_age_seconds", "Age of the oldest dirty data of this node's volumes.", dirtyAge)
 	emit(s, "journal_drain_seconds", "The longest that a volume of this node would take to drain, at its disk's recent rate.", drainTime)
+	_, failing := c.manage.ScheduleProblems()
+	emit(s, "schedules_failing", "Schedules of the cluster with a missed or failed run, until a later one succeeds.", failing)
 	faults := map[string]int{}
 	for part, list := range c.faults() {
 		faults[part] = len(list)

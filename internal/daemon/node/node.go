@@ -77,6 +77,7 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 	n.tasks.Go(func() { n.share(ctx) })
 	n.tasks.Go(func() { n.layers.WatchPool(ctx) })
 	n.tasks.Go(func() { n.manage.Tend(ctx) })
+	n.tasks.Go(func() { n.manage.RunSchedules(ctx) })
 	n.tasks.Go(func() {
 		if err := n.server.Serve(listener); err != nil && !n.stopping.Load() {
 			n.fail(fmt.Errorf("iSCSI listener: %w", err))

@@ -64,7 +64,8 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		},
 		Cache: api.Cache{Memory: cache.Memory, MemoryUsed: cache.MemoryUsed, Disk: cache.Disk, DiskUsed: cache.DiskUsed},
 	}
-	status.Warnings = warnings(status)
+	problems, _ := n.manage.ScheduleProblems()
+	status.Warnings = append(warnings(status), abridge(problems, "problems of schedules")...)
 	for _, node := range slices.Sorted(maps.Keys(faults)) {
 		for _, fault := range faults[node] {
 			status.Warnings = append(status.Warnings, "node "+node+": "+fault)

@@ -65,7 +65,8 @@ func Config(w io.Writer, s Summary) {
 	t = newTable(w, "VOLUME", "BACKEND", "SIZE", "ACCESS", "SETTINGS")
 	for _, v := range s.Volumes {
 		t.row(v.Name, v.Backend, when(v.Size > 0, text.Bytes(int64(v.Size))), access(v.Settings),
-			join(v.Format, when(v.ReadOnly, "read-only"), when(v.DiskNode != "", "on node "+v.DiskNode), settings(v.Settings)))
+			join(v.Format, when(v.ReadOnly, "read-only"), when(v.DiskNode != "", "on node "+v.DiskNode), settings(v.Settings),
+				when(len(v.Schedules) > 0, fmt.Sprint("schedules ", v.Schedules))))
 	}
 	t.end()
 }

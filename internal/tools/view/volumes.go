@@ -71,6 +71,9 @@ func Volume(w io.Writer, v api.Volume) {
 	}
 	t.field("Settings", cmp.Or(settings(v.Settings), "the defaults"))
 	t.field("Access", access(v.Settings))
+	for _, schedule := range v.Schedules {
+		t.field("Schedule", schedule.String())
+	}
 	t.end()
 
 	fmt.Fprintln(w)

@@ -1,0 +1,229 @@
+package manage
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/schedule"
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+const (
+	// The scheduler looks at most so often, and at least so often in case the clock was set.
+	soonestLook, latestLook = 50 * time.Millisecond, 5 * time.Second
+	// The pause after a failure doubles. A new slot does not wait for it.
+	firstRetry, lastRetry  = 2 * time.Second, 5 * time.Minute
+	scheduledSnapshotLimit = 30 * time.Minute
+)
+
+// lane is a kind of work of a schedule. Each has its own bound, so none waits for another.
+type lane struct {
+	name  string
+	width int
+}
+
+var (
+	snapshotLane = lane{"snapshot", 32}
+	expiryLane   = lane{"expiry", 8}
+)
+
+type errand struct {
+	lane
+	plan string
+}
+
+type setback struct {
+	pause time.Duration
+	until time.Time
+}
+
+// scheduler runs every schedule of the cluster while this node leads.
+type scheduler struct {
+	*Service
+	ended chan struct{}
+
+	mu       sync.Mutex
+	running  map[errand]context.CancelFunc
+	inLane   map[lane]int
+	setbacks map[errand]setback
+}
+
+// RunSchedules returns when ctx ends, and waits for no run: the next leader finishes those.
+func (s *Service) RunSchedules(ctx context.Context) {
+	r := &scheduler{Service: s, ended: make(chan struct{}, 1), running: map[errand]context.CancelFunc{}, inLane: map[lane]int{}, setbacks: map[errand]setback{}}
+	for {
+		changed := s.cluster.Changed()
+		select {
+		case <-time.After(r.look(ctx, time.Now())):
+			continue
+		case <-changed:
+		case <-r.ended:
+		case <-ctx.Done():
+			return
+		}
+		time.Sleep(soonestLook)
+	}
+}
+
+// look starts what is due, and says how long nothing else will be.
+func (r *scheduler) look(ctx context.Context, now time.Time) (idle time.Duration) {
+	state := r.cluster.State()
+	if r.cluster.Leader() != r.name || !state.Upgraded() {
+		r.keepOnly(nil)
+		return time.Second
+	}
+	plans := schedule.Plans(state)
+	r.keepOnly(plans)
+	idle = latestLook
+	for _, p := range plans {
+		wait := p.Due(state, now).Sub(now)
+		if wait > 0 {
+			idle = min(idle, wait)
+		}
+		if wait <= 0 || p.Taking(state) != "" {
+			r.start(ctx, snapshotLane, p, wait <= 0, r.take)
+		}
+		if len(p.Expired(state)) > 0 {
+			r.start(ctx, expiryLane, p, false, r.expire)
+		}
+	}
+	if len(schedule.Stale(state, plans)) > 0 {
+		r.start(ctx, expiryLane, schedule.Plan{}, false, r.forgetStale)
+	}
+	return idle
+}
+
+// keepOnly cancels the errands of all other plans.
+func (r *scheduler) keepOnly(plans []schedule.Plan) {
+	current := map[string]bool{"": true}
+	for _, p := range plans {
+		current[p.ID] = true
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for e, cancel := range r.running {
+		if !current[e.plan] {
+			cancel()
+		}
+	}
+	for e := range r.setbacks {
+		if !current[e.plan] {
+			delete(r.setbacks, e)
+		}
+	}
+}
+
+// start runs work unless it runs already, its lane is full, or it has just failed and is not urgent.
+func (r *scheduler) start(ctx context.Context, l lane, p schedule.Plan, urgent bool, work func(context.Context, schedule.Plan) error) {
+	e := errand{l, p.ID}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.running[e] != nil || r.inLane[l] == l.width || !urgent && time.Now().Before(r.setbacks[e].until) {
+		return
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	r.running[e] = cancel
+	r.inLane[l]++
+	go func() {
+		defer cancel()
+		err := work(ctx, p)
+		if err != nil && ctx.Err() == nil {
+			r.log.Warn("a schedule's "+l.name+" has failed", zap.String("volume", p.Volume.Name), zap.Stringer("schedule", p.Schedule), zap.Error(err))
+		}
+		r.finish(e, err)
+	}()
+}
+
+func (r *scheduler) finish(e errand, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.running, e)
+	r.inLane[e.lane]--
+	if pause := min(max(2*r.setbacks[e].pause, firstRetry), lastRetry); err != nil {
+		r.setbacks[e] = setback{pause, time.Now().Add(pause)}
+	} else {
+		delete(r.setbacks, e)
+	}
+	select {
+	case r.ended <- struct{}{}:
+	default:
+	}
+}
+
+// note makes a change that cannot fail.
+func (r *scheduler) note(ctx context.Context, change func(*catalog.Tx)) error {
+	return r.update(ctx, func(tx *catalog.Tx) error {
+		change(tx)
+		return nil
+	})
+}
+
+func (r *scheduler) take(ctx context.Context, p schedule.Plan) error {
+	now, name := time.Now(), ""
+	err := r.note(ctx, func(tx *catalog.Tx) {
+		if p.Claim(tx, now); p.Stands(tx.State) {
+			name = p.Taking(tx.State)
+		}
+	})
+	if err != nil || name == "" {
+		return err
+	}
+	taking, cancel := context.WithTimeout(ctx, scheduledSnapshotLimit)
+	defer cancel()
+	_, failure := r.Snapshot(taking, p.Volume.Name, name)
+	if failure != nil && ctx.Err() != nil {
+		return failure
+	}
+	return errors.Join(failure, r.note(context.WithoutCancel(ctx), func(tx *catalog.Tx) { p.Taken(tx, name, failure) }))
+}
+
+func (r *scheduler) expire(ctx context.Context, p schedule.Plan) error {
+	state, err := r.state(ctx)
+	if err != nil || !p.Stands(state) {
+		return err
+	}
+	for _, name := range p.Expired(state) {
+		if failure := r.DeleteSnapshot(ctx, p.Volume.Name, name, nil); !errors.Is(failure, api.ErrNotFound) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return err
+}
+
+func (r *scheduler) forgetStale(ctx context.Context, _ schedule.Plan) error {
+	return r.note(ctx, func(tx *catalog.Tx) {
+		for _, key := range schedule.Stale(tx.State, schedule.Plans(tx.State)) {
+			tx.DeleteBlob(key)
+		}
+	})
+}
+
+// ScheduleProblems has a line for each missed or failed run that no later one has
+// made up for, and counts the schedules that have such a line.
+func (s *Service) ScheduleProblems() (lines []string, failing int) {
+	state, now := s.cluster.State(), time.Now()
+	for _, p := range schedule.Plans(state) {
+		if problems := p.Problems(state, now); len(problems) > 0 {
+			lines, failing = append(lines, problems...), failing+1
+		}
+	}
+	return lines, failing
+}
+
+// checkSchedulable refuses schedules that could never run.
+func checkSchedulable(state *catalog.State, settings conf.Settings, readOnly bool) error {
+	switch {
+	case len(settings.Schedules) == 0:
+	case readOnly:
+		return api.Errorf(api.ErrInvalid, "a read-only volume takes no snapshots; leave its schedules out")
+	case !state.Upgraded():
+		return api.Errorf(api.ErrUnavailable, "schedules cannot be stored yet; upgrade every node first")
+	}
+	return nil
+}
