@@ -3,6 +3,7 @@ package catalog
 import (
 	"crypto/rand"
 	"encoding/hex"
+	"strings"
 )
 
 // Formats of a layer.
@@ -10,6 +11,12 @@ const (
 	Raw   = "raw"
 	Qcow2 = "qcow2"
 )
+
+// BackupScheme begins the Backend of a layer that reads from the backup store.
+const BackupScheme = "backup://"
+
+// InBackup reports whether the layer lies in the backup store.
+func (l Layer) InBackup() bool { return strings.HasPrefix(l.Backend, BackupScheme) }
 
 // MaxChain is the most layers that one volume may have.
 const MaxChain = 256

@@ -24,6 +24,16 @@ func (s *State) allHeads() iter.Seq[string] {
 	}
 }
 
+// Named reports whether a layer is a volume's top or a snapshot's.
+func (s *State) Named(layer string) bool {
+	for id := range s.allHeads() {
+		if id == layer {
+			return true
+		}
+	}
+	return false
+}
+
 // Unused lists the layers that lie in no volume's or snapshot's chain.
 func (s *State) Unused() []Layer {
 	used := map[string]bool{"": true}

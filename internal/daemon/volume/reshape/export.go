@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 
-	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/transfer"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
@@ -12,9 +11,11 @@ import (
 
 // Export writes a volume, or its named snapshot, to a new file.
 func (r *Reshaper) Export(ctx context.Context, name, snapshot, path, format string, progress api.Progress) error {
-	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable) error {
+	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable, confirm func() error) error {
 		return r.k.Layers.WriteCopy(path, format, disk, func(done, total int64) error {
-			progress(done, total)
+			if progress(done, total); done == total {
+				return confirm()
+			}
 			return ctx.Err()
 		})
 	})
@@ -22,13 +23,19 @@ func (r *Reshaper) Export(ctx context.Context, name, snapshot, path, format stri
 
 // Send copies a volume, or its named snapshot, to a sink.
 func (r *Reshaper) Send(ctx context.Context, name, snapshot string, to transfer.Sink) error {
-	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable) error {
-		return transfer.Send(to, transfer.Scan(disk), func(_, _ int64) error { return ctx.Err() })
+	return r.readWhole(ctx, name, snapshot, func(disk transfer.Readable, confirm func() error) error {
+		if err := transfer.Send(to, transfer.Scan(disk), func(_, _ int64) error { return ctx.Err() }); err != nil {
+			return err
+		}
+		return confirm()
 	})
 }
 
+// reading reads a disk. What it has read counts only if confirm then succeeds.
+type reading = func(disk transfer.Readable, confirm func() error) error
+
 // readWhole runs read on contents that do not change, and again if the volume's term ends meanwhile.
-func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read func(transfer.Readable) error) error {
+func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read reading) error {
 	if snapshot != "" {
 		return r.readSnapshot(ctx, name, snapshot, read)
 	}
@@ -36,7 +43,7 @@ func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read fu
 		disk, begun, running := s.Contents()
 		err := errWritten
 		if running == 0 {
-			err = read(&stillVolume{ctx, s, disk, begun})
+			err = read(&stillVolume{ctx, s, disk, begun}, ctx.Err)
 		}
 		if errors.Is(err, errWritten) {
 			return api.Errorf(api.ErrConflict, "volume %s was written during the export; take a snapshot and export %s@SNAPSHOT", name, name)
@@ -45,18 +52,24 @@ func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read fu
 	})
 }
 
-func (r *Reshaper) readSnapshot(ctx context.Context, name, snapshot string, read func(transfer.Readable) error) error {
+func (r *Reshaper) readSnapshot(ctx context.Context, name, snapshot string, read reading) error {
 	state := r.k.CatchUp(ctx).State
 	found, exists := state.Snapshot(state.Volumes[name], snapshot)
 	if !exists {
 		return api.Errorf(api.ErrNotFound, "volume %s has no snapshot %s", name, snapshot)
 	}
-	chain, err := r.k.Layers.OpenSealed(r.k.Cache, state.Chain(found.Layer), found.Size, coop.Options{Policy: "none"})
+	disk, err := r.k.Layers.OpenSnapshot(found.Layer, found.Size)
 	if err != nil {
 		return err
 	}
-	defer chain.Close()
-	return read(chain)
+	return read(disk, func() error {
+		ctx, cancel := context.WithTimeout(ctx, owner.CatalogTimeout)
+		defer cancel()
+		if err := r.k.Cluster.Sync(ctx); err != nil {
+			return err
+		}
+		return disk.Confirm(r.k.Cluster.State())
+	})
 }
 
 var errWritten = errors.New("the volume was written")
