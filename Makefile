@@ -25,6 +25,7 @@ run: build
 
 test-tools:
 	@bash scripts/apt-install.sh $(TEST_PACKAGES)
+	@bash scripts/conda-install.sh $(CURDIR)/bin/conda
 
 test: test-tools
 	CGO_ENABLED=1 go test -race -timeout 20m $$(go list ./... | grep -v '^github.com/cardd/cardd/tests\(/\|$$\)')
@@ -35,6 +36,7 @@ lint: $(GOLANGCI_LINT)
 
 bench:
 	@bash scripts/apt-install.sh $(TEST_PACKAGES) tgt
+	@bash scripts/conda-install.sh $(CURDIR)/bin/conda
 	go test ./tests/bench -run "^$$" -bench "$(BENCH)" -benchtime 1x -timeout 0 -v
 
 # 200 faults and, beside them, the 20-minute mixed load. SEED repeats a run's faults.
