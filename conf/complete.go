@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -156,6 +157,9 @@ func (k *checker) completeVolume(v *Volume, key string) {
 	v.check(func(setting string, err error) { k.check(key+"."+setting, err) })
 	if v.ReadOnly && len(v.Schedules) > 0 {
 		k.fail(key+".schedules", "a read-only volume takes no snapshots; remove them")
+	}
+	if k.Backup.URL == "" && slices.ContainsFunc(v.Schedules, func(s Schedule) bool { return s.Backup }) {
+		k.fail(key+".schedules", "ask for backups, and the config names no store; set backup.url")
 	}
 	if c := v.CHAP; c != nil {
 		k.path(key+".chap.secret_file", &c.SecretFile)

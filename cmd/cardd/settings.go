@@ -97,7 +97,12 @@ func (s *settingFlags) patch(cmd *cobra.Command) (map[string]any, error) {
 		"chap-user": s.chap.User, "chap-secret-file": s.chap.Secret,
 		"chap-mutual-user": s.chap.MutualUser, "chap-mutual-secret-file": s.chap.MutualSecret,
 	})
-	if len(chap) > 0 {
+	switch noCHAP, _ := cmd.Flags().GetBool("no-chap"); {
+	case noCHAP && len(chap) > 0:
+		return nil, usageError("--no-chap contradicts the other CHAP flags; give one or the other")
+	case noCHAP:
+		patch["chap"] = nil
+	case len(chap) > 0:
 		patch["chap"] = chap
 	}
 	return patch, err

@@ -98,16 +98,12 @@ func volumeSetCommand() *cobra.Command {
 		Example: "  cardd volume set db --iops 3000 --bandwidth 125MiB\n  cardd volume set db --allow 10.0.0.0/24 --policy ''",
 	}
 	settings := addSettingFlags(cmd)
-	noCHAP := cmd.Flags().Bool("no-chap", false, "remove the CHAP credentials")
+	cmd.Flags().Bool("no-chap", false, "remove the CHAP credentials")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
 		patch, err := settings.patch(cmd)
 		switch {
 		case err != nil:
 			return err
-		case *noCHAP && patch["chap"] != nil:
-			return usageError("--no-chap contradicts the other CHAP flags; give one or the other")
-		case *noCHAP:
-			patch["chap"] = nil
 		case len(patch) == 0:
 			return usageError("there is nothing to change; `cardd volume set --help` lists the settings")
 		}

@@ -68,7 +68,7 @@ func under(name string, dirs ...string) bool {
 var public = []string{"target", "coop", "backend", "replication", "conf"}
 
 // toolsMayUse has the API with its socket and its image stream, and what `cardd doctor` must test and `cardd pool extract` read just as the daemon does.
-var toolsMayUse = []string{"internal/daemon/api", "internal/daemon/transfer", "internal/daemon/admin", "internal/daemon/fitness", "internal/daemon/peer", "internal/daemon/pool", "internal/daemon/layer"}
+var toolsMayUse = []string{"internal/daemon/api", "internal/daemon/transfer", "internal/daemon/admin", "internal/daemon/fitness", "internal/daemon/peer", "internal/daemon/pool", "internal/daemon/layer", "internal/daemon/backup"}
 
 func TestImportsPointDown(t *testing.T) {
 	all, imports := sources(t), map[string][]string{}

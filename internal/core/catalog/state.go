@@ -115,6 +115,8 @@ type Volume struct {
 	SourceID string `json:"source_id,omitempty"`
 	// Base is the layer that it was cloned from, which names its boot profile.
 	Base string `json:"base,omitempty"`
+	// Restored is the backup that it was made from. Format 2.
+	Restored Restored `json:"restored,omitzero"`
 	// Declared is a digest of the settings as each node's config file last
 	// stated them, so that an unchanged file does not undo a later change. Under
 	// "keys/DIGEST" it has a digest of each key of that declaration.

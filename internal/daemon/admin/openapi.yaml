@@ -198,6 +198,57 @@ paths:
       responses:
         "200": {$ref: '#/components/responses/Progress'}
         default: {$ref: '#/components/responses/Failure'}
+  /v1/backups:
+    get:
+      operationId: listBackups
+      summary: List the backups in the store
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Backup'}}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/backups/{name}/{snapshot}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: snapshot, in: path, required: true, schema: {type: string}}
+    get:
+      operationId: showBackup
+      summary: Describe a backup
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Backup'}}}}
+        default: {$ref: '#/components/responses/Failure'}
+    put:
+      operationId: createBackup
+      summary: Back the snapshot up
+      responses:
+        "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+    delete:
+      operationId: deleteBackup
+      summary: Delete a backup, and free what no other needs
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/DeleteBackup'}}}}
+      responses:
+        "204": {description: Done}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/backups/{name}/{snapshot}/verify:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: snapshot, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: verifyBackup
+      summary: Read all of a backup back
+      responses:
+        "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/backups/{name}/{snapshot}/restore:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: snapshot, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: restoreBackup
+      summary: Make a new volume of a backup; settings are a merge patch to the backup's
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Restore'}}}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Volume'}}}}
+        default: {$ref: '#/components/responses/Failure'}
   /v1/pool:
     get:
       operationId: showPool
@@ -382,6 +433,8 @@ components:
         read_only: {type: boolean}
         term: {type: integer}
         pinned: {type: boolean}
+        restored_from: {type: string}
+        restoring: {$ref: '#/components/schemas/Restoring'}
         source: {type: string}
         state: {type: string, enum: [online, degraded, waiting, offline]}
         reason: {type: string}
@@ -646,6 +699,39 @@ components:
         allow: {type: array, items: {type: string}}
         chap: {$ref: '#/components/schemas/CHAP'}
         schedules: {type: array, maxItems: 8, items: {$ref: '#/components/schemas/Schedule'}}
+    Backup:
+      type: object
+      properties:
+        name: {type: string, description: VOLUME@SNAPSHOT}
+        volume: {type: string}
+        snapshot: {type: string}
+        id: {type: string}
+        size: {type: integer}
+        sector_size: {type: integer}
+        data: {type: integer, description: The size without the holes}
+        stored: {type: integer, description: What making it added to the store}
+        taken: {type: string, format: date-time}
+        created: {type: string, format: date-time}
+        scheduled: {type: boolean}
+        settings: {$ref: '#/components/schemas/Settings'}
+        damage: {type: string}
+        restores: {type: array, items: {$ref: '#/components/schemas/Restoring'}}
+    Restoring:
+      type: object
+      properties:
+        volume: {type: string}
+        done: {type: integer}
+        total: {type: integer, description: 0 until it is known}
+    Restore:
+      type: object
+      required: [name]
+      allOf: [{$ref: '#/components/schemas/Settings'}]
+      properties:
+        name: {type: string}
+    DeleteBackup:
+      type: object
+      properties:
+        force: {type: boolean}
     Schedule:
       type: object
       properties:

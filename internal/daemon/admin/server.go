@@ -37,6 +37,7 @@ const (
 type Options struct {
 	Monitor api.Monitor
 	Volumes api.Volumes
+	Backups api.Backups
 	Cluster api.Cluster
 	Bank    api.Bank
 	Metrics prometheus.Gatherer

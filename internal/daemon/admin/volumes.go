@@ -61,13 +61,17 @@ func (h *handler) setVolume(r *http.Request, body json.RawMessage) (any, error) 
 			return nil, err
 		}
 	}
-	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), func(s *conf.Settings) error {
+	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), patching(patch)))
+}
+
+func patching(patch map[string]any) func(*conf.Settings) error {
+	return func(s *conf.Settings) error {
 		fields, err := recode[map[string]any](s)
 		if err == nil {
 			*s, err = recode[conf.Settings](merge(fields, patch))
 		}
 		return err
-	}))
+	}
 }
 
 func recode[T any](from any) (to T, _ error) {

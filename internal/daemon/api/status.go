@@ -51,6 +51,9 @@ type Volume struct {
 	Term       uint64 `json:"term,omitempty"`
 	Pinned     bool   `json:"pinned,omitempty"`
 	Source     string `json:"source,omitempty"`
+	// RestoredFrom names the backup that it was made from. Restoring is set for as long as it reads one.
+	RestoredFrom string     `json:"restored_from,omitempty"`
+	Restoring    *Restoring `json:"restoring,omitempty"`
 	// State is "online", "degraded", "waiting" or "offline"; Reason explains all but the first.
 	State  string `json:"state"`
 	Reason string `json:"reason,omitempty"`

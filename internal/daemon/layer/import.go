@@ -59,8 +59,13 @@ func (s *Store) fill(record catalog.Layer, seal bool, image transfer.Source, ste
 	if err := finishNew(out, transfer.Fill(out.view, image, step)); err != nil || !seal {
 		return record, err
 	}
+	return s.sealNew(record)
+}
+
+// sealNew seals a closed layer that no other node knows of.
+func (s *Store) sealNew(record catalog.Layer) (catalog.Layer, error) {
 	// A sealed layer is known by what closing it wrote too, and by its modification time.
-	_, err = s.openHandle(record, opening{limit: openLimit, then: func(file backend.Disk) error {
+	_, err := s.openHandle(record, opening{limit: openLimit, then: func(file backend.Disk) error {
 		flush := file.Flush
 		if syncer, ok := file.(interface{ Sync() error }); ok {
 			flush = syncer.Sync

@@ -21,6 +21,9 @@ func OpenOffline(from pool.Reader, chain []catalog.Layer, size int64) (*Offline,
 	o := &Offline{size: size}
 	var below backend.Disk
 	for _, record := range slices.Backward(chain) {
+		if record.InBackup() {
+			return nil, errors.New("it was still being restored, so the pool lacks some of its data; finish that in a cluster that has the backup store, with `cardd pool adopt`")
+		}
 		file, err := from.Open(record)
 		if err == nil {
 			if err = checkOffline(from, record, file); err != nil {

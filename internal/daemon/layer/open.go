@@ -84,9 +84,12 @@ func (s *Store) isRemote(record catalog.Layer) bool {
 // Probe reports whether this node can read every layer of a chain now.
 func (s *Store) Probe(chain []catalog.Layer) (err error) {
 	for _, record := range chain {
-		if s.isRemote(record) {
+		switch {
+		case record.InBackup():
+			err = s.probeBackup(record)
+		case s.isRemote(record):
 			_, err = openRemote(s.peers, record)
-		} else {
+		default:
 			err = s.look(record, probeLimit, probe)
 		}
 		if err != nil {
@@ -98,6 +101,10 @@ func (s *Store) Probe(chain []catalog.Layer) (err error) {
 
 // openReader opens a layer for reading. Its guard is nil if a disk node has it.
 func (s *Store) openReader(record catalog.Layer, below backend.Disk) (opened *image, identity uint64, err error) {
+	if record.InBackup() {
+		opened, err = s.openBackupReader(record)
+		return opened, 0, err
+	}
 	if s.isRemote(record) {
 		file, err := openRemote(s.peers, record)
 		if err != nil {

@@ -73,6 +73,9 @@ func (s *Store) Accept(record catalog.Layer) (catalog.Layer, error) {
 
 // Check verifies one layer on this node.
 func (s *Store) Check(record catalog.Layer) error {
+	if record.InBackup() { // nothing can take its place, since each read is authenticated
+		return nil
+	}
 	_, err := withHandle(s, record, func(_ string, file backend.Disk) (uint64, error) { return s.verify(record, file) })
 	return err
 }

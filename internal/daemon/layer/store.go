@@ -55,6 +55,8 @@ type Store struct {
 	copies sync.Map
 
 	describer describer
+	// backups is nil if the node has no store.
+	backups *backups
 }
 
 // shared is an image with its users counted. It holds its parent open.

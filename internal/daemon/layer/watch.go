@@ -100,7 +100,11 @@ func (s *Store) Watch() {
 }
 
 // Hurry makes the waits short, for a node that stops.
-func (s *Store) Hurry() { s.stopping.Store(true) }
+func (s *Store) Hurry() {
+	if s.stopping.Store(true); s.backups != nil {
+		s.backups.stop()
+	}
+}
 
 // CutWriters gives up every layer that is open for writing.
 func (s *Store) CutWriters(why error) {

@@ -100,7 +100,7 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	if _, exists := state.Volumes[request.Name]; exists {
 		return checkRepeat(state, request)
 	}
-	if err := checkSchedulable(state, request.Settings, request.ReadOnly); err != nil {
+	if err := cmp.Or(checkSchedulable(state, request.Settings, request.ReadOnly), s.checkBackable(request.Schedules, nil)); err != nil {
 		return err
 	}
 	record := catalog.Volume{

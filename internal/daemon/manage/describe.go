@@ -132,6 +132,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	default:
 		described.State, described.Reason = stateWaiting, "it is being opened"
 	}
+	described.RestoredFrom, described.Restoring = record.Restored.Name, describeRestore(state, record, described)
 	if catalog.LacksSecret(record.Settings.CHAP) && described.State == stateOnline {
 		described.Reason = api.ErrNoSecret(record.Name).Error()
 	}

@@ -96,7 +96,7 @@ func (s *Service) sites(state *catalog.State) []site {
 	}
 	own, _ := s.layers.Dir.Check() // the pool's own site reports a failure
 	for _, record := range state.Layers {
-		if extents.OnDevice(record.Backend) {
+		if extents.OnDevice(record.Backend) || record.InBackup() {
 			continue
 		}
 		inPool := poolDir != "" && record.Pool != "" && record.DiskNode == "" && record.Pool == own.ID

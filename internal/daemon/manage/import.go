@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// maxTransfers bounds the imports and downloads that a node's callers run at once.
+	// maxTransfers bounds the imports, downloads, backups and verifications that a node's callers run at once.
 	maxTransfers = 16
 	// outcomePatience outlasts a change of the catalog whose outcome is unknown.
 	outcomePatience = 10 * time.Minute
@@ -28,7 +28,7 @@ func (s *Service) beginTransfer() (end func(), err error) {
 	end = func() { s.transfers.Add(-1) }
 	if s.transfers.Add(1) > maxTransfers {
 		end()
-		return nil, api.Errorf(api.ErrUnavailable, "node %s runs %d imports and exports, the most allowed; wait for one, or use another node", s.name, maxTransfers)
+		return nil, api.Errorf(api.ErrUnavailable, "node %s runs %d imports, exports and backups, the most allowed; wait for one, or use another node", s.name, maxTransfers)
 	}
 	return end, nil
 }
@@ -105,7 +105,7 @@ func (s *Service) planImport(ctx context.Context, name string, request api.Impor
 	if err != nil {
 		return record, err
 	}
-	return record, cmp.Or(checkFreeName(state, name), checkSchedulable(state, record.Settings, record.ReadOnly))
+	return record, cmp.Or(checkFreeName(state, name), checkSchedulable(state, record.Settings, record.ReadOnly), s.checkBackable(request.Schedules, nil))
 }
 
 func checkFreeName(state *catalog.State, name string) error {

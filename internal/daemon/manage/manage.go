@@ -3,6 +3,7 @@
 package manage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -126,7 +127,7 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 		if err := checkSettings(*settings, was); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
-		if err := checkSchedulable(tx.State, *settings, record.ReadOnly); err != nil {
+		if err := cmp.Or(checkSchedulable(tx.State, *settings, record.ReadOnly), s.checkBackable(settings.Schedules, tx.Volumes[name].Settings.Schedules)); err != nil {
 			return err
 		}
 		tx.PutVolume(record)

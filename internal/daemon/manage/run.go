@@ -83,6 +83,8 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		if d := s.layers.Pool.Device; d != nil {
 			err = d.Report(ctx)
 		}
+	case opCheckBackups:
+		got.Accepted, err = s.checkBackupsHere(ctx)
 	case opProgress:
 		if job, running := s.jobs.Load(c.Job); running {
 			got, _ = job.(answer)

@@ -3,6 +3,8 @@ package manage
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -30,6 +32,8 @@ type lane struct {
 
 var (
 	snapshotLane = lane{"snapshot", 32}
+	backupLane   = lane{"backup", 4}
+	holdLane     = lane{"hold", 1}
 	expiryLane   = lane{"expiry", 8}
 )
 
@@ -89,12 +93,18 @@ func (r *scheduler) look(ctx context.Context, now time.Time) (idle time.Duration
 		if wait <= 0 || p.Taking(state) != "" {
 			r.start(ctx, snapshotLane, p, wait <= 0, r.take)
 		}
+		if p.Unsent(state) != "" {
+			r.start(ctx, backupLane, p, false, r.send)
+		}
 		if len(p.Expired(state)) > 0 {
 			r.start(ctx, expiryLane, p, false, r.expire)
 		}
 	}
 	if len(schedule.Stale(state, plans)) > 0 {
 		r.start(ctx, expiryLane, schedule.Plan{}, false, r.forgetStale)
+	}
+	if lacking, needless := unsettledHolds(state); len(lacking)+len(needless) > 0 && r.layers.Backups() != nil {
+		r.start(ctx, holdLane, schedule.Plan{}, false, func(ctx context.Context, _ schedule.Plan) error { return r.settleHolds(ctx, r.layers.Backups()) })
 	}
 	return idle
 }
@@ -134,7 +144,7 @@ func (r *scheduler) start(ctx context.Context, l lane, p schedule.Plan, urgent b
 		defer cancel()
 		err := work(ctx, p)
 		if err != nil && ctx.Err() == nil {
-			r.log.Warn("a schedule's "+l.name+" has failed", zap.String("volume", p.Volume.Name), zap.Stringer("schedule", p.Schedule), zap.Error(err))
+			r.log.Warn("background work has failed, and will be tried again", zap.String("work", l.name), zap.String("volume", p.Volume.Name), zap.Stringer("schedule", p.Schedule), zap.Error(err))
 		}
 		r.finish(e, err)
 	}()
@@ -157,8 +167,8 @@ func (r *scheduler) finish(e errand, err error) {
 }
 
 // note makes a change that cannot fail.
-func (r *scheduler) note(ctx context.Context, change func(*catalog.Tx)) error {
-	return r.update(ctx, func(tx *catalog.Tx) error {
+func (s *Service) note(ctx context.Context, change func(*catalog.Tx)) error {
+	return s.update(ctx, func(tx *catalog.Tx) error {
 		change(tx)
 		return nil
 	})
@@ -180,7 +190,62 @@ func (r *scheduler) take(ctx context.Context, p schedule.Plan) error {
 	if failure != nil && ctx.Err() != nil {
 		return failure
 	}
+	if failure == nil {
+		r.mu.Lock()
+		delete(r.setbacks, errand{backupLane, p.ID})
+		r.mu.Unlock()
+	}
 	return errors.Join(failure, r.note(context.WithoutCancel(ctx), func(tx *catalog.Tx) { p.Taken(tx, name, failure) }))
+}
+
+func (r *scheduler) send(ctx context.Context, p schedule.Plan) error {
+	var name string
+	err := r.note(ctx, func(tx *catalog.Tx) {
+		if name = p.Unsent(tx.State); name != "" {
+			p.Send(tx, name)
+		}
+	})
+	if err != nil || name == "" {
+		return err
+	}
+	failure := r.backUp(ctx, p.Volume.Name, name, p.ID, nil)
+	if failure == nil {
+		failure = r.expireBackups(ctx, p.ID, name)
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return errors.Join(failure, r.note(ctx, func(tx *catalog.Tx) { p.Sent(tx, name, failure) }))
+}
+
+// expireBackups leaves a backup that a restore reads to a later run.
+func (r *scheduler) expireBackups(ctx context.Context, plan, newest string) error {
+	repository := r.layers.Backups()
+	all, err := repository.List(ctx)
+	if err != nil {
+		return err
+	}
+	known := make([]schedule.Backup, len(all))
+	for i, info := range all {
+		known[i] = schedule.Backup{ID: info.ID, Snapshot: info.Snapshot, Schedule: info.Schedule, Taken: info.Taken}
+	}
+	var expired []string
+	for _, p := range schedule.Plans(r.cluster.State()) { // its keep may have changed during the backup
+		if p.ID == plan {
+			expired = p.ExpiredBackups(known, newest)
+		}
+	}
+	for _, info := range all {
+		if !slices.Contains(expired, info.ID) {
+			continue
+		}
+		if err := r.deleteBackup(ctx, repository, info, false); errors.Is(err, api.ErrConflict) {
+			r.log.Info("an expired backup stays for now", zap.String("backup", info.Name()), zap.Error(err))
+		} else if err != nil && !errors.Is(err, api.ErrNotFound) {
+			return fmt.Errorf("it is whole, but %s cannot be deleted: %w", info.Name(), err)
+		}
+	}
+	return nil
 }
 
 func (r *scheduler) expire(ctx context.Context, p schedule.Plan) error {
@@ -214,6 +279,14 @@ func (s *Service) ScheduleProblems() (lines []string, failing int) {
 		}
 	}
 	return lines, failing
+}
+
+// checkBackable refuses a command's new schedule of backups on a node that has no store.
+func (s *Service) checkBackable(schedules, before []conf.Schedule) (err error) {
+	if slices.ContainsFunc(schedules, func(one conf.Schedule) bool { return one.Backup && !slices.Contains(before, one) }) {
+		_, err = s.repository()
+	}
+	return err
 }
 
 // checkSchedulable refuses schedules that could never run.

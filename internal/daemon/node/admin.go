@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -40,7 +41,9 @@ func (a clusterAdmin) RotateKey(ctx context.Context, key string) error {
 func (a clusterAdmin) Diagnose(ctx context.Context) []api.Finding {
 	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
-	return append(a.n.cluster.Diagnose(ctx), a.n.manage.CheckShared(ctx)...)
+	backups := make(chan []api.Finding, 1)
+	go func() { backups <- a.n.manage.CheckBackups(ctx) }()
+	return slices.Concat(a.n.cluster.Diagnose(ctx), a.n.manage.CheckShared(ctx), <-backups)
 }
 
 type bankAdmin struct{ bank *replication.Bank }

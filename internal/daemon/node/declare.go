@@ -35,7 +35,7 @@ func (n *Node) Reload(c *conf.Config) error {
 	for key, same := range map[string]bool{
 		"node": c.Node == old.Node, "data_dir": c.DataDir == old.DataDir, "domain": c.Domain == old.Domain,
 		"iscsi": c.ISCSI == old.ISCSI, "cluster": reflect.DeepEqual(c.Cluster, old.Cluster),
-		"cache": c.Cache == old.Cache, "journal": c.Journal == old.Journal, "bank": c.Bank == old.Bank,
+		"cache": c.Cache == old.Cache, "journal": c.Journal == old.Journal, "bank": c.Bank == old.Bank, "backup": c.Backup == old.Backup,
 	} {
 		if !same {
 			n.log.Warn("this change applies at the next start", zap.String("key", key))

@@ -20,6 +20,7 @@ import (
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/backup"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/manage"
@@ -127,6 +128,9 @@ func (n *Node) assemble(portal string) (err error) {
 	}
 	peers := n.cluster.Peers()
 	n.layers = layer.NewStore(c.Node, n.cluster.State, peers.Channel(peer.ServiceLayer), n.log)
+	if c.Backup.URL != "" {
+		n.layers.ReadBackupsFrom(backup.Open(c.Backup, n.log))
+	}
 	n.layers.DescribeWith(n.cluster.Sync)
 	n.layers.Pool.Start(c.Pool, n.cluster)
 	n.layers.Dir.KeepIntentsIn(filepath.Join(c.DataDir, "intents"))
@@ -176,6 +180,9 @@ func (n *Node) dismantle() (err error) {
 	if n.cluster != nil {
 		err = errors.Join(err, n.layers.Pool.Close(), n.cluster.Close())
 		n.layers.Close()
+		if repository := n.layers.Backups(); repository != nil {
+			repository.Close()
+		}
 	}
 	if n.cache != nil {
 		err = errors.Join(err, n.cache.Close())
@@ -185,7 +192,7 @@ func (n *Node) dismantle() (err error) {
 
 // Admin is what the node shows on its admin listener.
 func (n *Node) Admin() admin.Options {
-	return admin.Options{Monitor: n, Volumes: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
+	return admin.Options{Monitor: n, Volumes: n.manage, Backups: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
 }
 
 // Failed delivers an error after which the node should be stopped.

@@ -95,7 +95,7 @@ func (e *exam) files() {
 
 func (e *exam) secrets() {
 	c := e.config
-	paths := []string{c.Admin.TokenFile, c.Admin.TLSKey}
+	paths := []string{c.Admin.TokenFile, c.Admin.TLSKey, c.Backup.KeyFile, c.Backup.CredentialsFile}
 	if c.Cluster != nil {
 		paths = append(paths, c.Cluster.KeyFile)
 	}
@@ -126,6 +126,7 @@ func (e *exam) node(ctx context.Context) {
 	if errors.Is(err, client.ErrUnreachable) {
 		e.pass("node", "it is not running, so the cluster was not checked")
 		e.storage()
+		e.backups(ctx)
 		e.ports()
 		return
 	}

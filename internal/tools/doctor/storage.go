@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"os"
@@ -10,10 +11,12 @@ import (
 	"sync"
 	"time"
 
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/backup"
 	"github.com/cardd/cardd/internal/daemon/fitness"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/leaf/stall"
@@ -118,4 +121,21 @@ func (e *exam) dataDir() (answers bool) {
 		e.pass("data_dir", "%s is writable", dir)
 	}
 	return !errors.Is(err, stall.ErrStalled)
+}
+
+// backups tests the store with the caller's rights.
+func (e *exam) backups(ctx context.Context) {
+	if e.config.Backup.URL == "" {
+		return
+	}
+	repository := backup.Open(e.config.Backup, zap.NewNop())
+	defer repository.Close()
+	ctx, cancel := context.WithTimeout(ctx, fitness.Limit)
+	defer cancel()
+	if err := repository.Check(ctx); err != nil {
+		detail, fix, _ := strings.Cut(err.Error(), "; ")
+		e.fail("backups", fix, "%s", detail)
+	} else {
+		e.pass("backups", "%s takes the credentials and the key", e.config.Backup.URL)
+	}
 }

@@ -26,7 +26,9 @@ func Volumes(w io.Writer, volumes []api.Volume) {
 }
 
 func owner(v api.Volume) string { return join(v.Owner, when(v.Pinned, "pinned")) }
-func state(v api.Volume) string { return v.State + when(v.Reason != "", ": "+v.Reason) }
+func state(v api.Volume) string {
+	return join(v.State, restoring(v.Restoring)) + when(v.Reason != "", ": "+v.Reason)
+}
 
 func writes(v api.Volume) string {
 	switch {
@@ -62,6 +64,7 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Size", fmt.Sprintf("%s (%d bytes, in sectors of %d)", text.Bytes(v.Size), v.Size, v.SectorSize))
 	t.field("Owner", owner(v))
 	t.field("Clone of", v.Source)
+	t.field("Restored from", v.RestoredFrom)
 	t.field("Writes", writes(v))
 	if journal := v.WriteBack; journal != nil {
 		t.field("Dirty", when(journal.DirtyBytes > 0, fmt.Sprintf("%s, the oldest for %s; about %s to drain",

@@ -20,7 +20,7 @@ func (r *Reshaper) Verify(ctx context.Context, name string, progress api.Progres
 	var done, total int64
 	for _, head := range state.Heads(record) {
 		for _, l := range state.Chain(head) {
-			if l.Sealed && !slices.Contains(sealed, l) {
+			if l.Sealed && !l.InBackup() && !slices.Contains(sealed, l) {
 				sealed, total = append(sealed, l), total+l.Size
 			}
 		}

@@ -147,7 +147,7 @@ func (u *unit) execute(ctx context.Context, s *owner.Stack, r request, local boo
 // still find a cache, and a write the journal.
 func (u *unit) mustWait(s *owner.Stack, kind target.Access, c *target.Command) bool {
 	switch {
-	case kind != target.AccessWrite && kind != target.AccessFlush && c.CDB[0] != testUnitReady, s.Chain.Trouble() == nil:
+	case kind != target.AccessWrite && kind != target.AccessFlush && c.CDB[0] != testUnitReady, s.Chain.PoolTrouble() == nil:
 		return false
 	case c.CDB[0] == testUnitReady || u.ReadOnly:
 		return c.CDB[0] == testUnitReady

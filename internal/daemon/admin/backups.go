@@ -1,0 +1,41 @@
+package admin
+
+import (
+	"encoding/json"
+	"net/http"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+func (h *handler) listBackups(r *http.Request) (any, error) {
+	backups, err := h.Backups.ListBackups(r.Context())
+	return list(backups), err
+}
+
+func (h *handler) showBackup(r *http.Request) (any, error) {
+	return h.Backups.ShowBackup(r.Context(), r.PathValue("name"), r.PathValue("snapshot"))
+}
+
+func (h *handler) createBackup(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Backups.CreateBackup(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), progress)
+}
+
+func (h *handler) verifyBackup(r *http.Request, _ struct{}, progress api.Progress) error {
+	return h.Backups.VerifyBackup(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), progress)
+}
+
+func (h *handler) deleteBackup(r *http.Request, body api.DeleteBackup) (any, error) {
+	return nil, h.Backups.DeleteBackup(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), body.Force)
+}
+
+func (h *handler) restoreBackup(r *http.Request, body json.RawMessage) (any, error) {
+	var request api.Restore
+	var patch map[string]any
+	for _, to := range []any{&request, &patch} {
+		if err := decodeStrictly(body, to); err != nil {
+			return nil, err
+		}
+	}
+	delete(patch, "name")
+	return answerVolume(h.Backups.Restore(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), request.Name, patching(patch)))
+}

@@ -1,0 +1,78 @@
+package cluster
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/s3test"
+	"github.com/cardd/cardd/internal/tools/initiator"
+	"github.com/cardd/cardd/tests/internal/rig"
+)
+
+func backups(t *testing.T, n *rig.Node) (all []api.Backup) {
+	t.Helper()
+	rig.Must(t, json.Unmarshal([]byte(n.Cardd("backup", "list", "--json")), &all))
+	return all
+}
+
+func backUp(n *rig.Node, snapshot string) {
+	n.Cardd("snapshot", "create", snapshot)
+	n.Cardd("backup", "create", snapshot)
+}
+
+func TestBackupAndRestore(t *testing.T) {
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 1).On(kind).Set("backup", s3test.Section(s3test.Directory(t))).Start()
+		n := c.Nodes[0]
+		n.Cardd("volume", "create", "db", "--size", "1TiB", "--sector-size", "4096")
+		const far = 1<<40 - 1<<20
+		monday, tail, db := rig.Random(1, 8<<20), rig.Random(2, 1<<20), n.Login("db")
+		rig.Write(t, db, monday, 0)
+		rig.Write(t, db, tail, far)
+		n.Refuses("no snapshot", "backup", "create", "db@monday")
+		n.Refuses("VOLUME@SNAPSHOT", "backup", "create", "db")
+		backUp(n, "db@monday")
+		n.Cardd("backup", "create", "db@monday")
+
+		tuesday := slices.Concat(monday[:1<<20], rig.Random(3, 4096), monday[1<<20+4096:4<<20], make([]byte, 4<<20))
+		rig.Write(t, db, tuesday[1<<20:][:4096], 1<<20)
+		trim(t, db, 4<<20, 4<<20)
+		secret := filepath.Join(t.TempDir(), "secret")
+		rig.Must(t, os.WriteFile(secret, []byte("a-long-secret"), 0o600))
+		n.Cardd("volume", "set", "db", "--iops", "90000", "--chap-user", "vm", "--chap-secret-file", secret, "--allow", "127.0.0.1", "--schedule", "cron=0 0 29 2 *,keep=2,backup")
+		backUp(n, "db@tuesday")
+		if all := backups(t, n); len(all) != 2 || all[1].Name != "db@tuesday" || all[1].Stored > 2<<20 || strings.Contains(n.Cardd("backup", "list", "--json"), "a-long-secret") {
+			t.Errorf("the backups are %+v", all)
+		}
+		if used := n.Status().Reads.Disk; used > 0 {
+			t.Errorf("backups have read %d bytes through the cache", used)
+		}
+		rig.Must(t, db.Close())
+		remove(t, n, "db")
+
+		n.Cardd("backup", "restore", "db@monday", "old")
+		n.Cardd("backup", "restore", "db@monday", "old")
+		n.Refuses("exists", "backup", "restore", "db@tuesday", "old")
+		n.Refuses("no backup", "backup", "restore", "db@friday", "new")
+		rig.Expect(t, n.Login("old"), monday, 0)
+		n.Cardd("backup", "restore", "db@tuesday", "db")
+		if v := n.Volume("db"); v.IOPS != 90000 || v.SectorSize != 4096 || v.Size != 1<<40 || len(v.Allow) != 1 || len(v.Schedules) != 1 || v.RestoredFrom != "db@tuesday" {
+			t.Errorf("the restored volume is %+v", v)
+		}
+		if _, err := initiator.Dial(t.Context(), n.Portal, initiator.Options{Target: rig.Target("db")}); err == nil {
+			t.Error("the restored volume takes a login without CHAP")
+		}
+		n.Cardd("backup", "restore", "db@tuesday", "open", "--no-chap", "--schedule", "")
+		if v := n.Volume("open"); v.IOPS != 90000 || len(v.Schedules) > 0 {
+			t.Errorf("with flags it is %+v", v)
+		}
+		rig.Expect(t, n.Login("open"), tuesday, 0)
+		n.Cardd("doctor")
+
+	}, rig.NBD)
+}
