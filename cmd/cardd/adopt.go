@@ -34,7 +34,7 @@ func poolAdoptCommand() *cobra.Command {
 
 func printAdoption(w io.Writer, a api.Adoption) {
 	fmt.Fprintln(w, text.Safe(fmt.Sprintf("%s is pool %s of this cluster.", a.Pool.Path, a.Pool.ID)))
-	if len(a.Volumes) == 0 {
+	if len(a.Volumes)+len(a.KeptSnapshots) == 0 {
 		fmt.Fprintln(w, "It describes no volume that the cluster lacks.")
 	}
 	list := func(what string, names []string) {
@@ -43,6 +43,7 @@ func printAdoption(w io.Writer, a api.Adoption) {
 		}
 	}
 	list("Adopted", a.Volumes)
+	list("Adopted, of deleted volumes", a.KeptSnapshots)
 	list("Closed until `cardd volume set NAME --chap-secret-file FILE` gives a new secret", a.NeedSecret)
 	list("With `write: back`, so any writes that were still in a journal are lost; check the file systems of", a.MayLackWrites)
 	printWarnings(w, a.Warnings)

@@ -54,7 +54,7 @@ func completeArguments(cmd *cobra.Command) {
 					names = append(names, m.Name)
 				}
 			}
-		case word != "NAME" && word != "SIZE" && word != "ID":
+		case word != "NAME" && word != "NEW" && word != "SNAPSHOT" && word != "SIZE" && word != "ID":
 			return nil, cobra.ShellCompDirectiveDefault
 		}
 		return names, cobra.ShellCompDirectiveNoFileComp

@@ -3,6 +3,7 @@ package main
 import (
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -14,7 +15,8 @@ import (
 )
 
 func snapshotCommand() *cobra.Command {
-	return group("snapshot", "Take and delete snapshots", withSnapshot(snapshotCreateCommand()), snapshotListCommand(), withSnapshot(snapshotDeleteCommand()))
+	return group("snapshot", "Take, compare and delete snapshots",
+		withSnapshot(snapshotCreateCommand()), snapshotListCommand(), snapshotDiffCommand(), withSnapshot(snapshotDeleteCommand()))
 }
 
 // withSnapshot lets a command for VOLUME NAME take VOLUME@NAME too.
@@ -26,7 +28,7 @@ func withSnapshot(cmd *cobra.Command) *cobra.Command {
 		return append(strings.SplitN(args[0], "@", 2), args[1:]...)
 	}
 	check, run := cmd.Args, cmd.RunE
-	cmd.Long = cmd.Short + ". VOLUME@NAME works too."
+	cmd.Long = strings.TrimSpace(cmd.Short + ". VOLUME@SNAPSHOT works too.\n\n" + cmd.Long)
 	cmd.Args = func(cmd *cobra.Command, args []string) error { return check(cmd, split(args)) }
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return run(cmd, split(args)) }
 	return cmd
@@ -34,9 +36,17 @@ func withSnapshot(cmd *cobra.Command) *cobra.Command {
 
 func snapshotCreateCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "create VOLUME NAME", Short: "Take a crash-consistent snapshot", Args: asInUse,
-		Example: "  cardd snapshot create db monday\n  cardd volume create restored --from db@monday",
+		Use: "create VOLUME[,VOLUME...] NAME", Short: "Take a crash-consistent snapshot", Args: asInUse,
+		Long:    "Of several volumes it takes all at one instant, or none.",
+		Example: "  cardd snapshot create db monday\n  cardd snapshot create data,wal monday\n  cardd volume create restored --from db@monday",
 		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			if volumes := strings.Split(args[0], ","); len(volumes) > 1 {
+				var group []api.ListedSnapshot
+				if err := node.Call(cmd.Context(), http.MethodPost, client.Path("snapshots"), api.CreateSnapshots{Volumes: volumes, Name: args[1]}, &group); err != nil {
+					return err
+				}
+				return say(cmd, group, "Snapshot %s of %s was taken at %s.", args[1], strings.Join(volumes, ", "), group[0].Created.Local().Format(time.DateTime))
+			}
 			var snapshot api.Snapshot
 			path := client.Path("volumes", args[0], "snapshots")
 			if err := node.Call(cmd.Context(), http.MethodPost, path, api.CreateSnapshot{Name: args[1]}, &snapshot); err != nil {
@@ -50,20 +60,60 @@ func snapshotCreateCommand() *cobra.Command {
 func snapshotListCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "list [VOLUME]", Short: "List the snapshots of one volume, or of all", Args: asInUse, Aliases: []string{"ls"},
-		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) (err error) {
-			volumes := make([]api.Volume, 1)
+		Long: "List the snapshots of one volume, or of all, those of deleted volumes included. FREES is the\n" +
+			"data that deleting only that snapshot would free.",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			path := client.Path("snapshots")
 			if len(args) > 0 {
-				volumes[0], err = getVolume(cmd, node, args[0])
-			} else {
-				volumes, err = client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
+				path = client.Path("volumes", args[0], "snapshots")
 			}
+			snapshots, err := client.Get[[]api.ListedSnapshot](cmd.Context(), node, path)
 			if err != nil {
 				return err
 			}
-			snapshots := view.SnapshotsOf(volumes...)
 			return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
 		}),
 	}
+}
+
+func snapshotDiffCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "diff VOLUME@OLD VOLUME@NEW", Short: "List the ranges that changed between two snapshots", Args: asInUse,
+		Long: "List sorted ranges that cover every byte in which two snapshots differ. They may be of different\n" +
+			"volumes, and in either order. Only the layers' tables are read, so a range may be unchanged.",
+		Example: "  cardd snapshot diff db@monday db@tuesday --json",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			query := url.Values{"from": {args[0]}, "to": {args[1]}}
+			diff, err := client.Get[api.Diff](cmd.Context(), node, client.Path("snapshots", "diff")+"?"+query.Encode())
+			if err != nil {
+				return err
+			}
+			return report(cmd, diff, func(w io.Writer) { view.Diff(w, diff) })
+		}),
+	}
+}
+
+func volumeRollbackCommand() *cobra.Command {
+	return addYesFlag(&cobra.Command{
+		Use: "rollback NAME SNAPSHOT", Short: "Return a volume to one of its snapshots", Args: asInUse,
+		Long: "The volume must not be attached. It keeps its target, serial, size and settings, and every\n" +
+			"snapshot. What was written since its last snapshot is lost.",
+		Example: "  cardd snapshot create db before-rollback\n  cardd volume rollback db monday --yes",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			snapshot := strings.TrimPrefix(args[1], args[0]+"@")
+			if strings.Contains(snapshot, "@") {
+				return usageError("%s is no snapshot of %s; clone it with `cardd volume create NEW --from %[1]s`", snapshot, args[0])
+			}
+			if err := confirm(cmd, "This returns volume %s to %s, and destroys what was written since its last snapshot.", args[0], snapshot); err != nil {
+				return err
+			}
+			var v api.Volume
+			if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "rollback"), api.Rollback{Snapshot: snapshot}, &v); err != nil {
+				return err
+			}
+			return say(cmd, v, "Volume %s is back at snapshot %s.", v.Name, snapshot)
+		}),
+	})
 }
 
 func snapshotDeleteCommand() *cobra.Command {

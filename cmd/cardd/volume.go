@@ -16,7 +16,7 @@ import (
 func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
 		volumeCreateCommand(), volumeListCommand(), volumeShowCommand(), volumeSetCommand(),
-		volumeResizeCommand(), volumeMoveCommand(), volumeDeleteCommand(),
+		volumeResizeCommand(), volumeMoveCommand(), volumeRenameCommand(), withSnapshot(volumeRollbackCommand()), volumeDeleteCommand(),
 		volumeFlattenCommand(), volumeImportCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
 
@@ -146,20 +146,41 @@ func volumeMoveCommand() *cobra.Command {
 	return cmd
 }
 
+func volumeRenameCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "rename NAME NEW", Short: "Give a volume and its target another name", Args: asInUse,
+		Long: "Rename a volume that is not attached, and that no config declares. It keeps its serial, data,\n" +
+			"snapshots and settings.",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+			var v api.Volume
+			if err := node.Call(cmd.Context(), http.MethodPost, client.Path("volumes", args[0], "rename"), api.Rename{Name: args[1]}, &v); err != nil {
+				return err
+			}
+			return say(cmd, v, "Volume %s is now %s, LUN 0 of %s", args[0], v.Name, v.Target)
+		}),
+	}
+}
+
 func volumeDeleteCommand() *cobra.Command {
-	return addYesFlag(&cobra.Command{
+	cmd := addYesFlag(&cobra.Command{
 		Use: "delete NAME", Short: "Delete a volume", Args: asInUse, Aliases: []string{"rm"},
 		Long: "Delete a volume that is not attached, with its snapshots. Only files that cardd created are removed.",
-		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-			if err := confirm(cmd, "This destroys volume %s, its snapshots, and the files that cardd created for it.", args[0]); err != nil {
-				return err
-			}
-			if err := node.Call(cmd.Context(), http.MethodDelete, client.Path("volumes", args[0]), nil, nil); err != nil {
-				return err
-			}
-			return say(cmd, nil, "Volume %s is deleted.", args[0])
-		}),
 	})
+	keep := cmd.Flags().Bool("keep-snapshots", false, "keep its snapshots as NAME@SNAPSHOT; it may then have clones")
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		path, loss, outcome := client.Path("volumes", args[0]), "its snapshots, and the files that cardd created for it", ""
+		if *keep {
+			path, loss, outcome = path+"?keep_snapshots=true", "with what was written since its last snapshot", " Its snapshots stay."
+		}
+		if err := confirm(cmd, "This destroys volume %s, %s.", args[0], loss); err != nil {
+			return err
+		}
+		if err := node.Call(cmd.Context(), http.MethodDelete, path, nil, nil); err != nil {
+			return err
+		}
+		return say(cmd, nil, "Volume %s is deleted.%s", args[0], outcome)
+	})
+	return cmd
 }
 
 func volumeVerifyCommand() *cobra.Command {

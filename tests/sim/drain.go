@@ -34,7 +34,7 @@ func (s *stack) secure(a ownership.Secure, then func(error)) {
 	if s.p.stopping {
 		patience = stopPatience
 	}
-	if a.Seals || s.drainsWithin(patience) {
+	if a.Wholly || s.drainsWithin(patience) {
 		id = s.drain(answer)
 	} else {
 		s.flushLayer(s.chain[0], answer)
@@ -51,7 +51,7 @@ func (s *stack) closeJournal(a ownership.Close, then func(error)) {
 	if s.secured {
 		patience = closePatience
 	}
-	if a.Seals || !a.Describe || s.drainsWithin(patience) {
+	if a.Wholly || !a.Describe || s.drainsWithin(patience) {
 		s.journalDo(s.journal.SetOptions(s.p.clock(), journal.Options{}))
 		s.drain(then)
 		return

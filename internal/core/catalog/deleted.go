@@ -60,7 +60,9 @@ func (v Volume) Remains() Volume {
 // DeleteVolumeOnly removes a volume, and leaves its snapshots. Format 2.
 func (t *Tx) DeleteVolumeOnly(name string) {
 	if v, exists := t.Volumes[name]; exists {
+		t.DeleteSnapshotFor(v.SourceID, v.ID)
 		t.editVolume(name, nil)
+		t.tellClones(v, name)
 		t.PutDeleted(v.Remains())
 	}
 }

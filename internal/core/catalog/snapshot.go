@@ -11,6 +11,8 @@ type Snapshot struct {
 	Layer   string    `json:"layer"`
 	Size    int64     `json:"size"`
 	Created time.Time `json:"created"`
+	// Clone is the ID of the clone that it was taken for, and goes with. Format 2.
+	Clone string `json:"clone,omitempty"`
 	// Schedule is the ID of the schedule that took it, and will delete it. Format 2.
 	Schedule string `json:"schedule,omitempty"`
 }

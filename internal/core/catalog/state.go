@@ -113,6 +113,8 @@ type Volume struct {
 	Source string `json:"source,omitempty"`
 	// SourceID is the ID of the volume in Source. Format 2.
 	SourceID string `json:"source_id,omitempty"`
+	// FormerName is the one that it was last renamed from. Format 2.
+	FormerName string `json:"former_name,omitempty"`
 	// Base is the layer that it was cloned from, which names its boot profile.
 	Base string `json:"base,omitempty"`
 	// Restored is the backup that it was made from. Format 2.
@@ -125,4 +127,20 @@ type Volume struct {
 	Reservations []byte `json:"reservations,omitempty"`
 
 	Ownership
+}
+
+// HasJournal reports whether the volume's next term has a journal to take over.
+func (s *State) HasJournal(v Volume) bool { return len(s.Blobs["journal/"+v.ID]) > 0 }
+
+// VolumeByID finds a volume that is not deleted. It is quick if that still has name.
+func (s *State) VolumeByID(id, name string) (Volume, bool) {
+	if v, exists := s.Volumes[name]; exists && v.ID == id {
+		return v, true
+	}
+	for _, v := range s.Volumes {
+		if v.ID == id {
+			return v, true
+		}
+	}
+	return Volume{}, false
 }

@@ -188,8 +188,18 @@ func (t *Tx) DeleteVolume(name string) {
 		for _, snapshot := range t.SnapshotsOf(v) {
 			t.DeleteSnapshot(v, snapshot.Name)
 		}
+		t.DeleteSnapshotFor(v.SourceID, v.ID)
 		t.editVolume(name, nil)
 	}
+}
+
+// RenameVolume puts v in place of its record, under a name that is free. A
+// writable one needs a new term too, since each node then knows it anew. Format 2.
+func (t *Tx) RenameVolume(v Volume, name string) {
+	t.editVolume(v.Name, nil)
+	t.tellClones(v, name)
+	v.Name, v.FormerName = name, v.Name
+	t.editVolume(name, &v)
 }
 
 func (t *Tx) editVolume(name string, v *Volume) {

@@ -15,36 +15,60 @@ type Adoption struct {
 	tx   *catalog.Tx
 	// files has the IDs of the layers that the catalog had at first.
 	files map[file][]string
+	// known has the catalog's records at first, by ID.
+	known map[string]catalog.Volume
 }
 
 // Into begins an adoption.
 func (p Part) Into(tx *catalog.Tx) *Adoption {
-	a := &Adoption{p, tx, map[file][]string{}}
+	a := &Adoption{p, tx, map[file][]string{}, byID(tx.State)}
 	for id, l := range tx.Layers {
 		a.files[fileOf(l)] = append(a.files[fileOf(l)], id)
 	}
 	return a
 }
 
-// Add adopts the named volume, unless that has been done. If it fails it changes nothing.
-func (a *Adoption) Add(name string) (err error) {
-	v := a.part.Volumes[name]
-	own, exists := a.tx.Volumes[name]
+// Order lists the keys of the part so that each volume comes after those that give up its name, or a snapshot's.
+func (p Part) Order(state *catalog.State) (keys []string) {
+	listed := map[string]bool{"": true}
+	var list func(key string)
+	list = func(key string) {
+		if listed[key] {
+			return
+		}
+		listed[key] = true
+		for _, namesake := range state.Namesakes(p.Volumes[key].Name) {
+			before, _ := p.Record(namesake)
+			list(before)
+		}
+		keys = append(keys, key)
+	}
+	for _, key := range p.Names() {
+		list(key)
+	}
+	return keys
+}
+
+// Add adopts the volume of that key, unless that has been done. If it fails it changes nothing.
+func (a *Adoption) Add(key string) (err error) {
+	v := a.part.Volumes[key]
 	if a.part.done(a.tx.State, v) {
 		return nil
 	}
-	if err := a.part.Check(name); err != nil {
+	if err := a.part.Check(key); err != nil {
 		return err
 	}
+	namesake, taken := a.tx.Volumes[key]
+	own, known := a.known[v.ID]
 	switch {
-	case !exists:
+	case known:
+		err = a.catchUp(v, own)
+	case taken:
+		err = a.replace(v, namesake)
+	default:
 		if err = a.checkFree(v, own); err == nil {
 			a.put(v)
 		}
-	case own.ID == v.ID:
-		err = a.catchUp(v, own)
-	default:
-		err = a.replace(v, own)
 	}
 	if err == nil {
 		a.part.Dismiss(a.tx, v)
@@ -52,8 +76,15 @@ func (a *Adoption) Add(name string) (err error) {
 	return err
 }
 
-// checkFree refuses a file that another volume than own has, unless both only read it.
+// checkFree refuses a file that another volume than own has, unless both only read it, and so a snapshot's name.
 func (a *Adoption) checkFree(v, own catalog.Volume) error {
+	for _, namesake := range a.tx.Namesakes(v.Name) {
+		for _, snapshot := range a.part.Snapshots[v.ID] {
+			if _, taken := a.tx.Snapshot(namesake, snapshot.Name); taken && namesake.ID != own.ID {
+				return fault.Errorf(fault.ErrConflict, "the pool describes a snapshot %s@%s, and this cluster has another of that name; delete this cluster's, or rename its volume", v.Name, snapshot.Name)
+			}
+		}
+	}
 	for _, l := range a.part.LayersOf(v) {
 		for _, id := range a.files[fileOf(l)] {
 			known, exists := a.tx.Layers[id]
@@ -77,12 +108,17 @@ func (a *Adoption) put(v catalog.Volume) {
 			a.tx.PutLayer(l)
 		}
 	}
-	a.tx.PutVolume(v)
+	if !v.Deleted() {
+		a.tx.PutVolume(v)
+	}
 	for _, old := range a.tx.SnapshotsOf(v) {
 		a.tx.DeleteSnapshot(v, old.Name)
 	}
 	for _, snapshot := range a.part.Snapshots[v.ID] {
 		a.tx.PutSnapshot(v, snapshot)
+	}
+	if v.Deleted() {
+		a.tx.PutDeleted(v)
 	}
 }
 
@@ -93,14 +129,30 @@ func (a *Adoption) catchUp(v, own catalog.Volume) error {
 		v.Settings.CHAP = was
 	}
 	if !a.part.Ahead(a.tx.State, own) {
-		own.Settings = v.Settings
-		a.tx.PutVolume(own)
+		if own.Settings = v.Settings; !own.Deleted() && !v.Deleted() {
+			a.tx.PutVolume(own)
+		}
 		return nil
+	}
+	moves := keyOf(v) != keyOf(own)
+	if _, taken := a.tx.Volumes[keyOf(v)]; taken && moves {
+		return fault.Errorf(fault.ErrConflict, "the pool has volume %s as %s, and this cluster has another of that name; rename or delete that one", own.Name, v.Name)
 	}
 	if err := a.checkFree(v, own); err != nil {
 		return err
 	}
-	v.Ownership, v.Reservations, v.Declared, v.Size = own.Ownership, own.Reservations, own.Declared, max(v.Size, own.Size)
+	if !v.Deleted() {
+		v.Ownership, v.Reservations, v.Declared, v.Size = own.Ownership, own.Reservations, own.Declared, max(v.Size, own.Size)
+	}
+	switch {
+	case !moves || own.Deleted():
+	case v.Deleted():
+		a.tx.DeleteVolumeOnly(own.Name)
+	default:
+		a.tx.RenameVolume(own, v.Name)
+		v.Declared = nil
+		v.Assign(catalog.Node{}, false) // its nodes know it anew, so it needs a new term
+	}
 	a.put(v)
 	return nil
 }

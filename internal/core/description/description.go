@@ -42,7 +42,8 @@ type Part struct {
 	Cluster string   `json:"cluster"`
 	Former  []string `json:"former,omitempty"`
 	// Pools maps the ID of each pool to where it was last seen.
-	Pools     map[string]string             `json:"pools,omitempty"`
+	Pools map[string]string `json:"pools,omitempty"`
+	// Volumes has each volume by its name, and each deleted one that has snapshots as NAME@ID.
 	Volumes   map[string]catalog.Volume     `json:"volumes,omitempty"`
 	Snapshots map[string][]catalog.Snapshot `json:"snapshots,omitempty"`
 	Layers    map[string]catalog.Layer      `json:"layers,omitempty"`
@@ -56,7 +57,51 @@ func Of(state *catalog.State, generation uint64) Part {
 		Age: Age{generation, state.Edition.Number}, Change: state.Edition.Change(), Cluster: state.ClusterID, Former: state.Former(),
 		Pools: state.Pools(), Volumes: state.Volumes, Snapshots: state.Snapshots, Layers: state.Layers,
 	}
+	if len(state.Deleted) > 0 {
+		p.Volumes = map[string]catalog.Volume{}
+		for v := range state.Records() {
+			p.Volumes[keyOf(v)] = v
+		}
+	}
 	return p.only(func(catalog.Volume) bool { return true })
+}
+
+func keyOf(v catalog.Volume) string {
+	if v.Deleted() {
+		return v.Name + "@" + v.ID
+	}
+	return v.Name
+}
+
+func byID(state *catalog.State) map[string]catalog.Volume {
+	records := map[string]catalog.Volume{}
+	for v := range state.Records() {
+		records[v.ID] = v
+	}
+	return records
+}
+
+// Record finds what the part has of a catalog's volume, which it may know as renamed or deleted.
+func (p Part) Record(own catalog.Volume) (key string, v catalog.Volume) {
+	if v = p.Volumes[own.Name]; v.ID == own.ID {
+		return own.Name, v
+	}
+	if _, known := p.Found[own.ID]; known {
+		for key, v := range p.Volumes {
+			if v.ID == own.ID {
+				return key, v
+			}
+		}
+	}
+	return "", catalog.Volume{}
+}
+
+// Newest is a volume's top, or the layer of a deleted one's last snapshot.
+func (p Part) Newest(v catalog.Volume) catalog.Layer {
+	if snapshots := p.Snapshots[v.ID]; v.Deleted() && len(snapshots) > 0 {
+		return p.Layers[snapshots[len(snapshots)-1].Layer]
+	}
+	return p.Layers[v.Top]
 }
 
 // only is a copy with the volumes that keep selects, and with their layers.
@@ -134,7 +179,7 @@ func (p Part) State() *catalog.State {
 	return &catalog.State{Volumes: p.Volumes, Snapshots: p.Snapshots, Layers: p.Layers}
 }
 
-// Names lists the volumes in order.
+// Names lists the keys of Volumes in order.
 func (p Part) Names() []string { return slices.Sorted(maps.Keys(p.Volumes)) }
 
 // LayersOf lists the layers of a volume and its snapshots, each after its parent.
@@ -154,7 +199,7 @@ func (p Part) LayersOf(v catalog.Volume) (layers []catalog.Layer) {
 // that one bad record costs no other volume.
 func (p Part) Check(name string) error {
 	v, state := p.Volumes[name], p.State()
-	sound := v.Name == name && conf.ValidateName(name) == nil && isID(v.ID) && v.Size > 0 && (v.SectorSize == 512 || v.SectorSize == 4096)
+	sound := keyOf(v) == name && len(state.Heads(v)) > 0 && conf.ValidateName(v.Name) == nil && isID(v.ID) && v.Size > 0 && (v.SectorSize == 512 || v.SectorSize == 4096)
 	for _, snapshot := range state.SnapshotsOf(v) {
 		sound = sound && conf.ValidateName(snapshot.Name) == nil && snapshot.Size > 0
 	}

@@ -26,10 +26,11 @@ func Inherit(state *catalog.State, d *Description) (generation uint64, h Heritag
 	case d.OfHistory(state):
 		return d.Own.Generation, d.Heritage.Left(state)
 	}
-	missed := d.Own.only(func(v catalog.Volume) bool { return !d.Own.agrees(state, v) })
+	records := byID(state)
+	missed := d.Own.only(func(v catalog.Volume) bool { return !d.Own.agrees(state, v, records[v.ID]) })
 	missed.Found = map[string]string{}
-	for name, v := range missed.Volumes {
-		if own := state.Volumes[name]; own.ID == v.ID {
+	for _, v := range missed.Volumes {
+		if own, known := records[v.ID]; known {
 			missed.Found[v.ID] = chainDigest(state, own)
 		}
 	}
@@ -37,8 +38,8 @@ func Inherit(state *catalog.State, d *Description) (generation uint64, h Heritag
 }
 
 // agrees reports whether the catalog has a volume just as the part does, wherever the pool is mounted.
-func (p Part) agrees(state *catalog.State, v catalog.Volume) bool {
-	own := redacted(state.Volumes[v.Name])
+func (p Part) agrees(state *catalog.State, v, own catalog.Volume) bool {
+	own = redacted(own)
 	own.Declared, own.Origin = v.Declared, v.Origin
 	return v.Alike(own) &&
 		slices.EqualFunc(p.Snapshots[v.ID], state.SnapshotsOf(own), func(a, b catalog.Snapshot) bool { return a.Name == b.Name && a.Layer == b.Layer }) &&
@@ -65,7 +66,7 @@ func (h Heritage) Left(state *catalog.State) (left Heritage) {
 	overtaken := overtakenIn(state)
 	for _, p := range h {
 		p = p.only(func(v catalog.Volume) bool {
-			return !p.done(state, v) && (v.ReadOnly || !overtaken(v.Name, p.Layers[v.Top]))
+			return !p.done(state, v) && (v.ReadOnly || v.Deleted() || !overtaken(v.Name, p.Layers[v.Top]))
 		})
 		if len(p.Volumes) > 0 {
 			left = append(left, p)
@@ -120,7 +121,7 @@ func (p Part) Dismiss(tx *catalog.Tx, v catalog.Volume) {
 // Ahead reports whether the part has newer layers for a volume of the catalog.
 // It has not once the catalog has changed that volume's chain by itself.
 func (p Part) Ahead(state *catalog.State, own catalog.Volume) bool {
-	v := p.Volumes[own.Name]
+	_, v := p.Record(own)
 	return v.ID == own.ID && !p.done(state, v) && p.Found[v.ID] == chainDigest(state, own)
 }
 
@@ -128,8 +129,8 @@ func (p Part) Ahead(state *catalog.State, own catalog.Volume) bool {
 // volume as it is would return older data.
 func (h Heritage) Outdates(state *catalog.State, own catalog.Volume) (top catalog.Layer, outdated bool) {
 	for _, p := range h {
-		if v := p.Volumes[own.Name]; !own.ReadOnly && p.Ahead(state, own) && chainDigest(p.State(), v) != p.Found[v.ID] {
-			return p.Layers[v.Top], true
+		if _, v := p.Record(own); !own.ReadOnly && p.Ahead(state, own) && chainDigest(p.State(), v) != p.Found[v.ID] {
+			return p.Newest(v), true
 		}
 	}
 	return top, false
@@ -139,7 +140,7 @@ func (h Heritage) Outdates(state *catalog.State, own catalog.Volume) (top catalo
 func (h Heritage) Covers(state *catalog.State, same func(catalog.Layer) bool) (v catalog.Volume, top catalog.Layer, found bool) {
 	for _, p := range h {
 		for _, v := range p.Volumes {
-			if top := p.Layers[v.Top]; !v.ReadOnly && !same(top) && p.began(v, same) && !p.done(state, v) {
+			if top := p.Newest(v); !v.ReadOnly && (v.Deleted() || !same(top)) && p.began(v, same) && !p.done(state, v) {
 				return v, top, true
 			}
 		}
@@ -148,6 +149,9 @@ func (h Heritage) Covers(state *catalog.State, same func(catalog.Layer) bool) (v
 }
 
 func (p Part) began(v catalog.Volume, same func(catalog.Layer) bool) bool {
+	if v.Deleted() {
+		return slices.ContainsFunc(p.LayersOf(v), func(l catalog.Layer) bool { return l.Stamp.Cover != "" && same(l) })
+	}
 	for _, l := range p.State().Chain(v.Top) {
 		if l.ID == v.Base {
 			break
@@ -179,6 +183,18 @@ func (d *Description) Find(name string) (found Part, exists bool) {
 		}
 	}
 	return found, exists
+}
+
+// FindSnapshot gives the part and the key of a deleted volume that has the snapshot.
+func (d *Description) FindSnapshot(volume, snapshot string) (found Part, key string, exists bool) {
+	for _, p := range append(Heritage{d.Own}, d.Heritage...) {
+		for key, v := range p.Volumes {
+			if _, has := p.State().Snapshot(v, snapshot); has && v.Deleted() && v.Name == volume {
+				return p, key, true
+			}
+		}
+	}
+	return found, "", false
 }
 
 // Awaits reports whether the named volume is yet to be adopted, and whether that adoption has begun.

@@ -47,7 +47,9 @@ func (g Grow) Apply(tx *catalog.Tx, record catalog.Volume) error {
 type Snapshot struct {
 	Name    string
 	Created time.Time
-	Top     catalog.Layer
+	// Clone is the ID of the clone that it is taken for, if any.
+	Clone string
+	Top   catalog.Layer
 	// Fingerprint and Stamp, which may be nil, describe the layer once it is closed.
 	Fingerprint string
 	Stamp       *catalog.Stamp
@@ -73,7 +75,7 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	tx.PutLayer(sealed)
 	tx.PutLayer(s.Top)
 	tx.PutVolume(record)
-	tx.PutSnapshot(record, catalog.Snapshot{Name: s.Name, Layer: sealed.ID, Size: record.Size, Created: s.Created})
+	tx.PutSnapshot(record, catalog.Snapshot{Name: s.Name, Layer: sealed.ID, Size: record.Size, Created: s.Created, Clone: s.Clone})
 	return nil
 }
 

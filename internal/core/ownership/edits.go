@@ -34,9 +34,9 @@ type tenant struct {
 	term             uint64
 }
 
-func (t tenant) find(tx *catalog.Tx) (catalog.Volume, error) {
-	record := tx.Volumes[t.volume]
-	if record.ID != t.id || record.Term != t.term || record.Owner != t.node || !tx.Owned(record) {
+func (t tenant) find(state *catalog.State) (catalog.Volume, error) {
+	record := state.Volumes[t.volume]
+	if record.ID != t.id || record.Term != t.term || record.Owner != t.node || !state.Owned(record) {
 		return record, fault.ErrNotHere
 	}
 	return record, nil
@@ -49,7 +49,7 @@ type amendment struct {
 }
 
 func (a amendment) Apply(tx *catalog.Tx) error {
-	record, err := a.find(tx)
+	record, err := a.find(tx.State)
 	if err != nil {
 		return err
 	}
@@ -66,9 +66,12 @@ type succession struct {
 }
 
 func (s succession) Apply(tx *catalog.Tx) error {
-	record, err := s.find(tx)
+	record, err := s.find(tx.State)
 	if err == nil && !tx.Nodes[s.To].Live {
 		err = fmt.Errorf("node %s is down", s.To)
+	}
+	if err == nil && s.Rename != nil {
+		err = s.Rename.Check(tx.State, record)
 	}
 	if err == nil && s.Change != nil {
 		err = s.Change.Apply(tx, record)
@@ -80,7 +83,9 @@ func (s succession) Apply(tx *catalog.Tx) error {
 	if record.Assign(tx.Nodes[s.To], true); s.Manual {
 		record.Pinned = s.Pin
 	}
-	tx.PutOwnership(s.volume, record.Ownership)
+	if tx.PutOwnership(s.volume, record.Ownership); s.Rename != nil {
+		return s.Rename.Apply(tx, tx.Volumes[s.volume])
+	}
 	return nil
 }
 
@@ -100,7 +105,7 @@ type renewal struct {
 }
 
 func (r renewal) Apply(tx *catalog.Tx) error {
-	record, err := r.find(tx)
+	record, err := r.find(tx.State)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,8 @@
 package ownership
 
 import (
+	"time"
+
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/layering"
 )
@@ -41,6 +43,9 @@ type (
 	Release struct{}
 	// EndTerm ends Held with a succession, whose outcome is an Answer.
 	EndTerm struct{ Succession }
+	// Retire says that the catalog no longer has the volume by this name. If
+	// the name comes back, that is for another machine.
+	Retire struct{}
 	// Stop asks for the state Stopped.
 	Stop struct{}
 )
@@ -93,9 +98,16 @@ type (
 		Node   string
 		Manual bool
 	}
-	// Secure drains the journal and flushes, while commands run. Unless the
-	// top layer is to be sealed, a journal that would take long is left for the next term.
-	Secure struct{ Seals bool }
+	// Secure drains the journal and flushes, while commands run. Unless it must
+	// be drained Wholly, a journal that would take long is left for the next term.
+	Secure struct{ Wholly bool }
+	// Muster waits, within Patience, until every volume of the group is ready to close.
+	Muster struct{ Patience time.Duration }
+	// Join hands Share to the group's coordinator, and waits, within Patience, for its change of the catalog.
+	Join struct {
+		Share    Share
+		Patience time.Duration
+	}
 	// Close waits for commands, recalls read leases, flushes and closes the
 	// layers. They are closed after an error too.
 	Close struct {
@@ -103,6 +115,8 @@ type (
 		Describe bool
 		// Seals leaves the cache for SettleCache, and asks for the fingerprint.
 		Seals bool
+		// Wholly is as for Secure.
+		Wholly bool
 		// Change is that of the succession, for which the files may need a last step.
 		Change layering.Change
 	}
@@ -177,8 +191,24 @@ type Succession struct {
 	Manual, Pin bool
 	// Snapshot, if not nil, seals the top layer. Its fingerprint and stamp are filled in.
 	Snapshot *layering.Snapshot
+	// Group says that a coordinator commits the Snapshot, together with those of other volumes.
+	Group bool
+	// Rollback, if not nil, replaces the top layer, and Rename the volume's name.
+	Rollback *layering.Rollback
+	Rename   *layering.Rename
 	// Change, if not nil, alters the layers together with the term.
 	Change layering.Change
 	// Reclaim names an unsettled layer that the next term should lock.
 	Reclaim string
+}
+
+// newTop is the layer that was made for the succession, if one was.
+func (s Succession) newTop() *catalog.Layer {
+	switch {
+	case s.Snapshot != nil:
+		return &s.Snapshot.Top
+	case s.Rollback != nil:
+		return &s.Rollback.Top
+	}
+	return nil
 }

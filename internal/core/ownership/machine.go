@@ -5,6 +5,7 @@
 //	takeover   Idle > Orphaned > Claiming > Idle
 //	a term     Idle > Opening > [Outwaiting] > Replaying > Serving
 //	handover   Serving > [Probing] > Securing > Closing > [Offering] > Committing > [Sealing] > Idle
+//	a group    Serving > Securing > Mustering > Closing > Joining > [Withdrawing] > Sealing > Idle
 //	a crash    Serving > Abandoning > Idle > [Renewing > Idle]
 //	a lock     Opening > Covering > Idle
 //	no storage Opening > Seeking > [Renewing] > Idle
@@ -53,12 +54,18 @@ const (
 	Probing
 	// Securing: commands run, while the journal drains.
 	Securing
+	// Mustering: commands run, while the other volumes of a group snapshot get ready.
+	Mustering
 	// Closing: commands end, read leases are recalled, and the layers close.
 	Closing
 	// Offering: the handover is on its way to the next owner.
 	Offering
 	// Committing: the next term is on its way to the catalog.
 	Committing
+	// Joining: closed, while the coordinator of a group commits all its snapshots.
+	Joining
+	// Withdrawing: starting the next term alone, unless the group's change comes first.
+	Withdrawing
 	// Sealing: the cache learns whether a snapshot has sealed its layer.
 	Sealing
 	// Abandoning: the term ends as in a crash.
@@ -73,11 +80,11 @@ const (
 
 func (s State) String() string {
 	return [...]string{"Idle", "Orphaned", "Claiming", "Opening", "Covering", "Seeking", "Outwaiting", "Replaying", "Serving", "Adjusting", "Held",
-		"Probing", "Securing", "Closing", "Offering", "Committing", "Sealing", "Abandoning", "Renewing", "Saving", "Stopped"}[s]
+		"Probing", "Securing", "Mustering", "Closing", "Offering", "Committing", "Joining", "Withdrawing", "Sealing", "Abandoning", "Renewing", "Saving", "Stopped"}[s]
 }
 
 // Serves reports whether commands run in the state.
-func (s State) Serves() bool { return Serving <= s && s <= Securing }
+func (s State) Serves() bool { return Serving <= s && s <= Mustering }
 
 // Host answers a Machine's questions from memory, without waiting.
 type Host interface {
@@ -110,9 +117,9 @@ type Host interface {
 type Machine struct {
 	host Host
 	node string
-	// name, id and readOnly never change in a volume's life.
-	name, id string
-	readOnly bool
+	// name, id and readOnly never change: a renamed volume gets a new machine.
+	name, id          string
+	readOnly, retired bool
 
 	state State
 	// until ends Orphaned or Outwaiting; since is when Orphaned or Opening began.
@@ -162,6 +169,12 @@ func New(host Host, node string, volume *catalog.Volume, saved *Handover) *Machi
 // State is where the machine stands.
 func (m *Machine) State() State { return m.state }
 
+// Bequeath gives up the last handover, for the machine that has the volume under a new name.
+func (m *Machine) Bequeath() (h *Handover) {
+	h, m.inherited = m.inherited, nil
+	return h
+}
+
 // Step takes an event. What it returns is valid until the next Step.
 func (m *Machine) Step(now time.Duration, event Event) []Action {
 	m.now, m.actions = now, m.actions[:0]
@@ -184,6 +197,8 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 		m.endTerm(ending{Succession: e.Succession, cause: requested}, nil)
 	case FlushFailureTold:
 		m.medium.flushOwed = false
+	case Retire:
+		m.retired = true
 	case Stop:
 		m.told = true
 	}
@@ -264,7 +279,7 @@ func (m *Machine) log(level Level, text string, fields ...any) { m.emit(Log{leve
 // recordIn finds this volume, and not a later one of the same name.
 func (m *Machine) recordIn(state *catalog.State) (catalog.Volume, bool) {
 	record := state.Volumes[m.name]
-	return record, record.ID == m.id
+	return record, record.ID == m.id && !m.retired
 }
 
 // Amend makes a change to the volume that holds only while term is this node's.

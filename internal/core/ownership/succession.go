@@ -142,7 +142,7 @@ func (m *Machine) endTerm(e ending, nodes []string) {
 		e.dwell = manualDwell
 	}
 	if m.ending = e; e.To == m.node {
-		m.do(Securing, Secure{Seals: e.Snapshot != nil})
+		m.do(Securing, Secure{Wholly: e.newTop() != nil})
 	} else {
 		m.do(Probing, Probe{e.To, e.Manual})
 	}
@@ -160,13 +160,19 @@ func (m *Machine) goOnEnding(done Done) {
 	case m.state == Probing:
 		// The layers close even if the last flush fails. This one finds that out
 		// while the volume can still go on, and leaves little to do while commands wait.
-		m.do(Securing, Secure{Seals: e.Snapshot != nil})
-	case m.state == Securing:
-		m.do(Closing, Close{Describe: true, Seals: e.Snapshot != nil, Change: e.Change})
+		m.do(Securing, Secure{Wholly: e.newTop() != nil})
+	case m.state == Securing && e.Group:
+		m.do(Mustering, Muster{MusterPatience})
+	case m.state == Securing, m.state == Mustering:
+		m.do(Closing, Close{Describe: true, Seals: e.Snapshot != nil, Wholly: e.newTop() != nil, Change: e.Change})
 	case m.state == Closing && done.Closed == nil:
 		m.ended(done.Err)
 	case m.state == Closing:
 		m.describe(done.Closed)
+	case m.state == Joining:
+		m.joined()
+	case m.state == Withdrawing:
+		m.withdrawn(done.Err)
 	case m.state == Offering && done.Err == nil:
 		m.commit()
 	default:
@@ -187,6 +193,8 @@ func (m *Machine) describe(closed *Closed) {
 		m.save()
 	case closed.Unsealable != nil:
 		m.settleCache(closed.Unsealable)
+	case e.Group:
+		m.join()
 	case e.To == m.node:
 		m.commit()
 	default:
@@ -200,11 +208,19 @@ func (m *Machine) commit() {
 	e := &m.ending
 	edit := succession{tenant: m.tenant(), Succession: e.Succession, stamps: m.stamps()}
 	if e.Snapshot != nil {
-		snapshot := *e.Snapshot
-		snapshot.Fingerprint, snapshot.Stamp = e.closed.Fingerprint, e.closed.Stamp
-		edit.Change, edit.stamps.Layers = snapshot, nil
+		edit.Change, edit.stamps.Layers = m.sealing(), nil
+	}
+	if e.Rollback != nil {
+		edit.Change = *e.Rollback
 	}
 	m.do(Committing, Commit{edit})
+}
+
+// sealing is the snapshot of the succession, with what the close has found.
+func (m *Machine) sealing() layering.Snapshot {
+	snapshot := *m.ending.Snapshot
+	snapshot.Fingerprint, snapshot.Stamp = m.ending.closed.Fingerprint, m.ending.closed.Stamp
+	return snapshot
 }
 
 func (m *Machine) tenant() tenant { return tenant{m.node, m.name, m.id, m.term.number} }
@@ -284,8 +300,8 @@ func (m *Machine) ended(err error) {
 }
 
 func (m *Machine) answer(err error) {
-	if snapshot := m.ending.Snapshot; snapshot != nil && err != nil {
-		m.removeUnnamed(snapshot.Top, err)
+	if top := m.ending.newTop(); top != nil && err != nil {
+		m.removeUnnamed(*top, err)
 	}
 	m.emit(Answer{err})
 }

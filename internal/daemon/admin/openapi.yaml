@@ -69,6 +69,8 @@ paths:
     delete:
       operationId: deleteVolume
       summary: Delete a volume that is not attached, and the files that cardd made for it
+      parameters:
+        - {name: keep_snapshots, in: query, schema: {type: boolean}}
       responses:
         "204": {description: Done}
         default: {$ref: '#/components/responses/Failure'}
@@ -89,6 +91,26 @@ paths:
       operationId: moveVolume
       summary: Hand a volume to another node
       requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Move'}}}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Volume'}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/rename:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: renameVolume
+      summary: Give a volume that is not attached, and its target, another name
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Rename'}}}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Volume'}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/rollback:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: rollBackVolume
+      summary: Return a volume that is not attached to one of its snapshots
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Rollback'}}}}
       responses:
         "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Volume'}}}}
         default: {$ref: '#/components/responses/Failure'}
@@ -177,9 +199,9 @@ paths:
       - {name: name, in: path, required: true, schema: {type: string}}
     get:
       operationId: listSnapshots
-      summary: List a volume's snapshots
+      summary: List the snapshots of a volume, and of deleted ones of its name
       responses:
-        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Snapshot'}}}}}
+        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}
         default: {$ref: '#/components/responses/Failure'}
     post:
       operationId: createSnapshot
@@ -197,6 +219,30 @@ paths:
       summary: Delete a snapshot and merge its layer
       responses:
         "200": {$ref: '#/components/responses/Progress'}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/snapshots:
+    get:
+      operationId: listAllSnapshots
+      summary: List every snapshot, with what deleting it would free
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}
+        default: {$ref: '#/components/responses/Failure'}
+    post:
+      operationId: createSnapshots
+      summary: Take a snapshot of several volumes at one instant
+      requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/CreateSnapshots'}}}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/snapshots/diff:
+    get:
+      operationId: diffSnapshots
+      summary: The ranges in which two snapshots, each a VOLUME@SNAPSHOT, may differ
+      parameters:
+        - {name: from, in: query, required: true, schema: {type: string}}
+        - {name: to, in: query, required: true, schema: {type: string}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Diff'}}}}
         default: {$ref: '#/components/responses/Failure'}
   /v1/backups:
     get:
@@ -436,6 +482,7 @@ components:
         restored_from: {type: string}
         restoring: {$ref: '#/components/schemas/Restoring'}
         source: {type: string}
+        source_deleted: {type: boolean}
         state: {type: string, enum: [online, degraded, waiting, offline]}
         reason: {type: string}
         layers: {type: array, items: {$ref: '#/components/schemas/Layer'}}
@@ -450,9 +497,17 @@ components:
         sealed: {type: boolean}
         disk_node: {type: string}
         created: {type: boolean}
+    ListedSnapshot:
+      type: object
+      allOf: [{$ref: '#/components/schemas/Snapshot'}]
+      properties:
+        volume: {type: string}
+        volume_deleted: {type: boolean}
+        frees: {type: integer, description: The bytes that deleting only this snapshot would free. Missing if they could not be counted.}
     Snapshot:
       type: object
       properties:
+        automatic: {type: boolean, description: It was taken for a clone and goes with that.}
         name: {type: string}
         size: {type: integer}
         created: {type: string, format: date-time}
@@ -550,6 +605,7 @@ components:
       properties:
         pool: {$ref: '#/components/schemas/Pool'}
         volumes: {type: array, items: {type: string}, description: Entered or brought up to date}
+        kept_snapshots: {type: array, items: {type: string}, description: Those of deleted volumes}
         need_secret: {type: array, items: {type: string}, description: Closed until they get a new CHAP secret}
         may_lack_writes: {type: array, items: {type: string}, description: They lack what was only in a journal}
         warnings: {type: array, items: {type: string}}
@@ -648,6 +704,26 @@ components:
       required: [name]
       properties:
         name: {type: string}
+    CreateSnapshots:
+      type: object
+      required: [volumes, name]
+      properties:
+        volumes: {type: array, items: {type: string}, minItems: 1, maxItems: 64}
+        name: {type: string}
+    Rollback:
+      type: object
+      required: [snapshot]
+      properties:
+        snapshot: {type: string}
+    Rename:
+      type: object
+      required: [name]
+      properties:
+        name: {type: string}
+    Diff:
+      type: object
+      properties:
+        ranges: {type: array, items: {$ref: '#/components/schemas/Range'}, maxItems: 262144}
     Hints:
       type: object
       required: [ranges]

@@ -110,6 +110,7 @@ func TestOpenAPIHasTheFields(t *testing.T) {
 	for _, body := range []any{
 		api.Status{}, api.CreateVolume{}, api.Warm{}, api.Token{}, api.Finding{}, api.Resize{}, api.Move{}, api.Export{}, api.Recover{},
 		api.CreateSnapshot{}, api.Hints{}, api.HintsTaken{}, api.DropCache{}, api.Drain{}, api.RotateKey{}, api.IssueToken{}, api.Failure{}, api.Event{},
+		api.ListedSnapshot{}, api.CreateSnapshots{}, api.Rollback{}, api.Rename{}, api.Diff{},
 		api.Backup{}, api.Restore{}, api.DeleteBackup{},
 		api.Pool{}, api.PoolSpace{}, api.CheckPool{}, api.PoolCheck{}, api.Import{}, api.Download{}, api.Adoption{},
 	} {

@@ -101,7 +101,11 @@ func merge(fields, patch map[string]any) map[string]any {
 }
 
 func (h *handler) deleteVolume(r *http.Request) (any, error) {
-	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"))
+	keep, err := keepsSnapshots(r)
+	if err != nil {
+		return nil, err
+	}
+	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"), keep)
 }
 
 func (h *handler) resizeVolume(r *http.Request, body api.Resize) (any, error) {
@@ -187,11 +191,6 @@ func checkRange(r api.Range) error {
 		return api.Errorf(api.ErrInvalid, "offset %d and length %d are no range; give bytes within the volume, and a length above 0", r.Offset, r.Length)
 	}
 	return nil
-}
-
-func (h *handler) listSnapshots(r *http.Request) (any, error) {
-	v, err := h.Volumes.Show(r.Context(), r.PathValue("name"))
-	return list(v.Snapshots), err
 }
 
 func (h *handler) createSnapshot(r *http.Request, body api.CreateSnapshot) (any, error) {

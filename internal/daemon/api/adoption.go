@@ -7,6 +7,8 @@ type Adoption struct {
 	Pool Pool `json:"pool"`
 	// Volumes were entered or brought up to date.
 	Volumes []string `json:"volumes"`
+	// KeptSnapshots are those of deleted volumes, as VOLUME@SNAPSHOT.
+	KeptSnapshots []string `json:"kept_snapshots,omitempty"`
 	// NeedSecret had CHAP, and refuse every login until they get a new secret.
 	NeedSecret []string `json:"need_secret"`
 	// MayLackWrites have `write: back`, and lack what was only in a journal.

@@ -51,6 +51,8 @@ type Volume struct {
 	Term       uint64 `json:"term,omitempty"`
 	Pinned     bool   `json:"pinned,omitempty"`
 	Source     string `json:"source,omitempty"`
+	// SourceDeleted says that Source is gone, though something else may have its name.
+	SourceDeleted bool `json:"source_deleted,omitempty"`
 	// RestoredFrom names the backup that it was made from. Restoring is set for as long as it reads one.
 	RestoredFrom string     `json:"restored_from,omitempty"`
 	Restoring    *Restoring `json:"restoring,omitempty"`
@@ -81,6 +83,8 @@ type Snapshot struct {
 	Name    string    `json:"name"`
 	Size    int64     `json:"size"`
 	Created time.Time `json:"created"`
+	// Automatic says that it was taken for a clone, and goes with that.
+	Automatic bool `json:"automatic,omitempty"`
 	// Scheduled marks one that a schedule took.
 	Scheduled bool `json:"scheduled,omitempty"`
 }

@@ -16,6 +16,7 @@ type Progress func(done, total int64)
 // Volumes is the management of volumes. Every call is safe to repeat.
 type Volumes interface {
 	Transfers
+	Snapshots
 	List(ctx context.Context) []Volume
 	Show(ctx context.Context, name string) (Volume, error)
 	Create(ctx context.Context, request CreateVolume) (Volume, error)
@@ -23,7 +24,8 @@ type Volumes interface {
 	Set(ctx context.Context, name string, change func(*conf.Settings) error) (Volume, error)
 	Resize(ctx context.Context, name string, size int64) (Volume, error)
 	Move(ctx context.Context, name, node string, pin bool) (Volume, error)
-	Delete(ctx context.Context, name string) error
+	Rename(ctx context.Context, name, to string) (Volume, error)
+	Delete(ctx context.Context, name string, keepSnapshots bool) error
 	Flatten(ctx context.Context, name string, progress Progress) error
 	// Export writes VOLUME or VOLUME@SNAPSHOT to a new file at path.
 	Export(ctx context.Context, source, path, format string, progress Progress) error

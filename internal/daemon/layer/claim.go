@@ -70,7 +70,7 @@ func (s *Store) checkClaim(record catalog.Layer, file backend.Disk) error {
 		return err
 	}
 	// Old data may be read, and written once its volume has been flattened.
-	if state := s.state(); record.Sealed || state.Volumes[c.Volume].ID == c.VolumeID {
+	if _, lives := s.state().VolumeByID(c.VolumeID, c.Volume); record.Sealed || lives {
 		c.Stamp.Cover = ""
 	}
 	return s.objection(c, record.Backend, "")

@@ -100,7 +100,7 @@ func (s *Store) Release(record catalog.Layer) error {
 // giveUp drops a claim, but not at the path that a flattened volume's config still names.
 func (s *Store) giveUp(record catalog.Layer, location string) error {
 	if c, err := s.Dir.ReadClaim(location); err == nil && c.Stamp.Cover != "" {
-		if volume := s.state().Volumes[c.Volume]; volume.ID == c.VolumeID && volume.Origin == record.Backend {
+		if volume, lives := s.state().VolumeByID(c.VolumeID, c.Volume); lives && volume.Origin == record.Backend {
 			return nil
 		}
 	}

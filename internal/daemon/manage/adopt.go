@@ -58,12 +58,12 @@ func (s *Service) AdoptPool(ctx context.Context) (api.Adoption, error) {
 	}
 	for _, part := range heritage {
 		part = s.located(part, result.Pool)
-		if err := s.adopt(ctx, part, part.Names()); err != nil {
+		if err := s.adopt(ctx, part, part.Order(s.cluster.State())); err != nil {
 			return result, err
 		}
 		s.review(part, &result)
 	}
-	for _, names := range []*[]string{&result.Volumes, &result.NeedSecret, &result.MayLackWrites} {
+	for _, names := range []*[]string{&result.Volumes, &result.KeptSnapshots, &result.NeedSecret, &result.MayLackWrites} {
 		slices.Sort(*names)
 		*names = slices.Compact(*names)
 	}
@@ -78,7 +78,7 @@ func (s *Service) beginAdoption(ctx context.Context, heritage description.Herita
 	if err := s.checkAbandoned(first); err != nil {
 		return err
 	}
-	if err := s.checkAdoption(ctx, first, first.Names()); err != nil {
+	if err := s.checkAdoption(ctx, first, first.Order(s.cluster.State())); err != nil {
 		return err
 	}
 	return s.update(ctx, func(tx *catalog.Tx) error {
@@ -102,7 +102,7 @@ func (s *Service) checkAbandoned(part description.Part) error {
 	defer from.Close()
 	for name, v := range part.Volumes {
 		top := part.Layers[v.Top]
-		if _, entered := s.cluster.State().Volumes[name]; entered || top.Sealed || top.Pool == "" {
+		if _, entered := s.cluster.State().Volumes[name]; entered || v.Deleted() || top.Sealed || top.Pool == "" {
 			continue
 		}
 		err := s.layers.Pool.Do(func() error {
@@ -166,16 +166,31 @@ func (s *Service) checkTakeable(ctx context.Context, state *catalog.State, part 
 			return fmt.Errorf("the pool's volume %s lies outside it, and %w", name, err)
 		}
 	}
-	own, exists := state.Volumes[name]
-	switch {
-	case !exists || own.ReadOnly:
+	own, exists := counterpart(state, part, name)
+	if !exists || own.ReadOnly {
 		return nil
-	case own.ID != v.ID: // it ends as if it were deleted
-		return s.checkDetached(ctx, name)
-	case part.Ahead(state, own):
-		return s.checkUnforked(state, part, own)
 	}
-	return nil
+	if ahead := part.Ahead(state, own); own.ID != v.ID || ahead && own.Name != name { // it ends as if it were deleted
+		if err := s.checkDetached(ctx, own.Name, opReport); err != nil || !ahead {
+			return err
+		}
+	} else if !ahead {
+		return nil
+	}
+	return s.checkUnforked(state, part, own)
+}
+
+// counterpart is the catalog's volume that a described one would bring up to date, or replace.
+func counterpart(state *catalog.State, part description.Part, key string) (catalog.Volume, bool) {
+	v := part.Volumes[key]
+	if _, known := part.Found[v.ID]; known {
+		return state.VolumeByID(v.ID, v.Name)
+	}
+	own, exists := state.Volumes[key]
+	if other, _ := part.Record(own); other != "" && other != key { // it gives the name up first
+		return catalog.Volume{}, false
+	}
+	return own, exists
 }
 
 // allowDescribed checks a layer outside the pool, since whoever can write the pool can write its description.
@@ -192,7 +207,8 @@ func (s *Service) allowDescribed(l catalog.Layer) error {
 var errForked = errors.New("either may be the newer")
 
 func (s *Service) checkUnforked(state *catalog.State, part description.Part, own catalog.Volume) error {
-	top, v := state.Layers[own.Top], part.Volumes[own.Name]
+	top := state.Layers[own.Top]
+	_, v := part.Record(own)
 	if _, described := part.Layers[top.ID]; described || top.DiskNode != "" && top.DiskNode != s.name {
 		return nil
 	}
@@ -206,7 +222,7 @@ func (s *Service) checkUnforked(state *catalog.State, part description.Part, own
 		return err
 	} else if err == nil {
 		return fmt.Errorf("volume %s writes to %s by the catalog and to %s by the pool, and %w; keep the catalog's with `cardd volume recover %[1]s --accept-loss`, "+
-			"after `cardd pool extract` if you need the other", own.Name, top.Backend, part.Layers[v.Top].Backend, errForked)
+			"after `cardd pool extract` if you need the other", own.Name, top.Backend, part.Newest(v).Backend, errForked)
 	}
 	return nil
 }
@@ -246,7 +262,8 @@ func (s *Service) adopt(ctx context.Context, part description.Part, names []stri
 func (s *Service) endJournals(ctx context.Context, part description.Part, names []string) (err error) {
 	state := s.cluster.State()
 	for _, name := range names {
-		own, v := state.Volumes[name], part.Volumes[name]
+		own, _ := counterpart(state, part, name)
+		v := part.Volumes[name]
 		if own.ID == "" || !s.bank.Unfinished(own.ID) {
 			continue
 		}
@@ -275,6 +292,11 @@ func (s *Service) review(part description.Part, result *api.Adoption) {
 	state, hung := s.cluster.State(), map[string]bool{}
 	for _, name := range part.Names() {
 		v, exists := state.Volumes[name]
+		if deleted, kept := state.Deleted[part.Volumes[name].ID]; kept {
+			for _, snapshot := range state.SnapshotsOf(deleted) {
+				result.KeptSnapshots = append(result.KeptSnapshots, deleted.Name+"@"+snapshot.Name)
+			}
+		}
 		if !exists {
 			continue
 		}
@@ -303,8 +325,9 @@ func (s *Service) adoptOne(ctx context.Context, own catalog.Volume) error {
 		if _, outdated := (description.Heritage{part}).Outdates(s.cluster.State(), own); !outdated {
 			continue
 		}
-		part = s.located(part, api.Pool{ID: part.Layers[part.Volumes[own.Name].Top].Pool, Path: s.layers.Dir.Path()})
-		if err := s.adopt(ctx, part, []string{own.Name}); !errors.Is(err, errForked) {
+		key, described := part.Record(own)
+		part = s.located(part, api.Pool{ID: part.Newest(described).Pool, Path: s.layers.Dir.Path()})
+		if err := s.adopt(ctx, part, []string{key}); !errors.Is(err, errForked) {
 			return err
 		}
 		return s.update(ctx, func(tx *catalog.Tx) error {

@@ -169,11 +169,11 @@ func knownAs(state *catalog.State, record catalog.Layer) (layers []catalog.Layer
 // checkPublic refuses to give a new volume data that only another may show: its
 // own layers, and an image that it guards. Volume names the new one.
 func checkPublic(state *catalog.State, known catalog.Layer, volume string) error {
-	for _, other := range state.Volumes {
+	for other := range state.Records() {
 		own := !other.ReadOnly && (other.Origin == known.Backend || known.Created && state.Beneath(known.ID, other.Top)) ||
 			slices.ContainsFunc(state.SnapshotsOf(other), func(s catalog.Snapshot) bool { return s.Layer == known.ID })
 		guarded := other.ReadOnly && other.Top == known.ID && (other.Settings.CHAP != nil || len(other.Settings.Allow) > 0)
-		if other.Name != volume && (own || guarded) {
+		if (other.Name != volume || other.Deleted()) && (own || guarded) {
 			return api.Errorf(api.ErrConflict, "%s is a layer of another volume, %s; clone that volume instead", known.Backend, other.Name)
 		}
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
@@ -57,28 +58,46 @@ const (
 	opProgress     = "progress"
 )
 
+// These are about snapshots, and need format 2.
+const (
+	opDrainAhead      = "drain-ahead"
+	opSnapshotInGroup = "snapshot-in-group"
+	opGroupHeld       = "group-held"
+	opGroupWait       = "group-wait"
+	opHidden          = "hidden"
+	opRollback        = "rollback"
+	opRename          = "rename"
+	opUsers           = "users"
+)
+
 // call is work for one node, sent as JSON.
 type call struct {
-	Op       string         `json:"op"`
-	Job      string         `json:"job,omitempty"`
-	Inbox    string         `json:"inbox,omitempty"`
-	Volume   string         `json:"volume,omitempty"`
-	Snapshot string         `json:"snapshot,omitempty"`
-	Node     string         `json:"node,omitempty"`
-	Pin      bool           `json:"pin,omitempty"`
-	Size     int64          `json:"size,omitempty"`
-	Path     string         `json:"path,omitempty"`
-	Pool     string         `json:"pool,omitempty"`
-	Format   string         `json:"format,omitempty"`
-	Ranges   []api.Range    `json:"ranges,omitempty"`
-	Warm     api.Warm       `json:"warm,omitzero"`
-	Source   *source        `json:"source,omitempty"`
-	Layer    *catalog.Layer `json:"layer,omitempty"`
-	Site     *site          `json:"site,omitempty"`
+	Op       string           `json:"op"`
+	Job      string           `json:"job,omitempty"`
+	Inbox    string           `json:"inbox,omitempty"`
+	Volume   string           `json:"volume,omitempty"`
+	Snapshot string           `json:"snapshot,omitempty"`
+	Clone    string           `json:"clone,omitempty"`
+	Name     string           `json:"name,omitempty"`
+	Bar      string           `json:"bar,omitempty"`
+	Group    string           `json:"group,omitempty"`
+	Share    *ownership.Share `json:"share,omitempty"`
+	Node     string           `json:"node,omitempty"`
+	Pin      bool             `json:"pin,omitempty"`
+	Size     int64            `json:"size,omitempty"`
+	Path     string           `json:"path,omitempty"`
+	Pool     string           `json:"pool,omitempty"`
+	Format   string           `json:"format,omitempty"`
+	Ranges   []api.Range      `json:"ranges,omitempty"`
+	Warm     api.Warm         `json:"warm,omitzero"`
+	Source   *source          `json:"source,omitempty"`
+	Layer    *catalog.Layer   `json:"layer,omitempty"`
+	Site     *site            `json:"site,omitempty"`
 }
 
 type answer struct {
 	Accepted    int                      `json:"accepted,omitempty"`
+	Declares    bool                     `json:"declares,omitempty"`
 	Layers      []catalog.Layer          `json:"layers,omitempty"`
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
 	Findings    []api.Finding            `json:"findings,omitempty"`
@@ -133,7 +152,7 @@ func (s *Service) atOwner(ctx context.Context, c call, progress api.Progress) (a
 		default:
 			err = fmt.Errorf("volume %s has no owner: %w", c.Volume, fault.ErrNotHere)
 		}
-		if !errors.Is(err, fault.ErrNotHere) && !errors.Is(err, peer.ErrNotSent) {
+		if !worthAnotherOwner(err) {
 			return got, err
 		}
 		if failingSince.IsZero() {
@@ -144,6 +163,10 @@ func (s *Service) atOwner(ctx context.Context, c call, progress api.Progress) (a
 		}
 		time.Sleep(wait)
 	}
+}
+
+func worthAnotherOwner(err error) bool {
+	return errors.Is(err, fault.ErrNotHere) || errors.Is(err, peer.ErrNotSent)
 }
 
 // atAll runs a call on every node that is up, at once.

@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"reflect"
 	"slices"
 	"strings"
 	"time"
-
-	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
@@ -81,8 +78,8 @@ func checkRequest(request api.CreateVolume, places *places) error {
 
 // inherit gives a clone the guards of its source that the request neither sets nor lifts.
 func inherit(state *catalog.State, request api.CreateVolume) conf.Settings {
-	name, _, _ := strings.Cut(request.From, "@")
-	settings, source := request.Settings, state.Volumes[name].Settings
+	original, _, _ := originalOf(state, request.From) // if it is gone, there is nothing to inherit
+	settings, source := request.Settings, original.Settings
 	if len(settings.Allow) == 0 && !request.NoAllow {
 		settings.Allow = source.Allow
 	}
@@ -114,8 +111,8 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	}
 	if request.From != "" {
 		defer func() {
-			if err != nil && record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) {
-				s.undoSnapshot(ctx, record.Source)
+			if record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) && s.cluster.State().Volumes[record.Name].ID != record.ID {
+				s.undoSnapshot(context.WithoutCancel(ctx), record)
 			}
 		}()
 		if err := s.planClone(ctx, request, &record, from); err != nil {
@@ -141,7 +138,7 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 			return checkRepeat(tx.State, request)
 		}
 		if record.Source != "" {
-			if head, _, err := headOf(tx.State, record.Source); err != nil || head != record.Base {
+			if original, head, err := originalOf(tx.State, record.Source); err != nil || head.Layer != record.Base || !record.ClonedFrom(original) {
 				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
 			}
 		}
@@ -152,15 +149,6 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 		_ = s.removeFile(context.WithoutCancel(ctx), layers[0]) // it is empty
 	}
 	return err
-}
-
-// undoSnapshot deletes the snapshot that was taken for a clone that failed.
-func (s *Service) undoSnapshot(ctx context.Context, source string) {
-	if volume, snapshot, taken := strings.Cut(source, "@"); taken {
-		if err := s.DeleteSnapshot(context.WithoutCancel(ctx), volume, snapshot, nil); err != nil {
-			s.log.Warn("the snapshot for a clone that failed stays", zap.String("snapshot", source), zap.Error(err))
-		}
-	}
 }
 
 func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, error) {
@@ -174,7 +162,7 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
 		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format) && !extents.OnDevice(l.Backend)
 	})
-	if (existing.Source == request.From || strings.HasPrefix(existing.Source, request.From+"@"+clonePrefix)) &&
+	if sameSource(state, existing, request.From) &&
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
 		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
 		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
@@ -190,75 +178,6 @@ func sameSettings(a, b conf.Settings) bool {
 	sameLists := slices.Equal(a.Allow, b.Allow) && slices.Equal(a.Schedules, b.Schedules) // nil and empty are alike
 	a.Allow, b.Allow, a.Schedules, b.Schedules = nil, nil, nil, nil
 	return sameLists && reflect.DeepEqual(a, b)
-}
-
-const clonePrefix = "clone-"
-
-// cloneSnapshot names the snapshot that is taken to clone a writable volume.
-// One that exists may be a user's, and holds the volume as it was then.
-func cloneSnapshot(state *catalog.State, original catalog.Volume, clone string) string {
-	name := clonePrefix + clone
-	for n := 2; ; n++ {
-		if _, taken := state.Snapshot(original, name); !taken && conf.ValidateName(name) == nil {
-			return name
-		}
-		if name = fmt.Sprint(clonePrefix, clone, "-", n); conf.ValidateName(name) != nil { // too long
-			name = fmt.Sprint(clonePrefix, n)
-		}
-	}
-}
-
-// planClone points a new volume and its storage at what it is cloned from.
-func (s *Service) planClone(ctx context.Context, request api.CreateVolume, record *catalog.Volume, from *source) error {
-	name, snapshot, _ := strings.Cut(request.From, "@")
-	state := s.cluster.State()
-	original, err := volumeIn(state, name)
-	if err != nil {
-		return err
-	}
-	record.Source, record.SectorSize = request.From, cmp.Or(request.SectorSize, original.SectorSize)
-	// Planned before the snapshot too, so that a refused clone leaves none behind.
-	if err := planOver(s.cluster.State(), request, record, from); err != nil || snapshot != "" || original.ReadOnly {
-		return err
-	}
-	if _, err := s.at(ctx, from.DiskNode, call{Op: opCheckVacant, Path: from.Backend}, nil); err != nil {
-		return err
-	}
-	snapshot = cloneSnapshot(state, original, request.Name)
-	if _, err := s.Snapshot(ctx, name, snapshot); err != nil {
-		return err
-	}
-	record.Source = name + "@" + snapshot
-	return planOver(s.cluster.State(), request, record, from)
-}
-
-// planOver lays a clone over the head of record.Source.
-func planOver(state *catalog.State, request api.CreateVolume, record *catalog.Volume, from *source) (err error) {
-	if record.Base, record.Size, err = headOf(state, record.Source); err != nil {
-		return err
-	}
-	if request.Size != 0 && int64(request.Size) < record.Size {
-		return api.Errorf(api.ErrInvalid, "%s has %s; a clone cannot be smaller", request.From, conf.Size(record.Size))
-	}
-	if len(state.Chain(record.Base)) >= catalog.MaxChain {
-		return api.Errorf(api.ErrConflict, "%s has %d layers, the most allowed; flatten it", request.From, catalog.MaxChain)
-	}
-	if record.ReadOnly {
-		record.Top = record.Base
-	}
-	from.Format, from.Over, from.Size = catalog.Qcow2, state.Layers[record.Base], max(int64(request.Size), record.Size)
-	return checkSize(from.Size, record.SectorSize)
-}
-
-// headOf finds the highest layer of a VOLUME or VOLUME@SNAPSHOT.
-func headOf(state *catalog.State, source string) (layer string, size int64, err error) {
-	name, snapshot, _ := strings.Cut(source, "@")
-	if snapshot == "" {
-		record, err := volumeIn(state, name)
-		return record.Top, record.Size, err
-	}
-	_, found, err := findSnapshot(state, name, snapshot)
-	return found.Layer, found.Size, err
 }
 
 // addVolume puts a volume over layers into the catalog.

@@ -202,6 +202,11 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 		_, err := s.atOwner(ctx, call{Op: opResize, Volume: volume.Name, Size: int64(volume.Size)}, nil)
 		return nil, err
 	}
+	if !exists && s.keptBySnapshots(state, volume) {
+		s.log.Warn("the volume was deleted and its snapshots were kept, so the config's entry is ignored; remove it",
+			zap.String("volume", volume.Name), zap.String("backend", volume.Backend))
+		return nil, errForeign
+	}
 	if !exists {
 		if err := s.layers.CheckUnawaited(volume.Name, s.inDevicePool(volume)); err != nil {
 			return nil, err
@@ -227,6 +232,13 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 			zap.String("volume", volume.Name), zap.Int64("bytes", layers[0].Size), zap.Int64("declared", int64(volume.Size)))
 	}
 	return layers, err
+}
+
+// keptBySnapshots reports whether a declared volume was deleted, and left snapshots.
+func (s *Service) keptBySnapshots(state *catalog.State, volume conf.Volume) bool {
+	return !volume.ReadOnly && slices.ContainsFunc(state.Namesakes(volume.Name), func(deleted catalog.Volume) bool {
+		return s.checkDeclaration(state, deleted, volume) == nil
+	})
 }
 
 // mayPass reports whether a declaration's trouble is no mistake of the config: the

@@ -3,8 +3,8 @@ package manage
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -14,26 +14,33 @@ import (
 	"github.com/cardd/cardd/internal/daemon/layer"
 )
 
-// Delete removes a volume with its snapshots, and the files that cardd made for them.
-func (s *Service) Delete(ctx context.Context, name string) error {
+// Delete removes a volume, its snapshots unless they are kept, and the files that cardd made for them.
+func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) error {
 	state, record, err := s.find(ctx, name)
 	if err != nil {
 		return err
 	}
-	if err := s.checkDetached(ctx, name); err != nil {
+	if err := s.checkDetached(ctx, name, opReport); err != nil {
 		return err
 	}
-	if err := errors.Join(checkNoClones(state, name), s.completeUsersFile(ctx, state, record)); err != nil {
+	if err := errors.Join(checkDeletable(state, record, keepSnapshots), s.completeUsersFile(ctx, state, record)); err != nil {
 		return err
 	}
 	err = s.collect(ctx, func(tx *catalog.Tx) error {
-		if tx.Volumes[name].ID != record.ID {
+		switch now, exists := tx.VolumeByID(record.ID, name); {
+		case !exists:
 			return nil
+		case now.Name != name:
+			return api.Errorf(api.ErrConflict, "volume %s was renamed to %s meanwhile, and stays", name, now.Name)
 		}
-		if err := checkNoClones(tx.State, name); err != nil {
+		if err := checkDeletable(tx.State, record, keepSnapshots); err != nil {
 			return err
 		}
-		tx.DeleteVolume(name)
+		if keepSnapshots {
+			tx.DeleteVolumeOnly(name)
+		} else {
+			tx.DeleteVolume(name)
+		}
 		return nil
 	})
 	if err != nil {
@@ -46,17 +53,19 @@ func (s *Service) Delete(ctx context.Context, name string) error {
 	return Classify(s.bank.DropJournal(ctx, record.ID))
 }
 
-func (s *Service) checkDetached(ctx context.Context, name string) error {
-	reports, failures := s.reports(ctx, name)
-	if len(failures) > 0 {
-		return fmt.Errorf("cannot tell whether volume %s is attached: %w", name, errors.Join(failures...))
+func checkDeletable(state *catalog.State, record catalog.Volume, keepSnapshots bool) error {
+	if keepSnapshots && !state.Upgraded() {
+		return api.Errorf(api.ErrConflict, "snapshots cannot outlive their volume yet; upgrade every node first")
 	}
-	for _, report := range reports {
-		for _, session := range report[name].Sessions {
-			return api.Errorf(api.ErrConflict, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
-		}
+	switch clones := strings.Join(state.ClonesOf(record), ", "); {
+	case keepSnapshots || clones == "":
+		return nil
+	case strings.Contains(clones, "@"):
+		return api.Errorf(api.ErrConflict, "%s has clones, or snapshots of clones, that depend on it (%s); delete those snapshots, and flatten or delete those volumes, "+
+			"or add --keep-snapshots", record.Name, clones)
+	default:
+		return api.Errorf(api.ErrConflict, "%s has clones that depend on it (%s); flatten or delete them first, or add --keep-snapshots", record.Name, clones)
 	}
-	return nil
 }
 
 // completeUsersFile gives a backend that outlives its volume every acknowledged write.
@@ -96,6 +105,7 @@ func (s *Service) collect(ctx context.Context, change func(*catalog.Tx) error) e
 				return err
 			}
 		}
+		dropSpentSnapshots(tx)
 		unused = tx.Unused()
 		return nil
 	})

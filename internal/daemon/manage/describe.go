@@ -37,13 +37,19 @@ func reportsIn(answers map[string]answer) clusterReports {
 	return reports
 }
 
-// survey gathers what can be had quickly: with no quorum, what this node last knew.
-func (s *Service) survey(ctx context.Context, name string) (*catalog.State, map[string]answer) {
+// recentState is the catalog as it can be had quickly: with no quorum, as this node last knew it.
+func (s *Service) recentState(ctx context.Context) *catalog.State {
 	if s.cluster.Quorum() {
 		syncing, cancel := context.WithTimeout(ctx, describeTimeout)
 		defer cancel()
 		_ = s.cluster.Sync(syncing)
 	}
+	return s.cluster.State()
+}
+
+// survey gathers what can be had quickly.
+func (s *Service) survey(ctx context.Context, name string) (*catalog.State, map[string]answer) {
+	s.recentState(ctx)
 	ctx, cancel := context.WithTimeout(ctx, describeTimeout)
 	defer cancel()
 	answers, _ := s.atAll(ctx, call{Op: opReport, Volume: name})
@@ -84,7 +90,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	described := api.Volume{
 		Name: record.Name, Size: record.Size, ID: record.ID, Target: api.TargetName(record.Name),
 		SectorSize: record.SectorSize, ReadOnly: record.ReadOnly, Term: record.Term, Pinned: record.Pinned,
-		Source: record.Source, Settings: record.Settings, Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
+		Source: record.Source, SourceDeleted: state.SourceDeleted(record), Settings: record.Settings, Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
 	}
 	if chap := record.Settings.CHAP; chap != nil {
 		described.CHAP = new(*chap)
@@ -140,5 +146,5 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 }
 
 func describeSnapshot(snapshot catalog.Snapshot) api.Snapshot {
-	return api.Snapshot{Name: snapshot.Name, Size: snapshot.Size, Created: snapshot.Created, Scheduled: snapshot.Schedule != ""}
+	return api.Snapshot{Name: snapshot.Name, Size: snapshot.Size, Created: snapshot.Created, Automatic: snapshot.Clone != "", Scheduled: snapshot.Schedule != ""}
 }

@@ -21,18 +21,30 @@ func (s *Service) Download(ctx context.Context, name, snapshot string, w io.Writ
 		return err
 	}
 	defer end()
-	if _, _, err := s.find(ctx, name); err != nil {
+	if _, err := s.state(ctx); err != nil {
 		return err
 	}
 	stream, id := transfer.NewEncoder(w), catalog.NewID()
 	in := &inbox{sink: stream}
 	s.inboxes.Store(id, in)
-	_, err = s.atOwner(ctx, call{Op: opDownload, Volume: name, Snapshot: snapshot, Node: s.name, Inbox: id}, nil)
+	_, err = s.atReader(ctx, call{Op: opDownload, Volume: name, Snapshot: snapshot, Node: s.name, Inbox: id}, nil)
 	s.inboxes.Delete(id)
 	if in.close(); !stream.Begun() {
 		return err
 	}
 	return cmp.Or(err, stream.Finish(err))
+}
+
+// atReader is atOwner, but runs here for the snapshot of a deleted volume.
+func (s *Service) atReader(ctx context.Context, c call, progress api.Progress) (answer, error) {
+	if c.Snapshot != "" {
+		if record, _, err := findSnapshot(s.cluster.State(), c.Volume, c.Snapshot); err != nil {
+			return answer{}, err
+		} else if record.Deleted() {
+			return s.at(ctx, s.name, c, progress)
+		}
+	}
+	return s.atOwner(ctx, c, progress)
 }
 
 // allowExport checks the path of a file that the node is to write.

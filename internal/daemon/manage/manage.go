@@ -46,6 +46,11 @@ type Service struct {
 	declared map[string]bool
 	// discarding keeps this node from removing one file twice.
 	discarding sync.Mutex
+	// bars has the ID of each catalog.Bar whose command runs here.
+	bars sync.Map
+	// groups has the group snapshots that this node coordinates, by ID.
+	groups sync.Map
+	counts sealedCounts
 	// jobs holds the progress of the long calls that run here for other nodes.
 	jobs sync.Map
 	// transfers counts imports and downloads, and inboxes has the latter by ID.
@@ -95,15 +100,25 @@ func (s *Service) find(ctx context.Context, name string) (*catalog.State, catalo
 
 func (s *Service) findWritable(ctx context.Context, name string) (*catalog.State, catalog.Volume, error) {
 	state, record, err := s.find(ctx, name)
-	if err == nil && record.ReadOnly {
-		err = api.Errorf(api.ErrInvalid, "volume %s is read-only; this works on a writable volume, such as a clone of it", name)
+	if err == nil {
+		_, err = writableIn(state, name)
 	}
 	return state, record, err
 }
 
+func writableIn(state *catalog.State, name string) (catalog.Volume, error) {
+	record, err := volumeIn(state, name)
+	if err == nil && record.ReadOnly {
+		err = api.Errorf(api.ErrInvalid, "volume %s is read-only; this works on a writable volume, such as a clone of it", name)
+	}
+	return record, err
+}
+
 func volumeIn(state *catalog.State, name string) (catalog.Volume, error) {
 	record, exists := state.Volumes[name]
-	if !exists {
+	if !exists && len(state.Namesakes(name)) > 0 {
+		return record, api.Errorf(api.ErrNotFound, "there is no volume %q, only snapshots of a deleted one; `cardd snapshot list %[1]s` shows them", name)
+	} else if !exists {
 		return record, api.Errorf(api.ErrNotFound, "there is no volume %q; `cardd volume list` shows them", name)
 	}
 	return record, nil
@@ -216,13 +231,13 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 	}
 	var state *catalog.State
 	if err == nil {
-		state, _, err = s.find(ctx, name)
+		state, err = s.state(ctx)
 	}
 	if err == nil && hasBackend(state, catalog.Layer{Backend: path}) { // even if it is missing now
 		err = api.Errorf(api.ErrConflict, "%s exists as a layer of a volume; choose another path", path)
 	}
 	if err == nil {
-		_, err = s.atOwner(ctx, call{Op: opExport, Volume: name, Snapshot: snapshot, Path: path, Format: format}, progress)
+		_, err = s.atReader(ctx, call{Op: opExport, Volume: name, Snapshot: snapshot, Path: path, Format: format}, progress)
 	}
 	return err
 }

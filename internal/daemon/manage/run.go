@@ -20,7 +20,21 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opResize:
 		err = s.volumes.Resize(ctx, c.Volume, c.Size)
 	case opSnapshot:
-		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot)
+		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot, c.Clone)
+	case opDrainAhead:
+		err = s.volumes.DrainAhead(ctx, c.Volume)
+	case opSnapshotInGroup:
+		err = s.snapshotInGroup(ctx, c)
+	case opGroupHeld, opGroupWait:
+		err = s.hearOwner(ctx, c)
+	case opHidden:
+		got.Total, err = s.volumes.HiddenByTop(ctx, c.Volume, cmp.Or(c.Layer, &catalog.Layer{}).ID)
+	case opRollback:
+		err = s.volumes.Rollback(ctx, c.Volume, c.Snapshot, c.Bar)
+	case opRename:
+		err = s.volumes.Rename(ctx, c.Volume, c.Name, c.Bar)
+	case opUsers:
+		got, err = s.usersHere(ctx, c.Volume)
 	case opFlatten:
 		err = s.volumes.Flatten(ctx, c.Volume, progress)
 	case opMerge:

@@ -23,7 +23,7 @@ const (
 // tender is what Tend remembers between rounds.
 type tender struct {
 	*Service
-	unusedSince, triedAt map[string]time.Time
+	unusedSince, unclaimedSince, triedAt map[string]time.Time
 }
 
 // Tend does, until ctx ends, what no command is waiting for: it gives
@@ -62,6 +62,7 @@ func (t *tender) round(ctx context.Context, sweep bool) error {
 	if t.cluster.State().Upgraded() {
 		err = errors.Join(err, t.volumes.Identify(), t.stampSealed(ctx))
 	}
+	err = errors.Join(err, t.liftIdleBars(ctx), t.dropCloneSnapshots(ctx))
 	err = errors.Join(err, t.collectAbandoned(ctx), t.layers.Dir.CollectOrphans(func() (*catalog.State, error) { return t.state(ctx) }))
 	if sweep {
 		err = errors.Join(err, t.layers.Dir.SweepLitter(t.places.Load().Dirs), t.layers.DropOldDescriptions())

@@ -48,19 +48,25 @@ func Run(r Request, step transfer.Step) (Result, error) {
 	if err != nil {
 		return result, err
 	}
-	part, exists := described.Find(r.Volume)
+	key := r.Volume
+	part, exists := described.Find(key)
+	if _, has := part.State().Snapshot(part.Volumes[key], r.Snapshot); !has {
+		if other, deleted, kept := described.FindSnapshot(r.Volume, r.Snapshot); kept {
+			part, key, exists = other, deleted, true
+		}
+	}
 	if !exists {
-		names := described.Own.Names()
-		for _, part := range described.Heritage {
-			names = append(names, part.Names()...)
+		var names []string
+		for _, part := range append(described.Heritage, described.Own) {
+			names = append(names, sources(part)...)
 		}
 		slices.Sort(names)
 		return result, api.Errorf(api.ErrNotFound, "the pool has no volume %q; it has %s", r.Volume, list(slices.Compact(names)))
 	}
-	if err := part.Check(r.Volume); err != nil {
+	if err := part.Check(key); err != nil {
 		return result, err
 	}
-	head, size, err := headOf(part, r)
+	head, size, err := headOf(part, key, r)
 	if err != nil {
 		return result, err
 	}
@@ -98,8 +104,22 @@ func describe(from pool.Reader, target string) (described *description.Descripti
 	return described, damaged, err
 }
 
-func headOf(part description.Part, r Request) (layer string, size int64, err error) {
-	v := part.Volumes[r.Volume]
+// sources names the volumes, and the snapshots of the deleted ones.
+func sources(part description.Part) (names []string) {
+	for _, v := range part.Volumes {
+		if !v.Deleted() {
+			names = append(names, v.Name)
+			continue
+		}
+		for _, snapshot := range part.Snapshots[v.ID] {
+			names = append(names, v.Name+"@"+snapshot.Name)
+		}
+	}
+	return names
+}
+
+func headOf(part description.Part, key string, r Request) (layer string, size int64, err error) {
+	v := part.Volumes[key]
 	if r.Snapshot == "" {
 		return v.Top, v.Size, nil
 	}

@@ -63,7 +63,7 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("ID", v.ID)
 	t.field("Size", fmt.Sprintf("%s (%d bytes, in sectors of %d)", text.Bytes(v.Size), v.Size, v.SectorSize))
 	t.field("Owner", owner(v))
-	t.field("Clone of", v.Source)
+	t.field("Clone of", v.Source+when(v.SourceDeleted, " (deleted)"))
 	t.field("Restored from", v.RestoredFrom)
 	t.field("Writes", writes(v))
 	if journal := v.WriteBack; journal != nil {
@@ -87,7 +87,7 @@ func Volume(w io.Writer, v api.Volume) {
 	t.end()
 	if len(v.Snapshots) > 0 {
 		fmt.Fprintln(w)
-		Snapshots(w, SnapshotsOf(v))
+		snapshotsOf(w, v)
 	}
 	if len(v.Sessions) > 0 {
 		fmt.Fprintln(w)
@@ -111,30 +111,4 @@ func access(s conf.Settings) string {
 		chap = when(s.CHAP.MutualUser != "", "mutual ") + "CHAP as " + s.CHAP.User
 	}
 	return cmp.Or(join(join(s.Allow...), chap), "loopback only")
-}
-
-// Snapshot is a snapshot with the name of its volume.
-type Snapshot struct {
-	Volume string `json:"volume"`
-	api.Snapshot
-}
-
-// SnapshotsOf gathers the volumes' snapshots in one list.
-func SnapshotsOf(volumes ...api.Volume) []Snapshot {
-	all := []Snapshot{}
-	for _, v := range volumes {
-		for _, s := range v.Snapshots {
-			all = append(all, Snapshot{v.Name, s})
-		}
-	}
-	return all
-}
-
-// Snapshots prints one line for each snapshot.
-func Snapshots(w io.Writer, snapshots []Snapshot) {
-	t := newTable(w, "SNAPSHOT", "SIZE", "CREATED")
-	for _, s := range snapshots {
-		t.row(s.Volume+"@"+s.Name, text.Bytes(s.Size), text.Time(s.Created))
-	}
-	t.end()
 }

@@ -36,7 +36,7 @@ func (s *Stack) secure(a ownership.Secure) error {
 	if s.Volume.k.stopping.Load() {
 		patience = stopPatience
 	}
-	if a.Seals || s.drainsWithin(patience) {
+	if a.Wholly || s.drainsWithin(patience) {
 		store = func() error { return s.journal.Drain(ctx) }
 	}
 	stored := make(chan error, 1)
@@ -56,7 +56,7 @@ func (s *Stack) closeJournal(a ownership.Close) error {
 	if s.secured {
 		patience = closePatience
 	}
-	if a.Seals || !a.Describe || s.drainsWithin(patience) {
+	if a.Wholly || !a.Describe || s.drainsWithin(patience) {
 		return s.journal.Close()
 	}
 	s.Volume.Log.Info("the next term drains the journal; until then the layers lack its data", zap.Int64("dirty_bytes", s.journal.Status().DirtyBytes))

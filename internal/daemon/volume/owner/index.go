@@ -74,6 +74,11 @@ func (k *Keeper) Refresh() *Index {
 				k.Logger.Error("cannot serve the volume", zap.String("volume", name), zap.Error(err))
 				continue
 			}
+			if renamed := old.ByID[v.ID]; renamed != nil {
+				if h := ask(renamed, (*ownership.Machine).Bequeath); h != nil {
+					v.Offered(h)
+				}
+			}
 		} else if !reflect.DeepEqual(v.Record(), &record) {
 			v.Front.Updated(v.record.Swap(&record))
 			v.changed.Fire()
@@ -89,6 +94,7 @@ func (k *Keeper) Refresh() *Index {
 	for _, v := range old.ByName {
 		if next.ByID[v.ID] != v {
 			next.deleted = append(next.deleted, v)
+			v.step(ownership.Retire{})
 			v.Front.Deleted()
 		}
 	}

@@ -39,6 +39,10 @@ func (v *Volume) perform(action ownership.Action, serving *Stack) ownership.Even
 		done.Err = v.probe(a.Node, a.Manual)
 	case ownership.Secure:
 		done.Err = serving.secure(a)
+	case ownership.Muster:
+		done.Err = serving.muster(a.Patience)
+	case ownership.Join:
+		v.opened.join(a)
 	case ownership.Close:
 		v.stack.Store(nil)
 		done.Closed, done.Err = serving.close(a)

@@ -39,6 +39,8 @@ type Stack struct {
 	journal *replication.Journal // nil if read-only
 	// secured says that Secure has succeeded.
 	secured bool
+	// coordinator is that of the group snapshot under way.
+	coordinator Coordinator
 
 	leasing sync.Mutex
 	grants  readlease.Grants

@@ -54,7 +54,7 @@ func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read re
 
 func (r *Reshaper) readSnapshot(ctx context.Context, name, snapshot string, read reading) error {
 	state := r.k.CatchUp(ctx).State
-	found, exists := state.Snapshot(state.Volumes[name], snapshot)
+	_, found, exists := state.FindSnapshot(name, snapshot)
 	if !exists {
 		return api.Errorf(api.ErrNotFound, "volume %s has no snapshot %s", name, snapshot)
 	}

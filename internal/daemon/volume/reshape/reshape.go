@@ -5,13 +5,10 @@ package reshape
 import (
 	"context"
 	"errors"
-	"time"
 
-	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
-	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Reshaper works on the volumes of one keeper.
@@ -30,31 +27,6 @@ func (r *Reshaper) Resize(ctx context.Context, name string, size int64) error {
 			return err
 		}
 		return h.Amend(layering.Grow{Size: size})
-	})
-}
-
-// Snapshot seals a volume's top layer under a name, and opens a new one.
-func (r *Reshaper) Snapshot(ctx context.Context, name, snapshot string) error {
-	if err := r.k.DrainAhead(ctx, name); err != nil {
-		return err
-	}
-	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
-		state := r.k.Cluster.State()
-		record := state.Volumes[name]
-		if _, exists := state.Snapshot(record, snapshot); exists {
-			return nil
-		}
-		if len(h.Layers) >= catalog.MaxChain {
-			return fault.Errorf(fault.ErrConflict, "volume %s has %d layers, the most allowed; delete snapshots or flatten it", name, len(h.Layers))
-		}
-		if err := layering.CheckSettled(state, record); err != nil {
-			return err
-		}
-		top, err := r.k.Layers.NewTop(name, h.Layers[0], record.Size)
-		if err != nil {
-			return err
-		}
-		return h.EndTerm(ownership.Succession{To: r.k.Node, Snapshot: &layering.Snapshot{Name: snapshot, Created: time.Now().UTC(), Top: top}})
 	})
 }
 

@@ -15,7 +15,10 @@ import (
 	"github.com/cardd/cardd/target"
 )
 
-var errStarting = errors.New("the node is starting")
+var (
+	errStarting = errors.New("the node is starting")
+	errBarred   = errors.New("the volume is being rolled back or renamed")
+)
 
 // unguessable stands in for a lost secret, so that no way to the volume takes an empty one.
 var unguessable = rand.Text()
@@ -37,7 +40,7 @@ func (router *Router) Complete() bool { return router.complete.Load() }
 // Lookup finds the target that an initiator logs in to.
 func (router *Router) Lookup(name string) (target.Target, error) {
 	volumes := router.keeper.Refresh()
-	if volumes.ByName[volumeName(name)] == nil {
+	if volumes.ByName[volumeName(name)] == nil || barred(volumes, volumeName(name)) {
 		volumes = router.keeper.CatchUp(router.keeper.Life())
 	}
 	u := unitOf(volumes.ByName[volumeName(name)])
@@ -46,11 +49,18 @@ func (router *Router) Lookup(name string) (target.Target, error) {
 		return target.Target{}, errStarting
 	case u == nil:
 		return target.Target{}, target.ErrNoTarget
+	case barred(volumes, u.Name):
+		return u.target(), errBarred
 	}
 	if catalog.LacksSecret(u.Record().Settings.CHAP) {
 		return u.target(), api.ErrNoSecret(u.Name)
 	}
 	return u.target(), u.refusal()
+}
+
+func barred(volumes *owner.Index, name string) bool {
+	_, holds := volumes.State.BarOn(volumes.State.Volumes[name].ID)
+	return holds
 }
 
 // refusal is why initiators should use another node, if they should.

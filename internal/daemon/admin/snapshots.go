@@ -1,0 +1,52 @@
+package admin
+
+import (
+	"net/http"
+	"strconv"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// listSnapshots lists all where the route has no name.
+func (h *handler) listSnapshots(r *http.Request) (any, error) {
+	snapshots, err := h.Volumes.ListSnapshots(r.Context(), r.PathValue("name"))
+	// A node that has not joined yet knows of none, though there may be many.
+	if unready := h.Monitor.Ready(); err == nil && len(snapshots) == 0 && unready != nil && len(h.Volumes.List(r.Context())) == 0 {
+		err = api.Errorf(api.ErrUnavailable, "this node cannot list the snapshots yet: %w", unready)
+	}
+	return snapshots, err
+}
+
+func (h *handler) createSnapshots(r *http.Request, body api.CreateSnapshots) (any, error) {
+	return h.Volumes.SnapshotGroup(r.Context(), body.Volumes, body.Name)
+}
+
+func (h *handler) diffSnapshots(r *http.Request) (any, error) {
+	return h.Volumes.Diff(r.Context(), r.URL.Query().Get("from"), r.URL.Query().Get("to"))
+}
+
+func (h *handler) rollBackVolume(r *http.Request, body api.Rollback) (any, error) {
+	if body.Snapshot == "" {
+		return nil, missing("snapshot")
+	}
+	return answerVolume(h.Volumes.Rollback(r.Context(), r.PathValue("name"), body.Snapshot))
+}
+
+func (h *handler) renameVolume(r *http.Request, body api.Rename) (any, error) {
+	if body.Name == "" {
+		return nil, missing("name")
+	}
+	return answerVolume(h.Volumes.Rename(r.Context(), r.PathValue("name"), body.Name))
+}
+
+// keepsSnapshots refuses a query that it does not know, since a typo would cost the snapshots.
+func keepsSnapshots(r *http.Request) (bool, error) {
+	if r.URL.RawQuery == "" {
+		return false, nil
+	}
+	keep, err := strconv.ParseBool(r.URL.Query().Get("keep_snapshots"))
+	if err != nil {
+		return false, api.Errorf(api.ErrInvalid, "the query must be keep_snapshots=true or keep_snapshots=false, or be left out")
+	}
+	return keep, nil
+}
