@@ -50,13 +50,19 @@ func (o *oracle) send(via *process, k kind, block int, then func(error)) {
 	c.sayBegun()
 	via.commands = append(via.commands, c)
 	via.soon(func() {
-		if !c.over { // or else the node has closed the connection unread
-			via.volumes[o.index].route(c)
+		switch v := via.volumes[o.index]; {
+		case c.over: // the node has closed the connection unread
+		case o.barred(via):
+			c.end(0, errBusy, 0)
+		default:
+			v.sessions++
+			v.route(c)
 		}
 	})
 }
 
 func (c *command) answer(result outcome) {
+	c.via.volumes[c.oracle.index].sessions--
 	if result.verdict != routing.Executed {
 		result.err = cmp.Or(result.err, errBusy)
 	}

@@ -191,6 +191,10 @@ func (w *world) keepOperating(pause time.Duration, over *bool) {
 		o.setFlush(pick(w, flushModes))
 	case w.chance(15):
 		w.drain(node, w.chance(30))
+	case w.chance(25):
+		w.snapshotGroup()
+	case w.chance(30):
+		o.rollBack()
 	}
 	w.after(w.between(0, pause), func() { w.keepOperating(pause, over) })
 }

@@ -54,7 +54,9 @@ func (w *world) checkChange(change *catalog.Change) {
 	if len(change.Layers) > 0 {
 		w.checkChains()
 	}
+	w.checkGroup(change)
 	for _, o := range w.oracles {
+		o.noteRollback(change)
 		record, before := state.Volumes[o.name], w.raft.states[change.Base].Volumes[o.name]
 		switch {
 		case record.Term == before.Term:

@@ -34,6 +34,8 @@ const (
 	spoiltCopies
 	fullJournals
 	snapshots
+	groupSnapshots
+	rollbacks
 	killTimers
 	grantedExtents
 	tidiedExtents
@@ -59,7 +61,7 @@ var tallyNames = [ownershipStates]string{
 	"faults", "writes", "reads", "reads under a lease", "cache hits", "recalls", "terms", "handovers", "takeovers",
 	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals",
 	"logs recovered from rebooted copies", "stacked logs", "bridging logs", "mends", "journals handed over", "drains ahead",
-	"reads from a journal", "spoilt copies", "full journals", "snapshots", "kill timers fired",
+	"reads from a journal", "spoilt copies", "full journals", "snapshots", "group snapshots", "rollbacks", "kill timers fired",
 	"extents granted", "extents trimmed away", "writes without space", "files swapped", "dooms not heeded yet", "files reaped", "readers turned away",
 	"hands swept", "sweeps of strays", "ended leases preempted", "stuck nodes preempted", "writes refused",
 }

@@ -27,6 +27,9 @@ type volume struct {
 	// answer and halted wait for the actions of those names.
 	answer func(error)
 	halted func()
+	// group is the last that the volume was asked into, and sessions counts the commands that are being routed.
+	group    *group
+	sessions int
 
 	link routing.Link
 	held readlease.Held
@@ -127,6 +130,10 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 		v.probe(a.Node, a.Manual, done)
 	case ownership.Secure:
 		s.secure(a, done)
+	case ownership.Muster:
+		v.muster(a, done)
+	case ownership.Join:
+		v.join(a, done)
 	case ownership.Close:
 		s.close(a, func(closed *ownership.Closed, err error) { v.step(ownership.Done{Closed: closed, Err: err}) })
 	case ownership.Offer:

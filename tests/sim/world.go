@@ -18,6 +18,8 @@ const (
 
 // world is one run. All of it happens in events, one at a time, and all chance comes from rand.
 type world struct {
+	// groups counts the group snapshots that were asked for.
+	groups int
 	rand   *rand.Rand
 	now    time.Duration
 	queue  []event
