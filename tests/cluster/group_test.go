@@ -82,20 +82,20 @@ func TestAGroupIsOneInstant(t *testing.T) {
 			var groups sync.WaitGroup
 			for i, volumes := range []string{"x,y,z", "z,y,x", "z,x"} {
 				groups.Go(func() {
-					if _, err := c.Nodes[i].Try("snapshot", "create", volumes, fmt.Sprint("s", round, i)); err != nil {
+					if _, err := c.Nodes[i].Try("snapshot", "create", volumes, fmt.Sprint("s", round, "-", i)); err != nil {
 						t.Error(err)
 					}
 				})
 			}
 			groups.Wait()
-			expectOneInstant(t, a, fmt.Sprint("s", round, 0), "x", "y", "z")
-			expectOneInstant(t, a, fmt.Sprint("s", round, 1), "x", "y", "z")
-			expectOneInstant(t, a, fmt.Sprint("s", round, 2), "x", "z")
+			expectOneInstant(t, a, fmt.Sprint("s", round, "-", 0), "x", "y", "z")
+			expectOneInstant(t, a, fmt.Sprint("s", round, "-", 1), "x", "y", "z")
+			expectOneInstant(t, a, fmt.Sprint("s", round, "-", 2), "x", "z")
 		}
-		if again := answerOf[[]api.ListedSnapshot](t, b, "snapshot", "create", "y,x@s00"); len(again) != 2 || again[0].Volume != "y" {
+		if again := answerOf[[]api.ListedSnapshot](t, b, "snapshot", "create", "y,x@s0-0"); len(again) != 2 || again[0].Volume != "y" {
 			t.Errorf("a repetition gave %+v", again)
 		}
-		a.Refuses("not of one instant", "snapshot", "create", "x,y", "s02")
+		a.Refuses("not of one instant", "snapshot", "create", "x,y", "s0-2")
 		a.Refuses("named twice", "snapshot", "create", "x,x", "bad")
 		a.Refuses("is empty", "snapshot", "create", "x,", "bad")
 		a.Refuses("no volume", "snapshot", "create", "x,w", "bad")

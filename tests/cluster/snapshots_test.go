@@ -216,6 +216,9 @@ func TestRollback(t *testing.T) {
 		a.Cardd("snapshot", "create", "db", "branch")
 		fill(t, b, "db", 5)
 		onceDetached(t, a, "volume", "rollback", "db", "db@tuesday", "--yes")
+		if expectData(t, b, "db", tuesday); kind != rig.Directory {
+			return // a device would outwait its leases twice
+		}
 		for _, n := range c.Nodes {
 			n.Kill()
 		}
@@ -301,11 +304,12 @@ func TestRename(t *testing.T) {
 		a.Cardd("volume", "create", "db", "--size", "1MiB")
 		expectData(t, b, "db", make([]byte, mib))
 		a.Cardd("snapshot", "create", "shop", "drained")
-		want := lasting(a)
-		loseCatalog(t, c)
-		c.Start()
-		adopt(t, a, "db", "debian", "shop", "vm")
-		expectVolumes(t, a, want)
+		if want := lasting(a); kind == rig.Directory { // a device would outwait its leases
+			loseCatalog(t, c)
+			c.Start()
+			adopt(t, a, "db", "debian", "shop", "vm")
+			expectVolumes(t, a, want)
+		}
 		expectData(t, a, "shop", data)
 		a.Cardd("volume", "delete", "vm", "--yes")
 		expectSnapshots(t, a, "shop@drained")

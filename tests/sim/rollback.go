@@ -41,7 +41,6 @@ func (o *oracle) rollBack() {
 			}
 		})
 	}
-	p.after(5*time.Second, func() { lift(nil) }) // as if the command were interrupted
 	p.update(catalogLimit, func(tx *catalog.Tx) error {
 		if _, holds := tx.BarOn(record.ID); holds {
 			return errBusy
@@ -53,6 +52,7 @@ func (o *oracle) rollBack() {
 			lift(err)
 			return
 		}
+		p.after(5*time.Second, func() { lift(nil) }) // as if the command were interrupted
 		o.checkDetached(p, func(err error) {
 			v := o.owner()
 			if err != nil || v == nil {
