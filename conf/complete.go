@@ -52,6 +52,9 @@ func (k *checker) complete() {
 	if size := k.Journal.Size; size != 0 && (size < minJournal || size > maxJournal) {
 		k.fail("journal.size", "%d bytes is not allowed; use %v to %v, with a unit, as in 16GiB", size, Size(minJournal), Size(maxJournal))
 	}
+	if b := k.Merge.Bandwidth; b != 0 && b < minMergeBandwidth {
+		k.fail("merge.bandwidth", "%d bytes a second is under the least, %v; add a unit, as in 100MiB", b, Size(minMergeBandwidth))
+	}
 	k.choice("bank.allocation", &k.Bank.Allocation, "balanced", "newest", "longest", "reliable")
 	k.choice("bank.repair", &k.Bank.Repair, "paced", "immediate", "access")
 	k.choice("log.level", &k.Log.Level, "debug", "info", "warn", "error")

@@ -22,6 +22,7 @@ type Config struct {
 	Cache   Cache    `yaml:"cache"`
 	Journal Journal  `yaml:"journal"`
 	Bank    Bank     `yaml:"bank"`
+	Merge   Merge    `yaml:"merge"`
 	Backup  Backup   `yaml:"backup"`
 	Log     Log      `yaml:"log"`
 	Volumes []Volume `yaml:"volumes"`
@@ -84,6 +85,13 @@ type Bank struct {
 	RepairBandwidth Size   `yaml:"repair_bandwidth"`
 	BufferLimit     Size   `yaml:"buffer_limit"`
 	BufferQuota     Size   `yaml:"buffer_quota"`
+}
+
+const minMergeBandwidth = 1 << 20
+
+// Merge limits the copies that follow a snapshot's deletion, and flattens. Zero means the default.
+type Merge struct {
+	Bandwidth Size `yaml:"bandwidth"`
 }
 
 // Log says what is written to standard error, and how.

@@ -102,24 +102,6 @@ func TestGuestsHeaderAndARestoredNameDoNotStopANode(t *testing.T) {
 	rig.Expect(t, n.Login("restored"), make([]byte, 2*mib), 0)
 }
 
-func TestFailedMergeKeepsTheSnapshot(t *testing.T) {
-	t.Parallel()
-	c := rig.Start(t, 1, db)
-	n := c.Nodes[0]
-	for i := range 3 {
-		rig.Write(t, n.Login("db"), rig.Random(uint64(i), mib), int64(i)*mib)
-		n.Cardd("snapshot", "create", "db", fmt.Sprint("s", i))
-	}
-	mend := n.FailCalls(rig.Writes, "ENOSPC", n.Volume("db").Layers[0].Backend)
-	n.Refuses("stays", "snapshot", "delete", "db@s2", "--yes")
-	mend()
-	n.Cardd("volume", "create", "vm", "--from", "db@s2")
-	rig.Expect(t, n.Login("vm"), rig.Random(2, mib), 2*mib)
-	n.Cardd("snapshot", "create", "vm", "early")
-	n.Cardd("volume", "flatten", "vm")
-	n.Refuses("vm@early", "snapshot", "delete", "db@s2", "--yes")
-}
-
 func TestDeleteStoresTheJournalInAUsersFile(t *testing.T) {
 	t.Parallel()
 	path, data := rig.Image(t, 1, 8*mib)
@@ -160,7 +142,6 @@ func TestFilesOfKilledCommandsAreCollected(t *testing.T) {
 		command []string
 	}{
 		{layers[0].Backend, []string{"snapshot", "create", "db", "cut"}},
-		{layers[2].Backend, []string{"snapshot", "delete", "db", "s1", "--yes"}},
 		{layers[3].Backend, []string{"volume", "export", "db@s0", filepath.Join(c.Pool, "out.img")}},
 	} {
 		n.Login("db")

@@ -45,7 +45,6 @@ func TestSnapshotsClonesAndMerges(t *testing.T) {
 		a.Cardd("volume", "create", "uncached", "--from", "db@s3", "--read-only", "--policy", "none")
 		reader := c.Nodes[2].Login("uncached")
 		stopReading := keepReading(t, reader, snapshots["s3"])
-		a.Refuses("restored", "snapshot", "delete", "db", "s3", "--yes")
 		for _, name := range []string{"s1", "s2", "s4"} { // two into a sealed layer, one into the top
 			a.Cardd("snapshot", "delete", "db", name, "--yes")
 			rig.Expect(t, s, content, 0)

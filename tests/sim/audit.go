@@ -50,6 +50,7 @@ func (d *device) noteChange(change *catalog.Change) {
 	}
 	d.changed = l != nil && (d.changed || l != d.ledgerAt(before) || len(change.Layers) > 0)
 	d.ledgers[state.Revision] = l
+	d.followMerges()
 }
 
 // check runs after every event.
@@ -94,8 +95,6 @@ func (d *device) checkExtents(l *extents.Ledger) {
 			d.w.broken("", "rule 1: %s has lost its map", slot.name)
 		case !ok:
 			continue
-		case slot.hasTwin: // the twin may have taken the file apart, and freed its head
-			durable[slot.head] = true
 		default:
 			note(slot, slot.head, true)
 		}

@@ -208,7 +208,7 @@ func (s *session) reapSeized(seized extents.Holding) {
 // markRemoved returns the file that goes with the slot, if one does.
 func (s *session) markRemoved(n uint32) (slotPage, error) {
 	slot := s.p.readSlot(n)
-	if slot.file == nil || slot.hasTwin && s.p.readSlot(slot.twin).file == slot.file {
+	if slot.file == nil {
 		return slotPage{}, nil
 	}
 	if slot.removed {

@@ -61,13 +61,13 @@ func (e entries) extents() extents.Runs {
 
 // slotPage is an extents.Slot. It is vacant if it has no file.
 type slotPage struct {
-	name             string
-	file             *layer
-	head, twin       uint32
-	removed, hasTwin bool
+	name    string
+	file    *layer
+	head    uint32
+	removed bool
 }
 
-func (s slotPage) live() bool { return s.file != nil && !s.removed && !s.hasTwin }
+func (s slotPage) live() bool { return s.file != nil && !s.removed }
 
 // volatile is a sector, with all that a power cut may take it back to.
 type volatile[T any] struct {
@@ -178,12 +178,11 @@ func (d *device) cutPower() {
 	for n := range d.slots {
 		d.slots[n].cutPower(d.w)
 	}
-	d.followSlots()
 	d.checkSurvivors()
 }
 
-// followSlots keeps up with merges, which give a layer another file.
-func (d *device) followSlots() {
+// followMerges keeps up with those that go down, which give a layer another file.
+func (d *device) followMerges() {
 	for _, record := range d.w.raft.latest().Layers {
 		if slot := d.slots[addressOf(record).Slot].now; slot.live() && slot.name == record.Name {
 			d.w.layers[record.ID] = slot.file

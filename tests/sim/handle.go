@@ -8,7 +8,7 @@ import (
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
-var errGone = fault.Errorf(fault.ErrUnreachable, "the layer was deleted, or rewritten by a merge")
+var errGone = fault.Errorf(fault.ErrUnreachable, "the layer was deleted")
 
 // handle is an open file of the device.
 type handle struct {
@@ -21,6 +21,9 @@ type handle struct {
 	// trusted is until when a reader's extents cannot have been given to another file.
 	trusted time.Duration
 	lost    error
+	// merges is the count that a reader found at first, and shifting says that it has seen it odd or change.
+	merges   int
+	shifting bool
 
 	providing, paging mutex
 	// entries is nil until the map is needed.
@@ -69,8 +72,11 @@ func (p *process) openFile(a extents.Address, s *session) (f *handle, err error)
 	}
 	if err != nil {
 		f.close()
+		return f, err
 	}
-	return f, err
+	f.merges = f.slot.file.merges
+	f.shifting = s == nil && f.merges%2 == 1
+	return f, nil
 }
 
 func (f *handle) close() {
@@ -128,6 +134,15 @@ func (f *handle) read(block int) (cell, error) {
 	if err == nil {
 		err = f.stillOurs()
 	}
+	if err == nil && f.shifting && !p.w.lacks(shiftRule) {
+		listed, ok := p.readMap(f.slot)
+		if !ok {
+			return cell{}, errGone
+		}
+		if *f.entries = listed; listed[block/extentBlocks] != s.extent {
+			return f.read(block)
+		}
+	}
 	if err == nil {
 		d.checkRead(f, block, s)
 	}
@@ -149,7 +164,7 @@ func (f *handle) stillOurs() error {
 			f.lost = errGone
 			return f.lost
 		}
-		f.trusted = until
+		f.trusted, f.shifting = until, f.shifting || f.slot.file.merges != f.merges
 	}
 	return nil
 }

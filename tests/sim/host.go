@@ -75,7 +75,7 @@ func (h *host) running() bool { return h.process != nil && !h.process.paused }
 // process is one run of the daemon: a shell around the daemon's own state machines.
 type process struct {
 	*host
-	dead, paused, stopping bool
+	dead, paused, stopping, merging bool
 	// backlog is what came due during a pause.
 	backlog []func()
 	pauses  int

@@ -26,12 +26,11 @@ func (s *session) distrust(i *intent) {
 	s.forget(extents.Holding{Slots: extents.Of(i.Slot)})
 }
 
-func (s *session) grantSlot(urgent bool, layer string) (uint32, error) {
+func (s *session) grantSlot(layer string) (uint32, error) {
 	granted, err := s.trade(deal{then: func(_ *catalog.State, l *extents.Ledger, h *extents.Hand) (granted extents.Holding) {
-		if slot, ok := l.GrantSlot(h, urgent); ok {
-			if granted.Slots = extents.Of(slot); layer != "" {
-				h.Make(slot, layer)
-			}
+		if slot, ok := l.GrantSlot(h, false); ok {
+			granted.Slots = extents.Of(slot)
+			h.Make(slot, layer)
 		}
 		return granted
 	}})
@@ -48,7 +47,7 @@ func (p *process) create(volume, parent string) (record catalog.Layer, i *intent
 		return record, nil, err
 	}
 	record = p.w.newLayer(volume, parent)
-	slot, err := s.grantSlot(false, record.ID)
+	slot, err := s.grantSlot(record.ID)
 	if err != nil {
 		return record, nil, err
 	}
@@ -100,49 +99,4 @@ func (p *process) remove(a extents.Address) error {
 			return err
 		}
 	}
-}
-
-// replace gives a layer the file of a draft.
-func (s *session) replace(layer extents.Address, draft *intent) error {
-	locked, err := s.seize(extents.Holding{Slots: extents.Of(layer.Slot)})
-	if locked.Empty() {
-		return errors.Join(err, errInHand)
-	}
-	spare, err := s.grantSlot(true, "")
-	if err != nil {
-		_, _ = s.trade(deal{settle: locked})
-		return err
-	}
-	locked.Slots = locked.Slots.Plus(extents.Of(spare))
-	if err := s.writing(func() error { return s.swap(layer, draft.Address, spare) }); err != nil {
-		s.forget(locked)
-		s.distrust(draft)
-		return err
-	}
-	s.p.w.tally[swappedFiles]++
-	s.say("gives %s the file of %s", layer.Name, draft.Name)
-	_, _ = s.trade(deal{settle: locked, then: func(_ *catalog.State, l *extents.Ledger, _ *extents.Hand) (none extents.Holding) {
-		l.Doom(extents.Of(spare))
-		return none
-	}})
-	return nil
-}
-
-// swap first gives both files a second slot, so that a crash loses track of neither.
-func (s *session) swap(layer, draft extents.Address, spare uint32) error {
-	old, errOld := s.p.find(layer)
-	next, errNext := s.p.find(draft)
-	if err := errors.Join(errOld, errNext); err != nil {
-		return err
-	}
-	swapped := slotPage{name: old.name, file: next.file, head: next.head}
-	old.hasTwin, old.twin, old.removed = true, layer.Slot, true
-	next.hasTwin, next.twin = true, layer.Slot
-	if err := errors.Join(s.writeSlot(toSwap, spare, old), s.writeSlot(toSwap, draft.Slot, next)); err != nil {
-		return err
-	}
-	if err := s.flush(); err != nil {
-		return err
-	}
-	return s.writeSlot(toSwap, layer.Slot, swapped)
 }

@@ -382,10 +382,7 @@ func (s *session) noted(err error) error {
 }
 
 func (s *session) writeSlot(r risk, n uint32, slot slotPage) error {
-	return s.send(r, false, func() {
-		s.d.slots[n].put(slot)
-		s.d.followSlots()
-	})
+	return s.send(r, false, func() { s.d.slots[n].put(slot) })
 }
 
 // free gives back what the device durably does not name.

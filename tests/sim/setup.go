@@ -35,11 +35,12 @@ const (
 	confirmRule      poolRule = "confirm"       // a reader whose lease is over looks at its slot
 	ownersLeaseRule  poolRule = "owners-lease"  // an owner's read counts only if the node's lease outlasts it
 	checkNewRule     poolRule = "check-new"     // a layer that was given up does not enter the catalog
+	shiftRule        poolRule = "shift"         // a reader of a file that a merge writes looks at its map again
 )
 
 var poolRules = []poolRule{
 	zeroingRule, settleRule, doubtRule, preemptRule, freshVictimsRule, claimRule,
-	graceRule, heedRule, readersRule, confirmRule, ownersLeaseRule, checkNewRule,
+	graceRule, heedRule, readersRule, confirmRule, ownersLeaseRule, checkNewRule, shiftRule,
 }
 
 // setup is what a run fixes beside its seed.

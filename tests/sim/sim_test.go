@@ -99,6 +99,7 @@ func TestAMissingRuleOfTheDeviceIsNoticed(t *testing.T) {
 		zeroingRule: "shows bytes of", settleRule: "no map durably names", doubtRule: "no map durably names",
 		preemptRule: "has landed", freshVictimsRule: "whose lease runs", claimRule: "has landed", graceRule: "was inherited",
 		heedRule: "being taken apart", readersRule: "a read on", confirmRule: "a read on", ownersLeaseRule: "a read on", checkNewRule: "was given up",
+		shiftRule: "a read on",
 	}
 	reservationRules := []poolRule{preemptRule, freshVictimsRule, claimRule}
 	gc := debug.SetGCPercent(1000)

@@ -28,6 +28,8 @@ type layer struct {
 	removed  bool
 	// modified stands for the file's modification time.
 	modified int
+	// merges is the count in its header on a device.
+	merges int
 	// openedIn is the last term that has opened it on a device.
 	openedIn uint64
 }

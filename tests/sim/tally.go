@@ -40,7 +40,7 @@ const (
 	grantedExtents
 	tidiedExtents
 	fullPools
-	swappedFiles
+	mergedFiles
 	unheededDooms
 	reapedFiles
 	lostReaders
@@ -62,7 +62,7 @@ var tallyNames = [ownershipStates]string{
 	"early takeovers", "lost lifelines", "locks stepped over", "late writes", "replays", "lost journals",
 	"logs recovered from rebooted copies", "stacked logs", "bridging logs", "mends", "journals handed over", "drains ahead",
 	"reads from a journal", "spoilt copies", "full journals", "snapshots", "group snapshots", "rollbacks", "kill timers fired",
-	"extents granted", "extents trimmed away", "writes without space", "files swapped", "dooms not heeded yet", "files reaped", "readers turned away",
+	"extents granted", "extents trimmed away", "writes without space", "files merged", "dooms not heeded yet", "files reaped", "readers turned away",
 	"hands swept", "sweeps of strays", "ended leases preempted", "stuck nodes preempted", "writes refused",
 }
 

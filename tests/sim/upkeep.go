@@ -7,8 +7,6 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/core/layering"
-	"github.com/cardd/cardd/internal/core/ownership"
 )
 
 // scratch is a third volume, which comes and goes. One node writes it, with no term and no journal.
@@ -29,7 +27,7 @@ func (w *world) keepUpPool() {
 	case w.chance(30):
 		o.owner().drainAhead(o.snapshot)
 	default:
-		o.owner().merge()
+		p.merge()
 	}
 	w.after(w.between(0, 1500*ms), w.keepUpPool)
 }
@@ -111,91 +109,6 @@ func (p *process) export(chain []catalog.Layer) {
 	for end := w.now + 20*time.Second; err == nil && w.now < end; p.sleep(w.between(0, pause)) {
 		_, err = readChain(handles, w.rand.IntN(blocks))
 	}
-}
-
-// merge does what reshape.Merge does, for one layer that nothing names.
-func (v *volume) merge() {
-	if v == nil || v.serving == nil {
-		return
-	}
-	state := v.p.catalog
-	switch child, found := state.Mergeable(state.Volumes[v.name]); {
-	case !found:
-	case child.Sealed:
-		v.p.spawn(func() { v.oracle.report("merge " + child.ID)(v.rewrite(state.Chain(child.ID))) })
-	default:
-		v.endTerm(func(s *stack) *ownership.Succession {
-			if s.layers[0] != child {
-				return nil
-			}
-			return &ownership.Succession{To: v.p.name, Change: layering.Absorb{Layers: s.layers, Depth: 1}}
-		}, v.oracle.report("merge "+child.ID))
-	}
-}
-
-// rewrite gives the sealed layer chain[0] a file that also has what it read from chain[1].
-func (v *volume) rewrite(chain []catalog.Layer) error {
-	p := v.p
-	record, draft, err := p.create(v.name, chain[2].ID)
-	if err != nil {
-		return err
-	}
-	s := p.session
-	if s == nil || !slices.Contains(s.intents, draft) {
-		return errDetached
-	}
-	draft.users++
-	if err = s.armed(func() error { return s.fill(draft.Address, chain[:2]) }); err == nil {
-		err = v.hold(func(term uint64) error {
-			amend := func(change layering.Change) error { return p.change(v.machine.Amend(term, change).Apply) }
-			err := amend(layering.BeginSwap{Layers: chain})
-			if err == nil {
-				err = s.replace(addressOf(chain[0]), draft)
-			}
-			if err != nil {
-				return err
-			}
-			return amend(layering.EndSwap{Layers: chain, Merged: catalog.Layer{Fingerprint: record.ID}})
-		})
-	}
-	draft.giveUp()
-	return err
-}
-
-func (s *session) fill(draft extents.Address, from []catalog.Layer) error {
-	sources, err := s.p.openChain(from)
-	if err != nil {
-		return err
-	}
-	f, err := s.p.openFile(draft, s)
-	for block := 0; block < blocks && err == nil; block++ {
-		var v value
-		if v, err = readChain(sources, block); err == nil && v != unreadable {
-			err = f.write(block, cell{held: true, value: v})
-		}
-	}
-	if err == nil {
-		err = f.flush()
-	}
-	f.close()
-	return err
-}
-
-// hold runs work, as part of a task, while nothing else happens to the volume.
-func (v *volume) hold(work func(term uint64) error) error {
-	if v.answer != nil {
-		return layering.ErrSuperseded
-	}
-	err := v.p.await(func(then func(error)) {
-		v.answer = then
-		v.step(ownership.Hold{})
-	})
-	if err == nil {
-		err = work(v.opened.term)
-		v.step(ownership.Release{})
-	}
-	v.answer = nil
-	return err
 }
 
 // growPool is how an operator mends a full pool.

@@ -94,6 +94,9 @@ func Open(file, backing disk.Disk, readOnly bool) (*Image, error) {
 	if err := q.loadL1(h); err != nil {
 		return nil, err
 	}
+	if err := q.checkSameL1(h); err != nil {
+		return nil, err
+	}
 	if err := q.log.replay(h.log); err != nil {
 		return nil, err
 	}
@@ -103,6 +106,25 @@ func Open(file, backing disk.Disk, readOnly bool) (*Image, error) {
 		}
 	}
 	return q, nil
+}
+
+// shared reports whether one handle may write the file while others read it.
+// They could not follow a log.
+func (q *Image) shared() bool {
+	file, ok := q.file.(interface{ Shared() bool })
+	return ok && file.Shared()
+}
+
+// checkSameL1 fails if a writer has grown the image since h was read, and so may have used the old table's place.
+func (q *Image) checkSameL1(h *header) error {
+	if !q.readOnly || !q.shared() {
+		return nil
+	}
+	now, err := readHeader(q.file)
+	if err == nil && now.u64(atL1Offset) != h.u64(atL1Offset) {
+		return fmt.Errorf("%w: the image grew while it was being opened", disk.ErrUnavailable)
+	}
+	return err
 }
 
 func (q *Image) prepareWriting(h *header) error {

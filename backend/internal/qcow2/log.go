@@ -74,7 +74,7 @@ type mappingLog struct {
 
 func (l *mappingLog) prepareWriting(h *header) {
 	_, _, noRoom := h.with(h.backingFile, h.backingFormat, h.clusterSize())
-	l.enabled = h.mayHaveLog() && noRoom == nil
+	l.enabled = h.mayHaveLog() && noRoom == nil && !l.image.shared()
 	l.cleanFrom.Store(l.image.file.Size())
 }
 

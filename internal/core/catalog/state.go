@@ -47,18 +47,32 @@ type Layer struct {
 	Fingerprint string `json:"fingerprint,omitempty"`
 	// Created marks a file that cardd made, and so may remove.
 	Created bool `json:"created,omitempty"`
-	// Merging marks a sealed layer whose file is being replaced by one that
-	// reads the same and needs one layer fewer beneath it.
+	// Merging marks a sealed layer whose file a merge is changing, in ways that
+	// no reader of it sees. Its Fingerprint says nothing meanwhile.
 	Merging bool `json:"merging,omitempty"`
+	// Merger is who may write it then. Format 2.
+	Merger Merger `json:"merger,omitzero"`
+	// Misnamed marks a layer whose header names a former file of its parent. Format 2.
+	Misnamed bool `json:"misnamed,omitempty"`
 	// Unsettled marks a former top that a late write of a lost owner may still
 	// reach. It is not cached or shared, and becomes the top again once its
 	// lock is won. Format 2.
 	Unsettled bool `json:"unsettled,omitempty"`
+	// Returning says that a merge has unsettled it, and no lost owner. Format 2.
+	Returning bool `json:"returning,omitempty"`
 	// Pool is the ID of the pool that holds the layer as Name. Backend is then
 	// only where it was last seen. Format 2.
 	Pool  string `json:"pool,omitempty"`
 	Name  string `json:"name,omitempty"`
 	Stamp Stamp  `json:"stamp,omitzero"`
+}
+
+// Merger is a node's right to write a sealed layer, while its lease of Epoch lasts.
+type Merger struct {
+	Node  string `json:"node"`
+	Epoch uint64 `json:"epoch"`
+	// With is the parent or the child that it merges the layer with, if any.
+	With string `json:"with,omitempty"`
 }
 
 // Stamp tells a layer from whatever else may stand at its path. Format 2.
@@ -82,6 +96,8 @@ type Stamp struct {
 	Digest string `json:"digest,omitempty"`
 	// Spoilt says that the last verification found other bytes.
 	Spoilt bool `json:"spoilt,omitempty"`
+	// Merged is the offset up to which the merge that writes the layer is durably done.
+	Merged int64 `json:"merged,omitempty"`
 }
 
 // Rest is what a layer looked like when it was closed in order.
@@ -119,6 +135,8 @@ type Volume struct {
 	Base string `json:"base,omitempty"`
 	// Restored is the backup that it was made from. Format 2.
 	Restored Restored `json:"restored,omitzero"`
+	// Flattening says that its owner is to copy all its lower layers into its top. Format 2.
+	Flattening bool `json:"flattening,omitempty"`
 	// Declared is a digest of the settings as each node's config file last
 	// stated them, so that an unchanged file does not undo a later change. Under
 	// "keys/DIGEST" it has a digest of each key of that declaration.

@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// allHeads yields the top of every volume and the layer of every snapshot.
-func (s *State) allHeads() iter.Seq[string] {
+// AllHeads yields the top of every volume and the layer of every snapshot.
+func (s *State) AllHeads() iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, volume := range s.Volumes {
 			if !yield(volume.Top) {
@@ -26,7 +26,7 @@ func (s *State) allHeads() iter.Seq[string] {
 
 // Named reports whether a layer is a volume's top or a snapshot's.
 func (s *State) Named(layer string) bool {
-	for id := range s.allHeads() {
+	for id := range s.AllHeads() {
 		if id == layer {
 			return true
 		}
@@ -37,7 +37,7 @@ func (s *State) Named(layer string) bool {
 // Unused lists the layers that lie in no volume's or snapshot's chain.
 func (s *State) Unused() []Layer {
 	used := map[string]bool{"": true}
-	for id := range s.allHeads() {
+	for id := range s.AllHeads() {
 		for ; !used[id]; id = s.Layers[id].Parent {
 			used[id] = true
 		}
@@ -77,34 +77,8 @@ func (s *State) Beneath(layer, head string) bool {
 	return slices.ContainsFunc(s.Chain(head), func(l Layer) bool { return l.ID == layer })
 }
 
-// Without is the catalog as it would be if a volume lacked one of its snapshots.
-func (s *State) Without(volume, snapshot string) *State {
-	tx := Begin(s)
-	tx.DeleteSnapshot(s.Volumes[volume], snapshot)
-	return tx.State
-}
-
-// Mergeable finds a layer of the volume that can absorb its parent: one that
-// cardd made, that nothing names and that has no other child. The lowest layer
-// of a chain is never absorbed, since that would copy the whole volume.
-func (s *State) Mergeable(volume Volume) (child Layer, found bool) {
-	needed := map[string]int{}
-	for _, layer := range s.Layers {
-		needed[layer.Parent]++
-	}
-	for _, layer := range s.Unused() {
-		needed[layer.Parent]--
-	}
-	for id := range s.allHeads() {
-		needed[id] += 2
-	}
-	for _, head := range s.Heads(volume) {
-		chain := s.Chain(head)
-		for i := 0; i+2 < len(chain) && chain[i].ID != volume.Base; i++ {
-			if parent := chain[i+1]; parent.ID != volume.Base && needed[parent.ID] == 1 && parent.Created && !parent.Unsettled && chain[i].Created && !chain[i].Unsettled {
-				return chain[i], true
-			}
-		}
-	}
-	return Layer{}, false
+// MergerLives reports whether the node that may write a sealed layer may still do so.
+func (s *State) MergerLives(l Layer) bool {
+	node := s.Nodes[l.Merger.Node]
+	return l.Merging && node.Leased() && node.Epoch == l.Merger.Epoch
 }

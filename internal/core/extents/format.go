@@ -99,7 +99,7 @@ func DecodeSuperblock(page []byte) (Superblock, error) {
 
 // EncodeSeat returns the page on which a node notes the ledger's Serial.
 func EncodeSeat(pool ID, seat uint32, serial uint64) []byte {
-	return encodeNumber(pool, MaxSlots+uint64(seat), serial)
+	return encodeNumbers(pool, MaxSlots+uint64(seat), serial)
 }
 
 // DecodeSeat gives 0 for a seat that is unused or damaged.
@@ -110,9 +110,11 @@ func DecodeSeat(pool ID, seat uint32, page []byte) (serial uint64) {
 	return be.Uint64(page)
 }
 
-func encodeNumber(owner ID, place, n uint64) []byte {
+func encodeNumbers(owner ID, place uint64, numbers ...uint64) []byte {
 	page := make([]byte, PageSize)
-	be.PutUint64(page, n)
+	for i, n := range numbers {
+		be.PutUint64(page[8*i:], n)
+	}
 	seal(page, owner, place)
 	return page
 }
@@ -134,14 +136,11 @@ type Slot struct {
 	Removed bool
 	// Head is the extent in which its map begins.
 	Head uint32
-	// Twin, if HasTwin, is the slot that owns the file for as long as it names it too.
-	HasTwin bool
-	Twin    uint32
-	File    ID
-	Name    string
+	File ID
+	Name string
 }
 
-const flagRemoved, flagTwin = 1, 2
+const flagRemoved = 1
 
 // Encode returns the page of slot number n.
 func (s Slot) Encode(pool ID, n uint32) []byte {
@@ -152,11 +151,7 @@ func (s Slot) Encode(pool ID, n uint32) []byte {
 	if page[0] = byte(s.Kind); s.Removed {
 		page[1] |= flagRemoved
 	}
-	if s.HasTwin {
-		page[1] |= flagTwin
-	}
 	be.PutUint32(page[4:], s.Head)
-	be.PutUint32(page[8:], s.Twin)
 	copy(page[16:], s.File[:])
 	page[2] = byte(copy(page[32:32+MaxName], s.Name))
 	seal(page, pool, uint64(n))
@@ -172,24 +167,33 @@ func DecodeSlot(pool ID, n uint32, page []byte) (Slot, error) {
 		return Slot{}, ErrDamaged
 	}
 	s := Slot{
-		Kind: Kind(page[0]), Removed: page[1]&flagRemoved != 0, HasTwin: page[1]&flagTwin != 0,
-		Head: be.Uint32(page[4:]), Twin: be.Uint32(page[8:]), File: ID(page[16:]), Name: string(page[32:][:page[2]]),
+		Kind: Kind(page[0]), Removed: page[1]&flagRemoved != 0,
+		Head: be.Uint32(page[4:]), File: ID(page[16:]), Name: string(page[32:][:page[2]]),
 	}
-	if s.Kind != Layer && s.Kind != Description || page[1] > flagRemoved|flagTwin || s.Head == 0 || s.Twin >= MaxSlots {
+	if s.Kind != Layer && s.Kind != Description || page[1] > flagRemoved || s.Head == 0 {
 		return Slot{}, ErrDamaged
 	}
 	return s, nil
 }
 
-// EncodeHeader returns the page that has a file's size.
-func EncodeHeader(file ID, size int64) []byte { return encodeNumber(file, HeaderPage, uint64(size)) }
+// Header is the first page of a file.
+type Header struct {
+	Size int64
+	// Merges counts the beginnings and the ends of merges that wrote it.
+	Merges uint64
+}
 
-// DecodeHeader is the inverse of EncodeHeader.
-func (g Geometry) DecodeHeader(file ID, page []byte) (size int64, err error) {
+// Encode returns the page.
+func (h Header) Encode(file ID) []byte {
+	return encodeNumbers(file, HeaderPage, uint64(h.Size), h.Merges)
+}
+
+// DecodeHeader is the inverse of Encode.
+func (g Geometry) DecodeHeader(file ID, page []byte) (Header, error) {
 	if !sealed(page, file, HeaderPage) || be.Uint64(page) > uint64(g.MaxFile()) {
-		return 0, ErrDamaged
+		return Header{}, ErrDamaged
 	}
-	return int64(be.Uint64(page)), nil
+	return Header{int64(be.Uint64(page)), be.Uint64(page[8:])}, nil
 }
 
 // Map is a page of extents. Extent 0 is always a table, and so stands for a hole.

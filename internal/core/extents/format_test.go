@@ -10,7 +10,7 @@ var (
 	somePool, someFile = ID{1}, ID{2}
 	someGeometry       = GeometryFor(1 << 30)
 	someSuperblock     = Superblock{someGeometry, somePool, "cluster"}
-	someSlot           = Slot{Kind: Layer, Removed: true, Head: 7, HasTwin: true, Twin: 9, File: someFile, Name: "3/db-12345678"}
+	someSlot           = Slot{Kind: Layer, Removed: true, Head: 7, File: someFile, Name: "3/db-12345678"}
 	someMap            = &Map{0: 5, MapEntries - 1: 1 << 31}
 )
 
@@ -22,7 +22,10 @@ var decoders = []struct {
 }{
 	{someSuperblock.Encode(), 1, func(p []byte) (bool, error) { s, err := DecodeSuperblock(p); return s == someSuperblock, err }},
 	{someSlot.Encode(somePool, 3), 1, func(p []byte) (bool, error) { s, err := DecodeSlot(somePool, 3, p); return s == someSlot, err }},
-	{EncodeHeader(someFile, 77), 1, func(p []byte) (bool, error) { n, err := someGeometry.DecodeHeader(someFile, p); return n == 77, err }},
+	{Header{77, 3}.Encode(someFile), 1, func(p []byte) (bool, error) {
+		n, err := someGeometry.DecodeHeader(someFile, p)
+		return n == Header{77, 3}, err
+	}},
 	{someMap.Encode(someFile, 2), 8, func(p []byte) (bool, error) {
 		m, err := someGeometry.DecodeMap(someFile, 2, p)
 		return err == nil && *m == *someMap, err
@@ -92,8 +95,8 @@ func FuzzPages(f *testing.F) {
 			}
 		}
 		seal(page, someFile, HeaderPage)
-		if size, err := someGeometry.DecodeHeader(someFile, page); err == nil && (size < 0 || someGeometry.MapPages(size) > (MapEntries+1)*256) {
-			t.Fatalf("a size of %d", size)
+		if h, err := someGeometry.DecodeHeader(someFile, page); err == nil && (h.Size < 0 || someGeometry.MapPages(h.Size) > (MapEntries+1)*256) {
+			t.Fatalf("a size of %d", h.Size)
 		}
 		for i := range PageSize / sectorSize {
 			seal(page[i*sectorSize:], someFile, uint64(16+i))

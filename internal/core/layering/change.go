@@ -75,6 +75,9 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	tx.PutLayer(sealed)
 	tx.PutLayer(s.Top)
 	tx.PutVolume(record)
+	if s.Name == "" { // for a merge
+		return nil
+	}
 	tx.PutSnapshot(record, catalog.Snapshot{Name: s.Name, Layer: sealed.ID, Size: record.Size, Created: s.Created, Clone: s.Clone})
 	return nil
 }
@@ -95,7 +98,9 @@ func CheckSettled(state *catalog.State, record catalog.Volume) error {
 	if node := state.StuckOn(record, top.ID); node != "" {
 		return fault.Errorf(fault.ErrConflict, "it takes no snapshot while node %s has a write stuck on its way to %s; repair that host's path, or reboot it", node, top.Backend)
 	}
-	if below := state.Layers[top.Parent]; below.Unsettled {
+	if below := state.Layers[top.Parent]; below.Returning {
+		return fault.Errorf(fault.ErrConflict, "it takes no snapshot until the end of a merge has brought it back to %s; try again", below.Backend)
+	} else if below.Unsettled {
 		return fault.Errorf(fault.ErrConflict, "its latest writes lie in %s, and it takes no snapshot, until a former owner's lock on %s is free; "+
 			"this ends by itself once that host is back or its NFS lease has run out, or at once with `cardd volume flatten %s`",
 			top.Backend, below.Backend, record.Name)
@@ -133,7 +138,7 @@ func (u Uncover) Apply(tx *catalog.Tx, record catalog.Volume) error {
 		return ErrSuperseded
 	}
 	base := tx.Layers[u.Layers[1].ID]
-	base.Unsettled, record.Top = false, base.ID
+	base.Unsettled, base.Returning, record.Top = false, false, base.ID
 	tx.PutLayer(base)
 	tx.PutVolume(record)
 	return nil

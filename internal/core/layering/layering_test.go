@@ -26,8 +26,7 @@ func TestAChangeThatFailsChangesNothing(t *testing.T) {
 	stale[1].Fingerprint = "replaced"
 	for _, change := range []Change{
 		Snapshot{Top: catalog.Layer{ID: "new", Parent: "mid"}}, Cover{Top: catalog.Layer{ID: "new", Parent: "mid"}},
-		Uncover{Layers: other}, Absorb{Layers: stale, Depth: 1}, Absorb{Layers: chain, Depth: 1, Doomed: "monday"},
-		BeginSwap{Layers: stale}, EndSwap{Layers: stale}, EndSwap{Layers: chain, Doomed: "monday"},
+		Uncover{Layers: other}, Absorb{Layers: stale, Depth: 1}, Return{Closed: chain[1], ID: "new"},
 	} {
 		if tx := sample(); change.Apply(tx, tx.Volumes["db"]) == nil || !tx.Change().Empty() {
 			t.Errorf("%#v made %+v", change, tx.Change())

@@ -1,97 +1,137 @@
 package layering
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/core/extents"
 )
 
-// Absorb takes the Depth layers beneath the top of Layers out of the chain, once
-// the top holds all that it read from them.
-type Absorb struct {
-	Layers []catalog.Layer
-	Depth  int
-	// Doomed is a snapshot that goes together with its layer, or "".
-	Doomed string
+// A sealed layer is merged in place. Begin gives one node the right to write it,
+// and makes its readers open it anew, without their locks. That node then changes
+// only what no reader sees, so a crash at any point leaves every chain whole.
+
+// merging is the Fingerprint of a layer between Begin and its end.
+const merging = "merging"
+
+// Begin lets By write Target, which is one of the merge's sealed layers.
+type Begin struct {
+	Merge
+	Target string
+	By     catalog.Merger
+	// Afresh voids the progress that was noted.
+	Afresh bool
 }
 
-// Parent is the layer that the top then lies over, or the zero Layer.
-func (a Absorb) Parent() (parent catalog.Layer) {
-	if below := a.Layers[1+a.Depth:]; len(below) > 0 {
-		parent = below[0]
+// Apply makes the change in tx.
+func (b Begin) Apply(tx *catalog.Tx) error {
+	l, other := tx.Layers[b.Upper.ID], tx.Layers[b.Lower.ID]
+	if b.Target != l.ID {
+		l, other = other, l
 	}
-	return parent
-}
-
-// Apply implements Change.
-func (a Absorb) Apply(tx *catalog.Tx, record catalog.Volume) error {
-	if !Same(tx.Chain(record.Top), a.Layers) {
+	node := tx.Nodes[b.By.Node]
+	switch {
+	case !node.Live || node.Epoch != b.By.Epoch, tx.MergerLives(l) && l.Merger.Node != node.Name, !l.Sealed, other.Merging:
+		return ErrSuperseded
+	case l.Merging && other.ID == "": // a merge can be given up at any time
+	case !slices.ContainsFunc(Pending(tx.State), b.same):
 		return ErrSuperseded
 	}
-	if err := dropDoomed(tx, record, a.Doomed, a.Layers[1].ID); err != nil {
+	if b.Afresh || l.Merger.With != other.ID {
+		l.Stamp.Merged = 0
+	}
+	l.Merging, l.Merger, l.Fingerprint = true, catalog.Merger{Node: node.Name, Epoch: node.Epoch, With: other.ID}, merging
+	l.Stamp.Rest, l.Stamp.Digest = catalog.Rest{}, ""
+	tx.PutLayer(l)
+	return nil
+}
+
+// same reports whether now is the merge m, and still allows its ways.
+func (m Merge) same(now Merge) bool {
+	return Same([]catalog.Layer{now.Upper, now.Lower}, []catalog.Layer{m.Upper, m.Lower}) && now.Upper.Sealed == m.Upper.Sealed && (now.Up || !m.Up) && (now.Down || !m.Down)
+}
+
+// Claimed finds a layer again, as Begin left it, if it is still that merger's to write.
+func Claimed(state *catalog.State, begun catalog.Layer) (catalog.Layer, error) {
+	now := state.Layers[begun.ID]
+	if now.Merger != begun.Merger || !state.MergerLives(now) {
+		return now, ErrSuperseded
+	}
+	return now, nil
+}
+
+// Advance notes that the merge which writes Layer is durably done up to Offset.
+type Advance struct {
+	Layer  catalog.Layer
+	Offset int64
+	// Show makes readers open the layer anew, so that they find what it has gained.
+	Show bool
+}
+
+// Apply makes the change in tx.
+func (a Advance) Apply(tx *catalog.Tx) error {
+	l, err := Claimed(tx.State, a.Layer)
+	if err != nil {
 		return err
 	}
-	top := tx.Layers[record.Top]
-	top.Parent = a.Parent().ID
-	tx.PutLayer(top)
+	if l.Stamp.Merged = a.Offset; a.Show {
+		l.Fingerprint = fmt.Sprint(merging, ":", a.Offset)
+	}
+	tx.PutLayer(l)
 	return nil
 }
 
-// BeginSwap says that the file of the sealed layer Layers[0] is being replaced
-// by one that also holds what it read from Layers[1].
-type BeginSwap struct{ Layers []catalog.Layer }
-
-// Apply implements Change.
-func (b BeginSwap) Apply(tx *catalog.Tx, _ catalog.Volume) error {
-	child := tx.Layers[b.Layers[0].ID]
-	if !Same(tx.Chain(child.ID), b.Layers) {
-		return ErrSuperseded
-	}
-	child.Merging = true
-	tx.PutLayer(child)
-	return nil
+// End seals a layer again. Closed is as Begin left it, but for the Fingerprint and
+// the Stamp of its file. Its header names the file of Parent.
+type End struct {
+	Closed, Parent catalog.Layer
+	// Way is Up or Down if the merge is complete.
+	Way Way
+	// Spare is a new ID, for the file that Down leaves over.
+	Spare string
 }
 
-// EndSwap follows BeginSwap. Merged describes the new file, and Doomed is as for Absorb.
-type EndSwap struct {
-	Layers []catalog.Layer
-	Merged catalog.Layer
-	Doomed string
-}
-
-// Apply implements Change.
-func (e EndSwap) Apply(tx *catalog.Tx, record catalog.Volume) error {
-	child := tx.Layers[e.Layers[0].ID]
-	if !Same(tx.Chain(child.ID), e.Layers) {
-		return ErrSuperseded
-	}
-	if err := dropDoomed(tx, record, e.Doomed, e.Layers[1].ID); err != nil {
+// Apply makes the change in tx.
+func (e End) Apply(tx *catalog.Tx) error {
+	l, err := Claimed(tx.State, e.Closed)
+	if err != nil {
 		return err
 	}
-	child.Merging, child.Parent, child.Fingerprint, child.Stamp = false, e.Layers[2].ID, e.Merged.Fingerprint, e.Merged.Stamp
-	tx.PutLayer(child)
-	return nil
-}
-
-// SettleSwap records whichever file a swap that was cut short has left. Both
-// read the same over the old chain.
-type SettleSwap struct{ Old, Found catalog.Layer }
-
-// Apply implements Change.
-func (s SettleSwap) Apply(tx *catalog.Tx, _ catalog.Volume) error {
-	if s.Found.Merging = false; tx.Layers[s.Old.ID] == s.Old {
-		tx.PutLayer(s.Found)
+	upper := tx.Layers[l.Merger.With]
+	if e.Way == Down && (upper.Parent != l.ID || !upper.Sealed) || e.Way == Up && tx.Layers[l.Parent].Parent != e.Parent.ID {
+		return ErrSuperseded
 	}
-	return nil
-}
-
-// dropDoomed deletes the snapshot doomed, if merged was its layer.
-func dropDoomed(tx *catalog.Tx, record catalog.Volume, doomed, merged string) error {
-	if snapshot, exists := tx.Snapshot(record, doomed); !exists || snapshot.Layer != merged {
+	l.Merging, l.Merger, l.Fingerprint, l.Stamp = false, catalog.Merger{}, e.Closed.Fingerprint, e.Closed.Stamp
+	if e.Way == Up {
+		l.Parent = e.Parent.ID
+	}
+	if l.Misnamed = Misnames(tx.State, l, e.Parent); e.Way != Down {
+		tx.PutLayer(l)
 		return nil
 	}
-	if clones := tx.Clones(record.Name + "@" + doomed); len(clones) > 0 {
-		return fault.Errorf(fault.ErrConflict, "%s was cloned from %s@%s meanwhile; flatten or delete it first", clones[0], record.Name, doomed)
+	// The lower file now shows what the upper layer did, so it takes that ID, with all that is cached under it.
+	forget(tx, l.ID)
+	l.ID, l.Size = upper.ID, upper.Size
+	upper.ID, upper.Parent = e.Spare, ""
+	tx.PutLayer(l)
+	tx.PutLayer(upper)
+	for _, child := range tx.Layers {
+		if child.Parent == l.ID {
+			child.Misnamed = Misnames(tx.State, child, upper)
+			tx.PutLayer(child)
+		}
 	}
-	tx.DeleteSnapshot(record, doomed)
 	return nil
+}
+
+// Misnames reports whether l needs another header than one that names the file of named.
+// Only QEMU goes by that name, and it cannot open a layer on a device.
+func Misnames(state *catalog.State, l, named catalog.Layer) bool {
+	return l.Created && l.Parent != "" && !extents.OnDevice(l.Backend) && !state.Layers[l.Parent].SameFile(named)
+}
+
+func forget(tx *catalog.Tx, layer string) {
+	tx.DeleteLayer(layer)
+	tx.DeleteBlob(catalog.ProfileKey(layer))
 }

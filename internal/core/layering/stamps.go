@@ -1,6 +1,10 @@
 package layering
 
-import "github.com/cardd/cardd/internal/core/catalog"
+import (
+	"slices"
+
+	"github.com/cardd/cardd/internal/core/catalog"
+)
 
 // Stamps stores the stamps of some layers, provided that the volume's term is still Term.
 type Stamps struct {
@@ -29,6 +33,8 @@ func (s Stamps) Apply(tx *catalog.Tx) error {
 // at rest ends with the first write, and the volume's former tops are covered.
 func StampsAtOpen(record catalog.Volume, chain []catalog.Layer, top catalog.Stamp) Stamps {
 	s := Stamps{record.Name, record.ID, record.Term, record.Top, map[string]catalog.Stamp{chain[0].ID: top}}
+	// Once its base has been merged away, nothing tells a clone's layers from those of its image.
+	bounded := record.Base == "" || slices.ContainsFunc(chain, func(l catalog.Layer) bool { return l.ID == record.Base })
 	for i, below := range chain[1:] {
 		stamp := below.Stamp
 		switch {
@@ -36,7 +42,7 @@ func StampsAtOpen(record catalog.Volume, chain []catalog.Layer, top catalog.Stam
 			return s
 		case !below.Sealed:
 			stamp.Rest, stamp.Cover = catalog.Rest{}, chain[i].ID
-		case stamp.Cover == "" && (below.Created || below.Backend == record.Origin):
+		case bounded && stamp.Cover == "" && (below.Created || below.Backend == record.Origin):
 			stamp.Cover = chain[i].ID
 		}
 		if stamp != below.Stamp {

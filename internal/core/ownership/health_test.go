@@ -40,9 +40,9 @@ func TestClustersOfTheFirstReleaseGetKeysOfTheirOwn(t *testing.T) {
 	keys := map[uint64]bool{}
 	for _, id := range []string{"ZQ3K7M2PXW4R5T6YB2C3D4E5F6", "YQ3K7M2PXW4R5T6YB2C3D4E5F6"} {
 		state := &catalog.State{ClusterID: id, Nodes: map[string]catalog.Node{"a": {Port: 3}}}
-		old, _ := fenceKeys(state, "a")
+		old, _ := FenceKeys(state, "a")
 		state.Format = 2
-		key, former := fenceKeys(state, "a")
+		key, former := FenceKeys(state, "a")
 		if old != 3 || former != old || key>>32 == 0 || uint32(key) != 3 || keys[key] {
 			t.Errorf("cluster %s has %#x, and then %#x after %#x", id, old, key, former)
 		}

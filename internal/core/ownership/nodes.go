@@ -53,11 +53,11 @@ func firstClaimant(state *catalog.State, self, volumeID string) string {
 	return names[int(catalog.IDBytes(volumeID)[1])%len(names)]
 }
 
-// fenceKeys gives a node's key for locks and reservations: 32 bits for the
+// FenceKeys gives a node's key for locks and reservations: 32 bits for the
 // cluster, then 32 for the node. Release f751552 made IDs that are not hex, and
 // from them keys that clusters share. Such a cluster changes its keys once
 // every node knows the new ones, and former is the old.
-func fenceKeys(state *catalog.State, node string) (key, former uint64) {
+func FenceKeys(state *catalog.State, node string) (key, former uint64) {
 	id, port := catalog.IDBytes(state.ClusterID), uint64(state.Nodes[node].Port)
 	key = uint64(binary.BigEndian.Uint32(id[:]))<<32 | port
 	if _, err := hex.DecodeString(state.ClusterID); err == nil || !state.Upgraded() {

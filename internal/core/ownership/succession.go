@@ -72,7 +72,7 @@ func (m *Machine) outdated(state *catalog.State, record *catalog.Volume) bool {
 	if m.term.matches == state.Revision {
 		return false
 	}
-	if key, _ := fenceKeys(state, m.node); !m.readOnly && key != m.term.fenceKey || !layering.Same(m.term.layers, state.Chain(record.Top)) {
+	if key, _ := FenceKeys(state, m.node); !m.readOnly && key != m.term.fenceKey || !layering.Same(m.term.layers, state.Chain(record.Top)) {
 		return true
 	}
 	m.term.matches = state.Revision

@@ -75,7 +75,7 @@ func (m *Machine) awaitClaim(state *catalog.State, record *catalog.Volume, waiti
 
 func (m *Machine) open(state *catalog.State, record catalog.Volume) {
 	open := Open{Record: &record, Layers: state.Chain(record.Top)}
-	if open.FenceKey, open.FormerKey = fenceKeys(state, m.node); record.Clean {
+	if open.FenceKey, open.FormerKey = FenceKeys(state, m.node); record.Clean {
 		open.FormerKey = 0 // no node of this cluster has left a reservation
 	}
 	if h := m.inherited; h != nil && h.Term == record.Term {

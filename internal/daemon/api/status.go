@@ -64,6 +64,8 @@ type Volume struct {
 	Layers    []Layer    `json:"layers"`
 	Snapshots []Snapshot `json:"snapshots"`
 	Sessions  []Session  `json:"sessions"`
+	// Merging is set while data is copied between its layers, or is to be.
+	Merging *Merge `json:"merging,omitempty"`
 	// WriteBack is set when the volume asks for write-back, or still has dirty data.
 	WriteBack *WriteBack `json:"write_back,omitempty"`
 }

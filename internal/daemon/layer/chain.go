@@ -40,7 +40,7 @@ type Writer struct {
 	// a layer on its way. A file then counts as locked, whatever its server has
 	// forgotten, and a device keeps its reservation when it is closed.
 	Contested func(layer string) bool
-	// Reclaim also locks the unsettled layer beneath the top, for Lower.
+	// Reclaim also locks the unsettled layer beneath the top, for BeginLowering.
 	Reclaim bool
 	// Versions is what EndTerm returned at the end of the term before, if it is known.
 	Versions []byte
@@ -105,11 +105,18 @@ func (v view) orNil() backend.Disk {
 // Size is the volume's size, which its layers need not match to the byte.
 func (c *Chain) Size() int64 { return c.size.Load() }
 
+// Read is for what ReadCached could not serve.
+func (c *Chain) Read(p []byte, off int64) error {
+	c.store.demand.Add(1)
+	return c.view.Read(p, off)
+}
+
 // Write stores p in the open layer.
 func (c *Chain) Write(p []byte, off int64) error {
 	if c.top == nil {
 		return backend.ErrReadOnly
 	}
+	c.store.demand.Add(1)
 	defer c.commits.changed(c.earlyFlush)
 	c.top.spending.RLock()
 	defer c.top.spending.RUnlock()

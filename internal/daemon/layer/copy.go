@@ -1,6 +1,9 @@
 package layer
 
 import (
+	"errors"
+
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/transfer"
@@ -31,4 +34,30 @@ func (s *Store) writeImage(draft catalog.Layer, source transfer.Source, step tra
 		return err
 	}
 	return finishNew(out, transfer.Fill(out.view, source, step))
+}
+
+// openNew creates a draft and opens it under watch, so that writing it cannot hang.
+func (s *Store) openNew(record, parent catalog.Layer, size int64, below backend.Disk) (*image, error) {
+	record.Size = size
+	if err := stall.Do(pool.Place(record), pool.Patience, func() error { return s.Pool.Create(record, parent) }); err != nil {
+		return nil, err
+	}
+	return s.openEmpty(record, below)
+}
+
+// openEmpty opens for writing a layer that no other node knows of.
+func (s *Store) openEmpty(record catalog.Layer, below backend.Disk) (*image, error) {
+	h, err := s.openHandle(record, opening{limit: openLimit})
+	if err != nil {
+		return nil, err
+	}
+	return newImage(record, s.guard(record, h, nil), below, false)
+}
+
+// finishNew closes a draft, and makes it durable unless writing it failed.
+func finishNew(out *image, err error) error {
+	if err == nil {
+		err = out.view.Flush()
+	}
+	return errors.Join(err, out.view.Close())
 }

@@ -33,6 +33,8 @@ type guard struct {
 	// inline calls need no goroutine and no buffer of their own, since they
 	// cannot hang (RAM) or end when the handle closes (NBD).
 	inline bool
+	// merging says that the layer was opened during a merge.
+	merging bool
 	// arm is nil for a reader. See Writer.Arm.
 	arm func() (disarm func(), err error)
 	// gone is called once the handle has closed.

@@ -153,7 +153,13 @@ func (s *Store) verify(record catalog.Layer, file backend.Disk) (identity uint64
 		}
 	}
 	fingerprint, err := fingerprintOf(record, location, file)
-	if err == nil && !record.Merging {
+	switch current := s.state().Layers[record.ID]; {
+	case err != nil:
+	case record.Merging:
+		err = s.compareObject(record, location, file)
+	case current.Merging && record.Sealed:
+		err = api.Errorf(backend.ErrUnavailable, "a merge has begun to write %s", location)
+	default:
 		err = s.compare(record, location, file, fingerprint)
 	}
 	if err != nil || !record.Sealed {
@@ -173,6 +179,17 @@ func fingerprintOf(record catalog.Layer, location string, file backend.Disk) (st
 		return backend.FingerprintAt(file, size)
 	}
 	return backend.Fingerprint(file)
+}
+
+// compareObject is all that can be checked while a merge changes the content.
+func (s *Store) compareObject(record catalog.Layer, location string, file backend.Disk) error {
+	found, err := s.identify(record, location, file)
+	// The first release merges into a new file, and names no merger.
+	if err == nil && record.Merger.Node != "" && Apart(record, catalog.Layer{Stamp: found}) {
+		return fmt.Errorf("%s: %w: it is %s, and the layer is %s; put the original back, or accept this one with %s",
+			location, ErrReplaced, found.Object, record.Stamp.Object, s.acceptance(record))
+	}
+	return err
 }
 
 func (s *Store) compare(record catalog.Layer, location string, file backend.Disk, fingerprint string) error {

@@ -5,6 +5,7 @@ package layer
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -18,6 +19,8 @@ type image struct {
 	qcow2      *backend.Qcow2 // nil for a raw layer
 	// spending is held alone while the pool's reserve is in use, and shared by writes, which must not get it.
 	spending sync.RWMutex
+	// borrowed counts the steps of merges that have used that reserve.
+	borrowed atomic.Int32
 }
 
 // newImage takes over file. A qcow2 layer falls through to below, if not nil.

@@ -12,6 +12,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 )
 
 // model is a volume beside the bytes that it and its snapshots should hold.
@@ -21,7 +22,9 @@ type model struct {
 	chain     *Chain
 	term      uint64
 	want      []byte
-	snapshots map[string][]byte
+	snapshots map[string]bool
+	// contents has what each sealed layer shows, also if nothing names it.
+	contents map[string][]byte
 	// loan is held from one check to the next, and must go on showing lent.
 	loan backend.Loan
 	lent []byte
@@ -66,7 +69,7 @@ func (m *model) grow(t *rapid.T) {
 func (m *model) snapshot(t *rapid.T) {
 	must(t, m.chain.Close())
 	m.chain.Seal()
-	m.snapshots[m.top.ID] = slices.Clone(m.want)
+	m.snapshots[m.top.ID], m.contents[m.top.ID], m.top.Size = true, slices.Clone(m.want), int64(len(m.want))
 	m.top = m.overlay(m.seal(m.top), int64(len(m.want)))
 	m.open(nil)
 }
@@ -78,11 +81,7 @@ func (m *model) absorb(t *rapid.T) {
 		t.Skip("one layer")
 	}
 	depth := rapid.IntRange(1, len(below)).Draw(t, "depth")
-	for off := int64(0); off < m.chain.Size(); {
-		next, err := m.chain.Absorb(off, depth)
-		must(t, err)
-		off = next
-	}
+	finish(t, m.chain.Absorbing(depth), func() {})
 	parent := append(below, catalog.Layer{})[depth]
 	must(t, m.chain.Rebase(parent))
 	m.top.Parent = parent.ID
@@ -90,20 +89,71 @@ func (m *model) absorb(t *rapid.T) {
 	m.reopen(t)
 }
 
-// merge rewrites a sealed layer to need one fewer beneath it.
-func (m *model) merge(t *rapid.T) {
-	below := m.state.Chain(m.top.Parent)
-	if len(below) < 3 {
-		t.Skip("too few layers")
+// finish runs a pass in small pieces, with between after each.
+func finish(t *rapid.T, pass Pass, between func()) {
+	for off := int64(0); off < pass.Size(); between() {
+		part := pass
+		part.size = min(pass.size, off+512*rapid.Int64Range(1, 600).Draw(t, "sectors"))
+		next, _, err := part.Step(off, 2)
+		must(t, err)
+		off = next
 	}
-	below = below[rapid.IntRange(0, len(below)-3).Draw(t, "child"):]
-	child := below[0]
-	draft, err := m.store.WriteMerged("v", below, func(_, _ int64) error { return nil })
+}
+
+// merge writes a sealed layer in place, beneath readers that were opened before and meanwhile.
+func (m *model) merge(t *rapid.T) {
+	all := m.state.Chain(m.top.ID)
+	if len(all) < 3 || !m.state.Upgraded() {
+		t.Skip("nothing to merge")
+	}
+	all = all[rapid.IntRange(1, len(all)-2).Draw(t, "upper"):]
+	way, target, other := rapid.SampledFrom([]layering.Way{layering.Up, layering.Down, layering.Thin}).Draw(t, "way"), all[1], all[0]
+	if way == layering.Up {
+		target, other = other, target
+	}
+	if !m.snapshots[all[0].ID] || slices.ContainsFunc(slices.Collect(maps.Values(m.state.Layers)), func(l catalog.Layer) bool { return l.Parent == all[1].ID && l.ID != all[0].ID }) {
+		t.Skip("its upper layer was thinned, or it has another")
+	}
+	delete(m.snapshots, all[1].ID)
+	m.state.Nodes["a"] = catalog.Node{Name: "a", Live: true}
+	target.Merging, target.Merger, target.Fingerprint = true, catalog.Merger{Node: "a", With: other.ID}, "merging"
+	m.put(target)
+	var readers []*Chain
+	check := func() {
+		if len(readers) < 4 {
+			reader, err := m.openSealed(m.newStore("b", nil), all[0], int(all[0].Size))
+			must(t, err)
+			readers = append(readers, reader)
+		}
+		for _, reader := range readers {
+			expect(t, reader, m.contents[all[0].ID])
+		}
+		expect(t, m.chain, m.want)
+	}
+	check()
+	w, err := m.store.OpenRework(m.cache, m.state.Chain(target.ID), coop.Options{Policy: "none"}, Writer{})
 	must(t, err)
-	defer draft.Discard()
-	must(t, draft.Replace())
-	child.Parent = below[2].ID
-	m.seal(child)
+	end := layering.End{Parent: m.state.Layers[all[1].Parent], Way: way, Spare: catalog.NewID()}
+	switch pair := readers[0].Pair(); way {
+	case layering.Up:
+		finish(t, w.Absorbing(), check)
+	case layering.Down:
+		must(t, w.Grow(pair.size))
+		finish(t, w.Filling(pair), check)
+	default:
+		finish(t, w.Thinning(pair), check)
+	}
+	must(t, w.Rebase(end.Parent))
+	end.Closed, err = w.Finish()
+	must(t, err)
+	check()
+	for _, reader := range readers {
+		must(t, reader.Close())
+		reader.store.Close()
+	}
+	tx := catalog.Begin(m.state)
+	must(t, end.Apply(tx))
+	m.state, m.top = tx.State, tx.Layers[m.top.ID]
 	m.reopen(t)
 }
 
@@ -133,7 +183,7 @@ func TestChainKeepsItsBytesThroughEveryChange(t *testing.T) {
 		dir, err := os.MkdirTemp(dir, "")
 		must(t, err)
 		defer os.RemoveAll(dir)
-		m := &model{fixture: newFixture(t, dir), snapshots: map[string][]byte{}}
+		m := &model{fixture: newFixture(t, dir), snapshots: map[string]bool{}, contents: map[string][]byte{}}
 		defer m.close()
 		m.top, m.want = m.raw()
 		m.state.Format = rapid.SampledFrom([]int{1, 2, 2}).Draw(t, "format") // the second has subclusters
@@ -148,9 +198,9 @@ func TestChainKeepsItsBytesThroughEveryChange(t *testing.T) {
 			"snapshot": m.snapshot, "snapshot again": m.snapshot, "absorb": m.absorb, "merge": m.merge, "": m.check,
 		})
 		for _, id := range slices.Sorted(maps.Keys(m.snapshots)) {
-			chain, err := m.openSealed(m.store, m.state.Layers[id], len(m.snapshots[id]))
+			chain, err := m.openSealed(m.store, m.state.Layers[id], len(m.contents[id]))
 			must(t, err)
-			expect(t, chain, m.snapshots[id])
+			expect(t, chain, m.contents[id])
 			must(t, chain.Close())
 		}
 	})

@@ -113,7 +113,7 @@ func (s *Store) openReader(record catalog.Layer, below backend.Disk) (opened *im
 		opened, err = newImage(record, s.watchRemote(file), below, true)
 		return opened, 0, err
 	}
-	h, err := s.openHandle(record, opening{Options: backend.Options{ReadOnly: true, Frozen: record.Sealed}, limit: openLimit, then: func(file backend.Disk) error {
+	h, err := s.openHandle(record, opening{Options: backend.Options{ReadOnly: true, Frozen: record.Sealed && !record.Merging}, limit: openLimit, then: func(file backend.Disk) error {
 		// No later flush reaches the lost owner's last writes.
 		if syncer, ok := file.(interface{ Sync() error }); ok && record.Unsettled {
 			return syncer.Sync()
@@ -217,6 +217,7 @@ func (s *Store) openTop(record catalog.Layer, below view, size int64, writer Wri
 // guard puts a handle under watch until it has closed. A reader has no writer.
 func (s *Store) guard(record catalog.Layer, h handle, writer *Writer) *guard {
 	g := newGuard(h.Disk, record.ID, h.location, s.unguard)
+	g.merging = record.Merging
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.guards[g] = true

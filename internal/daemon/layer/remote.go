@@ -32,10 +32,10 @@ var be = binary.BigEndian
 type remoteFile struct {
 	peers    Caller
 	record   catalog.Layer
-	size     int64
+	size     atomic.Int64
 	identity uint64
 	closed   func()
-	// rewritten is set once a merge has put another file in the layer's place.
+	// rewritten is set once a merge has changed the file.
 	rewritten atomic.Bool
 	pinging   atomic.Bool
 	// failure is why the last call failed, until one succeeds.
@@ -50,7 +50,8 @@ func openRemote(peers Caller, record catalog.Layer) (*remoteFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	file.size, file.identity = int64(be.Uint64(reply[1:])), be.Uint64(reply[9:])
+	file.size.Store(int64(be.Uint64(reply[1:])))
+	file.identity = be.Uint64(reply[9:])
 	return file, nil
 }
 
@@ -116,6 +117,20 @@ func (f *remoteFile) checkSame() error {
 	return nil
 }
 
+// Refresh lets a reader see what a merge has appended.
+func (f *remoteFile) Refresh() error {
+	ctx, cancel := context.WithTimeout(context.Background(), remotePatience)
+	defer cancel()
+	reply, err := f.ask(ctx, 0, 0)
+	if err == nil {
+		f.size.Store(max(f.Size(), int64(be.Uint64(reply[1:]))))
+	}
+	return err
+}
+
+// Shared is as for a guard.
+func (f *remoteFile) Shared() bool { return f.record.Merging }
+
 // ping asks the disk node for no bytes.
 func (f *remoteFile) ping() {
 	defer f.pinging.Store(false)
@@ -126,7 +141,7 @@ func (f *remoteFile) ping() {
 	}
 }
 
-func (f *remoteFile) Size() int64               { return f.size }
+func (f *remoteFile) Size() int64               { return f.size.Load() }
 func (f *remoteFile) Write([]byte, int64) error { return backend.ErrReadOnly }
 func (f *remoteFile) Trim(int64, int64) error   { return backend.ErrReadOnly }
 func (f *remoteFile) Flush() error              { return nil }
@@ -148,6 +163,9 @@ func (s *Store) Serve(_ context.Context, _ string, request, reply []byte) ([]byt
 		return nil, fault.Errorf(backend.ErrUnavailable, "%s", err)
 	}
 	defer s.release(entry)
+	if g := entry.guard(); g != nil && g.merging {
+		_ = g.Refresh() // or else the range is refused
+	}
 	if off < 0 || length > remoteReadMax || off > entry.file.Size()-int64(length) {
 		return nil, errors.New("layer read out of range")
 	}

@@ -62,7 +62,7 @@ func (s *Store) Accept(record catalog.Layer) (catalog.Layer, error) {
 		accepted := record
 		accepted.Stamp = catalog.Stamp{Written: record.Stamp.Written}
 		if record.Sealed {
-			if accepted.Fingerprint, err = backend.Fingerprint(file); err != nil {
+			if accepted.Fingerprint, err = lastingFingerprint(file); err != nil {
 				return accepted, err
 			}
 		}
@@ -186,7 +186,15 @@ func (s *Store) Cover(volume catalog.Volume, record catalog.Layer) error {
 
 // Fingerprint identifies what a layer holds now.
 func (s *Store) Fingerprint(record catalog.Layer) (string, error) {
-	return withHandle(s, record, func(_ string, file backend.Disk) (string, error) { return backend.Fingerprint(file) })
+	return withHandle(s, record, func(_ string, file backend.Disk) (string, error) { return lastingFingerprint(file) })
+}
+
+// lastingFingerprint also holds after a power loss, which a flush does not promise of a modification time.
+func lastingFingerprint(file backend.Disk) (string, error) {
+	if syncer, ok := file.(interface{ Sync() error }); ok {
+		_ = syncer.Sync() // read-only storage may refuse, and has nothing to lose
+	}
+	return backend.Fingerprint(file)
 }
 
 // FileFingerprint is empty where a fingerprint would not show every write.

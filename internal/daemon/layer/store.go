@@ -47,6 +47,7 @@ type Store struct {
 	ticks   int
 
 	stopping atomic.Bool
+	demand   atomic.Uint64
 	// space is what the pool last said of its room.
 	space atomic.Pointer[pool.Space]
 	// spoilt is about the layers that failed their last verification.
@@ -176,14 +177,23 @@ func (s *Store) release(entry *shared) {
 	s.release(entry.parent)
 }
 
-// Sweep closes the layers that have gone unused for a few calls, and at once
-// those that were deleted, whose locks would be in the way.
+// Demand counts the reads and writes of volumes that went past the RAM cache.
+func (s *Store) Demand() uint64 { return s.demand.Load() }
+
+// Sweep closes the layers that have gone unused for a few calls.
 func (s *Store) Sweep() {
-	layers := s.state().Layers
 	s.closeIf(func(entry *shared) bool {
 		entry.idle++
-		return entry.idle > idleSweeps || layers[entry.record.ID].ID == ""
+		return entry.idle > idleSweeps
 	})
+	s.closeOutdated()
+}
+
+// closeOutdated closes the unused layers that were deleted or changed, whose locks would be in the way.
+func (s *Store) closeOutdated() {
+	state := s.state()
+	for s.closeIf(func(entry *shared) bool { return entry.key != signature(state.Chain(entry.record.ID)) }) {
+	}
 }
 
 // Close closes each layer as soon as it is unused.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
@@ -57,6 +58,17 @@ func (i *image) withReserve(err error, again func() error) error {
 		i.spending.Lock()
 		defer i.spending.Unlock()
 		return file.Spend(again)
+	}
+	return err
+}
+
+// frugally runs a step of a merge. A few may use the pool's reserve, since a merge gives back more.
+func (i *image) frugally(step func() error) error {
+	i.spending.RLock()
+	err := step()
+	i.spending.RUnlock()
+	if errors.Is(err, backend.ErrNoSpace) && i.borrowed.Add(1) <= layering.SmallRoom/copyStep {
+		return i.withReserve(err, step)
 	}
 	return err
 }

@@ -15,9 +15,6 @@ import (
 // beneath every newer one. Once the lock is won, the top is copied down, where
 // it changes only bytes that it hides, and is dropped.
 
-// lowerStep is how much is copied down while writes to it wait.
-const lowerStep = 1 << 20
-
 // lowering copies the open layer into the unsettled one beneath it.
 type lowering struct {
 	base *image
@@ -70,38 +67,20 @@ func (l *lowering) note(err error) error {
 // Lowering reports whether the chain has the lock of the unsettled layer beneath its top.
 func (c *Chain) Lowering() bool { return c.lowering != nil }
 
-// BeginLowering starts a pass of Lower, which makes good what failed before.
-func (c *Chain) BeginLowering() {
-	defer c.lowering.ranges.Lock(0, math.MaxInt64).Unlock()
-	c.lowering.failed.Store(nil)
-}
-
-// Lower copies down what the open layer holds, for up to a MiB of data from off,
-// and returns where to go on. The volume reads the same.
-func (c *Chain) Lower(off int64) (next int64, err error) {
+// BeginLowering starts to copy down what the open layer holds, which makes good
+// what failed before. The volume reads the same.
+func (c *Chain) BeginLowering() Pass {
 	l, top := c.lowering, c.top.image
+	defer l.ranges.Lock(0, math.MaxInt64).Unlock()
+	l.failed.Store(nil)
 	// What is written from now on reaches both layers by itself.
-	run, held, err := top.holds(off, c.Size()-off)
-	if err != nil || !held {
-		return off + run, err
-	}
-	run = min(run, lowerStep)
-	defer l.ranges.Lock(off, off+run).Unlock()
-	run, mapped, err := top.qcow2.Mapped(off, run)
-	switch {
-	case err != nil:
-	case mapped:
-		data := make([]byte, run)
-		if err = top.view.Read(data, off); err == nil {
-			err = l.base.view.Write(data, off)
-		}
-	default:
-		err = l.base.view.Trim(off, run)
-	}
-	return off + run, l.note(err)
+	return Pass{size: c.Size(), find: top.stores, move: func(off, length int64) error {
+		defer l.ranges.Lock(off, off+length).Unlock()
+		return l.note(l.base.frugally(func() error { return copyDown(top, l.base.view, off, length) }))
+	}}
 }
 
-// FinishLowering follows a whole pass of Lower, when no write runs. If it
+// FinishLowering follows that whole pass, when no write runs. If it
 // succeeds, the unsettled layer durably reads as the volume does.
 func (c *Chain) FinishLowering() error {
 	return c.lowering.note(c.lowering.base.view.Flush())

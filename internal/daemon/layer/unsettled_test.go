@@ -61,7 +61,7 @@ func TestALateWriteNeverShowsOverANewerOneAndTheVolumeReturns(t *testing.T) {
 		dir, err := os.MkdirTemp(dir, "")
 		must(t, err)
 		defer os.RemoveAll(dir)
-		m := &takeover{model: &model{fixture: newFixture(t, dir), snapshots: map[string][]byte{}}, newer: make([]bool, baseSize/512)}
+		m := &takeover{model: &model{fixture: newFixture(t, dir), snapshots: map[string]bool{}, contents: map[string][]byte{}}, newer: make([]bool, baseSize/512)}
 		defer m.close()
 		m.top, m.want = m.raw()
 		m.state.Format = rapid.SampledFrom([]int{1, 2, 2}).Draw(t, "format")
@@ -86,10 +86,10 @@ func TestALateWriteNeverShowsOverANewerOneAndTheVolumeReturns(t *testing.T) {
 		m.chain, err = m.store.OpenWritable(m.cache, m.state.Chain(m.top.ID), baseSize, coop.Options{}, Writer{Term: 9, Reclaim: true})
 		must(t, err)
 		m.observe(t)
-		m.chain.BeginLowering()
+		pass := m.chain.BeginLowering()
 		for off := int64(0); off < baseSize; {
 			m.change(t)
-			off, err = m.chain.Lower(off)
+			off, _, err = pass.Step(off, 2)
 			must(t, err)
 		}
 		m.change(t)

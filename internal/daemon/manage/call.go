@@ -36,6 +36,7 @@ const (
 	opSnapshot     = "snapshot"
 	opFlatten      = "flatten"
 	opMerge        = "merge"
+	opMerges       = "merges"
 	opExport       = "export"
 	opDownload     = "download"
 	opHint         = "hint"
@@ -100,6 +101,7 @@ type answer struct {
 	Declares    bool                     `json:"declares,omitempty"`
 	Layers      []catalog.Layer          `json:"layers,omitempty"`
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
+	Merges      map[string]api.Merge     `json:"merges,omitempty"`
 	Findings    []api.Finding            `json:"findings,omitempty"`
 	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`

@@ -13,6 +13,7 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 )
@@ -142,6 +143,9 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
 			}
 		}
+		if record.Source != "" && len(layers) > 0 { // a merge may have given the base another file
+			layers[0].Misnamed = layering.Misnames(tx.State, layers[0], from.Over)
+		}
 		record.Settings = inherit(tx.State, request)
 		return addVolume(tx, record, layers)
 	})
@@ -209,7 +213,7 @@ func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
 		for _, known := range tx.Layers {
 			switch {
 			case !known.SameFile(added):
-			case !known.Sealed || !added.Sealed:
+			case !known.Sealed || !added.Sealed || known.Merging:
 				return "", errInUse(added)
 			case known.Fingerprint == added.Fingerprint && !known.Stamp.Spoilt && known.Format == added.Format && known.Parent == added.Parent:
 				top = known.ID

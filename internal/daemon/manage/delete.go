@@ -1,6 +1,7 @@
 package manage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -17,10 +18,17 @@ import (
 // Delete removes a volume, its snapshots unless they are kept, and the files that cardd made for them.
 func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) error {
 	state, record, err := s.find(ctx, name)
+	if err == nil {
+		err = s.checkDetached(ctx, name, opReport)
+	}
+	if err == nil && checkUnmixed(state, record) != nil {
+		s.awaitMergesBriefly(ctx, name)
+		state, record, err = s.find(ctx, name)
+	}
 	if err != nil {
 		return err
 	}
-	if err := s.checkDetached(ctx, name, opReport); err != nil {
+	if err := checkUnmixed(state, record); err != nil {
 		return err
 	}
 	if err := errors.Join(checkDeletable(state, record, keepSnapshots), s.completeUsersFile(ctx, state, record)); err != nil {
@@ -33,7 +41,7 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 		case now.Name != name:
 			return api.Errorf(api.ErrConflict, "volume %s was renamed to %s meanwhile, and stays", name, now.Name)
 		}
-		if err := checkDeletable(tx.State, record, keepSnapshots); err != nil {
+		if err := cmp.Or(checkDeletable(tx.State, record, keepSnapshots), checkUnmixed(tx.State, record)); err != nil {
 			return err
 		}
 		if keepSnapshots {
@@ -49,6 +57,10 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 	// A flattened volume has left its claim on the file that it began with.
 	if origin := (catalog.Layer{Backend: record.Origin}); !record.ReadOnly && !hasBackend(state, origin) && !hasBackend(s.cluster.State(), origin) {
 		_ = s.layers.Release(origin) // `--take-over` gets past it
+	}
+	// Or else clones that come and go could outrun the merges of their snapshots.
+	if source, _, taken := strings.Cut(record.Source, "@"); taken {
+		defer s.awaitMergesBriefly(ctx, source)
 	}
 	return Classify(s.bank.DropJournal(ctx, record.ID))
 }

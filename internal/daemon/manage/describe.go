@@ -68,7 +68,7 @@ func (s *Service) Survey(ctx context.Context) (volumes []api.Volume, faults map[
 	reports := reportsIn(answers)
 	volumes, faults = []api.Volume{}, map[string][]string{}
 	for _, name := range slices.Sorted(maps.Keys(state.Volumes)) {
-		volumes = append(volumes, s.describe(state, state.Volumes[name], reports))
+		volumes = append(volumes, s.describe(state, state.Volumes[name], reports, answers))
 	}
 	for node, got := range answers {
 		faults[node] = got.Faults
@@ -83,10 +83,10 @@ func (s *Service) Show(ctx context.Context, name string) (api.Volume, error) {
 	if err != nil {
 		return api.Volume{}, err
 	}
-	return s.describe(state, record, reportsIn(answers)), nil
+	return s.describe(state, record, reportsIn(answers), answers), nil
 }
 
-func (s *Service) describe(state *catalog.State, record catalog.Volume, reports clusterReports) api.Volume {
+func (s *Service) describe(state *catalog.State, record catalog.Volume, reports clusterReports, answers map[string]answer) api.Volume {
 	described := api.Volume{
 		Name: record.Name, Size: record.Size, ID: record.ID, Target: api.TargetName(record.Name),
 		SectorSize: record.SectorSize, ReadOnly: record.ReadOnly, Term: record.Term, Pinned: record.Pinned,
@@ -138,6 +138,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	default:
 		described.State, described.Reason = stateWaiting, "it is being opened"
 	}
+	described.Merging = s.describeMerge(state, record, answers)
 	described.RestoredFrom, described.Restoring = record.Restored.Name, describeRestore(state, record, described)
 	if catalog.LacksSecret(record.Settings.CHAP) && described.State == stateOnline {
 		described.Reason = api.ErrNoSecret(record.Name).Error()

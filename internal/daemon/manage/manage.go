@@ -211,17 +211,6 @@ func (s *Service) Move(ctx context.Context, name, node string, pin bool) (api.Vo
 	return s.settled(ctx, name, err)
 }
 
-// Flatten makes a volume independent of the layers beneath it.
-func (s *Service) Flatten(ctx context.Context, name string, progress api.Progress) error {
-	if _, _, err := s.findWritable(ctx, name); err != nil {
-		return err
-	}
-	if _, err := s.atOwner(ctx, call{Op: opFlatten, Volume: name}, progress); err != nil {
-		return err
-	}
-	return s.collect(ctx, nil)
-}
-
 // Export writes a volume or a snapshot to a new file.
 func (s *Service) Export(ctx context.Context, source, path, format string, progress api.Progress) error {
 	name, snapshot, _ := strings.Cut(source, "@")

@@ -37,8 +37,9 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		got, err = s.usersHere(ctx, c.Volume)
 	case opFlatten:
 		err = s.volumes.Flatten(ctx, c.Volume, progress)
-	case opMerge:
-		err = s.volumes.Merge(ctx, c.Volume, c.Snapshot, progress)
+	case opMerge: // the first release asks for this, and merges wait for the cluster's upgrade
+	case opMerges:
+		got.Merges = s.volumes.Merges()
 	case opExport:
 		err = s.volumes.Export(ctx, c.Volume, c.Snapshot, c.Path, c.Format, progress)
 	case opDownload:
@@ -54,7 +55,7 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 			err = s.cache.SetDraining(ctx, true)
 		}
 	case opReport:
-		got.Reports, got.Faults = s.volumes.Reports(c.Volume), s.volumes.Faults()
+		got.Reports, got.Faults, got.Merges = s.volumes.Reports(c.Volume), s.volumes.Faults(), s.volumes.Merges()
 	case opPrepare:
 		if c.Source == nil {
 			return got, errors.New("malformed call")

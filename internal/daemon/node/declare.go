@@ -28,7 +28,7 @@ type reload struct {
 	refused chan error
 }
 
-// Reload applies the volumes and the pool of a changed config. The volumes that
+// Reload applies the volumes, the pool and the merges' bandwidth of a changed config. The volumes that
 // it names in its error stay as they were.
 func (n *Node) Reload(c *conf.Config) error {
 	old := n.config
@@ -41,6 +41,7 @@ func (n *Node) Reload(c *conf.Config) error {
 			n.log.Warn("this change applies at the next start", zap.String("key", key))
 		}
 	}
+	n.volumes.SetMergeBandwidth(int64(c.Merge.Bandwidth))
 	if !n.layers.Pool.Move(c.Pool) {
 		return api.Errorf(api.ErrInvalid, "%s: pool: a change to or from a device takes a restart, so no volume was changed; restart the node", c.Where("pool"))
 	}

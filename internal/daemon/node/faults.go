@@ -12,7 +12,7 @@ import (
 func (n *Node) faults() map[string][]error {
 	return map[string][]error{
 		"data_dir": n.cluster.Faults(), "journal": n.bank.Faults(), "pool": n.layers.Faults(), "cache_disk": n.cache.Faults(),
-		"storage": append(n.volumes.Unreached(), n.layers.HandleFaults()...),
+		"storage": append(n.volumes.Unreached(), n.layers.HandleFaults()...), "merge": n.volumes.MergeFaults(),
 	}
 }
 

@@ -78,6 +78,7 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 	n.tasks.Go(func() { n.share(ctx) })
 	n.tasks.Go(func() { n.layers.WatchPool(ctx) })
 	n.tasks.Go(func() { n.manage.Tend(ctx) })
+	n.tasks.Go(func() { n.manage.RunMerges(ctx) })
 	n.tasks.Go(func() { n.manage.RunSchedules(ctx) })
 	n.tasks.Go(func() {
 		if err := n.server.Serve(listener); err != nil && !n.stopping.Load() {
@@ -165,6 +166,7 @@ func (n *Node) assemble(portal string) (err error) {
 		Node: c.Node, DataDir: c.DataDir, Portal: c.ISCSI.Advertise,
 		Cluster: n.cluster, Cache: n.cache, Layers: n.layers, Bank: n.bank, Logger: n.log,
 	})
+	n.volumes.SetMergeBandwidth(int64(c.Merge.Bandwidth))
 	n.server = target.NewServer(n.volumes, n.log)
 	n.volumes.Start(n.server)
 	n.manage = manage.New(c, n.cluster, n.volumes, n.layers, n.cache, n.bank, n.log)

@@ -118,11 +118,6 @@ func (d *Directory) Open(layer catalog.Layer, options backend.Options) (backend.
 	return backend.Open(layer.Backend, options)
 }
 
-// Replace implements Pool.
-func (d *Directory) Replace(layer, draft catalog.Layer) error {
-	return renameDurably(draft.Backend, layer.Backend, os.Rename)
-}
-
 // Remove implements Pool.
 func (d *Directory) Remove(layer catalog.Layer) error {
 	if err := os.Remove(layer.Backend); !Absent(err) {

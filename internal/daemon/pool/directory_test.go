@@ -38,19 +38,14 @@ func TestTheLifeOfALayer(t *testing.T) {
 	if err := p.Create(layer, catalog.Layer{}); !errors.Is(err, fs.ErrExist) {
 		t.Fatalf("created twice: %v", err)
 	}
-	draft, discard, err := p.Draft("v", layer)
+	grown, err := p.Open(layer, backend.Options{})
 	must(t, err)
-	defer discard()
-	draft.Size = 4096
-	must(t, p.Create(draft, catalog.Layer{}))
-	grown, err := p.Open(draft, backend.Options{})
+	must(t, errors.Join(grown.(backend.Grower).Grow(8192), grown.Close()))
+	reopened, err := p.Open(layer, backend.Options{ReadOnly: true})
 	must(t, err)
-	must(t, errors.Join(grown.(backend.Grower).Grow(8192), grown.Close(), p.Replace(layer, draft)))
-	replaced, err := p.Open(layer, backend.Options{ReadOnly: true})
-	must(t, err)
-	defer replaced.Close()
-	if found := d.List([]catalog.Layer{draft, layer}); replaced.Size() != 8192 || !slices.Equal(found, []catalog.Layer{layer}) {
-		t.Fatalf("the layer has %d bytes, and the pool has %v", replaced.Size(), found)
+	defer reopened.Close()
+	if found := d.List([]catalog.Layer{layer}); reopened.Size() != 8192 || !slices.Equal(found, []catalog.Layer{layer}) {
+		t.Fatalf("the layer has %d bytes, and the pool has %v", reopened.Size(), found)
 	}
 	must(t, errors.Join(p.Remove(layer), p.Remove(layer)))
 	if p.Exists(layer) {

@@ -29,9 +29,6 @@ type Pool interface {
 	// Keep is Intend for long work. Until done the layer is never collected. After
 	// done, or this process's death, it is collected soon unless the catalog has it.
 	Keep(layer catalog.Layer) (done func())
-	// Draft names a layer that may Replace another of a volume after long work.
-	// Discard removes what is left of it.
-	Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func(), err error)
 
 	// Exists reports whether anything has the layer's name.
 	Exists(layer catalog.Layer) bool
@@ -41,9 +38,6 @@ type Pool interface {
 	// Open returns the layer's stored bytes. A layer grows through this handle,
 	// as a backend.Grower, so that only the holder of its fence can grow it.
 	Open(layer catalog.Layer, options backend.Options) (backend.Disk, error)
-	// Replace durably gives a layer the bytes of a draft, in one step. Handles
-	// that are open give the old bytes, or fail with backend.ErrUnavailable.
-	Replace(layer, draft catalog.Layer) error
 	// Remove deletes a layer, if it exists.
 	Remove(layer catalog.Layer) error
 	// Space fails if the pool cannot be read or takes no writes.

@@ -134,18 +134,6 @@ func (r *Router) Keep(layer catalog.Layer) (done func()) {
 	return r.Directory.Keep(layer)
 }
 
-// Draft implements Pool.
-func (r *Router) Draft(volume string, replaces catalog.Layer) (draft catalog.Layer, discard func(), err error) {
-	draft, err = r.Name(volume+".merging", catalog.Layer{ID: catalog.NewID(), Format: replaces.Format}, replaces)
-	switch {
-	case err != nil:
-		return draft, nil, err
-	case extents.OnDevice(draft.Backend):
-		return draft, r.Keep(draft), nil
-	}
-	return draft, r.scratch(draft.Backend), nil
-}
-
 // Exists implements Pool.
 func (r *Router) Exists(layer catalog.Layer) bool {
 	d, a, err := r.deviceOf(layer)
@@ -175,18 +163,6 @@ func (r *Router) Open(layer catalog.Layer, options backend.Options) (backend.Dis
 		return d.Open(layer.ID, a, options)
 	}
 	return r.Directory.Open(layer, options)
-}
-
-// Replace implements Pool.
-func (r *Router) Replace(layer, draft catalog.Layer) error {
-	switch d, a, err := r.deviceOf(layer); {
-	case err != nil:
-		return err
-	case d != nil:
-		from, _ := extents.Parse(draft.Backend)
-		return d.Replace(a, from)
-	}
-	return r.Directory.Replace(layer, draft)
 }
 
 // Remove implements Pool.

@@ -43,6 +43,16 @@ func writes(v api.Volume) string {
 		fmt.Sprintf(", %s old, %s to drain", wholeSeconds(v.WriteBack.DirtySeconds), wholeSeconds(v.WriteBack.DrainSeconds)))
 }
 
+func merging(m *api.Merge) string {
+	switch {
+	case m == nil:
+		return ""
+	case m.Waiting != "":
+		return "a " + m.Kind + " waits: " + m.Waiting
+	}
+	return fmt.Sprintf("a %s runs, %d%% done", m.Kind, m.Done*100/max(m.Total, 1))
+}
+
 func wholeSeconds(seconds float64) time.Duration {
 	return time.Duration(math.Ceil(seconds)) * time.Second
 }
@@ -65,6 +75,7 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Owner", owner(v))
 	t.field("Clone of", v.Source+when(v.SourceDeleted, " (deleted)"))
 	t.field("Restored from", v.RestoredFrom)
+	t.field("Merge", merging(v.Merging))
 	t.field("Writes", writes(v))
 	if journal := v.WriteBack; journal != nil {
 		t.field("Dirty", when(journal.DirtyBytes > 0, fmt.Sprintf("%s, the oldest for %s; about %s to drain",

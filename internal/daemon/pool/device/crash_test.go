@@ -64,7 +64,7 @@ func (m *model) edit(change func()) {
 }
 
 // Any other roll uses a layer.
-const removing, rewriting, describing, waiting, rolls = 0, 1, 2, 3, 30
+const removing, merging, describing, waiting, rolls = 0, 1, 2, 3, 30
 
 // step does one random thing to the pool. Any of its calls may fail.
 func (m *model) step(n *node, rng *rand.Rand, roll int, open map[string]*file) error {
@@ -87,9 +87,6 @@ func (m *model) step(n *node, rng *rand.Rand, roll int, open map[string]*file) e
 		}
 		n.w.surely(func(tx *catalog.Tx) { tx.DeleteLayer(l.ID) })
 		return nil
-	case rewriting:
-		closeIt()
-		return m.rewrite(n, l)
 	case describing:
 		return n.Describe([]byte("description"))
 	case waiting:
@@ -103,13 +100,17 @@ func (m *model) step(n *node, rng *rand.Rand, roll int, open map[string]*file) e
 		}
 		open[l.ID] = f
 	}
+	if roll == merging {
+		_, err := open[l.ID].BeginMerge()
+		return errors.Join(err, m.use(open[l.ID], l, rng), open[l.ID].EndMerge())
+	}
 	return m.use(open[l.ID], l, rng)
 }
 
 func (m *model) create(n *node) error {
 	layer, err := n.draft()
 	if err == nil {
-		err = copyInto(n, layer, nil)
+		err = sizeUp(n, layer)
 	}
 	if err == nil {
 		err = n.enter(layer)
@@ -126,43 +127,13 @@ func (m *model) create(n *node) error {
 	return err
 }
 
-func copyInto(n *node, layer catalog.Layer, from *file) error {
+func sizeUp(n *node, layer catalog.Layer) error {
 	f, err := n.openLayer(layer.ID, addressOf(layer), backend.Options{})
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	err = f.Grow(fileSize)
-	for cell := 0; from != nil && cell < cells && err == nil; cell++ {
-		sector := make([]byte, 512)
-		if err = from.Read(sector, cellOffset(cell)); err == nil && sector[0]|sector[1] != 0 {
-			err = f.Write(sector, cellOffset(cell))
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return f.Flush()
-}
-
-// rewrite gives a layer another file that reads the same.
-func (m *model) rewrite(n *node, l *modelled) error {
-	from, err := n.openFile(addressOf(l.Layer), nil)
-	if err != nil {
-		return err
-	}
-	defer from.Close()
-	draft, err := n.draft()
-	if draft.Backend != "" {
-		defer n.Keep(addressOf(draft))()
-	}
-	if err == nil {
-		err = copyInto(n, draft, from)
-	}
-	if err != nil {
-		return err
-	}
-	return n.Replace(addressOf(l.Layer), addressOf(draft))
+	return f.Grow(fileSize)
 }
 
 func (m *model) use(f *file, l *modelled, rng *rand.Rand) (err error) {
@@ -237,7 +208,7 @@ func cutAtEveryWrite(t *testing.T, w *world, seed uint64) {
 		return err
 	}))
 	// Every history has a merge and a deletion, each of a layer with data.
-	for _, roll := range []int{rewriting, removing, describing} {
+	for _, roll := range []int{merging, removing, describing} {
 		for range 14 {
 			must(t, m.step(a, rng, rng.IntN(rolls), open))
 		}

@@ -34,6 +34,8 @@ type file struct {
 	opening sync.Mutex
 	// trusted is until when a reader's extents cannot have been given to another file.
 	trusted atomic.Int64
+	// shifting is set once a reader knows that a merge has written the file.
+	shifting atomic.Bool
 	// lost is why no call works any more.
 	lost atomic.Pointer[error]
 
@@ -64,6 +66,7 @@ func (d *Device) openFile(a extents.Address, s *session) (_ *file, err error) {
 	if err != nil {
 		return nil, f.explain("its head", err)
 	}
+	f.noteMerges(t.Header)
 	f.tree.Store(&t)
 	return f, nil
 }
@@ -112,8 +115,15 @@ func (f *file) confirm() error {
 		return f.d.damaged(f.address.Name, "its slot", err)
 	}
 	if now.File != f.entry.File || now.Removed {
-		f.lost.CompareAndSwap(nil, new(unavailable("the layer %s was deleted, or rewritten by a merge", f.address.Name)))
+		f.lost.CompareAndSwap(nil, new(unavailable("the layer %s was deleted", f.address.Name)))
 		return *f.lost.Load()
+	}
+	if f.s == nil {
+		header, err := f.tree.Load().readHeader(m.medium)
+		if err != nil {
+			return f.d.damaged(f.address.Name, "its head", err)
+		}
+		f.noteMerges(header)
 	}
 	f.trusted.Store(int64(until))
 	return nil
@@ -130,13 +140,13 @@ func (f *file) explain(part string, err error) error {
 }
 
 // Size implements backend.Disk.
-func (f *file) Size() int64 { return f.tree.Load().size }
+func (f *file) Size() int64 { return f.tree.Load().Size }
 
 // within runs a call on a range, whose extents stay in the map meanwhile.
 func (f *file) within(off, length int64, call func(*mount) error) (err error) {
 	t := f.tree.Load()
-	if off < 0 || length < 0 || length > t.size-off {
-		return fmt.Errorf("%d bytes at offset %d lie outside the %d bytes of %s", length, off, t.size, f.address.Name)
+	if off < 0 || length < 0 || length > t.Size-off {
+		return fmt.Errorf("%d bytes at offset %d lie outside the %d bytes of %s", length, off, t.Size, f.address.Name)
 	}
 	if f.s != nil { // even a read may repeat the unflushed writes of an NBD client
 		if err := f.s.enter(); err != nil {
@@ -205,19 +215,27 @@ func (f *file) pieces(m *mount, off, length int64, visit func(done, n, at int64)
 
 // Read implements backend.Disk.
 func (f *file) Read(p []byte, off int64) error {
-	err := f.within(off, int64(len(p)), func(m *mount) error {
-		return f.pieces(m, off, int64(len(p)), func(done, n, at int64) error {
-			if at == 0 {
-				clear(p[done : done+n])
-				return nil
-			}
-			return m.Read(p[done:done+n], at)
+	for {
+		places := make([]place, 0, 4)
+		err := f.within(off, int64(len(p)), func(m *mount) error {
+			return f.pieces(m, off, int64(len(p)), func(done, n, at int64) error {
+				if places = append(places, place{done, n, at}); at == 0 {
+					clear(p[done : done+n])
+					return nil
+				}
+				return m.Read(p[done:done+n], at)
+			})
 		})
-	})
-	if err != nil {
-		return err
+		if err == nil {
+			err = f.stillOurs()
+		}
+		if err != nil || f.s != nil || !f.shifting.Load() {
+			return err
+		}
+		if unmoved, err := f.unmoved(off, places); err != nil || unmoved {
+			return err
+		}
 	}
-	return f.stillOurs()
 }
 
 // stillOurs follows a read, and fails if another file may have had its extents by then.
@@ -340,7 +358,11 @@ func (f *file) Identity() (string, error) { return "extents:" + f.entry.File.Str
 
 // Fingerprint is as for backend.Fingerprint. Nothing but cardd writes the file.
 func (f *file) Fingerprint() (string, error) {
-	return fmt.Sprintf("extents1:%s:%d", f.entry.File, f.Size()), nil
+	header := f.tree.Load().Header
+	if header.Merges == 0 {
+		return fmt.Sprintf("extents1:%s:%d", f.entry.File, header.Size), nil
+	}
+	return fmt.Sprintf("extents1:%s:%d:%d", f.entry.File, header.Size, header.Merges), nil
 }
 
 // Close implements backend.Disk.

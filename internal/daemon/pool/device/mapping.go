@@ -57,6 +57,11 @@ func (f *file) load(m *mount, n int64) (*extents.Map, error) {
 	if entries := f.cached(n); entries != nil {
 		return entries, nil
 	}
+	return f.fetch(m, n)
+}
+
+// fetch is load from the device.
+func (f *file) fetch(m *mount, n int64) (*extents.Map, error) {
 	entries, err := f.tree.Load().readPage(m.medium, n)
 	if err != nil {
 		return nil, f.explain(fmt.Sprint("page ", n, " of its map"), err)
@@ -247,17 +252,17 @@ func (f *file) Grow(size int64) error {
 		defer f.providing.Unlock()
 		t := *f.tree.Load()
 		switch {
-		case size <= t.size:
+		case size <= t.Size:
 			return nil
 		case size > t.MaxFile():
 			return fmt.Errorf("%w: a layer of this pool holds at most %d bytes", backend.ErrNoSpace, t.MaxFile())
 		}
-		if first, end := t.MapPages(t.size), t.MapPages(size); first < end {
+		if first, end := t.MapPages(t.Size), t.MapPages(size); first < end {
 			if err := f.lengthenMap(m, &t, first, end); err != nil {
 				return err
 			}
 		}
-		t.size = size
+		t.Size = size
 		if err := t.writeHeader(m.medium); err != nil {
 			return err
 		}

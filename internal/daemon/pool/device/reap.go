@@ -71,12 +71,6 @@ func markRemoved(m *mount, n uint32) (extents.Slot, error) {
 	if errors.Is(err, extents.ErrDamaged) || err == nil && slot.Kind == extents.Vacant {
 		return extents.Slot{}, nil
 	}
-	if err == nil && slot.HasTwin {
-		var twin extents.Slot
-		if twin, err = m.readSlot(slot.Twin); errors.Is(err, extents.ErrDamaged) || err == nil && twin.File == slot.File {
-			return extents.Slot{}, nil
-		}
-	}
 	if err != nil || slot.Removed {
 		return slot, err
 	}
@@ -139,7 +133,7 @@ func (s *session) empty(slot extents.Slot) (own extents.Holding, err error) {
 }
 
 func (s *session) freeData(t *tree) (err error) {
-	for first, end := int64(extents.FirstMapPage), t.MapPages(t.size); first < end; first += pagesPerStep {
+	for first, end := int64(extents.FirstMapPage), t.MapPages(t.Size); first < end; first += pagesPerStep {
 		switch failure := s.freePages(t, first, min(first+pagesPerStep, end)); {
 		case errors.Is(failure, errInHand):
 			err = failure

@@ -77,18 +77,16 @@ func (v *survey) add(ctx context.Context, slots extents.Runs) error {
 			}
 			return
 		}
-		if slot.Removed || slot.HasTwin {
+		if slot.Removed {
 			removed = append(removed, n)
 		}
 		if slot.Kind == extents.Description {
 			descriptions = append(descriptions, n)
 		}
-		if known := v.files[slot.File]; known == nil {
+		if v.files[slot.File] == nil {
 			file := &surveyed{Slot: slot, slot: n}
 			v.files[slot.File] = file
 			reading.Go(func() error { return v.read(file, n, slot) })
-		} else if known.HasTwin && !slot.HasTwin {
-			known.Slot, known.slot = slot, n
 		}
 	})
 	v.slots, v.removed, v.descriptions = v.slots.Plus(extents.Of(taken...)), v.removed.Plus(extents.Of(removed...)), v.descriptions.Plus(extents.Of(descriptions...))
@@ -110,7 +108,7 @@ func (v *survey) read(file *surveyed, n uint32, slot extents.Slot) error {
 		if !errors.Is(err, extents.ErrDamaged) {
 			return err
 		}
-		if now, failure := v.m.readSlot(n); failure == nil && (now != slot || slot.Removed || slot.HasTwin) {
+		if now, failure := v.m.readSlot(n); failure == nil && (now != slot || slot.Removed) {
 			return nil
 		}
 		v.note(fmt.Errorf("%s of the layer %s: %w", part, slot.Name, err))
@@ -121,7 +119,7 @@ func (v *survey) read(file *surveyed, n uint32, slot extents.Slot) error {
 		return excuse("the head", err)
 	}
 	v.mark(file, t.ownExtents())
-	for page := int64(extents.FirstMapPage); page < v.m.MapPages(t.size); page++ {
+	for page := int64(extents.FirstMapPage); page < v.m.MapPages(t.Size); page++ {
 		entries, err := t.readPage(v.m.medium, page)
 		if err == nil {
 			v.mark(file, entries.Extents())

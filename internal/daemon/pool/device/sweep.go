@@ -135,7 +135,7 @@ func (s *session) examine(doubtful extents.Holding) (used extents.Holding, files
 			return used, files, err
 		case slot.Kind == extents.Vacant:
 			continue
-		case slot.Removed || slot.HasTwin:
+		case slot.Removed:
 			files.leftovers = files.leftovers.Plus(extents.Of(n))
 		case slot.Kind == extents.Layer:
 			files.layers[slot.Name] = n

@@ -10,15 +10,14 @@ type tree struct {
 	extents.Geometry
 	file extents.ID
 	head uint32
-	size int64
+	extents.Header
 	// root lists the map's extents after the head, without its empty end.
 	root []uint32
 }
 
 func readTree(m *mount, slot extents.Slot) (t tree, err error) {
 	t = tree{Geometry: m.Geometry, file: slot.File, head: slot.Head}
-	t.size, err = readPage(m.medium, t.pageOffset(extents.HeaderPage), func(page []byte) (int64, error) { return t.DecodeHeader(t.file, page) })
-	if err != nil {
+	if t.Header, err = t.readHeader(m.medium); err != nil {
 		return t, err
 	}
 	root, err := t.readPage(m.medium, extents.RootPage)
@@ -31,7 +30,7 @@ func readTree(m *mount, slot extents.Slot) (t tree, err error) {
 		}
 		t.root = append(t.root, extent)
 	}
-	if !t.hasPage(t.MapPages(t.size) - 1) {
+	if !t.hasPage(t.MapPages(t.Size) - 1) {
 		return t, extents.ErrDamaged
 	}
 	return t, nil
@@ -45,6 +44,10 @@ func (t *tree) pageOffset(page int64) int64 {
 		extent = t.root[page/per-1]
 	}
 	return t.Offset(extent) + page%per*extents.PageSize
+}
+
+func (t *tree) readHeader(m backend.Disk) (extents.Header, error) {
+	return readPage(m, t.pageOffset(extents.HeaderPage), func(page []byte) (extents.Header, error) { return t.DecodeHeader(t.file, page) })
 }
 
 func (t *tree) readPage(m backend.Disk, n int64) (*extents.Map, error) {
@@ -62,7 +65,7 @@ func (t *tree) writeRoot(m backend.Disk) error {
 }
 
 func (t *tree) writeHeader(m backend.Disk) error {
-	return writeAt(m, extents.EncodeHeader(t.file, t.size), t.pageOffset(extents.HeaderPage))
+	return writeAt(m, t.Header.Encode(t.file), t.pageOffset(extents.HeaderPage))
 }
 
 // ownExtents hold the map itself.

@@ -1,143 +1,123 @@
 package reshape
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/cardd/cardd/backend"
+	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/core/layering"
-	"github.com/cardd/cardd/internal/core/ownership"
-	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
-	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
-// Flatten copies all that a volume reads from lower layers into its top.
-func (r *Reshaper) Flatten(ctx context.Context, name string, progress api.Progress) error {
-	return r.repeat(ctx, name, func(s *owner.Stack) error {
-		if len(s.Layers) == 1 {
-			return nil
-		}
-		return r.absorb(ctx, s, layering.Absorb{Layers: s.Layers, Depth: len(s.Layers) - 1}, progress)
-	})
-}
+var uncached = coop.Options{Policy: "none"}
 
-// Merge folds each layer of the volume that nothing names into the one above it.
-// The snapshot doomed, if any, does not count, and goes together with its layer.
-func (r *Reshaper) Merge(ctx context.Context, name, doomed string, progress api.Progress) error {
-	return r.repeat(ctx, name, func(s *owner.Stack) (err error) {
-		state := r.k.Cluster.State().Without(name, doomed)
-		child, found := state.Mergeable(state.Volumes[name])
-		switch {
-		case !found:
-			return nil
-		case child.ID == s.Layers[0].ID:
-			err = r.absorb(ctx, s, layering.Absorb{Layers: s.Layers, Depth: 1, Doomed: doomed}, progress)
-		case child.Sealed:
-			err = r.rewrite(ctx, s.Volume, state.Chain(child.ID), doomed, progress)
-		default:
-			return fault.Errorf(fault.ErrConflict, "the layers of %s changed during the merge; try again", name)
-		}
-		if err == nil {
-			return layering.ErrSuperseded // look for the next one
-		}
-		return err
-	})
-}
-
-func (r *Reshaper) absorb(ctx context.Context, s *owner.Stack, change layering.Absorb, progress api.Progress) error {
-	if err := sweep(ctx, s, func(off int64) (int64, error) { return s.Chain.Absorb(off, change.Depth) }, progress); err != nil {
-		return err
+// merge takes one merge as far as it can.
+func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
+	state := r.k.Cluster.State()
+	chain := state.Chain(m.Upper.ID)
+	if len(chain) == 0 || !layering.Same([]catalog.Layer{chain[0], state.Layers[m.Lower.ID]}, []catalog.Layer{m.Upper, m.Lower}) {
+		return layering.ErrSuperseded
 	}
-	return r.reopen(ctx, s, ownership.Succession{Change: owner.Finishing{Change: change, Last: func() error { return s.Chain.Rebase(change.Parent()) }}})
-}
-
-// rewrite merges the sealed layer chain[0] with the one beneath it. Other nodes
-// may be reading its file, so a new file takes its name. Old or new, over the
-// old chain it reads the same, so a crash at any point leaves the volume whole.
-func (r *Reshaper) rewrite(ctx context.Context, v *owner.Volume, chain []catalog.Layer, doomed string, progress api.Progress) error {
-	draft, err := r.k.Layers.WriteMerged(v.Name, chain, func(done, total int64) error {
-		progress(done, total)
-		return ctx.Err()
-	})
+	m.Upper, m.Lower = chain[0], state.Layers[m.Lower.ID] // with the latest stamps
+	switch {
+	case !m.Upper.Sealed:
+		return r.mergeTop(ctx, j, m)
+	case m.Lower.ID == "":
+		return r.reseal(ctx, m.Upper)
+	case m.Lower.InBackup(): // weighing it would read its whole manifest
+		return r.absorbSealed(ctx, j, m)
+	}
+	opened, err := r.k.Layers.OpenSealed(r.k.Cache, chain, m.Upper.Size, uncached)
 	if err != nil {
 		return err
 	}
-	defer draft.Discard()
-	// Only the owner of a term swaps the file, so two merges cannot cross.
-	return v.Hold(ctx, func(h *owner.Hold) error {
-		// The merge read through an open handle, which would not notice another file at the path.
-		err := r.k.Layers.Check(chain[0])
-		if err == nil {
-			err = h.Amend(layering.BeginSwap{Layers: chain})
-		}
-		if err == nil {
-			err = draft.Replace()
-		}
+	way, _, err := r.choose(ctx, m, opened.Pair())
+	if closing := opened.Close(); err != nil || closing != nil {
+		return errors.Join(err, closing)
+	}
+	if way == layering.Up {
+		return r.absorbSealed(ctx, j, m)
+	}
+	return r.rework(ctx, j, m, m.Lower, way, func(w *layer.Rework) (copying, func(), error) {
+		opened, err := r.k.Layers.OpenSealed(r.k.Cache, r.k.Cluster.State().Chain(m.Upper.ID), m.Upper.Size, uncached)
 		if err != nil {
-			return err
+			return copying{}, nil, err
 		}
-		merged, err := r.swapped(chain[0])
-		if err == nil {
-			err = h.Amend(layering.EndSwap{Layers: chain, Merged: merged, Doomed: doomed})
+		release := func() { _ = opened.Close() } // nothing was written
+		if way == layering.Thin {
+			return copying{Pass: w.Thinning(opened.Pair())}, release, nil
 		}
-		if err == nil && merged.Stamp.Cover != "" {
-			h.NoteCovered(merged)
-		}
-		return err
+		size, _ := opened.Pair().Sizes()
+		return copying{Pass: w.Filling(opened.Pair())}, release, w.Grow(size)
 	})
 }
 
-// swapped describes the file that has taken the place of old's.
-func (r *Reshaper) swapped(old catalog.Layer) (catalog.Layer, error) {
-	found, err := r.k.Layers.Accept(old)
-	found.Stamp.Mark, found.Stamp.Cover = old.Stamp.Mark, old.Stamp.Cover
-	return found, err
-}
-
-// maxIdentifying is how many open volumes get their identities at once. One at a
-// time, each would wait out the pause between two changes of the catalog.
-const maxIdentifying = 64
-
-// Identify gives an identity to the layers of open volumes that have none: after
-// an upgrade, or after a crash within a merge.
-func (r *Reshaper) Identify() error {
-	volumes := r.k.Refresh()
-	var work errgroup.Group
-	work.SetLimit(maxIdentifying)
-	for _, v := range volumes.ByName {
-		stamped := volumes.State.Layers[v.Record().Top].Stamp.Taken
-		if v.ReadOnly || v.Stack() == nil || stamped && halfMerged(volumes.State, v.Name) == nil {
-			continue
-		}
-		identify := (*owner.Hold).Identify
-		if stamped {
-			identify = r.settleSwap
-		}
-		work.Go(func() error { return v.TryHold(identify) }) // if it is busy, the next call tries again
+// choose picks the way of a merge. It gives up one that was begun the other way.
+func (r *Reshaper) choose(ctx context.Context, m layering.Merge, pair layer.Pair) (layering.Way, layering.Weight, error) {
+	if r.k.Layers.Inherited(m.Lower) || r.k.Layers.Inherited(m.Upper) {
+		return layering.Wait, layering.Weight{}, errors.New("the pool describes volumes on these layers that the catalog lacks; run `cardd pool adopt`")
 	}
-	return work.Wait()
-}
-
-func halfMerged(state *catalog.State, volume string) *catalog.Layer {
-	for _, snapshot := range state.SnapshotsOf(state.Volumes[volume]) {
-		if state.Layers[snapshot.Layer].Merging {
-			return new(state.Layers[snapshot.Layer])
-		}
-	}
-	return nil
-}
-
-// settleSwap needs the hold, so that no merge swaps meanwhile.
-func (r *Reshaper) settleSwap(h *owner.Hold) error {
-	old := halfMerged(r.k.Cluster.State(), h.Volume.Name)
-	if old == nil {
-		return nil
-	}
-	found, err := r.swapped(*old)
+	ways, unfit := m, checkSizes(m, pair)
+	ways.Down = m.Down && unfit == nil
+	room := layering.Room{Upper: r.k.Layers.Room(m.Upper), Lower: r.k.Layers.Room(m.Lower)}
+	weight, err := pair.Weigh(ctx, ways, room)
 	if err != nil {
-		return err
+		return layering.Wait, weight, err
 	}
-	return h.Amend(layering.SettleSwap{Old: *old, Found: found})
+	way, idle := ways.Choose(weight, room), []catalog.Layer{m.Upper, m.Lower}
+	switch {
+	case way == layering.Up:
+		idle = idle[1:]
+	case way != layering.Wait:
+		idle = idle[:1]
+	case unfit != nil && !m.Up:
+		err = unfit
+	default:
+		err = fmt.Errorf("%w: the pool has no room to merge %s with %s; it goes on once there is, and at most %s will do",
+			backend.ErrNoSpace, m.Upper.Backend, m.Lower.Backend, conf.Size((weight.Upper>>20+1)<<20))
+	}
+	for _, l := range idle {
+		if l.Merging {
+			return way, weight, cmp.Or(r.reseal(ctx, l), layering.ErrSuperseded)
+		}
+	}
+	return way, weight, err
+}
+
+// checkSizes fails if the lower layer cannot stand in for the upper one.
+func checkSizes(m layering.Merge, pair layer.Pair) error {
+	switch upper, lower := pair.Sizes(); {
+	// What it has beyond that would show in a larger layer above. In a user's own it does so anyway.
+	case lower > upper && (m.Upper.Sealed || m.Lower.Created):
+		return errLater
+	case lower >= upper || extents.OnDevice(m.Lower.Backend) || m.Lower.Format == catalog.Qcow2 || pool.IsFile(m.Lower.Backend):
+		return nil
+	case m.Upper.Sealed:
+		return errLater
+	default:
+		return fmt.Errorf("%s has %s, and the volume has grown to %s; enlarge it, or leave it with `cardd volume flatten %s`", m.Lower.Backend, conf.Size(lower), conf.Size(upper), m.Volume)
+	}
+}
+
+func (r *Reshaper) absorbSealed(ctx context.Context, j *job, m layering.Merge) error {
+	return r.rework(ctx, j, m, m.Upper, layering.Up, func(w *layer.Rework) (copying, func(), error) {
+		return copying{Pass: w.Absorbing()}, nil, nil
+	})
+}
+
+// readsBeneath says how a merge reads the layers beneath the one that it writes.
+func (r *Reshaper) readsBeneath(m layering.Merge) coop.Options {
+	if !m.Lower.InBackup() {
+		return uncached
+	}
+	// Guests read the same blocks, and each is to be fetched once.
+	return owner.CacheOptions(new(r.k.Cluster.State().Volumes[m.Volume]))
 }

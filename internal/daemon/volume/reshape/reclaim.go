@@ -8,6 +8,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
@@ -25,7 +26,11 @@ func (r *Reshaper) Reclaim(s *owner.Stack) {
 		return
 	}
 	ctx, v, base := r.k.Life(), s.Volume, zap.String("layer", s.Layers[1].Backend)
-	for pause := reclaimPause / 4; wake.Pause(ctx, s.Emptied(), pause) && v.Stack() == s; {
+	first := reclaimPause / 4
+	if s.Chain.Lowering() {
+		first = 0
+	}
+	for pause := first; wake.Pause(ctx, s.Emptied(), pause) && v.Stack() == s; {
 		if pause = reclaimPause; s.Chain.Trouble() != nil {
 			continue
 		}
@@ -47,8 +52,11 @@ func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack) error {
 	default:
 		return nil
 	}
-	s.Chain.BeginLowering()
-	err := sweep(ctx, s, s.Chain.Lower, func(_, _ int64) {})
+	j, end := r.track(api.KindMerge, s.Volume.Name, s.Layers[0].ID)
+	defer end()
+	c := inTerm(ctx, s, s.Chain.BeginLowering(), func(done, total int64) { r.advance(j, done, total) })
+	c.urgent = !s.Layers[1].Returning
+	err := r.copy(ctx, c)
 	if err == nil {
 		err = r.reopen(ctx, s, ownership.Succession{Change: owner.Finishing{Change: layering.Uncover{Layers: s.Layers}, Last: s.Chain.FinishLowering}})
 	}

@@ -12,14 +12,20 @@ import (
 )
 
 // Reshaper works on the volumes of one keeper.
-type Reshaper struct{ k *owner.Keeper }
+type Reshaper struct {
+	k     *owner.Keeper
+	jobs  jobs
+	pacer pacer
+}
 
 // New returns the reshaper for the keeper's volumes.
-func New(k *owner.Keeper) *Reshaper { return &Reshaper{k} }
+func New(k *owner.Keeper) *Reshaper {
+	return &Reshaper{k: k, jobs: jobs{all: map[string]*job{}, seals: map[string]int{}}}
+}
 
 // Resize grows a volume to size.
 func (r *Reshaper) Resize(ctx context.Context, name string, size int64) error {
-	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
+	return r.holdAtRest(ctx, name, func(h *owner.Hold) error {
 		if size <= r.k.Cluster.State().Volumes[name].Size {
 			return nil
 		}
@@ -57,18 +63,4 @@ func (r *Reshaper) reopen(ctx context.Context, s *owner.Stack, next ownership.Su
 		}
 		return h.EndTerm(next)
 	})
-}
-
-// sweep calls step, as a command would run, from offset 0 to the volume's end.
-func sweep(ctx context.Context, s *owner.Stack, step func(off int64) (next int64, err error), progress func(done, total int64)) error {
-	for off := int64(0); off < s.Chain.Size(); progress(off, s.Chain.Size()) {
-		err := s.Within(ctx, func() (err error) {
-			off, err = step(off)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -13,12 +13,12 @@ import (
 )
 
 // Snapshot seals a volume's top layer under a name, and opens a new one.
-// Clone is the ID of the clone that it is taken for, if any.
+// With no name it does so for a merge. Clone is the ID of the clone that it is taken for, if any.
 func (r *Reshaper) Snapshot(ctx context.Context, name, snapshot, clone string) error {
 	if err := r.k.DrainAhead(ctx, name); err != nil {
 		return err
 	}
-	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
+	return r.holdAtRest(ctx, name, func(h *owner.Hold) error {
 		if r.hasSnapshot(name, snapshot) {
 			return nil
 		}
@@ -32,7 +32,7 @@ func (r *Reshaper) Snapshot(ctx context.Context, name, snapshot, clone string) e
 
 // SnapshotInGroup is Snapshot at the instant that a coordinator finds.
 func (r *Reshaper) SnapshotInGroup(ctx context.Context, name, snapshot string, c owner.Coordinator) error {
-	return r.k.Hold(ctx, name, func(h *owner.Hold) error {
+	return r.holdAtRest(ctx, name, func(h *owner.Hold) error {
 		if r.hasSnapshot(name, snapshot) {
 			return fault.Errorf(fault.ErrConflict, "%s@%s exists; choose another name, or delete that snapshot", name, snapshot)
 		}
@@ -66,7 +66,7 @@ func (r *Reshaper) nextTop(h *owner.Hold) (catalog.Layer, error) {
 }
 
 // HiddenByTop counts the bytes of a layer that the open top right above it hides.
-func (r *Reshaper) HiddenByTop(ctx context.Context, name, layer string) (hidden int64, err error) {
+func (r *Reshaper) HiddenByTop(ctx context.Context, name, layer string) (int64, error) {
 	v, err := r.k.Find(ctx, name)
 	if err != nil {
 		return 0, err
@@ -75,10 +75,5 @@ func (r *Reshaper) HiddenByTop(ctx context.Context, name, layer string) (hidden 
 	if s == nil || len(s.Layers) < 2 || s.Layers[1].ID != layer {
 		return 0, fault.ErrNotHere
 	}
-	err = sweep(ctx, s, func(off int64) (int64, error) {
-		run, bytes, err := s.Chain.Hides(off)
-		hidden += bytes
-		return off + run, err
-	}, func(_, _ int64) {})
-	return hidden, err
+	return s.Chain.Pair().Hidden(ctx)
 }

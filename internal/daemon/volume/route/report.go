@@ -38,7 +38,10 @@ func (router *Router) Reports(name string) map[string]Report {
 		report := Report{Sessions: sessions[v.Name]}
 		if s := v.Stack(); s != nil {
 			report.Open = true
-			report.Failing, report.Degraded, report.Notice = text(s.Chain.PoolTrouble()), text(cmp.Or(s.Chain.Trouble(), v.Damage())), text(layering.CheckSettled(volumes.State, *v.Record()))
+			report.Failing, report.Degraded = text(s.Chain.PoolTrouble()), text(cmp.Or(s.Chain.Trouble(), v.Damage()))
+			if !layering.Returning(volumes.State, *v.Record()) {
+				report.Notice = text(layering.CheckSettled(volumes.State, *v.Record()))
+			}
 			if status, wanted := s.WriteBack(); wanted {
 				report.Needs, report.WriteBack = status.Needs, &api.WriteBack{
 					Active: status.Active, Reason: status.Reason, DirtyBytes: status.DirtyBytes, Tolerance: status.Tolerance, Holders: status.Holders,
