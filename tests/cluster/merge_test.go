@@ -67,7 +67,7 @@ func expectStored(t *testing.T, n *rig.Node, volume string, want []byte) {
 
 func TestARotationStaysInOneFileAndGivesItsSpaceBack(t *testing.T) {
 	rig.OnEach(t, func(t *testing.T, kind rig.PoolKind) {
-		const size, slack = 24 * mib, 8 * mib
+		const size, slack = 32 * mib, 12 * mib
 		c := rig.New(t, 2).On(kind).Start()
 		a, b := c.Nodes[0], c.Nodes[1]
 		a.Cardd("volume", "create", "db", "--size", fmt.Sprint(size))
@@ -232,7 +232,7 @@ func TestAnotherNodeFinishesAMergeAndAFlatten(t *testing.T) {
 	a.Cardd("volume", "move", "db", "a", "--pin")
 	content := make([]byte, size)
 	for i, name := range []string{"old", "new"} {
-		change(t, a, "db", content, uint64(i), 0, size)
+		change(t, a, "db", content, uint64(i), 0, size>>i)
 		a.Cardd("snapshot", "create", "db", name)
 	}
 	a.Cardd("volume", "create", "vm", "--from", "db@new", "--size", "16TiB")
@@ -244,7 +244,7 @@ func TestAnotherNodeFinishesAMergeAndAFlatten(t *testing.T) {
 			_, err := a.Try(command...)
 			ended <- err
 		}()
-		awaitMerge(t, b, strings.TrimSuffix(command[2], "@old"), func(m *api.Merge) bool { return m != nil && m.Done > 0 && m.Done < size })
+		awaitMerge(t, b, strings.TrimSuffix(command[2], "@old"), func(m *api.Merge) bool { return m != nil && m.Done > 0 && m.Done < size/2 })
 	}
 	a.Kill()
 	if errors.Join(<-ended, <-ended) == nil {

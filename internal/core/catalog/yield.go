@@ -11,7 +11,7 @@ type Yield struct {
 // Yields returns a function that tells the Yield of the snapshot that names a layer.
 func (s *State) Yields() func(layer string) Yield {
 	names, children, seen := map[string]int{}, map[string][]string{}, map[string]bool{"": true}
-	for id := range s.allHeads() {
+	for id := range s.AllHeads() {
 		for names[id]++; !seen[id]; id = s.Layers[id].Parent {
 			seen[id] = true
 			children[s.Layers[id].Parent] = append(children[s.Layers[id].Parent], id)
