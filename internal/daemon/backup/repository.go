@@ -1,4 +1,5 @@
-// Package backup keeps backups of snapshots in an object store.
+// Package backup keeps backups of snapshots in an object store, in the format
+// of docs/backup-format.md.
 //
 // Errors have these kinds: fault.ErrUnreachable (backend.ErrUnavailable) if the
 // store is out of reach or refuses this node, fault.ErrMedium for a damaged or
@@ -7,137 +8,186 @@ package backup
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/json"
-	"os"
-	"path/filepath"
+	"errors"
 	"slices"
-	"time"
+	"strings"
+	"sync"
 
 	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
-	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/daemon/backup/objects"
+	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/text"
+)
+
+const (
+	keyFolder = "keys/"
+	paceStep  = 64 << 10
 )
 
 // Repository is the backups in one store. It is safe for concurrent use.
-type Repository struct{ dir string }
+type Repository struct {
+	config  conf.Backup
+	log     *zap.Logger
+	store   objects.Store
+	limiter *rate.Limiter
+	// life ends the reads of images.
+	life   context.Context
+	end    context.CancelFunc
+	chunks chunkCache
+
+	mu    sync.Mutex
+	vault *vault
+}
+
+// vault is the store under one key.
+type vault struct {
+	store     objects.Store
+	keys      *keys
+	manifests *memo[runID, record]
+	// forImages is shared, so that their memory has one bound.
+	forImages *reader
+}
 
 // Open does no I/O.
-func Open(config conf.Backup, log *zap.Logger) *Repository { return &Repository{config.URL} }
+func Open(config conf.Backup, log *zap.Logger) *Repository {
+	r := &Repository{config: config, log: log}
+	r.life, r.end = context.WithCancel(context.Background())
+	if config.Bandwidth > 0 {
+		r.limiter = rate.NewLimiter(rate.Limit(config.Bandwidth), max(paceStep, int(config.Bandwidth/20)))
+	}
+	r.store = objects.Open(config, r.Pace)
+	return r
+}
 
-// Close drops idle connections.
-func (r *Repository) Close() {}
-
-// Check reports whether the store answers, and takes the credentials and the key.
-func (r *Repository) Check(ctx context.Context) error {
-	_, err := os.Stat(r.dir)
-	return err
+// Close ends the reads of images, and drops idle connections.
+func (r *Repository) Close() {
+	r.end()
+	r.store.Close()
 }
 
 // Pace waits until the bandwidth limit allows n more bytes. An Image is not
 // limited, so whoever copies one in the background calls this.
-func (r *Repository) Pace(ctx context.Context, n int) error { return ctx.Err() }
+func (r *Repository) Pace(ctx context.Context, n int) (err error) {
+	for ; r.limiter != nil && n > 0 && err == nil; n -= paceStep {
+		err = r.limiter.WaitN(ctx, min(n, paceStep))
+	}
+	return err
+}
+
+// unlock reads the key, and holds it against the store's. A new store has none.
+func (r *Repository) unlock(ctx context.Context) (v *vault, isNew bool, err error) {
+	secret, err := text.ReadSecret(r.config.KeyFile)
+	if err != nil {
+		return nil, false, fault.Errorf(fault.ErrUnreachable, "backup.key_file: %w", err)
+	}
+	master, err := peer.ParseKey(secret)
+	if err != nil {
+		return nil, false, fault.Errorf(fault.ErrUnreachable, "%s holds no key, which is 32 bytes in base64; copy it from where it is kept, or for a new store write one with `cardd keygen`", r.config.KeyFile)
+	}
+	r.mu.Lock()
+	if r.vault == nil || r.vault.keys.master != master {
+		r.vault = &vault{store: r.store, keys: deriveKeys(master), manifests: newMemo[runID](16<<10, one[record])}
+		r.vault.forImages = r.vault.reader()
+	}
+	v = r.vault
+	r.mu.Unlock()
+
+	var ids []string
+	err = r.store.List(ctx, keyFolder, func(o objects.Object) error {
+		if id, ok := parseRunID(strings.TrimPrefix(o.Name, keyFolder)); ok {
+			ids = append(ids, id.String())
+		}
+		return nil
+	})
+	if err == nil && len(ids) > 0 && !slices.Contains(ids, v.keys.id) {
+		err = fault.Errorf(fault.ErrUnreachable, "wrong key: the backups in %s were made with another key than the one in %s; put theirs there, or give backup.url a new prefix", r.config.URL, r.config.KeyFile)
+	}
+	return v, len(ids) == 0, err
+}
+
+func (v *vault) keyObject() string { return keyFolder + v.keys.id }
+
+// get is the store's, with a missing object as damage.
+func (v *vault) get(ctx context.Context, name string, off int64, p []byte) ([]byte, error) {
+	data, err := v.store.Get(ctx, name, off, p)
+	if errors.Is(err, objects.ErrMissing) {
+		err = &damage{name, isMissing}
+	}
+	return data, err
+}
+
+// Check reports whether the store answers, and takes the credentials and the key.
+func (r *Repository) Check(ctx context.Context) error {
+	_, _, err := r.unlock(ctx)
+	return err
+}
+
+func (r *Repository) describe(ctx context.Context) (*vault, []*run, error) {
+	v, _, err := r.unlock(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	runs, err := v.describe(ctx)
+	return v, runs, err
+}
 
 // List returns the whole backups, oldest first.
 func (r *Repository) List(ctx context.Context) (all []Info, err error) {
-	names, _ := filepath.Glob(r.dir + "/*.json")
-	for _, name := range names {
-		var info Info
-		if data, err := os.ReadFile(name); err == nil && json.Unmarshal(data, &info) == nil {
-			all = append(all, info)
+	_, runs, err := r.describe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// Two nodes may have made the same backup at once.
+	seen := map[[2]string]bool{}
+	for _, run := range slices.Backward(runs) {
+		info, key := run.Info, [2]string{run.Info.Name(), run.Info.Layer}
+		if info.ID = run.id.String(); run.damage != nil {
+			info.Damage = run.damage.Error()
+		}
+		if run.whole() && !seen[key] {
+			all, seen[key] = append(all, info), true
 		}
 	}
-	slices.SortFunc(all, func(a, b Info) int { return a.Created.Compare(b.Created) })
-	return all, r.Check(ctx)
+	slices.Reverse(all)
+	return all, nil
 }
 
 // Find returns a whole backup, or fault.ErrNotFound.
 func (r *Repository) Find(ctx context.Context, volume, snapshot string) (Info, error) {
-	all, err := r.List(ctx)
-	for _, info := range all {
-		if info.Volume == volume && info.Snapshot == snapshot {
-			return info, nil
-		}
-	}
-	if err == nil {
-		err = fault.Errorf(fault.ErrNotFound, "there is no backup %s@%s", volume, snapshot)
-	}
-	return Info{}, err
-}
-
-// Create makes a backup, or resumes one. base may be nil.
-func (r *Repository) Create(ctx context.Context, info Info, source Source, base *Info, progress Progress) (Info, error) {
-	if old, err := r.Find(ctx, info.Volume, info.Snapshot); err == nil {
-		if old.Layer != info.Layer {
-			return Info{}, fault.Errorf(fault.ErrConflict, "another backup is named %s", info.Name())
-		}
-		return old, nil
-	}
-	info.ID, info.Created, info.Size = rand.Text(), time.Now(), source.Size()
-	file, err := os.Create(r.dir + "/" + info.ID)
+	_, runs, err := r.describe(ctx)
 	if err != nil {
 		return Info{}, err
 	}
-	defer file.Close()
-	err = file.Truncate(info.Size)
-	buf := make([]byte, 1<<20)
-	for off := int64(0); off < info.Size && err == nil; {
-		run, mapped, failed := source.Mapped(off, info.Size-off)
-		if err = failed; mapped {
-			run = min(run, int64(len(buf)))
-			if err = source.Read(buf[:run], off); err == nil {
-				_, err = file.WriteAt(buf[:run], off)
-			}
-			info.Data += run
+	name, why := Info{Volume: volume, Snapshot: snapshot}.Name(), "; `cardd backup list` shows those there are"
+	for _, run := range slices.Backward(runs) {
+		switch {
+		case run.whole() && run.Info.Volume == "":
+			why = ", unless it is the one whose name is lost: " + run.damage.Error()
+		case run.Info.Name() != name:
+		case run.whole():
+			run.Info.ID = run.id.String()
+			return run.Info, nil
+		case run.started:
+			why = ": it is not finished, or its object " + run.id.record(manifestRecord) + " is missing"
+		default:
+			why = ": it is being deleted, or its object " + run.id.record(startedRecord) + " is missing"
 		}
-		off += run
-		progress.report(off, info.Size)
 	}
-	if err == nil {
-		err = source.Confirm(ctx)
-	}
-	if err != nil {
-		return Info{}, err
-	}
-	data, _ := json.Marshal(info)
-	return info, os.WriteFile(r.dir+"/"+info.ID+".json", data, 0o600)
+	return Info{}, fault.Errorf(fault.ErrNotFound, "there is no backup %s%s", name, why)
 }
 
-// Verify reads a backup back.
-func (r *Repository) Verify(ctx context.Context, info Info, progress Progress) error {
-	_, err := os.Stat(r.dir + "/" + info.ID)
-	return err
-}
-
-// Delete removes the backup with info's Volume and Snapshot, whole or not, and
-// frees what nothing needs. Only force deletes one that is held.
-func (r *Repository) Delete(ctx context.Context, info Info, force bool) error {
-	info, err := r.Find(ctx, info.Volume, info.Snapshot)
-	if err != nil {
-		return err
+// open reads a backup's manifest from the store.
+func (r *Repository) open(ctx context.Context, id string) (v *vault, run runID, manifest record, err error) {
+	run, ok := parseRunID(id)
+	if !ok {
+		return nil, run, manifest, fault.Errorf(fault.ErrInvalid, "%.80q is not the ID of a backup", id)
 	}
-	_ = os.Remove(r.dir + "/" + info.ID + ".json")
-	return os.Remove(r.dir + "/" + info.ID)
-}
-
-// Hold marks that holder, such as a cluster, reads the backup. It can be repeated.
-func (r *Repository) Hold(ctx context.Context, id, holder string) error { return nil }
-
-// Release undoes Hold. It can be repeated.
-func (r *Repository) Release(ctx context.Context, id, holder string) error { return nil }
-
-// Image is a backup as a read-only backend.Disk and backend.Mapper.
-type Image struct{ backend.Disk }
-
-// OpenImage reads the manifest. ctx bounds only that.
-func (r *Repository) OpenImage(ctx context.Context, id string) (*Image, error) {
-	disk, err := backend.Open(r.dir+"/"+id, backend.Options{ReadOnly: true})
-	return &Image{disk}, err
-}
-
-// Mapped is backend.Mapper's.
-func (m *Image) Mapped(off, length int64) (int64, bool, error) {
-	return m.Disk.(backend.Mapper).Mapped(off, length)
+	if v, _, err = r.unlock(ctx); err == nil {
+		manifest, err = v.readRecord(ctx, run.record(manifestRecord))
+	}
+	return v, run, manifest, err
 }

@@ -85,17 +85,21 @@ func (b *bucket) Delete(ctx context.Context, name string) error {
 	return err
 }
 
-func (b *bucket) Get(ctx context.Context, name string, off, length int64) (data []byte, err error) {
+func (b *bucket) Get(ctx context.Context, name string, off int64, p []byte) (data []byte, err error) {
+	length := int64(len(p))
 	span := fmt.Sprintf("bytes=%d-%d", off, off+length-1)
 	if off == Tail {
 		span = fmt.Sprintf("bytes=-%d", length)
 	}
-	err = b.call(ctx, request{method: http.MethodGet, key: b.prefix + name, span: span, limit: length, accept: func(status int, body []byte) error {
+	err = b.call(ctx, request{method: http.MethodGet, key: b.prefix + name, span: span, limit: length, buffer: p, accept: func(status int, body []byte) error {
 		// A server may answer with the whole object, where the range covers it.
 		if status != http.StatusPartialContent && off > 0 {
 			return errors.New("the server ignores ranges")
 		}
 		data = body
+		if len(body) > 0 && &body[0] != &p[0] {
+			data = p[:copy(p, body)]
+		}
 		return nil
 	}})
 	if errors.Is(err, errPastTheEnd) {

@@ -140,7 +140,8 @@ func syncFolder(name string) error {
 	return folder.Sync()
 }
 
-func (d *directory) Get(ctx context.Context, name string, off, length int64) ([]byte, error) {
+func (d *directory) Get(ctx context.Context, name string, off int64, p []byte) ([]byte, error) {
+	length := int64(len(p))
 	return onDisk(ctx, d, func() ([]byte, error) {
 		file, err := os.Open(filepath.Join(d.root, name))
 		if err != nil {
@@ -154,7 +155,7 @@ func (d *directory) Get(ctx context.Context, name string, off, length int64) ([]
 		if off == Tail {
 			off = max(size-length, 0)
 		}
-		data := make([]byte, max(min(length, size-off), 0))
+		data := p[:max(min(length, size-off), 0)]
 		_, err = file.ReadAt(data, off)
 		return data, err
 	})

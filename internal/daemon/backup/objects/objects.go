@@ -11,15 +11,16 @@ import (
 )
 
 // Store is safe for concurrent use. Once Put or Delete has returned nil, every
-// later call sees that, on any host. One that failed may still take effect.
+// later call sees that, on any host. One that failed may still take effect,
+// and a failed Get may still write to its buffer.
 //
 // A store that is out of reach, or refuses this node, gives fault.ErrUnreachable.
 type Store interface {
 	// Put replaces the object at once and durably.
 	Put(ctx context.Context, name string, data []byte) error
-	// Get returns up to length bytes from off: fewer if the object ends sooner.
-	// With Tail for off it returns the last bytes.
-	Get(ctx context.Context, name string, off, length int64) ([]byte, error)
+	// Get reads from off into p, and returns what it has filled: less if the
+	// object ends sooner. With Tail for off it reads the last bytes.
+	Get(ctx context.Context, name string, off int64, p []byte) ([]byte, error)
 	// Delete succeeds also if there is no such object.
 	Delete(ctx context.Context, name string) error
 	// List visits the objects with a prefix in the order of their names, and

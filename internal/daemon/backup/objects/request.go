@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -27,7 +28,9 @@ type request struct {
 	span        string
 	body        []byte
 	// limit bounds the body of a good answer, which goes to accept. If that fails, the request is retried.
-	limit  int64
+	limit int64
+	// buffer takes the body, if that fits.
+	buffer []byte
 	accept func(status int, body []byte) error
 }
 
@@ -108,7 +111,7 @@ func (b *bucket) send(ctx context.Context, r request, a attempt) error {
 		return failure.Err
 	}
 	defer reply.Body.Close()
-	body, err := readBody(reply, max(r.limit, maxErrorBody), alive)
+	body, err := readBody(reply, r.buffer, max(r.limit, maxErrorBody), alive)
 	refused := &refusal{status: reply.StatusCode, header: reply.Header}
 	switch {
 	case reply.StatusCode/100 != 2:
@@ -128,7 +131,7 @@ func (b *bucket) send(ctx context.Context, r request, a attempt) error {
 
 var errTooLong = errors.New("the answer is longer than what was asked for")
 
-func readBody(reply *http.Response, limit int64, alive func()) ([]byte, error) {
+func readBody(reply *http.Response, buffer []byte, limit int64, alive func()) ([]byte, error) {
 	from := readerFunc(func(p []byte) (int, error) {
 		alive()
 		return reply.Body.Read(p)
@@ -137,7 +140,7 @@ func readBody(reply *http.Response, limit int64, alive func()) ([]byte, error) {
 		return nil, errTooLong
 	}
 	if reply.ContentLength >= 0 {
-		body := make([]byte, reply.ContentLength)
+		body := slices.Grow(buffer[:0:len(buffer)], int(reply.ContentLength))[:reply.ContentLength]
 		_, err := io.ReadFull(from, body)
 		return body, err
 	}

@@ -47,8 +47,8 @@ func (b *bucket) call(ctx context.Context, r request) error {
 		}
 		if err = sleep(ctx, calm); err == nil {
 			began := time.Now()
-			if last = b.send(ctx, r, a); time.Since(began) >= idle {
-				idle *= 2 // the link may only be slow
+			if last = b.send(ctx, r, a); time.Since(began) >= idle && len(r.body) > 0 {
+				idle *= 2 // on a slow link, the end of an upload is long in buffers
 			}
 		}
 		if errors.Is(ctx.Err(), context.Canceled) {

@@ -40,7 +40,7 @@ func exercise(t *testing.T, store objects.Store) {
 		must(t, store.Put(ctx, name, data))
 	}
 	for _, c := range [][4]int64{{0, 1 << 20, 0, 200000}, {13, 100, 13, 113}, {199990, 50, 199990, 200000}, {300000, 5, 0, 0}, {objects.Tail, 7, 199993, 200000}, {objects.Tail, 1 << 20, 0, 200000}} {
-		if got, err := store.Get(ctx, names[0], c[0], c[1]); err != nil || !bytes.Equal(got, data[c[2]:c[3]]) {
+		if got, err := store.Get(ctx, names[0], c[0], make([]byte, c[1])); err != nil || !bytes.Equal(got, data[c[2]:c[3]]) {
 			t.Errorf("%d bytes at %d: got %d, %v", c[1], c[0], len(got), err)
 		}
 	}
@@ -59,14 +59,14 @@ func exercise(t *testing.T, store objects.Store) {
 	for range 2 {
 		must(t, store.Delete(ctx, names[2]))
 	}
-	if _, err := store.Get(ctx, names[2], 0, 1); !errors.Is(err, objects.ErrMissing) {
+	if _, err := store.Get(ctx, names[2], 0, make([]byte, 1)); !errors.Is(err, objects.ErrMissing) {
 		t.Errorf("a deleted object: %v", err)
 	}
 }
 
 func refuses(t *testing.T, store objects.Store, want string) {
 	t.Helper()
-	_, get := store.Get(t.Context(), "a/b", 0, 1)
+	_, get := store.Get(t.Context(), "a/b", 0, make([]byte, 1))
 	for _, err := range []error{get, store.List(t.Context(), "a/", func(objects.Object) error { return nil })} {
 		if !errors.Is(err, fault.ErrUnreachable) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), s3test.SecretKey) {
 			t.Errorf("got %v, want %q", err, want)
