@@ -101,7 +101,7 @@ func (m *maker) twin(runs []*run) (found *run, err error) {
 	for _, r := range runs {
 		switch {
 		case !r.whole() || r.Info.Name() != m.info.Name():
-		case r.Info.Layer != m.info.Layer:
+		case !r.Info.sameContent(m.info):
 			return nil, fault.Errorf(fault.ErrConflict, "the store has a backup %s of other content; delete it with `cardd backup delete`, or give the snapshot another name", m.info.Name())
 		case !r.revoked && r.damage == nil:
 			found = r
@@ -194,7 +194,7 @@ func (m *maker) giveUp(ctx context.Context) {
 // supersede ends the earlier attempts at a backup that is now whole.
 func (m *maker) supersede(ctx context.Context, runs []*run, whole runID) {
 	for _, r := range runs {
-		if !r.started || r.id.String() >= whole.String() || r.Info.Name() != m.info.Name() || r.Info.Layer != m.info.Layer {
+		if !r.started || r.id.String() >= whole.String() || r.Info.Name() != m.info.Name() || !r.Info.sameContent(m.info) {
 			continue
 		}
 		var err error

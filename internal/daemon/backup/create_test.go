@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/leaf/fault"
@@ -141,6 +142,10 @@ func TestNamesAndSettings(t *testing.T) {
 	other := fullDisk(2, mib)
 	if _, err := s.node().Create(ctx, other.info("payroll@payroll"), other, nil, nil); !errors.Is(err, fault.ErrConflict) {
 		t.Errorf("other content under the name: %v", err)
+	}
+	want.Taken = time.Now()
+	if _, err := s.node().Create(ctx, want, other, nil, nil); !errors.Is(err, fault.ErrConflict) {
+		t.Errorf("another snapshot of the layer: %v", err)
 	}
 	other.confirm = errors.New("the snapshot is gone")
 	if _, err := s.node().Create(ctx, other.info("db@gone"), other, nil, nil); !errors.Is(err, other.confirm) {

@@ -13,7 +13,7 @@ type Info struct {
 	Volume   string `json:"volume"`
 	VolumeID string `json:"volume_id"`
 	Snapshot string `json:"snapshot"`
-	// Layer stands for the content: two backups of one Layer hold the same bytes.
+	// Layer and Taken together stand for the content.
 	Layer      string        `json:"layer"`
 	Size       int64         `json:"size"`
 	SectorSize int           `json:"sector_size"`
@@ -30,6 +30,11 @@ type Info struct {
 
 // Name is VOLUME@SNAPSHOT.
 func (i Info) Name() string { return i.Volume + "@" + i.Snapshot }
+
+// sameContent asks for more than the layer, since copies of a pool can seal other bytes under one ID.
+func (i Info) sameContent(other Info) bool {
+	return i.Layer == other.Layer && i.Taken.Equal(other.Taken)
+}
 
 // Source is the snapshot that a backup is made of. It is used by several goroutines at once.
 type Source interface {

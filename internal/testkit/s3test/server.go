@@ -61,15 +61,18 @@ func Start(t testing.TB) *Server {
 	weed, dir := Tool(t, "weed"), t.TempDir()
 	identities := write(t, dir, "identities.json", fmt.Sprintf(
 		`{"identities": [{"name": "test", "credentials": [{"accessKey": %q, "secretKey": %q}], "actions": ["Admin", "Read", "Write", "List"]}]}`, AccessKey, SecretKey))
+	// In its first 15 s the server holds up writes while it adds a second volume.
+	write(t, dir, "master.toml", "[master.volume_growth]\ncopy_1 = 1\n")
 	args := []string{
 		"-logtostderr", "server", "-dir", dir, "-ip", "127.0.0.1", "-ip.bind", "127.0.0.1", "-master.telemetry=false", "-master.peers", "none",
-		"-master.volumeSizeLimitMB", "1024", "-volume.max", "64", "-volume.minFreeSpace", "0", "-filer.localSocket", dir + "/filer.sock",
+		"-master.volumeSizeLimitMB", "8192", "-volume.max", "64", "-volume.minFreeSpace", "0", "-filer.localSocket", dir + "/filer.sock",
 		"-s3", "-s3.config", identities, "-s3.port.iceberg", "0", "-s3.localSocket", dir + "/s3.sock",
 	}
 	s := &Server{}
 	for _, part := range []string{"master", "volume", "filer", "s3"} {
-		port := freePort(t)
-		args = append(args, "-"+part+".port", port, "-"+part+".port.grpc", freePort(t))
+		port, grpc := freePort(t), freePort(t)
+		args = append(args, "-"+part+".port", port, "-"+part+".port.grpc", grpc)
+		t.Cleanup(func() { os.Remove("/tmp/seaweedfs-" + part + "-grpc-" + grpc + ".sock") }) // no flag moves it
 		s.Endpoint = "http://127.0.0.1:" + port
 	}
 	log, err := os.Create(filepath.Join(dir, "log"))
