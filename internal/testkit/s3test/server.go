@@ -55,13 +55,13 @@ func Tool(t testing.TB, name string) string {
 	return path
 }
 
-// Start takes a few seconds, so let subtests share one server. It ends with the test.
+// Start takes 15 idle seconds, so let subtests share one server. It ends with the test.
 func Start(t testing.TB) *Server {
 	t.Helper()
 	weed, dir := Tool(t, "weed"), t.TempDir()
 	identities := write(t, dir, "identities.json", fmt.Sprintf(
 		`{"identities": [{"name": "test", "credentials": [{"accessKey": %q, "secretKey": %q}], "actions": ["Admin", "Read", "Write", "List"]}]}`, AccessKey, SecretKey))
-	// In its first 15 s the server holds up writes while it adds a second volume.
+	// One volume is enough, and each further one takes time to add.
 	write(t, dir, "master.toml", "[master.volume_growth]\ncopy_1 = 1\n")
 	args := []string{
 		"-logtostderr", "server", "-dir", dir, "-ip", "127.0.0.1", "-ip.bind", "127.0.0.1", "-master.telemetry=false", "-master.peers", "none",
@@ -95,9 +95,11 @@ func Start(t testing.TB) *Server {
 		}
 	})
 	testenv.Eventually(t, s.createBucket)
-	// The first large object makes the server set up its storage.
+	// Once it has one object, a new server holds up writes until it is 15 s old.
 	store := Open(t, s.Config(t))
-	testenv.Eventually(t, func() error { return store.Put(t.Context(), "first", make([]byte, 1<<16)) })
+	for range 2 {
+		testenv.Eventually(t, func() error { return store.Put(t.Context(), "first", make([]byte, 1<<16)) })
+	}
 	must(t, store.Delete(t.Context(), "first"))
 	ready = true
 	return s
