@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -380,4 +381,67 @@ func TestDiffAndFrees(t *testing.T) {
 		a.Refuses("names no snapshot", "snapshot", "diff", "vm", "vm@e")
 		a.Refuses("no snapshot", "snapshot", "diff", "vm@e", "vm@f")
 	}, rig.File)
+}
+
+func TestRollbackHidesWhatADeviceHasGrownBy(t *testing.T) {
+	t.Parallel()
+	path, data := rig.Image(t, 1, mib)
+	c := rig.Start(t, 1, rig.M{"name": "db", "backend": rig.SharedDisk(t, path, rig.Fast).URL})
+	a := c.Nodes[0]
+	a.Stop()
+	rig.Must(t, os.WriteFile(path, append(slices.Clone(data), rig.Random(2, mib)...), 0o600))
+	c.Start()
+	a.Cardd("snapshot", "create", "db", "s")
+	a.Cardd("volume", "resize", "db", "3MiB")
+	a.Cardd("volume", "rollback", "db", "s", "--yes")
+	expectData(t, a, "db", append(data, make([]byte, 2*mib)...))
+}
+
+func TestRollbackLeavesAnUnsettledLayerBehind(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 3, pooled)
+	a, b := c.Nodes[0], c.Nodes[1]
+	a.Cardd("volume", "move", "db", "a", "--pin")
+	data := fill(t, a, "db", 1)
+	a.Cardd("snapshot", "create", "db", "s")
+	fill(t, a, "db", 2)
+	a.Signal(syscall.SIGSTOP) // it keeps its lock
+	awaitOwner(t, b, "db", "b", "c")
+	fill(t, b, "db", 3)
+	b.Refuses("former owner's lock", "snapshot", "create", "db", "t")
+	onceDetached(t, b, "volume", "rollback", "db", "s", "--yes")
+	expectData(t, b, "db", data)
+	a.Signal(syscall.SIGCONT)
+	c.Start()
+	expectData(t, a, "db", data)
+	awaitLayerCount(t, c, 2)
+}
+
+func TestTheSnapshotOfACloneThatACrashPreventedGoes(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 1, db)
+	a, path := c.Nodes[0], filepath.Join(c.Pool, "vm.qcow2")
+	data := fill(t, a, "db", 1)
+	a.Cardd("snapshot", "create", "db", "clone-mine")
+	mend := a.HangCalls(rig.AllIO, path)
+	var command sync.WaitGroup
+	command.Go(func() { _, _ = a.Try("volume", "create", "vm", "--from", "db", "--backend", path) })
+	awaitSnapshots := func(want int) {
+		testenv.Eventually(t, func() error {
+			if got := a.Volume("db").Snapshots; len(got) != want {
+				return fmt.Errorf("the snapshots are %v", got)
+			}
+			return nil
+		})
+	}
+	awaitSnapshots(2)
+	a.Signal(syscall.SIGKILL)
+	mend()
+	a.Kill()
+	command.Wait()
+	c.Start()
+	expectSnapshots(t, a, "db@clone-mine", "db@clone-vm")
+	awaitSnapshots(1)
+	expectSnapshots(t, a, "db@clone-mine")
+	expectData(t, a, "db", data)
 }

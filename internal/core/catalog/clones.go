@@ -38,11 +38,15 @@ func (s *State) ClonesOf(source Volume) []string {
 // SourceDeleted reports whether what a clone was made from is gone, though something else may have its name.
 func (s *State) SourceDeleted(clone Volume) bool {
 	name, snapshot, _ := strings.Cut(clone.Source, "@")
-	if snapshot == "" {
-		return name != "" && !clone.ClonedFrom(s.Volumes[name])
+	source, deleted := s.Deleted[clone.SourceID]
+	if !deleted {
+		source = s.Volumes[name]
 	}
-	source, found, exists := s.FindSnapshot(name, snapshot)
-	// A recovery gives layers new IDs, so only one that still has the old ID tells.
+	if snapshot == "" {
+		return name != "" && (deleted || !clone.ClonedFrom(source))
+	}
+	found, exists := s.Snapshot(source, snapshot)
+	// A recovery gives a layer a new ID, but leaves it its file.
 	return !exists || !clone.ClonedFrom(source) || found.Layer != clone.Base && !s.Layers[found.Layer].SameFile(s.Layers[clone.Base])
 }
 

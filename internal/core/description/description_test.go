@@ -292,3 +292,44 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestRestoredCatalogFollowsRenamesAndDeletions(t *testing.T) {
+	h := sample(t).create("old", conf.Settings{}).snapshot("old", "s")
+	restored := h.backup()
+	h.snapshot("old", "t").do(func(tx *catalog.Tx) {
+		tx.DeleteVolumeOnly("old")
+		tx.RenameVolume(tx.Volumes["web"], "old")
+		tx.RenameVolume(tx.Volumes["db"], "web")
+	}).snapshot("web", "t")
+	d := restored.describe(h.describe(nil))
+	for name, want := range map[string]bool{"db": true, "old": true, "web": false} {
+		if _, outdated := d.Heritage.Outdates(restored.State, restored.Volumes[name]); outdated != want {
+			t.Errorf("%s is outdated: %t", name, outdated)
+		}
+	}
+	part := d.Heritage[0]
+	must(t, restored.adopt(part, part.Order(restored.State)...))
+	if got, want := Of(restored.State, 0), Of(h.State, 0); !reflect.DeepEqual(got.Volumes, want.Volumes) || !reflect.DeepEqual(got.Snapshots, want.Snapshots) {
+		t.Errorf("got\n%+v, want\n%+v", got, want)
+	}
+	if left := d.Heritage.Left(restored.State); left != nil {
+		t.Errorf("left %v", left[0].Names())
+	}
+}
+
+func TestAdoptionKeepsSnapshotsNamesApart(t *testing.T) {
+	lost := sample(t).do(func(tx *catalog.Tx) { tx.DeleteVolumeOnly("db") })
+	h := newHistory(t, "new").do(func(tx *catalog.Tx) {
+		v := catalog.Volume{Name: "db", ID: id("another"), Top: id("top")}
+		tx.PutVolume(v)
+		tx.PutSnapshot(v, catalog.Snapshot{Name: "s", Layer: id("below")})
+	})
+	part := h.describe(lost.describe(nil)).Heritage[0]
+	if err := h.adopt(part, part.Names()...); err == nil || !strings.Contains(err.Error(), "db@s") || len(h.Deleted) > 0 {
+		t.Fatalf("got %v", err)
+	}
+	must(t, h.do(func(tx *catalog.Tx) { tx.DeleteSnapshot(tx.Volumes["db"], "s") }).adopt(part, part.Names()...))
+	if v, _, _ := h.FindSnapshot("db", "s"); !v.Deleted() || !catalog.LacksSecret(v.Settings.CHAP) {
+		t.Errorf("got %+v", v)
+	}
+}

@@ -28,7 +28,9 @@ func snapshotsOf(w io.Writer, v api.Volume) {
 	t.end()
 }
 
-func snapshotNotes(s api.Snapshot) string { return when(s.Automatic, "goes with its clone") }
+func snapshotNotes(s api.Snapshot) string {
+	return join(when(s.Scheduled, "scheduled"), when(s.Automatic, "goes with its clone"))
+}
 
 // Diff prints one line for each range, and their sum.
 func Diff(w io.Writer, diff api.Diff) {

@@ -27,11 +27,7 @@ func (r *Reshaper) Rollback(ctx context.Context, name, snapshot, bar string) err
 		if len(chain) >= catalog.MaxChain {
 			return fault.Errorf(fault.ErrConflict, "%s@%s has %d layers, the most allowed; delete older snapshots", name, snapshot, len(chain))
 		}
-		// The old top is gone for good, so the snapshot must prove to be there first.
-		if err := r.k.Layers.Probe(chain); err != nil {
-			return err
-		}
-		top, err := r.k.Layers.NewTop(name, chain[0], record.Size)
+		top, err := r.k.Layers.TopOver(name, chain, found.Size, record.Size)
 		if err != nil {
 			return err
 		}
