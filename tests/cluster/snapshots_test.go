@@ -405,6 +405,7 @@ func TestRollbackLeavesAnUnsettledLayerBehind(t *testing.T) {
 	data := fill(t, a, "db", 1)
 	a.Cardd("snapshot", "create", "db", "s")
 	fill(t, a, "db", 2)
+	awaitDisarmed(t, a)
 	a.Signal(syscall.SIGSTOP) // it keeps its lock
 	awaitOwner(t, b, "db", "b", "c")
 	fill(t, b, "db", 3)

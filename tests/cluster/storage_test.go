@@ -106,18 +106,23 @@ func TestAVolumeLeavesAHungPathAndItsLateWriteHidesNothing(t *testing.T) {
 	})
 }
 
+func awaitDisarmed(t *testing.T, n *rig.Node) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if timers, _ := os.ReadFile(fmt.Sprintf("/proc/%d/timers", n.Pid())); len(timers) > 0 {
+			return errors.New("the kill timer runs")
+		}
+		return nil
+	})
+}
+
 func TestAnIdleOwnerOutlivesItsLease(t *testing.T) {
 	t.Parallel()
 	c, path, data := ownedByA(t)
 	a, b := c.Nodes[0], c.Nodes[1]
 	// With its connection to a open, b cannot know whether its READ CAPACITY arrives.
 	rig.Expect(t, b.Login("v"), data[:512], 0)
-	testenv.Eventually(t, func() error {
-		if timers, _ := os.ReadFile(fmt.Sprintf("/proc/%d/timers", a.Pid())); len(timers) > 0 {
-			return errors.New("the kill timer runs")
-		}
-		return nil
-	})
+	awaitDisarmed(t, a)
 	a.Signal(syscall.SIGSTOP) // it keeps the lock, as a host that has lost power does
 	s := b.Login("v")
 	copy(data[512:], rig.Random(2, mib))
