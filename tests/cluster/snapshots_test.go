@@ -105,6 +105,7 @@ func TestSnapshotsOutliveTheirVolume(t *testing.T) {
 		a.Refuses("db@friday is a snapshot of a deleted volume", "volume", "rename", "vm", "db")
 		a.Cardd("volume", "create", "db", "--size", "1MiB")
 		a.Cardd("volume", "delete", "db", "--yes") // the clones are not its own
+		awaitLayerCount(t, c, 5)
 
 		loseCatalog(t, c)
 		expectExtract(t, c, "db@monday", monday)

@@ -3,7 +3,6 @@ package catalog
 import (
 	"iter"
 	"slices"
-	"strings"
 )
 
 // AllHeads yields the top of every volume and the layer of every snapshot.
@@ -49,27 +48,6 @@ func (s *State) Unused() []Layer {
 		}
 	}
 	return unused
-}
-
-// Clones names what was cloned from source, a VOLUME or a VOLUME@SNAPSHOT, and
-// still reads through it: volumes, and of the flattened ones their snapshots.
-func (s *State) Clones(source string) []string {
-	var names []string
-	for name, volume := range s.Volumes {
-		switch {
-		case volume.Source != source && !strings.HasPrefix(volume.Source, source+"@"):
-		case s.Beneath(volume.Base, volume.Top):
-			names = append(names, name)
-		default:
-			for _, snapshot := range s.SnapshotsOf(volume) {
-				if s.Beneath(volume.Base, snapshot.Layer) {
-					names = append(names, name+"@"+snapshot.Name)
-				}
-			}
-		}
-	}
-	slices.Sort(names)
-	return names
 }
 
 // Beneath reports whether layer is head, or lies beneath it.

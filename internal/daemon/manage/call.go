@@ -63,6 +63,7 @@ const (
 const (
 	opDrainAhead      = "drain-ahead"
 	opSnapshotInGroup = "snapshot-in-group"
+	opGroupDrained    = "group-drained"
 	opGroupHeld       = "group-held"
 	opGroupWait       = "group-wait"
 	opHidden          = "hidden"

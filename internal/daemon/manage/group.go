@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/layering"
@@ -90,33 +88,23 @@ func groupIn(state *catalog.State, volumes []string, name string) (members []cat
 
 // group is what the owners' calls share with the coordinator.
 type group struct {
-	held, ready chan struct{}
-	shares      chan ownership.Share
+	drained, held, ready chan struct{}
+	shares               chan ownership.Share
 	// mustered is closed once all are ready, and ended once the catalog has the snapshots or never will.
 	mustered, ended chan struct{}
 }
 
 func (s *Service) takeGroup(ctx context.Context, members []catalog.Volume, name string) error {
-	draining, drainCtx := errgroup.WithContext(ctx)
-	for _, v := range members {
-		draining.Go(func() error {
-			_, err := s.atOwner(drainCtx, call{Op: opDrainAhead, Volume: v.Name}, nil)
-			return err
-		})
-	}
-	if err := draining.Wait(); err != nil {
-		return err
-	}
 	n, id := len(members), catalog.NewID()
-	g := &group{make(chan struct{}, n), make(chan struct{}, n), make(chan ownership.Share, n), make(chan struct{}), make(chan struct{})}
+	g := &group{make(chan struct{}, n), make(chan struct{}, n), make(chan struct{}, n), make(chan ownership.Share, n), make(chan struct{}), make(chan struct{})}
 	s.groups.Store(id, g)
 	defer s.groups.Delete(id)
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	var owners sync.WaitGroup
-	shares, err := g.gather(ctx, members, func(v catalog.Volume) {
+	shares, err := g.gather(ctx, members, func(op string, v catalog.Volume) {
 		owners.Go(func() {
-			if _, err := s.atOwner(ctx, call{Op: opSnapshotInGroup, Volume: v.Name, Snapshot: name, Node: s.name, Group: id}, nil); err != nil {
+			if _, err := s.atOwner(ctx, call{Op: op, Volume: v.Name, Snapshot: name, Node: s.name, Group: id}, nil); err != nil {
 				fail(fmt.Errorf("volume %s: %w", v.Name, err))
 			}
 		})
@@ -138,12 +126,20 @@ func (s *Service) takeGroup(ctx context.Context, members []catalog.Volume, name 
 }
 
 // gather has each volume join, and returns once all are closed.
-func (g *group) gather(ctx context.Context, members []catalog.Volume, enlist func(catalog.Volume)) (shares []ownership.Share, _ error) {
+func (g *group) gather(ctx context.Context, members []catalog.Volume, ask func(op string, v catalog.Volume)) (shares []ownership.Share, _ error) {
+	for _, v := range members {
+		ask(opDrainAhead, v)
+	}
+	for range members {
+		if _, err := receive(ctx, g.drained, nil, ""); err != nil {
+			return nil, err
+		}
+	}
 	// All groups hold their volumes in one order, so none waits for another that waits for it.
 	slices.SortFunc(members, func(a, b catalog.Volume) int { return cmp.Compare(a.ID, b.ID) })
 	deadline := time.After(ownership.MusterPatience)
 	for _, v := range members {
-		enlist(v)
+		ask(opSnapshotInGroup, v)
 		if _, err := receive(ctx, g.held, deadline, "volume "+v.Name+" is busy, or its owner does not answer"); err != nil {
 			return nil, err
 		}
@@ -182,29 +178,32 @@ var errGroupEnded = api.Errorf(api.ErrUnavailable, "the snapshot of its group wa
 func (s *Service) hearOwner(ctx context.Context, c call) error {
 	found, _ := s.groups.Load(c.Group)
 	g, running := found.(*group)
-	var until chan struct{}
-	switch {
-	case !running:
+	if !running {
 		return errGroupEnded
+	}
+	// Unless it is let go earlier, an owner waits for the end.
+	var earlier chan struct{}
+	var atEnd error
+	switch {
 	case c.Op == opGroupHeld:
 		offer(g.held, struct{}{})
 		return nil
+	case c.Op == opGroupDrained:
+		offer(g.drained, struct{}{})
 	case c.Share == nil:
 		offer(g.ready, struct{}{})
-		until = g.mustered
+		earlier, atEnd = g.mustered, errGroupEnded
 	default:
 		offer(g.shares, *c.Share)
 	}
 	select {
-	case <-until:
+	case <-earlier:
+		return nil
 	case <-g.ended:
-		if c.Share == nil {
-			return errGroupEnded
-		}
+		return atEnd
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return nil
 }
 
 func offer[T any](to chan<- T, value T) {
@@ -237,6 +236,12 @@ func (l *groupLink) Muster(ctx context.Context) error { return l.tell(ctx, opGro
 
 func (l *groupLink) Join(ctx context.Context, share ownership.Share) error {
 	return l.tell(ctx, opGroupWait, &share)
+}
+
+// drainForGroup lasts as long as the group does.
+func (s *Service) drainForGroup(ctx context.Context, c call) error {
+	link := &groupLink{s: s, node: c.Node, group: c.Group}
+	return s.volumes.WhileDrained(ctx, c.Volume, func() error { return link.tell(ctx, opGroupDrained, nil) })
 }
 
 // snapshotInGroup is an owner's part.

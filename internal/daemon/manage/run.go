@@ -22,10 +22,10 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opSnapshot:
 		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot, c.Clone)
 	case opDrainAhead:
-		err = s.volumes.DrainAhead(ctx, c.Volume)
+		err = s.drainForGroup(ctx, c)
 	case opSnapshotInGroup:
 		err = s.snapshotInGroup(ctx, c)
-	case opGroupHeld, opGroupWait:
+	case opGroupDrained, opGroupHeld, opGroupWait:
 		err = s.hearOwner(ctx, c)
 	case opHidden:
 		got.Total, err = s.volumes.HiddenByTop(ctx, c.Volume, cmp.Or(c.Layer, &catalog.Layer{}).ID)

@@ -3,8 +3,6 @@ package manage
 import (
 	"context"
 	"errors"
-	"slices"
-	"strings"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -57,24 +55,4 @@ func findSnapshot(state *catalog.State, volume, name string) (catalog.Volume, ca
 		return record, snapshot, err
 	}
 	return record, snapshot, api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", volume, name)
-}
-
-func snapshotIn(state *catalog.State, record catalog.Volume, name string) (catalog.Snapshot, error) {
-	snapshot, exists := state.Snapshot(record, name)
-	if !exists {
-		return snapshot, api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", record.Name, name)
-	}
-	return snapshot, nil
-}
-
-func checkNoClones(state *catalog.State, source string) error {
-	clones := state.Clones(source)
-	switch {
-	case len(clones) == 0:
-		return nil
-	case slices.ContainsFunc(clones, func(name string) bool { return strings.Contains(name, "@") }):
-		return api.Errorf(api.ErrConflict, "%s has clones, or snapshots of clones, that depend on it (%s); delete those snapshots, and flatten or delete those volumes",
-			source, strings.Join(clones, ", "))
-	}
-	return api.Errorf(api.ErrConflict, "%s has clones that depend on it (%s); flatten or delete them first", source, strings.Join(clones, ", "))
 }

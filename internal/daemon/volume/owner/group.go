@@ -19,6 +19,22 @@ type Coordinator interface {
 	Join(context.Context, ownership.Share) error
 }
 
+// WhileDrained empties a volume's journal, and keeps it so until work returns.
+// Or else it would fill again while another volume of its group drains.
+func (k *Keeper) WhileDrained(ctx context.Context, name string, work func() error) error {
+	v, err := k.Find(ctx, name)
+	if err != nil {
+		return err
+	}
+	v.awaitedBy.Add(1)
+	defer k.wake()
+	defer v.awaitedBy.Add(-1)
+	if err := k.DrainAhead(ctx, name); err != nil {
+		return err
+	}
+	return work()
+}
+
 // SnapshotInGroup is EndTerm for a snapshot that a coordinator commits.
 func (h *Hold) SnapshotInGroup(snapshot *layering.Snapshot, c Coordinator) error {
 	h.coordinator = c

@@ -32,5 +32,5 @@ func (h host) Trouble() (lost bool, why error) {
 
 func (h host) Behind(state *catalog.State, record *catalog.Volume) bool {
 	s := h.v.opened
-	return *s.tuning.Load() != h.v.k.tuningOf(state, record) || record.Size > s.Chain.Size() || s.endedSenders(state) != nil
+	return *s.tuning.Load() != h.v.tuningOf(state, record) || record.Size > s.Chain.Size() || s.endedSenders(state) != nil
 }

@@ -16,7 +16,7 @@ import (
 
 // open makes a stack as far as its chain.
 func (v *Volume) open(a ownership.Open) (s *Stack, err error) {
-	k, record, tuned := v.k, a.Record, v.k.tuningOf(v.k.Cluster.State(), a.Record)
+	k, record, tuned := v.k, a.Record, v.tuningOf(v.k.Cluster.State(), a.Record)
 	s = &Stack{Term: record.Term, Epoch: record.OwnerEpoch, Layers: a.Layers, Volume: v, opening: &a, senders: routing.Senders{}}
 	s.emptied = make(chan struct{})
 	s.tuning.Store(&tuned)

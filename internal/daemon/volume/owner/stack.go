@@ -60,10 +60,10 @@ func CacheOptions(record *catalog.Volume) coop.Options {
 	return coop.Options{Policy: record.Settings.Policy, Reliability: record.Settings.Reliability}
 }
 
-func (k *Keeper) tuningOf(state *catalog.State, record *catalog.Volume) tuning {
+func (v *Volume) tuningOf(state *catalog.State, record *catalog.Volume) tuning {
 	settings := &record.Settings
 	// A journal would acknowledge writes that find no space, and hold up the trims behind them.
-	writeBack := settings.Write == "back" && !k.scarce(state, record)
+	writeBack := settings.Write == "back" && !v.k.scarce(state, record) && v.awaitedBy.Load() == 0
 	return tuning{
 		cache:    CacheOptions(record),
 		journal:  replication.JournalOptions{WriteBack: writeBack, FlushToPeers: settings.Flush == "peers", FlushToJournal: settings.Flush == "journal"},
@@ -94,7 +94,7 @@ func (s *Stack) adjust() {
 	if record.ID != s.Volume.Record().ID {
 		return
 	}
-	if t := s.Volume.k.tuningOf(state, &record); t != *s.tuning.Swap(&t) {
+	if t := s.Volume.tuningOf(state, &record); t != *s.tuning.Swap(&t) {
 		s.Chain.SetOptions(t.cache)
 		s.medium.prefetcher.SetAuto(t.prefetch)
 		if s.journal != nil {

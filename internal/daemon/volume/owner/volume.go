@@ -51,6 +51,8 @@ type Volume struct {
 	record  atomic.Pointer[catalog.Volume]
 	stack   atomic.Pointer[Stack] // nil unless commands may run here
 	changed wake.Signal           // fires when either of those changes
+	// awaitedBy counts the group snapshots for which it writes through.
+	awaitedBy atomic.Int32
 
 	mu      sync.Mutex
 	machine *ownership.Machine

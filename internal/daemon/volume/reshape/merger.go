@@ -101,7 +101,7 @@ func (r *Reshaper) startJobs(ctx context.Context, collect func(context.Context))
 	offer := func(fresh job, work func(context.Context, *job) error) {
 		id := fresh.layers[0]
 		j := r.jobs.all[id]
-		if wanted[id] = true; j == nil || !j.running && (j.layers != fresh.layers || j.Kind != fresh.Kind) {
+		if wanted[id] = true; j == nil || !j.running && (j.layers != fresh.layers || j.Kind != fresh.Kind || j.volume != fresh.volume) {
 			j = &fresh
 			r.jobs.all[id] = j
 		}
