@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// packsInPass bounds memory: 8 TiB of packs take about 60 MiB.
-	packsInPass = 1 << 20
+	// packsInPass bounds memory: 4 TiB of packs take about 30 MiB.
+	packsInPass = 1 << 19
 	// A pack is rewritten once this part of it is unused. A sweep also
 	// rewrites the first thriftBytes of those with less to gain.
 	wasteWorthRewriting = 10
