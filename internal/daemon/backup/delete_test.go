@@ -2,6 +2,7 @@ package backup
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/cardd/cardd/internal/daemon/backup/objects"
 	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/testkit/s3test"
 )
@@ -62,6 +64,35 @@ func TestDeletingTheBaseOfABackupThatIsBeingMade(t *testing.T) {
 		t.Errorf("%d bytes were read, and %d are left", d.read.Load(), s.bytes())
 	}
 	s.expect(second, d)
+}
+
+// forgetful leaves some objects out of its listings.
+type forgetful struct {
+	objects.Store
+	hidden string
+}
+
+func (f forgetful) List(ctx context.Context, prefix string, visit func(objects.Object) error) error {
+	return f.Store.List(ctx, prefix, func(o objects.Object) error {
+		if strings.HasPrefix(o.Name, f.hidden) {
+			return nil
+		}
+		return visit(o)
+	})
+}
+
+func TestAListingWithGapsFreesNothing(t *testing.T) {
+	t.Parallel()
+	for _, kind := range []string{"", manifestRecord, startedRecord} {
+		s, old := newSite(t), fullDisk(1, mib)
+		first, _ := s.backUp("db@1", old, nil)
+		d := everyOtherChunk(old)
+		second, _ := s.backUp("db@2", d, &first)
+		if err := s.through(forgetful{s.memoryStore, runFolder + second.ID + "." + kind}).Delete(t.Context(), first, false); !errors.Is(err, errOutdated) {
+			t.Errorf("without %q: %v", kind, err)
+		}
+		s.expect(second, d)
+	}
 }
 
 func TestWhatAnAbandonedBackupLeftIsFreed(t *testing.T) {

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // slotSet has a bit for each slot of a pack.
@@ -42,7 +44,7 @@ type marks struct {
 
 // errOutdated means that a run ended or was deleted after it was listed, and
 // that what took over its data may be missing from the listing.
-var errOutdated = errors.New("backups are made and deleted too fast to find unused data; try again")
+var errOutdated = errors.New("the store's listings keep disagreeing with its objects, so unused data cannot be found; try again")
 
 const maxSurveys = 20
 
@@ -53,6 +55,7 @@ func (m *marks) mark(ctx context.Context) (runs []*run, err error) {
 		if runs, err = m.survey(ctx, ""); err != nil {
 			return nil, err
 		}
+		err = m.crossCheck(ctx, runs)
 		for i := 0; i < len(runs) && err == nil; i++ {
 			err = m.markRun(ctx, runs[i])
 		}
@@ -61,6 +64,37 @@ func (m *marks) mark(ctx context.Context) (runs []*run, err error) {
 		}
 	}
 	return runs, err
+}
+
+// crossCheck asks by name for the records whose absence frees data, since
+// some servers have left objects out of paged listings.
+func (m *marks) crossCheck(ctx context.Context, runs []*run) error {
+	absent := map[runID]string{}
+	for id := range m.packs {
+		absent[id] = startedRecord
+	}
+	for _, r := range runs {
+		switch {
+		case r.whole():
+			delete(absent, r.id)
+		case r.started:
+			absent[r.id] = manifestRecord
+		default:
+			absent[r.id] = startedRecord
+		}
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(recordsAtOnce)
+	for id, kind := range absent {
+		group.Go(func() error {
+			_, err := m.small(ctx, id.record(kind), 0, maxRecord)
+			if isAbsence(err) {
+				return nil
+			}
+			return cmp.Or(err, errOutdated)
+		})
+	}
+	return group.Wait()
 }
 
 func (m *marks) markRun(ctx context.Context, r *run) error {

@@ -68,8 +68,12 @@ func BenchmarkMemory(b *testing.B) {
 		name string
 		work func()
 	}{
-		{"first", func() { first, err = r.Create(ctx, Info{Volume: "a", VolumeID: "a", Snapshot: "1", Layer: "a"}, source, nil, nil) }},
-		{"clone", func() { clone, err = r.Create(ctx, Info{Volume: "b", VolumeID: "b", Snapshot: "1", Layer: "b"}, source, nil, nil) }},
+		{"first", func() {
+			first, err = r.Create(ctx, Info{Volume: "a", VolumeID: "a", Snapshot: "1", Layer: "a"}, source, nil, nil)
+		}},
+		{"clone", func() {
+			clone, err = r.Create(ctx, Info{Volume: "b", VolumeID: "b", Snapshot: "1", Layer: "b"}, source, nil, nil)
+		}},
 		{"delete", func() { err = r.Delete(ctx, first, false) }},
 		{"restore", func() {
 			var image *Image

@@ -94,6 +94,9 @@ func (r *reader) table(ctx context.Context, pack packID) (table, error) {
 func (v *vault) small(ctx context.Context, name string, off int64, limit int) ([]byte, error) {
 	buffer := pagebuf.Get(limit)
 	data, err := v.get(ctx, name, off, buffer.Bytes)
+	if isAbsence(err) {
+		buffer.Release()
+	}
 	if err != nil {
 		return nil, err
 	}
