@@ -60,7 +60,7 @@ func (p *process) rework(m layering.Merge, way layering.Way) error {
 	if err != nil {
 		return err
 	}
-	end := layering.End{Closed: p.catalog.Layers[target.ID], Parent: p.catalog.Layers[target.Parent], Way: way, Spare: source.ID + "'"}
+	end := layering.End{Closed: p.catalog.Layers[target.ID], Parent: p.catalog.Layers[target.Parent], Way: way, Spare: source.ID + " over " + target.ID}
 	if end.Closed.Merger.Node != p.name {
 		return layering.ErrSuperseded
 	}
