@@ -57,7 +57,9 @@ type cluster struct {
 	nodes []*rig.Node
 	// dir holds a node's config and data on each host.
 	dir, pool string
-	volumes   []*volume
+	// mergeBandwidth, if set, is in each config.
+	mergeBandwidth string
+	volumes        []*volume
 }
 
 // volume is named after its storage. One in a pool on a LUN has only a name.
@@ -109,6 +111,9 @@ func (c *cluster) launch(t *testing.T) {
 		}
 		if c.pool != "" {
 			config["pool"] = c.pool
+		}
+		if c.mergeBandwidth != "" {
+			config["merge"] = rig.M{"bandwidth": c.mergeBandwidth}
 		}
 		text, err := json.Marshal(config)
 		rig.Must(t, err)

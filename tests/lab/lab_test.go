@@ -50,6 +50,7 @@ func TestLab(t *testing.T) {
 		{"Kill", ownerIsKilled},
 		{"PowerCut", ownerLosesPower},
 		{"Blackout", everyMachineLosesPower},
+		{"Merge", mergerLosesPower},
 		{"PathCut", ownerLosesItsPath},
 		{"CutOff", ownerIsCutOff},
 		{"ExpiredLock", lockExpiresBehindACut},

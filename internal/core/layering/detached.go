@@ -28,7 +28,7 @@ type Rollback struct {
 
 // Apply implements Change.
 func (r Rollback) Apply(tx *catalog.Tx, record catalog.Volume) error {
-	if snapshot, _ := tx.Snapshot(record, r.Snapshot); snapshot.Layer != r.Over.ID || !tx.Layers[r.Over.ID].SameFile(r.Over) {
+	if snapshot, exists := tx.Snapshot(record, r.Snapshot); !exists || snapshot.Layer != r.Over.ID || !tx.Layers[r.Over.ID].SameFile(r.Over) {
 		return fault.Errorf(fault.ErrConflict, "snapshot %s@%s changed during the rollback; try again", record.Name, r.Snapshot)
 	}
 	// The next term would replay it over the snapshot.
