@@ -82,6 +82,17 @@ func (a Advance) Apply(tx *catalog.Tx) error {
 	return nil
 }
 
+// StartOver voids the progress of every merge, for storage that may be an older copy.
+func StartOver(tx *catalog.Tx) error {
+	for _, l := range tx.Layers {
+		if l.Stamp.Merged != 0 {
+			l.Stamp.Merged = 0
+			tx.PutLayer(l)
+		}
+	}
+	return nil
+}
+
 // End seals a layer again. Closed is as Begin left it, but for the Fingerprint and
 // the Stamp of its file. Its header names the file of Parent.
 type End struct {

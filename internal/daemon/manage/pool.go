@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/pool"
@@ -40,6 +41,9 @@ func (s *Service) checkDeviceAbandoned(ctx context.Context) error {
 }
 
 func (s *Service) takePool(ctx context.Context) (api.Pool, error) {
+	if err := s.update(ctx, layering.StartOver); err != nil {
+		return api.Pool{}, err
+	}
 	if d := s.layers.Pool.Device; d != nil {
 		id, err := d.Accept(ctx)
 		return api.Pool{ID: id, Path: d.Location()}, Classify(err)

@@ -24,6 +24,9 @@ func (s *Service) Recover(ctx context.Context, name string) error {
 		}
 	}
 	if err == nil {
+		err = s.update(ctx, layering.StartOver)
+	}
+	if err == nil {
 		err = s.adoptOne(ctx, record)
 	}
 	if err == nil {
