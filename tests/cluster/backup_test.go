@@ -74,5 +74,16 @@ func TestBackupAndRestore(t *testing.T) {
 		rig.Expect(t, n.Login("open"), tuesday, 0)
 		n.Cardd("doctor")
 
+		awaitHome(t, n)
+		n.Cardd("backup", "verify", "db@monday")
+		n.Cardd("backup", "delete", "db@monday", "--yes")
+		n.Cardd("backup", "delete", "db@tuesday", "--yes")
+		n.Refuses("no backup", "backup", "delete", "db@tuesday", "--yes")
+		n.Cardd("cache", "drop")
+		rig.Expect(t, n.Login("old"), monday, 0)
+		rig.Expect(t, n.Login("open"), tuesday, 0)
+		rig.Expect(t, n.Login("open"), tail, far)
+		n.AwaitSoundPool()
+
 	}, rig.NBD)
 }
