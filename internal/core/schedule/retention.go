@@ -45,7 +45,9 @@ func (p Plan) Unsent(state *catalog.State) string {
 // Send keeps a snapshot from expiring until Sent.
 func (p Plan) Send(tx *catalog.Tx, name string) {
 	if known := p.progress(tx.State); !known.Slot.IsZero() {
-		known.Sending = name
+		if known.Sending = name; known.Waiting == name {
+			known.Waiting, known.Replacement = "", name
+		}
 		p.store(tx, known)
 	}
 }
@@ -58,21 +60,10 @@ func (p Plan) Sent(tx *catalog.Tx, name string, failure error) {
 	}
 	if known.Sending, known.BackupFailed = "", ""; failure != nil {
 		known.BackupFailed = fmt.Sprintf("failed at the backup of %s: %.400s", name, failure)
-	} else {
-		known.Sent = name
+	} else if known.Sent = name; name == known.Replacement {
+		known.Skipped, known.Replacement = "", ""
 	}
 	p.store(tx, known)
-}
-
-// behind reports whether a slot has passed with no backup, since an earlier one still runs.
-func (p Plan) behind(state *catalog.State, known progress) bool {
-	own := p.snapshots(state)
-	at := slices.Index(own, known.Sending)
-	if at < 0 {
-		return false
-	}
-	sending, _ := state.Snapshot(p.Volume, own[at])
-	return p.times.Next(p.times.Next(sending.Created)).Compare(known.Slot) <= 0
 }
 
 // Backup is what retention needs to know of one.

@@ -57,13 +57,17 @@ type progress struct {
 	Slot time.Time `json:"slot"`
 	// Taking names the snapshot of Slot until it exists.
 	Taking string `json:"taking,omitempty"`
-	// Sending is the snapshot that is being backed up, and Sent the last that was.
+	// Waiting is the snapshot whose backup has not begun, Sending the one whose backup runs, and Sent the last that has one.
+	Waiting string `json:"waiting,omitempty"`
 	Sending string `json:"sending,omitempty"`
 	Sent    string `json:"sent,omitempty"`
 	// These say what went wrong, until a later run succeeds.
 	Missed       string `json:"missed,omitempty"`
 	Failed       string `json:"failed,omitempty"`
 	BackupFailed string `json:"backup_failed,omitempty"`
+	// Skipped is the last snapshot that got no backup, until that of Replacement, which began later, is whole.
+	Skipped     string `json:"skipped,omitempty"`
+	Replacement string `json:"replacement,omitempty"`
 	// CatchingUp marks the run that follows missed ones, which does not make up for them.
 	CatchingUp bool `json:"catching_up,omitempty"`
 }
@@ -153,10 +157,16 @@ func (p Plan) Taken(tx *catalog.Tx, name string, failure error) {
 		return
 	case failure != nil && !exists:
 		known.Failed = fmt.Sprintf("failed to take its snapshot of %s: %.400s", stamp(known.Slot), failure)
-	case known.CatchingUp:
-		known.Taking, known.Failed = "", ""
 	default:
-		known.Taking, known.Failed, known.Missed = "", "", ""
+		if known.Taking, known.Failed = "", ""; !known.CatchingUp {
+			known.Missed = ""
+		}
+		if known.Waiting != "" {
+			known.Skipped, known.Replacement = known.Waiting, ""
+		}
+		if p.Backup {
+			known.Waiting = name
+		}
 	}
 	p.store(tx, known)
 }
@@ -169,8 +179,8 @@ func (p Plan) Problems(state *catalog.State, now time.Time) (lines []string) {
 	} else if known.Taking != "" && known.Failed == "" && now.Sub(known.Slot) > grace && known.Missed == "" {
 		known.Missed = "is late with its snapshot of " + stamp(known.Slot)
 	}
-	if known.BackupFailed == "" && p.behind(state, known) {
-		known.BackupFailed = "misses backups while that of " + known.Sending + " still runs"
+	if known.BackupFailed == "" && known.Skipped != "" {
+		known.BackupFailed = "missed the backup of " + known.Skipped + ", since earlier backups were still running"
 	}
 	for _, problem := range []string{known.Failed, known.BackupFailed, known.Missed} {
 		if problem != "" {

@@ -151,7 +151,7 @@ func TestBackupsKeepWhatTheyRead(t *testing.T) {
 	w.expectProblem(t, p, minutes(3), "")
 	w.run(p, minutes(4))
 	expectKept(0, 1, 3)
-	w.expectProblem(t, p, minutes(4), "misses backups")
+	w.expectProblem(t, p, minutes(4), "missed the backup of "+w.taken[2])
 	p.Sent(w.Tx, p.Unsent(w.State), errors.New("no bucket"))
 	w.run(p, minutes(4))
 	expectKept(3)

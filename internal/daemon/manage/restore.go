@@ -97,6 +97,7 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 	}
 	var source catalog.Layer
 	var made []catalog.Layer
+	var held bool
 	defer func() {
 		if !errors.Is(err, cluster.ErrUnknownOutcome) && s.cluster.State().Volumes[record.Name].ID != record.ID {
 			s.undoRestore(ctx, repository, source, made)
@@ -109,9 +110,11 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 			return err
 		}
 		made = append(made, home)
-		if err := repository.Hold(ctx, source.Backup(), source.ID); err != nil {
+		// Credentials that may only read must do for a restore. The leader goes on trying.
+		if err = repository.Hold(ctx, source.Backup(), source.ID); errors.Is(err, api.ErrNotFound) || errors.Is(err, api.ErrConflict) {
 			return err
 		}
+		held = err == nil
 	}
 	top, err := s.layers.NewOver(record.Name, catalog.NewID(), home)
 	if err != nil {
@@ -128,6 +131,8 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 		}
 		if !shared {
 			tx.PutLayer(source)
+		}
+		if held {
 			tx.PutBlob(holdPrefix+source.ID, []byte(source.Backup()))
 		}
 		for _, l := range made {

@@ -37,10 +37,21 @@ var (
 	expiryLane   = lane{"expiry", 8}
 )
 
+// errand is what runs at most once at a time.
 type errand struct {
 	lane
 	plan string
 }
+
+// job is an errand that is due. An urgent one does not rest after a failure.
+type job struct {
+	lane   lane
+	plan   schedule.Plan
+	work   func(context.Context, schedule.Plan) error
+	urgent bool
+}
+
+func (j job) errand() errand { return errand{j.lane, j.plan.ID} }
 
 type setback struct {
 	pause time.Duration
@@ -56,11 +67,16 @@ type scheduler struct {
 	running  map[errand]context.CancelFunc
 	inLane   map[lane]int
 	setbacks map[errand]setback
+	// lastTurn has when each errand last began, so that a full lane starves none.
+	lastTurn map[errand]time.Time
 }
 
 // RunSchedules returns when ctx ends, and waits for no run: the next leader finishes those.
 func (s *Service) RunSchedules(ctx context.Context) {
-	r := &scheduler{Service: s, ended: make(chan struct{}, 1), running: map[errand]context.CancelFunc{}, inLane: map[lane]int{}, setbacks: map[errand]setback{}}
+	r := &scheduler{
+		Service: s, ended: make(chan struct{}, 1), running: map[errand]context.CancelFunc{},
+		inLane: map[lane]int{}, setbacks: map[errand]setback{}, lastTurn: map[errand]time.Time{},
+	}
 	for {
 		changed := s.cluster.Changed()
 		select {
@@ -85,28 +101,29 @@ func (r *scheduler) look(ctx context.Context, now time.Time) (idle time.Duration
 	plans := schedule.Plans(state)
 	r.keepOnly(plans)
 	idle = latestLook
+	var due []job
 	for _, p := range plans {
 		wait := p.Due(state, now).Sub(now)
 		if wait > 0 {
 			idle = min(idle, wait)
 		}
 		if wait <= 0 || p.Taking(state) != "" {
-			r.start(ctx, snapshotLane, p, wait <= 0, r.take)
+			due = append(due, job{lane: snapshotLane, plan: p, work: r.take, urgent: wait <= 0})
 		}
 		if p.Unsent(state) != "" {
-			r.start(ctx, backupLane, p, false, r.send)
+			due = append(due, job{lane: backupLane, plan: p, work: r.send})
 		}
 		if len(p.Expired(state)) > 0 {
-			r.start(ctx, expiryLane, p, false, r.expire)
+			due = append(due, job{lane: expiryLane, plan: p, work: r.expire})
 		}
 	}
 	if len(schedule.Stale(state, plans)) > 0 {
-		r.start(ctx, expiryLane, schedule.Plan{}, false, r.forgetStale)
+		due = append(due, job{lane: expiryLane, work: r.forgetStale})
 	}
 	if lacking, needless := unsettledHolds(state); len(lacking)+len(needless) > 0 && r.layers.Backups() != nil {
-		r.start(ctx, holdLane, schedule.Plan{}, false, func(ctx context.Context, _ schedule.Plan) error { return r.settleHolds(ctx, r.layers.Backups()) })
+		due = append(due, job{lane: holdLane, work: func(ctx context.Context, _ schedule.Plan) error { return r.settleHolds(ctx, r.layers.Backups()) }})
 	}
-	return idle
+	return min(idle, r.startAll(ctx, due, now))
 }
 
 // keepOnly cancels the errands of all other plans.
@@ -122,32 +139,43 @@ func (r *scheduler) keepOnly(plans []schedule.Plan) {
 			cancel()
 		}
 	}
-	for e := range r.setbacks {
-		if !current[e.plan] {
+	for e := range r.lastTurn {
+		if !current[e.plan] && r.running[e] == nil {
 			delete(r.setbacks, e)
+			delete(r.lastTurn, e)
 		}
 	}
 }
 
-// start runs work unless it runs already, its lane is full, or it has just failed and is not urgent.
-func (r *scheduler) start(ctx context.Context, l lane, p schedule.Plan, urgent bool, work func(context.Context, schedule.Plan) error) {
-	e := errand{l, p.ID}
+// startAll starts the jobs that do not run yet and have room in their lanes. It says when one that rests may be tried again.
+func (r *scheduler) startAll(ctx context.Context, due []job, now time.Time) (idle time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.running[e] != nil || r.inLane[l] == l.width || !urgent && time.Now().Before(r.setbacks[e].until) {
-		return
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	r.running[e] = cancel
-	r.inLane[l]++
-	go func() {
-		defer cancel()
-		err := work(ctx, p)
-		if err != nil && ctx.Err() == nil {
-			r.log.Warn("background work has failed, and will be tried again", zap.String("work", l.name), zap.String("volume", p.Volume.Name), zap.Stringer("schedule", p.Schedule), zap.Error(err))
+	slices.SortStableFunc(due, func(a, b job) int { return r.lastTurn[a.errand()].Compare(r.lastTurn[b.errand()]) })
+	idle = latestLook
+	for _, j := range due {
+		e := j.errand()
+		switch rest := r.setbacks[e].until.Sub(now); {
+		case r.running[e] != nil, r.inLane[j.lane] == j.lane.width:
+		case rest > 0 && !j.urgent:
+			idle = min(idle, rest)
+		default:
+			running, cancel := context.WithCancel(ctx)
+			r.running[e], r.lastTurn[e] = cancel, now
+			r.inLane[j.lane]++
+			go r.do(running, cancel, j)
 		}
-		r.finish(e, err)
-	}()
+	}
+	return idle
+}
+
+func (r *scheduler) do(ctx context.Context, cancel func(), j job) {
+	defer cancel()
+	err := j.work(ctx, j.plan)
+	if err != nil && ctx.Err() == nil {
+		r.log.Warn("background work has failed, and will be tried again", zap.String("work", j.lane.name), zap.String("volume", j.plan.Volume.Name), zap.Error(err))
+	}
+	r.finish(j.errand(), err)
 }
 
 func (r *scheduler) finish(e errand, err error) {

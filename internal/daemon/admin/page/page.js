@@ -140,7 +140,7 @@ function drawVolumes() {
   byId("filter").hidden = status.volumes.length <= 10 && !filter;
   table("volumes", found.slice(0, MAX_VOLUMES), {
     Name: (v) => [v.name, note(v.source && `clone of ${v.source}`)],
-    State: (v) => [badge(v.state), note(v.reason)],
+    State: (v) => [badge(v.state), note(v.reason || (v.restoring && "restoring"))],
     Size: (v) => [bytes(v.size), note(v.snapshots.length && count(v.snapshots.length, "snapshot"))],
     Owner: (v) => [v.owner || (v.read_only ? "any node" : "none"), note(v.pinned && "pinned")],
     Writes: writes,
