@@ -122,12 +122,17 @@ func (m *Image) failure(err error) error {
 }
 
 // Read is backend.Disk's.
-func (m *Image) Read(p []byte, off int64) error {
+func (m *Image) Read(p []byte, off int64) error { return m.read(p, off, true) }
+
+// ReadShare is Read that fetches nothing ahead, for one of several readers that take turns along a stream.
+func (m *Image) ReadShare(p []byte, off int64) error { return m.read(p, off, false) }
+
+func (m *Image) read(p []byte, off int64, ahead bool) error {
 	if err := m.check(off, int64(len(p))); err != nil {
 		return err
 	}
 	for window := range slices.Chunk(p, maxWindow) {
-		if err := m.readWindow(window, off); err != nil {
+		if err := m.readWindow(window, off, ahead); err != nil {
 			return m.failure(err)
 		}
 		off += int64(len(window))
@@ -135,9 +140,12 @@ func (m *Image) Read(p []byte, off int64) error {
 	return nil
 }
 
-func (m *Image) readWindow(p []byte, off int64) error {
+func (m *Image) readWindow(p []byte, off int64, ahead bool) error {
 	end := off + int64(len(p))
-	from, to := m.follow(off, end)
+	var from, to int64
+	if ahead {
+		from, to = m.follow(off, end)
+	}
 	// What is to be read ahead in the last leaf goes into the same request.
 	last := end
 	if from < to && from == end {

@@ -117,7 +117,7 @@ func (s *Store) openBackup(record catalog.Layer, limit time.Duration) (*backupFi
 	case opened.Size() != record.Size:
 		return nil, errors.Join(fmt.Errorf("%s has %d bytes, and its layer %d", record.Backend, opened.Size(), record.Size), opened.Close())
 	}
-	return &backupFile{opened, s.backups, record.ID}, nil
+	return &backupFile{opened, s.backups, record.ID, s.hasPeers}, nil
 }
 
 func (s *Store) openBackupReader(record catalog.Layer) (*image, error) {
@@ -134,6 +134,15 @@ func (s *Store) probeBackup(record catalog.Layer) error {
 		return err
 	}
 	return errors.Join(s.backups.check(probeLimit), file.Close())
+}
+
+func (s *Store) hasPeers() bool {
+	for name, node := range s.state().Nodes {
+		if node.Live && name != s.node {
+			return true
+		}
+	}
+	return false
 }
 
 // backupFaults names the damaged objects that restores have met. It does no I/O.
@@ -157,8 +166,9 @@ func (s *Store) backupFaults() (faults []error) {
 // backupFile is a backup as the storage behind a guard.
 type backupFile struct {
 	*backup.Image
-	store *backups
-	layer string
+	store    *backups
+	layer    string
+	hasPeers func() bool
 }
 
 // InMemory has the guard run each call apart, since it can hang.
@@ -170,7 +180,11 @@ func (f *backupFile) Read(p []byte, off int64) error {
 	if err := f.store.away(); err != nil {
 		return err
 	}
-	return f.note(f.Image.Read(p, off), off, int64(len(p)))
+	read := f.Image.Read
+	if f.hasPeers() { // the cache gives each node some blocks to fetch, and the next ones to others
+		read = f.ReadShare
+	}
+	return f.note(read(p, off), off, int64(len(p)))
 }
 
 func (f *backupFile) Mapped(off, length int64) (run int64, mapped bool, err error) {

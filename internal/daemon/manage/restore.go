@@ -211,5 +211,9 @@ func describeRestore(state *catalog.State, record catalog.Volume, described api.
 	if !slices.ContainsFunc(state.Chain(record.Top), catalog.Layer.InBackup) {
 		return nil
 	}
-	return &api.Restoring{Volume: described.Name}
+	restoring := &api.Restoring{Volume: described.Name}
+	if m := described.Merging; m != nil {
+		restoring.Done, restoring.Total = m.Done, m.Total
+	}
+	return restoring
 }

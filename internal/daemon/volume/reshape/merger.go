@@ -21,6 +21,8 @@ const (
 	maxJobs = 4
 	// A job that fails rests from firstRest to lastRest, doubling.
 	firstRest, lastRest = 2 * time.Second, 2 * time.Minute
+	// lastRestoreRest is short, since a volume that is not home depends on the store.
+	lastRestoreRest = 8 * time.Second
 	// roundPause spares a busy catalog a plan for each of its changes.
 	roundPause = 20 * time.Millisecond
 	// resumeDelay leaves a flatten to the command that asked for it.
@@ -158,6 +160,9 @@ func (r *Reshaper) finish(ctx context.Context, j *job, err error, collect func(c
 			r.k.Logger.Warn("a "+j.Kind+" has to wait", zap.String("volume", j.volume), zap.Error(err))
 		}
 		j.failure, j.rest = err, min(max(2*j.rest, firstRest), lastRest)
+		if j.Kind == api.KindRestore {
+			j.rest = min(j.rest, lastRestoreRest)
+		}
 		j.due = time.Now().Add(j.rest)
 	}
 }

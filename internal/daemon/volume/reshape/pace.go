@@ -14,6 +14,7 @@ const (
 	defaultBandwidth = 256 << 20
 	// quietDepth is how many calls a copy has on their way while no guest needs the storage.
 	quietDepth = 4
+	fetchDepth = 8
 	// While one does, a copy rests for so many times as long as it worked, up to maxRest.
 	restFactor, maxRest = 3, time.Second
 )
@@ -53,6 +54,8 @@ type copying struct {
 	after func(off int64) error
 	// unlimited takes no part in the node's bandwidth, and urgent does not rest either.
 	unlimited, urgent bool
+	// fetches reads a backup. It waits mostly for the store, and keeps to that one's bandwidth.
+	fetches bool
 }
 
 // copy runs a pass behind the I/O of this node's guests.
@@ -60,6 +63,9 @@ func (r *Reshaper) copy(ctx context.Context, c copying) error {
 	demand, depth := r.k.Layers.Demand(), quietDepth
 	for off := c.from; off < c.Size(); {
 		start, moved := time.Now(), int64(0)
+		if c.fetches {
+			depth = fetchDepth
+		}
 		err := c.within(func() (err error) {
 			off, moved, err = c.Step(off, depth)
 			return err
@@ -76,6 +82,12 @@ func (r *Reshaper) copy(ctx context.Context, c copying) error {
 		}
 		if moved > 0 && !c.unlimited && !c.urgent {
 			rest = max(rest, time.Until(r.pacer.spend(start, moved)))
+		}
+		if c.fetches {
+			rest = min(rest, time.Since(start))
+			if err := r.k.Layers.Backups().Pace(ctx, int(moved)); err != nil {
+				return err
+			}
 		}
 		if rest > 0 && off < c.Size() {
 			wake.Pause(ctx, nil, rest)

@@ -76,7 +76,7 @@ func (r *Reshaper) rework(ctx context.Context, j *job, m layering.Merge, target 
 		return err
 	}
 	noted, shown, outer := time.Now(), time.Now(), c.within
-	c.from, c.unlimited = begun.Stamp.Merged, m.Lower.InBackup() || way == layering.Thin
+	c.from, c.unlimited, c.fetches = begun.Stamp.Merged, m.Lower.InBackup() || way == layering.Thin, m.Lower.InBackup()
 	c.within = func(step func() error) error {
 		switch _, err := layering.Claimed(r.k.Cluster.State(), begun); {
 		case err != nil:
