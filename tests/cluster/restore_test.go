@@ -49,16 +49,21 @@ func (b bucket) section() rig.M {
 	return s3test.Section(config)
 }
 
-// trickle holds answers to 1 MiB a second each, until hurry is called.
+// trickle holds all answers together to 4 MB a second, until hurry is called.
 func (b bucket) trickle(t *testing.T) (hurry func()) {
 	hurried := make(chan struct{})
+	var line sync.Mutex
 	b.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 		answer := httptest.NewRecorder()
 		server.ServeHTTP(answer, r)
-		select {
-		case <-time.After(time.Duration(answer.Body.Len()) * time.Microsecond):
-		case <-hurried:
-		case <-r.Context().Done():
+		if size := answer.Body.Len(); size > 32<<10 {
+			line.Lock()
+			select {
+			case <-time.After(time.Duration(size) * time.Microsecond / 4):
+			case <-hurried:
+			case <-r.Context().Done():
+			}
+			line.Unlock()
 		}
 		for key, values := range answer.Header() {
 			w.Header()[key] = values
@@ -123,7 +128,7 @@ func backUpData(t *testing.T, n *rig.Node, size int) []byte {
 
 func testTakeoverDuringARestore(t *testing.T, b bucket) {
 	c := rig.New(t, 3).On(rig.NBD).Set("backup", b.section()).Start()
-	data := backUpData(t, c.Nodes[0], 48<<20)
+	data := backUpData(t, c.Nodes[0], 96<<20)
 	hurry := b.trickle(t)
 	c.Nodes[0].Cardd("backup", "restore", "db@monday", "db")
 	c.Nodes[0].Cardd("volume", "move", "db", "a", "--pin")
@@ -172,6 +177,7 @@ func testRestoresFetchOnce(t *testing.T, b bucket) {
 	if fetched := b.Fetched.Load(); fetched > int64(len(data))*3/2 {
 		t.Errorf("six restores of %d bytes have fetched %d", len(data), fetched)
 	}
+	t.Logf("fetched %d of %d bytes", b.Fetched.Load(), len(data))
 	awaitLayerCount(t, c, 7)
 }
 
