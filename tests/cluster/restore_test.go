@@ -40,6 +40,7 @@ func awaitHome(t *testing.T, n *rig.Node) {
 // bucket is a store on the S3 server, behind a proxy.
 type bucket struct {
 	*s3test.Proxy
+	server *s3test.Server
 	direct conf.Backup
 }
 
@@ -105,6 +106,7 @@ func TestOnS3(t *testing.T) {
 	server := s3test.Start(t)
 	for name, test := range map[string]func(*testing.T, bucket){
 		"takeover":     testTakeoverDuringARestore,
+		"one cut off":  testRestoreMovesToANodeThatReachesTheStore,
 		"fetch once":   testRestoresFetchOnce,
 		"cut off":      testCutOffBackupResumes,
 		"hanging":      testHangingStore,
@@ -112,7 +114,7 @@ func TestOnS3(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(t, bucket{server.Proxy(t), server.Config(t)})
+			test(t, bucket{server.Proxy(t), server, server.Config(t)})
 		})
 	}
 }
@@ -151,6 +153,22 @@ func testTakeoverDuringARestore(t *testing.T, b bucket) {
 	b.Set(s3test.Refuse(http.StatusForbidden, "AccessDenied"))
 	rig.Expect(t, db, data, 0)
 	rig.Expect(t, c.Nodes[2].Login("clone"), data, 0)
+}
+
+func testRestoreMovesToANodeThatReachesTheStore(t *testing.T, b bucket) {
+	c := rig.New(t, 2).Set("backup", b.section())
+	own := bucket{b.server.Proxy(t), b.server, b.direct}
+	c.Nodes[0].Config["backup"] = own.section()
+	n := c.Start().Nodes[1]
+	data := backUpData(t, n, 32<<20)
+	hurry := b.trickle(t)
+	own.trickle(t)
+	n.Cardd("backup", "restore", "db@monday", "db")
+	n.Cardd("volume", "move", "db", "a")
+	own.Set(s3test.Refuse(http.StatusForbidden, "AccessDenied"))
+	hurry()
+	rig.Expect(t, c.Nodes[0].Login("db"), data, 0)
+	awaitHome(t, n)
 }
 
 func testRestoresFetchOnce(t *testing.T, b bucket) {
@@ -232,15 +250,21 @@ func testHangingStore(t *testing.T, b bucket) {
 	data := backUpData(t, n, 32<<20)
 	hurry := b.trickle(t)
 	n.Cardd("backup", "restore", "db@monday", "db")
-	b.Set(s3test.Hang)
+	mended := make(chan struct{})
+	b.Set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		select {
+		case <-mended:
+			server.ServeHTTP(w, r)
+		case <-t.Context().Done():
+		}
+	})
 	hurry()
 	n.Cardd("volume", "set", "other", "--schedule", "every=1s,keep=1,backup")
 	load, db := startLoad(t, n.Login("other"), 0), n.Login("db")
 	awaitWarning(t, n, "volume db is degraded")
-	awaitWarning(t, n, "backups")
+	awaitWarning(t, n, "missed the backup")
 	load.progress()
 	load.stop()
-	awaitRotation(t, n, "other", 2) // with the one that the backup reads
 	copy(data[16<<20:], rig.Random(2, 1<<20))
 	rig.Write(t, db, data[16<<20:17<<20], 16<<20)
 	flush(t, db)
@@ -250,8 +274,10 @@ func testHangingStore(t *testing.T, b bucket) {
 	n.Start()
 	awaitState(t, n, "other", "online")
 	awaitWarning(t, n, "not restored yet")
+	rig.Expect(t, n.Login("db"), data[16<<20:17<<20], 16<<20)
+	n.Cardd("snapshot", "create", "db@meanwhile")
 	n.Cardd("volume", "set", "other", "--schedule", "")
-	b.Set(nil)
+	close(mended)
 	awaitHome(t, n)
 	rig.Expect(t, n.Login("db"), data, 0)
 }

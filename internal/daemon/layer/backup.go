@@ -6,7 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/singleflight"
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -19,7 +22,7 @@ const (
 	backupStore = "the backup store"
 	// One check of the store serves all layers for checkLife. It counts as hung
 	// after checkPatience, and only as failed after checkLimit, since a store may be slow.
-	checkLife, checkPatience, checkLimit = time.Second, 8 * time.Second, 30 * time.Second
+	checkLife, checkPatience, checkLimit = 2 * time.Second, 8 * time.Second, 30 * time.Second
 )
 
 // backups is what a node knows of its store, while layers read from it.
@@ -33,19 +36,12 @@ type backups struct {
 	// began is zero unless a check runs. The last one ended with failure.
 	began, ended time.Time
 	failure      error
-	// damage has, by layer, the last read that met a damaged object.
-	damage map[string]damagedRead
-}
-
-type damagedRead struct {
-	off, length int64
-	err         error
 }
 
 // ReadBackupsFrom gives the node its store, before any layer is opened.
 func (s *Store) ReadBackupsFrom(repository *backup.Repository) {
 	ctx, stop := context.WithCancel(context.Background())
-	s.backups = &backups{repository: repository, ctx: ctx, stop: stop, damage: map[string]damagedRead{}}
+	s.backups = &backups{repository: repository, ctx: ctx, stop: stop}
 }
 
 // Backups is nil if the node has no store.
@@ -56,10 +52,10 @@ func (s *Store) Backups() *backup.Repository {
 	return s.backups.repository
 }
 
-// unreachable keeps the cause's text only: whatever it was, the store may come back.
+// unreachable makes a passing fault of all but a damaged object.
 func unreachable(err error) error {
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, fault.ErrMedium) {
+		return err
 	}
 	return fault.Errorf(backend.ErrUnavailable, "what is not restored yet is out of reach: %s", err.Error())
 }
@@ -78,7 +74,7 @@ func (b *backups) ping() error {
 			b.began, b.ended, b.failure = time.Time{}, time.Now(), err
 		}()
 	case b.failure == nil && !b.began.IsZero() && min(time.Since(b.began), time.Since(b.ended)) > checkPatience:
-		return unreachable(fmt.Errorf("%s %w", backupStore, stall.ErrStalled))
+		return fmt.Errorf("%s %w", backupStore, stall.ErrStalled)
 	}
 	return b.failure
 }
@@ -92,48 +88,37 @@ func (b *backups) check(limit time.Duration) error {
 		defer b.mu.Unlock()
 		b.ended, b.failure = time.Now(), nil
 	}
-	return unreachable(err)
+	return err
 }
 
-// away spares a call the wait for a store that has failed its last check.
-func (b *backups) away() error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.failure
-}
-
-func (s *Store) openBackup(record catalog.Layer, limit time.Duration) (*backupFile, error) {
+// openBackup asks nothing of the store, so that a volume opens, and serves what is home, while that is away.
+func (s *Store) openBackup(record catalog.Layer) (*backupFile, error) {
 	if s.backups == nil {
 		return nil, fault.Errorf(backend.ErrUnavailable, "it is still being restored, and node %s has no backup store; give it the `backup` section of the other nodes", s.node)
 	}
-	ctx, cancel := context.WithTimeout(s.backups.ctx, limit)
-	defer cancel()
-	opened, err := s.backups.repository.OpenImage(ctx, record.Backup())
-	switch {
-	case errors.Is(err, fault.ErrMedium), errors.Is(err, fault.ErrNotFound):
-		return nil, fault.Errorf(fault.ErrMedium, "the backup that is being restored cannot be read: %s", err.Error())
-	case err != nil:
-		return nil, unreachable(err)
-	case opened.Size() != record.Size:
-		return nil, errors.Join(fmt.Errorf("%s has %d bytes, and its layer %d", record.Backend, opened.Size(), record.Size), opened.Close())
-	}
-	return &backupFile{opened, s.backups, record.ID, s.hasPeers}, nil
+	f := &backupFile{store: s.backups, record: record, hasPeers: s.hasPeers}
+	f.ctx, f.end = context.WithCancel(s.backups.ctx)
+	return f, nil
 }
 
 func (s *Store) openBackupReader(record catalog.Layer) (*image, error) {
-	file, err := s.openBackup(record, openLimit)
+	file, err := s.openBackup(record)
 	if err != nil {
 		return nil, err
 	}
-	return newImage(record, s.guard(record, handle{Disk: file, location: backupStore}, nil), nil, true)
+	g := s.guard(record, handle{Disk: file, location: backupStore}, nil)
+	if err := file.Ping(); err != nil {
+		_ = g.blame(err)
+	}
+	return newImage(record, g, nil, true)
 }
 
 func (s *Store) probeBackup(record catalog.Layer) error {
-	file, err := s.openBackup(record, probeLimit)
+	file, err := s.openBackup(record)
 	if err != nil {
 		return err
 	}
-	return errors.Join(s.backups.check(probeLimit), file.Close())
+	return errors.Join(unreachable(s.backups.check(probeLimit)), file.Close())
 }
 
 func (s *Store) hasPeers() bool {
@@ -145,75 +130,88 @@ func (s *Store) hasPeers() bool {
 	return false
 }
 
-// backupFaults names the damaged objects that restores have met. It does no I/O.
-func (s *Store) backupFaults() (faults []error) {
-	b := s.backups
-	if b == nil {
-		return nil
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for id, read := range b.damage {
-		if s.state().Layers[id].ID == "" {
-			delete(b.damage, id)
-		} else {
-			faults = append(faults, fmt.Errorf("a restore cannot finish: %w", read.err))
-		}
-	}
-	return faults
-}
-
 // backupFile is a backup as the storage behind a guard.
 type backupFile struct {
-	*backup.Image
 	store    *backups
-	layer    string
+	record   catalog.Layer
 	hasPeers func() bool
+	// ctx ends when it is closed.
+	ctx context.Context
+	end context.CancelFunc
+
+	opening singleflight.Group
+	opened  atomic.Pointer[backup.Image]
 }
+
+func (f *backupFile) Size() int64             { return f.record.Size }
+func (*backupFile) Write([]byte, int64) error { return backend.ErrReadOnly }
+func (*backupFile) Trim(int64, int64) error   { return backend.ErrReadOnly }
+func (*backupFile) Flush() error              { return nil }
+func (*backupFile) Check() error              { return nil }
+func (f *backupFile) Ping() error             { return unreachable(f.store.ping()) }
 
 // InMemory has the guard run each call apart, since it can hang.
 func (*backupFile) InMemory() bool { return false }
-func (f *backupFile) Ping() error  { return f.store.ping() }
-func (*backupFile) Check() error   { return nil }
 
-func (f *backupFile) Read(p []byte, off int64) error {
-	if err := f.store.away(); err != nil {
+func (f *backupFile) Close() error {
+	f.end()
+	return nil
+}
+
+// image reads the manifest at its first call. It spares the caller the wait for a store that is known to be away.
+func (f *backupFile) image() (*backup.Image, error) {
+	if err := f.store.ping(); err != nil {
+		return nil, err
+	}
+	if opened := f.opened.Load(); opened != nil {
+		return opened, nil
+	}
+	_, err, _ := f.opening.Do("", func() (any, error) { return nil, f.open() })
+	return f.opened.Load(), err
+}
+
+func (f *backupFile) open() error {
+	if f.opened.Load() != nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(f.ctx, checkLimit)
+	defer cancel()
+	opened, err := f.store.repository.OpenImage(ctx, f.record.Backup())
+	if err != nil {
 		return err
 	}
-	read := f.Image.Read
-	if f.hasPeers() { // the cache gives each node some blocks to fetch, and the next ones to others
-		read = f.ReadShare
+	if size := opened.Size(); size != f.record.Size {
+		return errors.Join(fault.Errorf(fault.ErrMedium, "%s has %d bytes, and its layer %d", f.record.Backend, size, f.record.Size), opened.Close())
 	}
-	return f.note(read(p, off), off, int64(len(p)))
+	context.AfterFunc(f.ctx, func() { _ = opened.Close() }) // nothing was written
+	f.opened.Store(opened)
+	return nil
+}
+
+func (f *backupFile) Read(p []byte, off int64) error {
+	opened, err := f.image()
+	switch {
+	case err != nil:
+	case f.hasPeers(): // the cache gives each node some blocks to fetch, and the next ones to others
+		err = opened.ReadShare(p, off)
+	default:
+		err = opened.Read(p, off)
+	}
+	return unreachable(err)
 }
 
 func (f *backupFile) Mapped(off, length int64) (run int64, mapped bool, err error) {
-	if err := f.store.away(); err != nil {
-		return 0, false, err
+	opened, err := f.image()
+	if err == nil {
+		run, mapped, err = opened.Mapped(off, length)
 	}
-	if run, mapped, err = f.Image.Mapped(off, length); err != nil {
-		err = f.note(err, off, 1)
+	if err != nil {
+		return 0, false, unreachable(err)
 	}
-	return run, mapped, err
+	return run, mapped, nil
 }
 
-// note remembers damage until the same bytes have been read well.
-func (f *backupFile) note(err error, off, length int64) error {
-	b := f.store
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	switch last, known := b.damage[f.layer]; {
-	case errors.Is(err, fault.ErrMedium):
-		b.damage[f.layer] = damagedRead{off, length, err}
-	case err != nil:
-		return unreachable(err)
-	case known && off <= last.off && off+length >= last.off+last.length:
-		delete(b.damage, f.layer)
-	}
-	return err
-}
-
-// PoolTrouble is Trouble without that of the backup store, which most writes do not need.
+// PoolTrouble is Trouble without that of the backup store, which a flush does not need, nor most writes.
 func (c *Chain) PoolTrouble() (err error) {
 	for _, layer := range c.view {
 		if !layer.record.InBackup() {

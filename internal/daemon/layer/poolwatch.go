@@ -27,7 +27,7 @@ func (s *Store) Faults() (faults []error) {
 	if fault := s.spoilt.Load(); fault != nil && *fault != nil {
 		faults = append(faults, *fault)
 	}
-	return append(append(faults, s.descriptionFaults()...), s.backupFaults()...)
+	return append(faults, s.descriptionFaults()...)
 }
 
 // LastSpace is nil until the pool has answered. It does no I/O.

@@ -27,7 +27,7 @@ func (s *Stack) drainsWithin(patience time.Duration) bool {
 
 // secure stores what only this stack can.
 func (s *Stack) secure(a ownership.Secure) error {
-	if err := s.Chain.Trouble(); err != nil {
+	if err := s.Chain.PoolTrouble(); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(s.Volume.k.leaseContext(), secureLimit)

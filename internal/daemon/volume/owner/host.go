@@ -27,6 +27,9 @@ func (h host) Trouble() (lost bool, why error) {
 		}
 	}
 	lost = chain.Lost() // first, so that a chain that is lost comes with its reason
+	if !lost && h.Stopping() { // it can close in order without the backup store
+		return false, chain.PoolTrouble()
+	}
 	return lost, chain.Trouble()
 }
 
