@@ -93,6 +93,19 @@ func StartOver(tx *catalog.Tx) error {
 	return nil
 }
 
+// StepDown lets another node go on with the merge that writes Layer, which is as Begin left it, and closed.
+type StepDown struct{ Layer catalog.Layer }
+
+// Apply makes the change in tx.
+func (s StepDown) Apply(tx *catalog.Tx) error {
+	l, err := Claimed(tx.State, s.Layer)
+	if err == nil {
+		l.Merger.Epoch = 0 // no lease has it
+		tx.PutLayer(l)
+	}
+	return err
+}
+
 // End seals a layer again. Closed is as Begin left it, but for the Fingerprint and
 // the Stamp of its file. Its header names the file of Parent.
 type End struct {
