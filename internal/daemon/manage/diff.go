@@ -5,6 +5,8 @@ import (
 	"context"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
@@ -12,6 +14,8 @@ import (
 
 const (
 	maxDiffRanges = 1 << 18
+	// diffParts are compared side by side, since each piece of a table is a wait for storage.
+	diffParts = 8
 	// firstLook is how far ahead the tables are read after a change. It doubles
 	// over what is alike, so that the cost follows the data and not the size.
 	firstLook = 16 << 20
@@ -46,24 +50,42 @@ func (s *Service) Diff(ctx context.Context, from, to string) (api.Diff, error) {
 	if err != nil {
 		return api.Diff{}, Classify(err)
 	}
-	changed := cover{ranges: []api.Range{}, limit: maxDiffRanges}
-	if err = compare(ctx, own, small, &changed); err == nil {
+	ranges, err := compare(ctx, own, small)
+	if err == nil {
 		state, err = s.state(ctx)
 	}
 	if err != nil {
 		return api.Diff{}, Classify(err)
 	}
-	return api.Diff{Ranges: changed.ranges}, cmp.Or(own.Confirm(state), other.Confirm(state))
+	return api.Diff{Ranges: ranges}, cmp.Or(own.Confirm(state), other.Confirm(state))
 }
 
-func compare(ctx context.Context, large *layer.Snapshot, small catalog.Snapshot, changed *cover) (err error) {
-	for off, look := int64(0), int64(firstLook); off < large.Size(); {
+func compare(ctx context.Context, large *layer.Snapshot, small catalog.Snapshot) ([]api.Range, error) {
+	var parts [diffParts]cover
+	comparing, ctx := errgroup.WithContext(ctx)
+	step := (large.Size()/diffParts/firstLook + 1) * firstLook
+	for i := range int64(diffParts) {
+		parts[i].limit = maxDiffRanges
+		comparing.Go(func() error { return comparePart(ctx, large, small, i*step, min((i+1)*step, large.Size()), &parts[i]) })
+	}
+	err := comparing.Wait()
+	all := cover{ranges: []api.Range{}, limit: maxDiffRanges}
+	for _, part := range parts {
+		for _, r := range part.ranges {
+			all.add(r.Offset, r.Length)
+		}
+	}
+	return all.ranges, err
+}
+
+func comparePart(ctx context.Context, large *layer.Snapshot, small catalog.Snapshot, off, end int64, changed *cover) (err error) {
+	for look := int64(firstLook); off < end; {
 		var run int64
 		var differs bool
 		if off < small.Size {
-			run, differs, err = large.Differs(small.Layer, off, min(look, small.Size-off))
+			run, differs, err = large.Differs(small.Layer, off, min(look, end-off, small.Size-off))
 		} else {
-			run, differs, err = large.Mapped(off, min(look, large.Size()-off))
+			run, differs, err = large.Mapped(off, min(look, end-off))
 		}
 		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return err
