@@ -1,6 +1,8 @@
 package bench
 
 import (
+	"cmp"
+	"crypto/rand"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/testkit/s3test"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -25,31 +28,41 @@ func rcloneCopy(b *testing.B, server *s3test.Server, from, to string) {
 		"--s3-endpoint", server.Endpoint, "--s3-access-key-id", s3test.AccessKey, "--s3-secret-access-key", s3test.SecretKey, from, to)
 }
 
+func nodeWithStore(b *testing.B, store conf.Backup, pool string) *rig.Node {
+	c := rig.New(b, 1).Set("backup", s3test.Section(store))
+	poolKinds[pool](b, c, b.TempDir())
+	return c.Start().Nodes[0]
+}
+
 func BenchmarkB18Backups(b *testing.B) {
 	server := s3test.Start(b)
-	b.Run("speed", func(b *testing.B) { backupSpeed(b, server) })
+	for _, pool := range []string{"directory", "file"} {
+		b.Run(pool, func(b *testing.B) { backupSpeed(b, server, pool) })
+	}
 	b.Run("second", func(b *testing.B) { secondBackup(b, server) })
 }
 
-func backupSpeed(b *testing.B, server *s3test.Server) {
+func backupSpeed(b *testing.B, server *s3test.Server, pool string) {
 	const size = 512 * mib
 	image, data := rig.Image(b, 1, size)
 	store := server.Config(b)
-	n := rig.New(b, 1).On(rig.File).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	n := nodeWithStore(b, store, pool)
 	n.Cardd("volume", "import", "db", image)
 	n.Cardd("snapshot", "create", "db@full")
 	rig.Run(b, "sync")
 
-	round, remote := 0, ""
+	remote, idle := "", residentMiB(b, n, "VmHWM")
+	var backupPeak float64
 	var first []float64
 	took := inTurn(func() float64 {
-		round++
-		remote = fmt.Sprintf(":s3:%s/rclone-%d", s3test.Bucket, round)
+		remote = ":s3:" + s3test.Bucket + "/" + rand.Text()
 		defer rig.Run(b, "sync")
 		return secondsOf(func() { rcloneCopy(b, server, image, remote) })
 	}, func() float64 {
 		defer rig.Run(b, "sync")
-		return secondsOf(func() { n.Cardd("backup", "create", "db@full") })
+		seconds := secondsOf(func() { n.Cardd("backup", "create", "db@full") })
+		backupPeak = cmp.Or(backupPeak, residentMiB(b, n, "VmHWM"))
+		return seconds
 	}, func() float64 {
 		dir := b.TempDir()
 		defer os.RemoveAll(dir)
@@ -71,14 +84,15 @@ func backupSpeed(b *testing.B, server *s3test.Server) {
 		return seconds
 	})
 	rate := func(seconds float64) float64 { return size / mib / seconds }
-	report(b, "B18", "A full backup, against `rclone copy`", took[0]/took[1], atLeast(0.7), "%.0f and %.0f MiB/s", rate(took[1]), rate(took[0]))
+	report(b, "B18", "A full backup from a pool in a "+pool+", against `rclone copy`", took[0]/took[1], atLeast(0.7), "%.0f and %.0f MiB/s", rate(took[1]), rate(took[0]))
+	report(b, "B18", "The memory that this backup adds to the node's peak, MiB", backupPeak-idle, atMost(256), "pool in a %s", pool)
 	unsynced := percentile(first, 50)
-	report(b, "B18", "A full restore, against `rclone copy`", unsynced/took[3], atLeast(0.7), "%.0f and %.0f MiB/s; rclone with a sync, as a restore has, %.0f",
+	report(b, "B18", "A full restore to a pool in a "+pool+", against `rclone copy`", unsynced/took[3], atLeast(0.7), "%.0f and %.0f MiB/s; rclone with a sync, as a restore has, %.0f",
 		rate(took[3]), rate(unsynced), rate(took[2]))
 }
 
 func awaitRestored(b *testing.B, n *rig.Node, volume string) {
-	for deadline := time.Now().Add(time.Minute); n.Volume(volume).Restoring != nil; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(30 * time.Second); n.Volume(volume).Restoring != nil; time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			b.Fatalf("%s is still being restored", volume)
 		}
@@ -88,7 +102,7 @@ func awaitRestored(b *testing.B, n *rig.Node, volume string) {
 func secondBackup(b *testing.B, server *s3test.Server) {
 	const size, start = 256 * mib, 9 << 40
 	store, data := server.Config(b), rig.Random(1, size)
-	n := rig.New(b, 1).On(rig.File).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	n := nodeWithStore(b, store, "directory")
 	n.Cardd("volume", "create", "db", "--size", "16TiB", "--format", "qcow2")
 	db, last := n.Login("db"), ""
 	backUp := func(name string) (grew int64) {
@@ -116,7 +130,7 @@ func secondBackup(b *testing.B, server *s3test.Server) {
 			float64(grew)/float64(len(fresh)), atMost(2), "%d KiB for %d KiB, in 256 MiB of a 16 TiB volume", grew/kib, len(fresh)/kib)
 	}
 
-	fresh := rig.New(b, 1).On(rig.File).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	fresh := nodeWithStore(b, store, "directory")
 	round := 0
 	took := inTurn(func() float64 {
 		round++
