@@ -26,17 +26,14 @@ func (r *Repository) Create(ctx context.Context, info Info, source Source, base 
 	if info.Volume == "" || info.Snapshot == "" || info.Layer == "" || info.Size > chunksUnder(rootLevel)*chunkSize {
 		return Info{}, fault.Errorf(fault.ErrInvalid, "a backup needs a volume, a snapshot and a layer, and has at most 64 PiB")
 	}
-	v, isNew, err := r.unlock(ctx)
-	if err == nil && isNew {
-		err = v.writeRecord(ctx, v.keyObject(), record{})
-	}
-	if err != nil {
-		return Info{}, err
-	}
 	standAlone := false
 	for range maxRuns {
+		v, runs, failure := r.describe(ctx)
+		if failure != nil {
+			return Info{}, failure
+		}
 		m := &maker{repository: r, reader: v.reader(), info: info, source: source, progress: progress, standAlone: standAlone}
-		made, err = m.make(ctx, base)
+		made, err = m.make(ctx, runs, base)
 		if isDamage(err) && !standAlone && m.previous != nil {
 			r.log.Warn("an earlier backup is damaged, so this one shares nothing with it", zap.String("backup", info.Name()), zap.Error(err))
 			standAlone = true
@@ -65,15 +62,15 @@ type maker struct {
 	resumed  []*resumption
 }
 
-func (m *maker) make(ctx context.Context, base *Info) (Info, error) {
-	runs, err := m.describe(ctx)
+func (m *maker) make(ctx context.Context, runs []*run, base *Info) (Info, error) {
+	twin, err := m.twin(runs)
+	if err == nil {
+		err = m.writeRecord(ctx, m.keyObject(), record{})
+	}
 	if err != nil {
 		return Info{}, err
 	}
-	if twin, err := m.twin(runs); twin != nil || err != nil {
-		if err != nil {
-			return Info{}, err
-		}
+	if twin != nil {
 		m.supersede(ctx, runs, twin.id)
 		return twin.Info, nil
 	}
@@ -103,7 +100,7 @@ func (m *maker) twin(runs []*run) (found *run, err error) {
 		case !r.whole() || r.Info.Name() != m.info.Name():
 		case !r.Info.sameContent(m.info):
 			return nil, fault.Errorf(fault.ErrConflict, "the store has a backup %s of other content; delete it with `cardd backup delete`, or give the snapshot another name", m.info.Name())
-		case !r.revoked && r.damage == nil:
+		case r.sound():
 			found = r
 		}
 	}
@@ -129,8 +126,9 @@ func (m *maker) upload(ctx context.Context, runs []*run, base *Info) (root link,
 
 func (m *maker) chooseBases(ctx context.Context, runs []*run, base *Info) (err error) {
 	m.others = newFinder(m)
+	suspect := m.suspects(runs)
 	for _, r := range slices.Backward(runs) {
-		if r.whole() && r.damage == nil && !m.standAlone {
+		if r.whole() && r.damage == nil && !m.standAlone && !suspect(r) {
 			m.others.backups = append(m.others.backups, r)
 		}
 		if r.unfinished() && r.Info.Layer == m.info.Layer {
@@ -152,6 +150,20 @@ func (m *maker) chooseBases(ctx context.Context, runs []*run, base *Info) (err e
 		}
 	}
 	return nil
+}
+
+// suspects tells the backups that may share damage which Verify has met: the
+// earlier ones of that volume, and for that volume itself all earlier ones.
+func (m *maker) suspects(runs []*run) func(*run) bool {
+	below := map[string]runID{}
+	for _, r := range runs {
+		for _, limit := range r.damagedBelow {
+			if r.whole() && below[r.Info.VolumeID].before(limit) {
+				below[r.Info.VolumeID] = limit
+			}
+		}
+	}
+	return func(r *run) bool { return r.id.before(below[r.Info.VolumeID]) || r.id.before(below[m.info.VolumeID]) }
 }
 
 // pin tells deleters to keep what this run may use of another. It returns that
@@ -194,13 +206,13 @@ func (m *maker) giveUp(ctx context.Context) {
 // supersede ends the earlier attempts at a backup that is now whole.
 func (m *maker) supersede(ctx context.Context, runs []*run, whole runID) {
 	for _, r := range runs {
-		if !r.started || r.id.String() >= whole.String() || r.Info.Name() != m.info.Name() || !r.Info.sameContent(m.info) {
+		if !r.started || !r.id.before(whole) || r.Info.Name() != m.info.Name() || !r.Info.sameContent(m.info) {
 			continue
 		}
 		var err error
 		if !r.manifest {
 			err = m.revoke(ctx, r.id)
-		} else if len(r.holds) == 0 && (r.revoked || r.damage != nil) {
+		} else if len(r.holds) == 0 && !r.sound() {
 			err = m.store.Delete(ctx, r.id.record(startedRecord))
 		}
 		if err != nil {

@@ -172,6 +172,40 @@ func TestDamageIsNamedAndNeverRead(t *testing.T) {
 	}
 }
 
+func TestNewBackupsAvoidDamageThatVerifyHasMet(t *testing.T) {
+	t.Parallel()
+	s, ctx, old := newSite(t), t.Context(), fullDisk(1, mib)
+	first, _ := s.backUp("db@1", old, nil)
+	d := everyOtherChunk(old)
+	second, _ := s.backUp("db@2", d, &first)
+	s.backUp("clone@1", d.next(), &second)
+	s.data[packFolder+first.ID+"/00000000"][chunkSize+100]++
+	if err := s.node().Verify(ctx, second, nil); !errors.Is(err, fault.ErrMedium) {
+		t.Fatal(err)
+	}
+	next := d.next()
+	third, _ := s.backUp("db@3", next, &second)
+	s.expect(third, next)
+	mended, grew := s.backUp("db@2", d, &first)
+	s.expect(mended, d)
+	if found, err := s.node().Find(ctx, "db", "2"); err != nil || found.ID != mended.ID || grew > 10*kib {
+		t.Errorf("after %d bytes, found %+v, %v", grew, found, err)
+	}
+}
+
+func TestAStoreWithoutItsKeyObjectTakesNoOtherKey(t *testing.T) {
+	t.Parallel()
+	s, d := newSite(t), fullDisk(1, blockSize)
+	info, _ := s.backUp("db@1", d, nil)
+	delete(s.data, s.names()[0])
+	stranger := &site{t, s.memoryStore, s3test.Directory(t)}
+	if _, err := stranger.node().Create(t.Context(), d.info("db@2"), d, nil, nil); err == nil || !strings.Contains(err.Error(), "wrong key") {
+		t.Errorf("with another key: %v", err)
+	}
+	s.backUp("db@1", d, nil)
+	s.expect(info, d)
+}
+
 func TestADamagedBackupHarmsNoOther(t *testing.T) {
 	t.Parallel()
 	for _, object := range []string{packFolder + "%/80000000", runFolder + "%.manifest"} {

@@ -104,9 +104,13 @@ func (r *Repository) unlock(ctx context.Context) (v *vault, isNew bool, err erro
 		return nil
 	})
 	if err == nil && len(ids) > 0 && !slices.Contains(ids, v.keys.id) {
-		err = fault.Errorf(fault.ErrUnreachable, "wrong key: the backups in %s were made with another key than the one in %s; put theirs there, or give backup.url a new prefix", r.config.URL, r.config.KeyFile)
+		err = r.wrongKey()
 	}
 	return v, len(ids) == 0, err
+}
+
+func (r *Repository) wrongKey() error {
+	return fault.Errorf(fault.ErrUnreachable, "wrong key: the backups in %s were made with another key than the one in %s; put theirs there, or give backup.url a new prefix", r.config.URL, r.config.KeyFile)
 }
 
 func (v *vault) keyObject() string { return keyFolder + v.keys.id }
@@ -127,11 +131,15 @@ func (r *Repository) Check(ctx context.Context) error {
 }
 
 func (r *Repository) describe(ctx context.Context) (*vault, []*run, error) {
-	v, _, err := r.unlock(ctx)
+	v, isNew, err := r.unlock(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
 	runs, err := v.describe(ctx)
+	// A store that has lost its key's object must not take another key.
+	if err == nil && isNew && slices.ContainsFunc(runs, (*run).whole) && !slices.ContainsFunc(runs, func(r *run) bool { return r.Info.Volume != "" }) {
+		err = r.wrongKey()
+	}
 	return v, runs, err
 }
 

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -23,7 +24,9 @@ import (
 const (
 	runFolder = "runs/"
 	// A run that is not yet whole keeps the data of each run that it names.
-	baseRecord     = "base."
+	baseRecord = "base."
+	// Verify met damage while the runs below the one that it names existed.
+	damagedRecord  = "damaged."
 	manifestRecord = "manifest"
 	// Whoever ends another's run announces that first.
 	revokedRecord = "revoked"
@@ -39,7 +42,11 @@ const (
 // runID is a count that is above those of all runs that it has seen, and random bytes.
 type runID [16]byte
 
+const countSize = 4
+
 func (id runID) String() string { return hex.EncodeToString(id[:]) }
+
+func (id runID) before(other runID) bool { return bytes.Compare(id[:], other[:]) < 0 }
 
 func (id runID) record(kind string) string { return runFolder + id.String() + "." + kind }
 
@@ -53,7 +60,7 @@ func nextRunID(runs []*run) (id runID) {
 	if len(runs) > 0 {
 		binary.BigEndian.PutUint32(id[:], binary.BigEndian.Uint32(runs[len(runs)-1].id[:])+1)
 	}
-	rand.Read(id[4:])
+	rand.Read(id[countSize:])
 	return id
 }
 
@@ -70,7 +77,7 @@ type record struct {
 type run struct {
 	id                         runID
 	manifest, revoked, started bool
-	bases                      []runID
+	bases, damagedBelow        []runID
 	// holds and all have the names of objects.
 	holds, all []string
 	active     time.Time
@@ -82,6 +89,11 @@ type run struct {
 
 func (r *run) whole() bool      { return r.started && r.manifest }
 func (r *run) unfinished() bool { return r.started && !r.manifest }
+
+// sound is a whole run with nothing known against it.
+func (r *run) sound() bool {
+	return r.whole() && !r.revoked && r.damage == nil && len(r.damagedBelow) == 0
+}
 
 func (r *run) note(o objects.Object, kind string) {
 	r.all = append(r.all, o.Name)
@@ -99,6 +111,8 @@ func (r *run) note(o objects.Object, kind string) {
 		r.started = true
 	case named && word+"." == baseRecord:
 		r.bases = append(r.bases, other)
+	case named && word+"." == damagedRecord:
+		r.damagedBelow = append(r.damagedBelow, other)
 	case named && word+"." == holdRecord:
 		r.holds = append(r.holds, o.Name)
 	}

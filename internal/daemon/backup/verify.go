@@ -5,12 +5,14 @@ import (
 	"context"
 	"sync"
 
+	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
-// Verify reads from the store all that a backup needs, and checks each chunk against its hash.
+// Verify reads from the store all that a backup needs, and checks each chunk
+// against its hash. It notes damage in the store, so that new backups do not build on it.
 func (r *Repository) Verify(ctx context.Context, info Info, progress Progress) error {
 	v, id, manifest, err := r.open(ctx, info.ID)
 	if err != nil {
@@ -21,9 +23,41 @@ func (r *Repository) Verify(ctx context.Context, info Info, progress Progress) e
 			return err
 		}
 	}
+	err = r.verifyTree(ctx, v.reader(), manifest, progress)
+	if err == nil || isDamage(err) {
+		if failure := v.noteDamage(ctx, id, err != nil); failure != nil {
+			r.log.Warn("the store has not taken the result of a verification", zap.String("backup", info.Name()), zap.Error(failure))
+		}
+	}
+	return err
+}
+
+// noteDamage keeps the first finding, until a verification passes.
+func (v *vault) noteDamage(ctx context.Context, id runID, found bool) error {
+	now, err := v.look(ctx, id)
+	if err != nil || !now.whole() {
+		return err
+	}
+	if found && len(now.damagedBelow) == 0 {
+		runs, err := v.survey(ctx, "")
+		if err != nil {
+			return err
+		}
+		var limit runID
+		next := nextRunID(runs)
+		copy(limit[:countSize], next[:])
+		return v.writeRecord(ctx, id.record(damagedRecord+limit.String()), record{})
+	}
+	for i := 0; !found && err == nil && i < len(now.damagedBelow); i++ {
+		err = v.store.Delete(ctx, id.record(damagedRecord+now.damagedBelow[i].String()))
+	}
+	return err
+}
+
+func (r *Repository) verifyTree(ctx context.Context, reader *reader, manifest record, progress Progress) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(leavesAtOnce)
-	reader, total := v.reader(), manifest.Info.Data
+	total := manifest.Info.Data
 	var mu sync.Mutex
 	var done int64
 	var visit func(l link, level int) error
@@ -51,7 +85,7 @@ func (r *Repository) Verify(ctx context.Context, info Info, progress Progress) e
 		return cmp.Or(err, ctx.Err())
 	}
 	progress.report(0, total)
-	err = visit(manifest.Root, rootLevel)
+	err := visit(manifest.Root, rootLevel)
 	return cmp.Or(group.Wait(), err)
 }
 

@@ -181,7 +181,10 @@ func (d *directory) Delete(ctx context.Context, name string) error {
 
 func (d *directory) List(ctx context.Context, prefix string, visit func(Object) error) error {
 	folder, start := path.Split(prefix)
-	names, err := onDisk(ctx, d, func() ([]string, error) { return steadyNames(filepath.Join(d.root, folder), start) })
+	names, err := onDisk(ctx, d, func() ([]string, error) {
+		// Deeper folders have only packs, which come and go too fast, and whose order in time does not matter.
+		return readNames(filepath.Join(d.root, folder), start, strings.Count(folder, "/") < 2)
+	})
 	if errors.Is(err, ErrMissing) {
 		return nil
 	}
@@ -203,9 +206,9 @@ func (d *directory) List(ctx context.Context, prefix string, visit func(Object) 
 	return err
 }
 
-// steadyNames reads a folder until it has twice seen the same names, since a
-// file system gives them in no order. Those of folders end in a slash.
-func steadyNames(folder, start string) (last []string, err error) {
+// readNames ends those of folders in a slash. A file system gives names in no
+// order, so with steady it reads until it has twice seen the same.
+func readNames(folder, start string, steady bool) (last []string, err error) {
 	for round := range 100 {
 		entries, err := os.ReadDir(folder)
 		if err != nil {
@@ -220,7 +223,7 @@ func steadyNames(folder, start string) (last []string, err error) {
 				names = append(names, name)
 			}
 		}
-		if slices.Sort(names); round > 0 && slices.Equal(names, last) {
+		if slices.Sort(names); !steady || round > 0 && slices.Equal(names, last) {
 			return names, nil
 		}
 		last = names
