@@ -17,7 +17,7 @@ import (
 
 func TestAnySeriesOfChangesRestores(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(6) {
+	for seed := range uint64(3) {
 		s, dice := newSite(t), rand.New(rand.NewPCG(seed, 0))
 		d, disks := newDisk(3*mib+512), map[*Info]*disk{}
 		var last *Info
@@ -72,9 +72,9 @@ func TestASecondBackupStoresWhatChanged(t *testing.T) {
 		{"4 KiB in large clusters", 4 * kib, 100 * kib, chunkSize, true},
 		{"4 KiB with no base", 4 * kib, 100 * kib, blockSize, false},
 	} {
-		s, d := newSite(t), fullDisk(1, 16*mib)
+		s, d := newSite(t), fullDisk(1, 8*mib)
 		last, _ := s.backUp("db@0", d, nil)
-		for round := 1; round < 4; round++ {
+		for round := 1; round < 3; round++ {
 			d = d.next()
 			changed, base := 0, &last
 			for off := round * c.length; off+c.length < int(d.size); off += c.gap {

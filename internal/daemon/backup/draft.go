@@ -40,7 +40,7 @@ func (d *draft) data(i int) []byte { return d.buffer.Bytes[i*chunkSize:][:chunkS
 
 func (d *draft) prepare(ctx context.Context) (err error) {
 	m, old := d.maker, emptyLeaf
-	d.node, d.buffer = newNode(0), pagebuf.Get(leafSize)
+	d.node, d.buffer = newNode(0), pagebuf.Get(d.reach())
 	if m.previous != nil {
 		if old, err = m.leaf(ctx, m.previous.Root, d.start); err != nil {
 			return err

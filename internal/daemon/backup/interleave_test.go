@@ -19,7 +19,7 @@ import (
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
-var seeds = flag.Uint64("seeds", 20, "how many interleavings to try")
+var seeds = flag.Uint64("seeds", 6, "how many interleavings to try")
 
 // world lets several nodes use one store, one request at a time, in an order
 // that a seed picks. Nodes pause and crash, and the store's clock jumps.

@@ -137,8 +137,13 @@ func (p *packer) add(ctx context.Context, content []byte, about row) ref {
 		p.send(ctx)
 	}
 	if p.buffer == nil {
-		p.buffer, p.cipher = pagebuf.Empty(p.id.maxSize()), p.keys.slotsOf(p.id)
+		p.cipher = p.keys.slotsOf(p.id)
+		// The first pack grows, since many backups fill no other.
+		if p.stored > 0 {
+			p.buffer = pagebuf.Empty(p.id.maxSize())
+		}
 	}
+	p.buffer = p.buffer.Grown(len(content) + tagSize + (len(p.rows)+1)*rowSize + packOverhead)
 	about.slot, about.offset, about.length = uint16(len(p.rows)), uint32(len(p.buffer.Bytes)), uint32(len(content)+tagSize)
 	p.buffer.Bytes, p.rows = p.cipher.seal(p.buffer.Bytes, about.slot, content), append(p.rows, about)
 	return ref{p.id, about.slot, about.offset, about.length}

@@ -51,6 +51,15 @@ type leafPlan struct{ changed, mapped [fanOut]blocks }
 
 func (p *leafPlan) reads(i int) bool { return p.changed[i] != 0 && p.mapped[i] != 0 }
 
+// reach is where in the leaf the last chunk that is read ends.
+func (p *leafPlan) reach() int {
+	n := fanOut
+	for n > 0 && !p.reads(n-1) {
+		n--
+	}
+	return n * chunkSize
+}
+
 func (p *leafPlan) bytes() (sum int64) {
 	for i := range fanOut {
 		if p.reads(i) {

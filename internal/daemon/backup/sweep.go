@@ -118,8 +118,11 @@ func (s *sweeper) compact(ctx context.Context, id packID, p packUse) error {
 	if err := s.repository.Pace(ctx, int(p.size)); err != nil {
 		return err
 	}
-	buffer := pagebuf.Get(id.maxSize())
+	buffer := pagebuf.Get(min(int(p.size), id.maxSize()) + 1)
 	pack, err := s.get(ctx, id.String(), 0, buffer.Bytes)
+	if len(pack) > int(p.size) {
+		return nil // a late rewrite has made it larger again, and the next sweep sees that
+	}
 	if err == nil {
 		pack, err = s.withOnly(id, pack, p.live)
 	}
