@@ -9,7 +9,7 @@ import (
 
 const (
 	leavesAtOnce  = 8
-	uploadsAtOnce = 6
+	uploadsAtOnce = 4
 	// Under a bandwidth limit below this, more uploads would only make each take longer.
 	fewUploadsBelow = 32 << 20
 	// maxRecent bounds the chunks that a run remembers, to find them again in itself.

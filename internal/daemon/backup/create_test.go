@@ -103,7 +103,7 @@ func TestEqualDataIsStoredOnce(t *testing.T) {
 		"clone@1":    newDisk(8*mib).write(0, data).write(0, random(2, 4*kib)).write(5*mib, random(3, 4*kib)),
 		"moved@1":    newDisk(1<<40).write(1<<39+3*chunkSize, data),
 		"repeated@1": newDisk(8*mib).write(0, bytes.Repeat(random(4, chunkSize), 128)),
-		"text@1":     newDisk(mib).write(0, []byte(strings.Repeat(fmt.Sprint(random(5, 1001)), 400))[:mib]),
+		"text@1":     newDisk(mib).write(0, []byte(strings.Repeat(fmt.Sprintf("%d", random(5, 1001)), 400))[:mib]),
 		"zeros@1":    newDisk(8*mib).write(0, make([]byte, 8*mib)),
 	} {
 		info, grew := s.backUp(name, d, nil)

@@ -63,13 +63,13 @@ type actor struct {
 
 func (a *actor) await(what string, effect func()) error {
 	c := &call{a, what, effect, make(chan struct{})}
-	a.world.mu.Lock()
+	a.mu.Lock()
 	if a.crashed {
 		close(c.turn)
 	} else {
 		a.waiting = append(a.waiting, c)
 	}
-	a.world.mu.Unlock()
+	a.mu.Unlock()
 	if <-c.turn; a.crashed {
 		return fault.ErrUnreachable
 	}
