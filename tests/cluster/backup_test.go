@@ -58,6 +58,7 @@ func TestBackupAndRestore(t *testing.T) {
 		n.Cardd("backup", "restore", "db@monday", "old")
 		n.Cardd("backup", "restore", "db@monday", "old")
 		n.Refuses("exists", "backup", "restore", "db@tuesday", "old")
+		n.Refuses("", "volume", "create", "bare", "--read-only", "--backend", "backup://"+backups(t, n)[1].ID)
 		n.Refuses("no backup", "backup", "restore", "db@friday", "new")
 		rig.Expect(t, n.Login("old"), monday, 0)
 		n.Cardd("backup", "restore", "db@tuesday", "db")

@@ -130,7 +130,7 @@ func backUpData(t *testing.T, n *rig.Node, size int) []byte {
 
 func testTakeoverDuringARestore(t *testing.T, b bucket) {
 	c := rig.New(t, 3).On(rig.NBD).Set("backup", b.section()).Start()
-	data := backUpData(t, c.Nodes[0], 96<<20)
+	data := backUpData(t, c.Nodes[0], 64<<20)
 	hurry := b.trickle(t)
 	c.Nodes[0].Cardd("backup", "restore", "db@monday", "db")
 	c.Nodes[0].Cardd("volume", "move", "db", "a", "--pin")
@@ -260,6 +260,15 @@ func testHangingStore(t *testing.T, b bucket) {
 	})
 	hurry()
 	n.Cardd("volume", "set", "other", "--schedule", "every=1s,keep=1,backup")
+	var commands sync.WaitGroup
+	n.Cardd("snapshot", "create", "other@mine")
+	for _, command := range [][]string{{"backup", "list"}, {"backup", "create", "other@mine"}} {
+		commands.Go(func() {
+			if _, err := n.Try(command...); err == nil {
+				t.Errorf("%v works without the store", command)
+			}
+		})
+	}
 	load, db := startLoad(t, n.Login("other"), 0), n.Login("db")
 	awaitWarning(t, n, "volume db is degraded")
 	awaitWarning(t, n, "missed the backup")
@@ -271,6 +280,7 @@ func testHangingStore(t *testing.T, b bucket) {
 	rig.Expect(t, db, data[16<<20:17<<20], 16<<20)
 
 	n.Stop()
+	commands.Wait()
 	n.Start()
 	awaitState(t, n, "other", "online")
 	awaitWarning(t, n, "not restored yet")

@@ -62,9 +62,12 @@ func (s *State) Home(backup string) (Layer, bool) {
 
 // Restoring is the ID of the backup that a volume, or a snapshot of it, still reads, if there is one.
 func (s *State) Restoring(v Volume) string {
-	for _, head := range s.Heads(v) {
-		if chain := s.Chain(head); len(chain) > 0 && chain[len(chain)-1].InBackup() {
-			return chain[len(chain)-1].Backup()
+	seen := map[string]bool{"": true}
+	for _, id := range s.Heads(v) {
+		for ; !seen[id]; id = s.Layers[id].Parent {
+			if seen[id] = true; s.Layers[id].InBackup() {
+				return s.Layers[id].Backup()
+			}
 		}
 	}
 	return ""

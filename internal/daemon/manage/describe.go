@@ -9,10 +9,13 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 // describeTimeout bounds the wait for a node or a quorum that is not there.
 const describeTimeout = 500 * time.Millisecond
+
+const maxLooks, lookPause = 6, 30 * time.Millisecond
 
 const (
 	stateOnline   = "online"
@@ -53,7 +56,23 @@ func (s *Service) survey(ctx context.Context, name string) (*catalog.State, map[
 	ctx, cancel := context.WithTimeout(ctx, describeTimeout)
 	defer cancel()
 	answers, _ := s.atAll(ctx, call{Op: opReport, Volume: name})
+	// The copy home reopens a volume twice, for an instant, and soon after the restore has said that it serves.
+	for looks := 1; looks < maxLooks && restoreReopens(s.cluster.State(), name, answers) && wake.Pause(ctx, nil, lookPause); looks++ {
+		if again, failures := s.atAll(ctx, call{Op: opReport, Volume: name}); failures == nil {
+			answers = again
+		}
+	}
 	return s.cluster.State(), answers
+}
+
+func restoreReopens(state *catalog.State, name string, answers map[string]answer) bool {
+	for _, v := range state.Volumes {
+		got, answered := answers[v.Owner]
+		if report := got.Reports[v.Name]; v.Restored.Backup != "" && unsetOr(name, v.Name) && answered && !report.Open && report.Problem == "" {
+			return true
+		}
+	}
+	return false
 }
 
 // List describes every volume, by name.

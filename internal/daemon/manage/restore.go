@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -206,9 +205,9 @@ func (s *Service) settleHolds(ctx context.Context, repository *backup.Repository
 	return Classify(errors.Join(failures...))
 }
 
-// describeRestore is nil once no layer of the volume lies in a backup.
+// describeRestore is nil once no layer of the volume or its snapshots lies in a backup.
 func describeRestore(state *catalog.State, record catalog.Volume, described api.Volume) *api.Restoring {
-	if !slices.ContainsFunc(state.Chain(record.Top), catalog.Layer.InBackup) {
+	if state.Restoring(record) == "" {
 		return nil
 	}
 	restoring := &api.Restoring{Volume: described.Name}

@@ -26,7 +26,7 @@ func (h host) Trouble() (lost bool, why error) {
 			return true, why
 		}
 	}
-	lost = chain.Lost() // first, so that a chain that is lost comes with its reason
+	lost = chain.Lost()        // first, so that a chain that is lost comes with its reason
 	if !lost && h.Stopping() { // it can close in order without the backup store
 		return false, chain.PoolTrouble()
 	}
