@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -60,7 +61,7 @@ func (p *process) rework(m layering.Merge, way layering.Way) error {
 	if err != nil {
 		return err
 	}
-	end := layering.End{Closed: p.catalog.Layers[target.ID], Parent: p.catalog.Layers[target.Parent], Way: way, Spare: source.ID + " over " + target.ID}
+	end := layering.End{Closed: p.catalog.Layers[target.ID], Parent: p.catalog.Layers[target.Parent], Way: way, Spare: fmt.Sprint(target.ID, "~", p.catalog.Revision)}
 	if end.Closed.Merger.Node != p.name {
 		return layering.ErrSuperseded
 	}
@@ -84,7 +85,7 @@ func (p *process) rework(m layering.Merge, way layering.Way) error {
 	if f.close(); err != nil {
 		return err
 	}
-	end.Closed.Fingerprint, end.Closed.Stamp = target.ID+" with "+source.ID, catalog.Stamp{}
+	end.Closed.Fingerprint, end.Closed.Stamp = end.Spare, catalog.Stamp{}
 	if err = p.change(end.Apply); err == nil {
 		p.w.tally[mergedFiles]++
 	}

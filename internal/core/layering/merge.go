@@ -112,7 +112,7 @@ type End struct {
 	Closed, Parent catalog.Layer
 	// Way is Up or Down if the merge is complete.
 	Way Way
-	// Spare is a new ID, for the file that Down leaves over.
+	// Spare is a new ID.
 	Spare string
 }
 
@@ -130,23 +130,44 @@ func (e End) Apply(tx *catalog.Tx) error {
 	if e.Way == Up {
 		l.Parent = e.Parent.ID
 	}
-	if l.Misnamed = Misnames(tx.State, l, e.Parent); e.Way != Down {
+	l.Misnamed = Misnames(tx.State, l, e.Parent)
+	switch children := childrenOf(tx.State, l.ID); {
+	case e.Way == Down:
+		replace(tx, upper, l, e.Spare)
+	case e.Way != Up && len(children) == 1 && !tx.Named(l.ID) && !e.Parent.InBackup():
+		// What its child hides may have changed, so nothing that was cached or backed up of it holds.
+		forget(tx, l.ID)
+		l.ID, children[0].Parent = e.Spare, e.Spare
 		tx.PutLayer(l)
-		return nil
-	}
-	// The lower file now shows what the upper layer did, so it takes that ID, with all that is cached under it.
-	forget(tx, l.ID)
-	l.ID, l.Size = upper.ID, upper.Size
-	upper.ID, upper.Parent = e.Spare, ""
-	tx.PutLayer(l)
-	tx.PutLayer(upper)
-	for _, child := range tx.Layers {
-		if child.Parent == l.ID {
-			child.Misnamed = Misnames(tx.State, child, upper)
-			tx.PutLayer(child)
-		}
+		tx.PutLayer(children[0])
+	default:
+		tx.PutLayer(l)
 	}
 	return nil
+}
+
+// replace gives lower the ID of upper, whose bytes it now shows, with all that is
+// cached under it. The file of upper is left unused, as spare.
+func replace(tx *catalog.Tx, upper, lower catalog.Layer, spare string) {
+	forget(tx, lower.ID)
+	lower.ID, lower.Size = upper.ID, upper.Size
+	upper.ID, upper.Parent = spare, ""
+	tx.PutLayer(lower)
+	tx.PutLayer(upper)
+	for _, child := range childrenOf(tx.State, lower.ID) {
+		child.Misnamed = Misnames(tx.State, child, upper)
+		tx.PutLayer(child)
+	}
+}
+
+// childrenOf leaves out those that are unused.
+func childrenOf(state *catalog.State, layer string) (children []catalog.Layer) {
+	for _, id := range treeOf(state).order {
+		if l := state.Layers[id]; l.Parent == layer {
+			children = append(children, l)
+		}
+	}
+	return children
 }
 
 // Misnames reports whether l needs another header than one that names the file of named.

@@ -152,6 +152,7 @@ func (m *model) merge(t *rapid.T) {
 		reader.store.Close()
 	}
 	tx := catalog.Begin(m.state)
+	tx.PutVolume(catalog.Volume{Name: "v", Top: m.top.ID})
 	must(t, end.Apply(tx))
 	m.state, m.top = tx.State, tx.Layers[m.top.ID]
 	m.reopen(t)

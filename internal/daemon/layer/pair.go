@@ -21,9 +21,9 @@ type Pair struct {
 
 // Pair needs a chain of two layers or more.
 func (c *Chain) Pair() Pair {
-	p := Pair{upper: c.view[0].image, lower: c.view[1].image, rest: c.view[2:], size: min(c.Size(), c.view.Size())}
+	p := Pair{upper: c.view[0].image, lower: c.view[1].image, rest: c.view[2:], size: c.view.Size()}
 	if c.top != nil {
-		p.flush = c.Flush
+		p.size, p.flush = c.Size(), c.Flush
 	}
 	return p
 }

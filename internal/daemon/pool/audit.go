@@ -57,7 +57,7 @@ func (r *Router) Audit(ctx context.Context, known Known, free bool) (api.PoolChe
 			return r.Open(layer, backend.Options{ReadOnly: true})
 		}
 		// Only its owner has the current tables of an open layer.
-		result, err := withTables(ctx, found, known, open, func(l catalog.Layer) bool { return l.Pool == id && l.Sealed })
+		result, err := withTables(ctx, found, known, open, func(l catalog.Layer) bool { return l.Pool == id && l.Sealed && !l.Merging })
 		result.Freed = free && found.Leaked > 0 && len(found.Problems) == 0
 		return result, err
 	}, nil)

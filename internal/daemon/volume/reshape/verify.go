@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
@@ -20,7 +21,7 @@ func (r *Reshaper) Verify(ctx context.Context, name string, progress api.Progres
 	var done, total int64
 	for _, head := range state.Heads(record) {
 		for _, l := range state.Chain(head) {
-			if l.Sealed && !l.InBackup() && !slices.Contains(sealed, l) {
+			if l.Sealed && !l.Merging && !l.InBackup() && !slices.Contains(sealed, l) {
 				sealed, total = append(sealed, l), total+l.Size
 			}
 		}
@@ -32,13 +33,14 @@ func (r *Reshaper) Verify(ctx context.Context, name string, progress api.Progres
 			progress(done, total)
 			return ctx.Err()
 		})
-		if err != nil {
+		// A merge may have written or removed it meanwhile.
+		if was := state.Chain(l.ID); err != nil && layering.Same(was, r.k.CatchUp(ctx).State.Chain(l.ID)) {
 			return err
 		}
 		done = end
 		progress(done, total)
 	}
-	return nil
+	return ctx.Err()
 }
 
 func (r *Reshaper) verifyLayer(ctx context.Context, chain []catalog.Layer, record catalog.Volume, step func(int64) error) error {
