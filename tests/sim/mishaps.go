@@ -20,7 +20,7 @@ const (
 // risk is how much likelier a mishap is than for a write of data. It makes up for how rare the others are.
 type risk int
 
-const toData, toSlot, toMap risk = 1, 2, 4
+const toData, toSlot, toMap risk = 1, 2, 8
 
 // strike picks the mishap of a write that p is about to send.
 func (d *device) strike(p *process, r risk) mishap {
