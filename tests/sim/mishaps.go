@@ -25,6 +25,10 @@ const toData, toSlot, toMap risk = 1, 2, 8
 // strike picks the mishap of a write that p is about to send.
 func (d *device) strike(p *process, r risk) mishap {
 	w := d.w
+	// What a map's failed write leaves in doubt shows only if its process lives on.
+	if !d.resting && r == toMap && w.chance(2*d.mishaps) {
+		return failure
+	}
 	if d.resting || w.rand.IntN(1000) >= d.mishaps*int(r) {
 		return noMishap
 	}
