@@ -149,7 +149,7 @@ func (r *Router) Create(layer, parent catalog.Layer) error {
 	case err != nil:
 		return err
 	case d != nil:
-		return d.Create(a, r.emptyImage(layer, parent))
+		return d.Create(a, r.emptyImage(layer, parent), parent.InBackup())
 	}
 	return r.Directory.Create(layer, parent)
 }

@@ -48,7 +48,7 @@ func (d *Device) Describe(description []byte) error {
 			return err
 		}
 		a := extents.Address{Pool: s.ID.String(), Name: fmt.Sprintf("%d/description of %.200s", slot, d.node), Slot: slot}
-		if err := s.createFile(a, extents.Description); err != nil {
+		if err := s.createFile(a, extents.Description, extents.Header{}); err != nil {
 			s.forget(extents.Holding{Slots: extents.Of(slot)})
 			return err
 		}

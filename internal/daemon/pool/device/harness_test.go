@@ -204,7 +204,7 @@ func (n *node) draft() (catalog.Layer, error) {
 	if err != nil {
 		return layer, err
 	}
-	return layer, n.Create(addressOf(layer), backend.ImageInfo{Size: 1 << 30})
+	return layer, n.Create(addressOf(layer), backend.ImageInfo{Size: 1 << 30}, false)
 }
 
 func (n *node) enter(layer catalog.Layer) error {

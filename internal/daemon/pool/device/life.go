@@ -61,8 +61,8 @@ func (d *Device) errLapsed(a extents.Address) error {
 	return unavailable("the new layer %s was given up, since this node lost touch with the pool %s; try again", a.Name, d.location)
 }
 
-// Create makes the empty image of a layer from Name.
-func (d *Device) Create(a extents.Address, image backend.ImageInfo) (err error) {
+// Create makes the empty image of a layer from Name. With forMerge, its first merge need not wait for readers.
+func (d *Device) Create(a extents.Address, image backend.ImageInfo, forMerge bool) (err error) {
 	s, err := d.attached()
 	if err != nil {
 		return err
@@ -72,7 +72,11 @@ func (d *Device) Create(a extents.Address, image backend.ImageInfo) (err error) 
 		return d.errLapsed(a)
 	}
 	defer func() { done(err == nil) }()
-	if err = s.createFile(a, extents.Layer); err != nil {
+	var header extents.Header
+	if forMerge {
+		header.Merges = bornMerging
+	}
+	if err = s.createFile(a, extents.Layer, header); err != nil {
 		if !errors.Is(err, backend.ErrNoSpace) {
 			s.distrust(a)
 		}
@@ -85,12 +89,12 @@ func (d *Device) Create(a extents.Address, image backend.ImageInfo) (err error) 
 	return errors.Join(backend.FormatQcow2(f, image), f.Close())
 }
 
-func (s *session) createFile(a extents.Address, kind extents.Kind) error {
+func (s *session) createFile(a extents.Address, kind extents.Kind, header extents.Header) error {
 	head, err := s.take(1, kind == extents.Description)
 	if err != nil {
 		return err
 	}
-	t := tree{Geometry: s.Geometry, head: head[0].Start}
+	t := tree{Geometry: s.Geometry, head: head[0].Start, Header: header}
 	rand.Read(t.file[:])
 	err = s.writing(func(m *mount) error {
 		if err := errors.Join(t.writeHeader(m.medium), t.writeRoot(m.medium)); err != nil {

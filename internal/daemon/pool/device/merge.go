@@ -10,8 +10,14 @@ import (
 // and ends of merges, so the count is odd during one. A reader that has seen it
 // odd, or change, no longer trusts the pages of the map that it keeps.
 
+// bornMerging is the count of a file that was made for a merge, and of no other. All its readers know.
+const bornMerging = 1
+
 // BeginMerge comes before a merge changes the file's map. Readers know of it after the time that it returns.
 func (f *file) BeginMerge() (time.Duration, error) {
+	if f.tree.Load().Merges == bornMerging {
+		return 0, nil
+	}
 	return f.d.timing.readerLease * 5 / 4, f.countMerge(1)
 }
 
@@ -31,7 +37,9 @@ func (f *file) countMerge(parity uint64) error {
 		f.providing.Lock()
 		defer f.providing.Unlock()
 		t := *f.tree.Load()
-		t.Merges++
+		if t.Merges++; t.Merges == bornMerging {
+			t.Merges += 2
+		}
 		if err := t.writeHeader(m.medium); err != nil {
 			return err
 		}
