@@ -483,6 +483,7 @@ components:
         restoring: {$ref: '#/components/schemas/Restoring'}
         source: {type: string}
         source_deleted: {type: boolean}
+        merging: {$ref: '#/components/schemas/Merge'}
         state: {type: string, enum: [online, degraded, waiting, offline]}
         reason: {type: string}
         layers: {type: array, items: {$ref: '#/components/schemas/Layer'}}
@@ -792,6 +793,13 @@ components:
         settings: {$ref: '#/components/schemas/Settings'}
         damage: {type: string}
         restores: {type: array, items: {$ref: '#/components/schemas/Restoring'}}
+    Merge:
+      type: object
+      properties:
+        kind: {type: string, enum: [merge, flatten, restore]}
+        done: {type: integer}
+        total: {type: integer, description: 0 until it runs}
+        waiting: {type: string}
     Restoring:
       type: object
       properties:
