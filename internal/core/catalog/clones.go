@@ -19,13 +19,17 @@ func (v Volume) ClonedFrom(source Volume) bool {
 func (s *State) ClonesOf(source Volume) []string {
 	var names []string
 	for name, volume := range s.Volumes {
+		// A merge may have taken its base away.
+		depends := func(head string) bool {
+			return slices.ContainsFunc(s.Chain(head), func(l Layer) bool { return l.ID == volume.Base || !l.Created && l.Backend == source.Origin })
+		}
 		switch {
 		case !volume.ClonedFrom(source):
-		case s.Beneath(volume.Base, volume.Top):
+		case depends(volume.Top):
 			names = append(names, name)
 		default:
 			for _, snapshot := range s.SnapshotsOf(volume) {
-				if s.Beneath(volume.Base, snapshot.Layer) {
+				if depends(snapshot.Layer) {
 					names = append(names, name+"@"+snapshot.Name)
 				}
 			}

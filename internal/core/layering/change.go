@@ -64,7 +64,7 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 		return err
 	}
 	sealed := tx.Layers[record.Top]
-	sealed.Sealed, sealed.Fingerprint = true, s.Fingerprint
+	sealed.Sealed, sealed.Fingerprint, sealed.Size = true, s.Fingerprint, max(sealed.Size, record.Size)
 	if s.Stamp != nil {
 		sealed.Stamp = *s.Stamp
 	}
@@ -99,7 +99,8 @@ func CheckSettled(state *catalog.State, record catalog.Volume) error {
 		return fault.Errorf(fault.ErrConflict, "it takes no snapshot while node %s has a write stuck on its way to %s; repair that host's path, or reboot it", node, top.Backend)
 	}
 	if below := state.Layers[top.Parent]; below.Returning {
-		return fault.Errorf(fault.ErrConflict, "it takes no snapshot until the end of a merge has brought it back to %s; try again", below.Backend)
+		return fault.Errorf(fault.ErrConflict, "it takes no snapshot until the end of a merge has brought it back to %s; "+
+			"`cardd volume show %s` says what that waits for, and `cardd volume flatten %[2]s` gives it up", below.Backend, record.Name)
 	} else if below.Unsettled {
 		return fault.Errorf(fault.ErrConflict, "its latest writes lie in %s, and it takes no snapshot, until a former owner's lock on %s is free; "+
 			"this ends by itself once that host is back or its NFS lease has run out, or at once with `cardd volume flatten %s`",

@@ -49,6 +49,11 @@ func (m Merge) Runner(state *catalog.State) string {
 			return l.Merger.Node
 		}
 	}
+	return m.Fittest(state)
+}
+
+// Fittest is the Runner if no node has begun the merge.
+func (m Merge) Fittest(state *catalog.State) string {
 	if volume := state.Volumes[m.Volume]; m.Volume != "" && (!m.Upper.Sealed || m.Upper.DiskNode == "") {
 		if state.Owned(volume) {
 			return volume.Owner
@@ -114,7 +119,7 @@ func (t *tree) mayMerge(upper, lower catalog.Layer) bool {
 	return !t.named[lower.ID] && t.children[lower.ID] == 1 && lower.Sealed && upper.Created && upper.Format == catalog.Qcow2 &&
 		!t.Layers[lower.Parent].InBackup() && // later restores of that backup lie over it too
 		!upper.Unsettled && !upper.Stamp.Spoilt && !lower.Stamp.Spoilt && !t.Volumes[t.user[upper.ID]].Flattening &&
-		t.freeFor(upper, lower.ID) && t.freeFor(lower, upper.ID)
+		t.freeFor(upper, lower.ID) && t.freeFor(lower, upper.ID) && !t.sharesFile(upper) && !t.sharesFile(lower)
 }
 
 // freeFor reports whether a layer is part of no merge that has begun, other than with partner.
@@ -135,7 +140,7 @@ func (t *tree) ways(upper, lower catalog.Layer) (up, down bool) {
 		return !home || !t.stays(lower), down && (home || len(founded) == 0)
 	}
 	// Others cannot read a user's qcow2 file while it is written, since its compressed clusters move.
-	return false, down && home && !t.sharesFile(lower) && (lower.Format == catalog.Raw || !upper.Sealed)
+	return false, down && home && (lower.Format == catalog.Raw || !upper.Sealed)
 }
 
 // stays reports whether a file that cardd made has a path that a user chose, or that a config relies on.
@@ -145,8 +150,9 @@ func (t *tree) stays(l catalog.Layer) bool {
 	})
 }
 
+// sharesFile reports whether another layer reads the same file, as after a recovery.
 func (t *tree) sharesFile(l catalog.Layer) bool {
-	return slices.ContainsFunc(t.order, func(id string) bool { return id != l.ID && t.Layers[id].SameFile(l) })
+	return !l.InBackup() && slices.ContainsFunc(t.order, func(id string) bool { return id != l.ID && t.Layers[id].SameFile(l) })
 }
 
 // needsMending is false for a layer that a merge will see to anyway.

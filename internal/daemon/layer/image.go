@@ -25,6 +25,9 @@ type image struct {
 
 // newImage takes over file. A qcow2 layer falls through to below, if not nil.
 func newImage(record catalog.Layer, file, below backend.Disk, readOnly bool) (*image, error) {
+	if record.Format != catalog.Qcow2 && record.Sealed && readOnly && record.Size > 0 && file.Size() > record.Size {
+		return &image{record: record, file: file, view: clipped{file, record.Size}}, nil
+	}
 	if record.Format != catalog.Qcow2 {
 		return &image{record: record, file: file, view: file}, nil
 	}
@@ -34,6 +37,28 @@ func newImage(record catalog.Layer, file, below backend.Disk, readOnly bool) (*i
 		return nil, fmt.Errorf("%s: %w", record.Backend, err)
 	}
 	return &image{record: record, file: file, view: qcow2, qcow2: qcow2}, nil
+}
+
+// clipped is a sealed raw layer without what its device has grown by, which may hold anything.
+type clipped struct {
+	backend.Disk
+	size int64
+}
+
+func (c clipped) Size() int64 { return c.size }
+
+func (c clipped) Mapped(off, length int64) (run int64, mapped bool, err error) {
+	if mapper, knows := c.Disk.(backend.Mapper); knows {
+		return mapper.Mapped(off, length)
+	}
+	return length, true, nil
+}
+
+func (c clipped) Check() error {
+	if checker, ok := c.Disk.(backend.Checker); ok {
+		return checker.Check()
+	}
+	return nil
 }
 
 // holds says whether this layer decides the first run bytes from off.

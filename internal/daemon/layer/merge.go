@@ -60,8 +60,14 @@ func (s *Store) OpenRework(cache *coop.Cache, chain []catalog.Layer, options coo
 	return &Rework{image: opened, store: s, below: below, announce: sync.OnceValue(opened.guard().beginMerge)}, nil
 }
 
-// Grow makes room for size bytes.
+// Grow makes room for size bytes. What it adds reads as zeros.
 func (r *Rework) Grow(size int64) error {
+	// A device may have grown already. What the merge has copied there stays.
+	if from, to := max(r.record.Size, r.record.Stamp.Merged), min(size, r.view.Size()); r.qcow2 == nil && r.record.Size > 0 && from < to {
+		if err := r.view.Trim(from, to-from); err != nil {
+			return err
+		}
+	}
 	if r.view.Size() >= size {
 		return nil
 	}

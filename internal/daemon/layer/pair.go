@@ -3,6 +3,7 @@ package layer
 import (
 	"context"
 
+	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/core/layering"
@@ -40,14 +41,22 @@ func (p Pair) hidden(off, length int64) (int64, content, error) {
 	return p.lower.stores(off, run)
 }
 
-// spare finds the hidden data that is worth freeing. A device gets back only whole
-// extents, and a merge down could have used the place of the rest.
+// largestCluster is that of the qcow2 layers that cardd makes.
+const largestCluster = 128 << 10
+
+// spare finds the hidden data that is worth freeing: whole clusters. A device gets back
+// only whole extents, and a merge down could have used the place of the rest.
 func (p Pair) spare(off, length int64) (int64, content, error) {
 	run, found, err := p.hidden(off, length)
-	if found != data || run < copyStep && extents.OnDevice(p.lower.record.Backend) {
+	switch {
+	case found != data, run < copyStep && extents.OnDevice(p.lower.record.Backend):
 		return run, nothing, err
+	case p.lower.qcow2 == nil:
+		return run, data, err
+	case off%largestCluster != 0 || run < largestCluster:
+		return min(run, largestCluster-off%largestCluster), nothing, err
 	}
-	return run, data, err
+	return run - run%largestCluster, data, err
 }
 
 // Weigh reads the tables of the upper layer, and of the lower as few as m needs to choose.
@@ -75,12 +84,26 @@ func (p Pair) Weigh(ctx context.Context, m layering.Merge, room layering.Room) (
 
 // Room is what a merge may add to a layer.
 func (s *Store) Room(record catalog.Layer) int64 {
-	if record.Pool == "" || s.state().Pools()[record.Pool] != s.Pool.Location() && len(s.state().Pools()) > 1 {
+	located, err := s.Pool.Locate(record)
+	if err != nil || s.isRemote(record) {
 		return layering.Unlimited
 	}
-	space, err := stall.Call("the space of "+s.Pool.Location(), pool.Patience, s.Pool.Space, nil)
+	space, err := stall.Call(pool.Place(located), pool.Patience, func() (pool.Space, error) { return s.Pool.SpaceFor(located) }, nil)
 	if err != nil || space.Total == 0 {
 		return layering.Unlimited // a write will tell
 	}
 	return layering.RoomIn(int64(space.Total), int64(space.Free))
+}
+
+// Capacity is the most bytes that a layer can come to have. Only a raw device or export does not grow when asked.
+func (s *Store) Capacity(record catalog.Layer) (int64, error) {
+	if record.Format == catalog.Qcow2 || s.isRemote(record) {
+		return layering.Unlimited, nil
+	}
+	return withHandle(s, record, func(location string, file backend.Disk) (int64, error) {
+		if pool.IsFile(location) {
+			return layering.Unlimited, nil
+		}
+		return file.Size(), nil
+	})
 }

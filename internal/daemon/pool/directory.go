@@ -132,13 +132,19 @@ func (d *Directory) Space() (Space, error) {
 	if _, err := d.check(dir); err != nil {
 		return Space{}, err
 	}
-	// A network file system asks its server for this, and not its cache.
-	var fs unix.Statfs_t
-	if err := unix.Statfs(dir, &fs); err != nil {
+	space, err := spaceAt(dir)
+	if err != nil {
 		return Space{}, fmt.Errorf("the pool %s cannot be read: %w; check its mount", dir, err)
 	}
 	if err := unix.Access(dir, unix.W_OK); err != nil {
 		return Space{}, fmt.Errorf("the pool %s takes no writes: %w; mount it writable for this user", dir, err)
 	}
-	return Space{Total: fs.Blocks * uint64(fs.Frsize), Free: fs.Bavail * uint64(fs.Frsize), NoMoreLayers: fs.Files > 0 && fs.Ffree == 0}, nil
+	return space, nil
+}
+
+// spaceAt makes a network file system ask its server, and not its cache.
+func spaceAt(path string) (Space, error) {
+	var fs unix.Statfs_t
+	err := unix.Statfs(path, &fs)
+	return Space{Total: fs.Blocks * uint64(fs.Frsize), Free: fs.Bavail * uint64(fs.Frsize), NoMoreLayers: fs.Files > 0 && fs.Ffree == 0}, err
 }

@@ -185,6 +185,20 @@ func (r *Router) Space() (Space, error) {
 	return Space{Total: uint64(total), Free: uint64(free), NoMoreLayers: noMoreLayers}, err
 }
 
+// SpaceFor is the room on the storage of a located layer, in a pool or not.
+func (r *Router) SpaceFor(layer catalog.Layer) (Space, error) {
+	switch d, _, err := r.deviceOf(layer); {
+	case err != nil:
+		return Space{}, err
+	case d != nil:
+		total, free, _, err := d.Space()
+		return Space{Total: uint64(total), Free: uint64(free)}, err
+	case IsFile(layer.Backend):
+		return spaceAt(layer.Backend)
+	}
+	return Space{}, nil
+}
+
 // Do is Directory.Do for the node's own pool, of either kind.
 func (r *Router) Do(work func() error) error {
 	return stall.Do(poolPlace(r.Location()), poolPatience, work)

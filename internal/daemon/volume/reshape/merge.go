@@ -10,10 +10,8 @@ import (
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
-	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/layer"
-	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 )
 
@@ -27,7 +25,12 @@ func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 		return layering.ErrSuperseded
 	}
 	m.Upper, m.Lower = chain[0], state.Layers[m.Lower.ID] // with the latest stamps
+	if fittest := m.Fittest(state); fittest != "" && fittest != r.k.Node {
+		return r.stepDown(ctx, state, m)
+	}
 	switch {
+	case m.Lower.ID != "" && (m.Upper.Stamp.Spoilt || m.Lower.Stamp.Spoilt):
+		return errors.New("`cardd volume verify` has found one of its layers changed")
 	case !m.Upper.Sealed:
 		return r.mergeTop(ctx, j, m)
 	case m.Lower.ID == "":
@@ -39,7 +42,7 @@ func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 	if err != nil {
 		return err
 	}
-	way, _, err := r.choose(ctx, m, opened.Pair())
+	way, _, err := r.choose(ctx, j, m, opened.Pair())
 	if closing := opened.Close(); err != nil || closing != nil {
 		return errors.Join(err, closing)
 	}
@@ -60,17 +63,34 @@ func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 	})
 }
 
+// stepDown leaves a merge that has stopped here to the node that its volume has moved to.
+func (r *Reshaper) stepDown(ctx context.Context, state *catalog.State, m layering.Merge) error {
+	for _, l := range []catalog.Layer{m.Upper, m.Lower} {
+		if !state.MergerLives(l) || l.Merger.Node != r.k.Node {
+			continue
+		}
+		if err := r.k.Layers.Stuck(l.ID); err != nil || r.k.Layers.Exposed([]catalog.Layer{l}) {
+			return fmt.Errorf("a call of this node to %s is still on its way", l.Backend)
+		}
+		return cmp.Or(r.update(ctx, layering.StepDown{Layer: l}), layering.ErrSuperseded)
+	}
+	return layering.ErrSuperseded
+}
+
 // choose picks the way of a merge. It gives up one that was begun the other way.
-func (r *Reshaper) choose(ctx context.Context, m layering.Merge, pair layer.Pair) (layering.Way, layering.Weight, error) {
+func (r *Reshaper) choose(ctx context.Context, j *job, m layering.Merge, pair layer.Pair) (layering.Way, layering.Weight, error) {
 	if r.k.Layers.Inherited(m.Lower) || r.k.Layers.Inherited(m.Upper) {
 		return layering.Wait, layering.Weight{}, errors.New("the pool describes volumes on these layers that the catalog lacks; run `cardd pool adopt`")
 	}
-	ways, unfit := m, checkSizes(m, pair)
+	ways, unfit := m, r.checkSizes(m, pair)
 	ways.Down = m.Down && unfit == nil
 	room := layering.Room{Upper: r.k.Layers.Room(m.Upper), Lower: r.k.Layers.Room(m.Lower)}
 	weight, err := pair.Weigh(ctx, ways, room)
 	if err != nil {
 		return layering.Wait, weight, err
+	}
+	if weight.Hidden > 0 && !r.mayThin(j) {
+		weight.Hidden = 0
 	}
 	way, idle := ways.Choose(weight, room), []catalog.Layer{m.Upper, m.Lower}
 	switch {
@@ -81,7 +101,7 @@ func (r *Reshaper) choose(ctx context.Context, m layering.Merge, pair layer.Pair
 	case unfit != nil && !m.Up:
 		err = unfit
 	default:
-		err = fmt.Errorf("%w: the pool has no room to merge %s with %s; it goes on once there is, and at most %s will do",
+		err = fmt.Errorf("%w: there is no room to merge %s with %s; it goes on once there is, and at most %s will do",
 			backend.ErrNoSpace, m.Upper.Backend, m.Lower.Backend, conf.Size((weight.Upper>>20+1)<<20))
 	}
 	for _, l := range idle {
@@ -93,17 +113,22 @@ func (r *Reshaper) choose(ctx context.Context, m layering.Merge, pair layer.Pair
 }
 
 // checkSizes fails if the lower layer cannot stand in for the upper one.
-func checkSizes(m layering.Merge, pair layer.Pair) error {
-	switch upper, lower := pair.Sizes(); {
+func (r *Reshaper) checkSizes(m layering.Merge, pair layer.Pair) error {
+	upper, lower := pair.Sizes()
 	// What it has beyond that would show in a larger layer above. In a user's own it does so anyway.
-	case lower > upper && (m.Upper.Sealed || m.Lower.Created):
+	if lower > upper && (m.Upper.Sealed || m.Lower.Created) {
 		return errLater
-	case lower >= upper || extents.OnDevice(m.Lower.Backend) || m.Lower.Format == catalog.Qcow2 || pool.IsFile(m.Lower.Backend):
+	}
+	if lower >= upper {
 		return nil
+	}
+	switch capacity, err := r.k.Layers.Capacity(m.Lower); {
+	case err != nil || capacity >= upper:
+		return err
 	case m.Upper.Sealed:
 		return errLater
 	default:
-		return fmt.Errorf("%s has %s, and the volume has grown to %s; enlarge it, or leave it with `cardd volume flatten %s`", m.Lower.Backend, conf.Size(lower), conf.Size(upper), m.Volume)
+		return fmt.Errorf("%s has %s, and the volume has grown to %s; enlarge it, or leave it with `cardd volume flatten %s`", m.Lower.Backend, conf.Size(capacity), conf.Size(upper), m.Volume)
 	}
 }
 

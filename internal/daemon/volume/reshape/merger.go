@@ -43,13 +43,15 @@ type job struct {
 	failure error
 	rest    time.Duration
 	due     time.Time
+	// thinned is when it last freed what is hidden.
+	thinned time.Time
 }
 
 // jobs is this node's work on layers, by the ID of each job's first layer.
 type jobs struct {
 	mu  sync.Mutex
 	all map[string]*job
-	// seals counts, by volume ID, the tops that were sealed on its way back to a lower layer.
+	// seals counts, by the backend of a lower layer, the tops that were sealed on the way back to it.
 	seals map[string]int
 	// merges are those of the catalog planned.
 	planned *catalog.State
@@ -104,6 +106,9 @@ func (r *Reshaper) startJobs(ctx context.Context, collect func(context.Context))
 		id := fresh.layers[0]
 		j := r.jobs.all[id]
 		if wanted[id] = true; j == nil || !j.running && (j.layers != fresh.layers || j.Kind != fresh.Kind || j.volume != fresh.volume) {
+			if j != nil {
+				fresh.thinned = j.thinned
+			}
 			j = &fresh
 			r.jobs.all[id] = j
 		}
@@ -172,6 +177,24 @@ func (r *Reshaper) advance(j *job, done, total int64) {
 	r.jobs.mu.Lock()
 	defer r.jobs.mu.Unlock()
 	j.Done, j.Total, j.failure = done, total, nil
+}
+
+// mayThin is true once in a while, since some storage never gives back what is trimmed.
+func (r *Reshaper) mayThin(j *job) bool {
+	r.jobs.mu.Lock()
+	defer r.jobs.mu.Unlock()
+	if time.Since(j.thinned) < lastRest {
+		return false
+	}
+	j.thinned = time.Now()
+	return true
+}
+
+// stall notes why tracked work does not get on.
+func (r *Reshaper) stall(j *job, why error) {
+	r.jobs.mu.Lock()
+	defer r.jobs.mu.Unlock()
+	j.failure = why
 }
 
 // track shows work that did not start as a job, until end is called.

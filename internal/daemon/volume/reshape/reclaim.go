@@ -2,6 +2,7 @@ package reshape
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,6 +27,13 @@ func (r *Reshaper) Reclaim(s *owner.Stack) {
 		return
 	}
 	ctx, v, base := r.k.Life(), s.Volume, zap.String("layer", s.Layers[1].Backend)
+	// After a lost owner, the volume's notice says what it waits for.
+	j := &job{}
+	if s.Layers[1].Returning {
+		var end func()
+		j, end = r.track(api.KindMerge, v.Name, s.Layers[0].ID)
+		defer end()
+	}
 	first := reclaimPause / 4
 	if s.Chain.Lowering() {
 		first = 0
@@ -34,15 +42,16 @@ func (r *Reshaper) Reclaim(s *owner.Stack) {
 		if pause = reclaimPause; s.Chain.Trouble() != nil {
 			continue
 		}
-		err := v.Reshape(ctx, func() error { return r.reclaimOnce(ctx, s) })
+		err := v.Reshape(ctx, func() error { return r.reclaimOnce(ctx, s, j) })
 		if err != nil && v.Stack() == s && ctx.Err() == nil {
 			v.Log.Warn("cannot return to the volume's own layer yet", base, zap.Error(err))
+			r.stall(j, fmt.Errorf("%w; until then it takes no snapshot, unless `cardd volume flatten %s` gives that up", err, v.Name))
 			pause = reclaimRetry
 		}
 	}
 }
 
-func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack) error {
+func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack, j *job) error {
 	switch {
 	case s.Volume.Stack() != s:
 		return nil
@@ -50,10 +59,9 @@ func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack) error {
 	case s.TryLockBeneath() == nil:
 		return r.reopen(ctx, s, ownership.Succession{Reclaim: s.Layers[1].ID})
 	default:
+		r.stall(j, fmt.Errorf("the lock on %s is not free", s.Layers[1].Backend))
 		return nil
 	}
-	j, end := r.track(api.KindMerge, s.Volume.Name, s.Layers[0].ID)
-	defer end()
 	c := inTerm(ctx, s, s.Chain.BeginLowering(), func(done, total int64) { r.advance(j, done, total) })
 	c.urgent = !s.Layers[1].Returning
 	err := r.copy(ctx, c)

@@ -100,10 +100,6 @@ func (r *Reshaper) rework(ctx context.Context, j *job, m layering.Merge, target 
 		return r.update(ctx, note)
 	}
 	if err := r.copy(ctx, c); err != nil {
-		// The volume has left for a node that reaches the store.
-		if owner := r.k.Cluster.State().Volumes[m.Volume].Owner; c.fetches && errors.Is(err, backend.ErrUnavailable) && owner != r.k.Node && w.Close() == nil {
-			return errors.Join(err, r.update(ctx, layering.StepDown{Layer: begun}))
-		}
 		return err
 	}
 	return r.end(ctx, w, begun, way)

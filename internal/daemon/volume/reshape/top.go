@@ -100,7 +100,7 @@ func (r *Reshaper) mergeTop(ctx context.Context, j *job, m layering.Merge) error
 	if m.Lower.ID == "" {
 		return r.absorb(ctx, s, 0, progress)
 	}
-	way, weight, err := r.choose(ctx, m, s.Chain.Pair())
+	way, weight, err := r.choose(ctx, j, m, s.Chain.Pair())
 	switch {
 	case err != nil && v.Stack() != s:
 		return layering.ErrSuperseded
@@ -116,19 +116,20 @@ func (r *Reshaper) mergeTop(ctx context.Context, j *job, m layering.Merge) error
 			}
 			return inTerm(ctx, s, w.Thinning(s.Chain.Pair()), progress), nil, nil
 		})
-	case weight.Upper > smallTop && (m.Lower.Created || m.Lower.Format == catalog.Raw) && r.countSeal(v.Record().ID):
-		if r.Snapshot(ctx, m.Volume, "", "") == nil { // on a full pool it may fail
-			return nil
-		}
+	}
+	upper, lower := s.Chain.Pair().Sizes()
+	takesSealed := lower <= upper && (m.Lower.Created || m.Lower.Format == catalog.Raw)
+	if weight.Upper > smallTop && takesSealed && r.countSeal(m.Lower.Backend) && r.Snapshot(ctx, m.Volume, "", "") == nil { // on a full pool it may fail
+		return nil
 	}
 	return r.beginReturn(ctx, v, m)
 }
 
-func (r *Reshaper) countSeal(volumeID string) (allowed bool) {
+func (r *Reshaper) countSeal(lower string) (allowed bool) {
 	r.jobs.mu.Lock()
 	defer r.jobs.mu.Unlock()
-	r.jobs.seals[volumeID]++
-	return r.jobs.seals[volumeID] <= maxSeals
+	r.jobs.seals[lower]++
+	return r.jobs.seals[lower] <= maxSeals
 }
 
 // beginReturn unsettles the layer beneath the top, once its lock is known to be free. Reclaim does the rest.
@@ -150,7 +151,7 @@ func (r *Reshaper) beginReturn(ctx context.Context, v *owner.Volume, m layering.
 	})
 	if err == nil {
 		r.jobs.mu.Lock()
-		delete(r.jobs.seals, v.Record().ID)
+		delete(r.jobs.seals, m.Lower.Backend)
 		r.jobs.mu.Unlock()
 		r.awaitReturn(ctx, v.Name, time.Now().Add(returnPatience))
 	}
