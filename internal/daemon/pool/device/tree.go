@@ -65,7 +65,7 @@ func (t *tree) writeRoot(m backend.Disk) error {
 }
 
 func (t *tree) writeHeader(m backend.Disk) error {
-	return writeAt(m, t.Header.Encode(t.file), t.pageOffset(extents.HeaderPage))
+	return writeAt(m, t.Encode(t.file), t.pageOffset(extents.HeaderPage))
 }
 
 // ownExtents hold the map itself.
