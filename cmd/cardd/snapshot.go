@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"io"
 	"net/http"
 	"net/url"
@@ -63,17 +65,36 @@ func snapshotListCommand() *cobra.Command {
 		Long: "List the snapshots of one volume, or of all, those of deleted volumes included. FREES is the\n" +
 			"data that deleting only that snapshot would free.",
 		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-			path := client.Path("snapshots")
-			if len(args) > 0 {
-				path = client.Path("volumes", args[0], "snapshots")
-			}
-			snapshots, err := client.Get[[]api.ListedSnapshot](cmd.Context(), node, path)
+			snapshots, err := listSnapshots(cmd.Context(), node, args)
 			if err != nil {
 				return err
 			}
 			return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
 		}),
 	}
+}
+
+// listSnapshots also suits the first release, which lists only by volume, and does not name that.
+func listSnapshots(ctx context.Context, node *client.Client, args []string) ([]api.ListedSnapshot, error) {
+	if len(args) > 0 {
+		snapshots, err := client.Get[[]api.ListedSnapshot](ctx, node, client.Path("volumes", args[0], "snapshots"))
+		for i := range snapshots {
+			snapshots[i].Volume = args[0]
+		}
+		return snapshots, err
+	}
+	snapshots, err := client.Get[[]api.ListedSnapshot](ctx, node, client.Path("snapshots"))
+	if !errors.Is(err, client.ErrNoRoute) {
+		return snapshots, err
+	}
+	volumes, err := client.Get[[]api.Volume](ctx, node, client.Path("volumes"))
+	snapshots = []api.ListedSnapshot{}
+	for _, v := range volumes {
+		for _, snapshot := range v.Snapshots {
+			snapshots = append(snapshots, api.ListedSnapshot{Volume: v.Name, Snapshot: snapshot})
+		}
+	}
+	return snapshots, err
 }
 
 func snapshotDiffCommand() *cobra.Command {

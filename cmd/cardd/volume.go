@@ -168,14 +168,16 @@ func volumeDeleteCommand() *cobra.Command {
 	})
 	keep := cmd.Flags().Bool("keep-snapshots", false, "keep its snapshots as NAME@SNAPSHOT; it may then have clones")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-		path, loss, outcome := client.Path("volumes", args[0]), "its snapshots, and the files that cardd created for it", ""
+		method, path := http.MethodDelete, client.Path("volumes", args[0])
+		loss, outcome := "its snapshots, and the files that cardd created for it", ""
 		if *keep {
-			path, loss, outcome = path+"?keep_snapshots=true", "with what was written since its last snapshot", " Its snapshots stay."
+			method, path = http.MethodPost, client.Path("volumes", args[0], "retire")
+			loss, outcome = "with what was written since its last snapshot", " Its snapshots stay."
 		}
 		if err := confirm(cmd, "This destroys volume %s, %s.", args[0], loss); err != nil {
 			return err
 		}
-		if err := node.Call(cmd.Context(), http.MethodDelete, path, nil, nil); err != nil {
+		if err := node.Call(cmd.Context(), method, path, nil, nil); err != nil {
 			return err
 		}
 		return say(cmd, nil, "Volume %s is deleted.%s", args[0], outcome)

@@ -69,8 +69,15 @@ paths:
     delete:
       operationId: deleteVolume
       summary: Delete a volume that is not attached, and the files that cardd made for it
-      parameters:
-        - {name: keep_snapshots, in: query, schema: {type: boolean}}
+      responses:
+        "204": {description: Done}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/volumes/{name}/retire:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      operationId: retireVolume
+      summary: Delete a volume that is not attached, but keep its snapshots
       responses:
         "204": {description: Done}
         default: {$ref: '#/components/responses/Failure'}

@@ -34,6 +34,7 @@ func (h *handler) guardedRoutes() []route {
 		{"GET /v1/volumes/{name}", h.call(h.showVolume)},
 		{"PATCH /v1/volumes/{name}", h.call(withBody(h.setVolume))},
 		{"DELETE /v1/volumes/{name}", h.callWithin(drainTimeout, h.deleteVolume)},
+		{"POST /v1/volumes/{name}/retire", h.callWithin(drainTimeout, h.retireVolume)},
 		{"POST /v1/volumes/{name}/resize", h.call(withBody(h.resizeVolume))},
 		{"POST /v1/volumes/{name}/move", h.call(withBody(h.moveVolume))},
 		{"POST /v1/volumes/{name}/rename", h.call(withBody(h.renameVolume))},

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"net/http"
-	"strconv"
 
 	"github.com/cardd/cardd/internal/daemon/api"
 )
@@ -39,14 +38,7 @@ func (h *handler) renameVolume(r *http.Request, body api.Rename) (any, error) {
 	return answerVolume(h.Volumes.Rename(r.Context(), r.PathValue("name"), body.Name))
 }
 
-// keepsSnapshots refuses a query that it does not know, since a typo would cost the snapshots.
-func keepsSnapshots(r *http.Request) (bool, error) {
-	if r.URL.RawQuery == "" {
-		return false, nil
-	}
-	keep, err := strconv.ParseBool(r.URL.Query().Get("keep_snapshots"))
-	if err != nil {
-		return false, api.Errorf(api.ErrInvalid, "the query must be keep_snapshots=true or keep_snapshots=false, or be left out")
-	}
-	return keep, nil
+// retireVolume is no option of deleteVolume, since the first release would ignore that and delete the snapshots.
+func (h *handler) retireVolume(r *http.Request) (any, error) {
+	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"), true)
 }

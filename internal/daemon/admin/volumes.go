@@ -101,11 +101,10 @@ func merge(fields, patch map[string]any) map[string]any {
 }
 
 func (h *handler) deleteVolume(r *http.Request) (any, error) {
-	keep, err := keepsSnapshots(r)
-	if err != nil {
-		return nil, err
+	if r.URL.RawQuery != "" { // a wrong guess would cost the snapshots
+		return nil, api.Errorf(api.ErrInvalid, "this route takes no query; to keep the snapshots, POST to /v1/volumes/NAME/retire")
 	}
-	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"), keep)
+	return nil, h.Volumes.Delete(r.Context(), r.PathValue("name"), false)
 }
 
 func (h *handler) resizeVolume(r *http.Request, body api.Resize) (any, error) {

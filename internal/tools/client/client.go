@@ -33,6 +33,9 @@ const (
 // ErrUnreachable is the kind of error from a node that does not answer.
 var ErrUnreachable = errors.New("unreachable")
 
+// ErrNoRoute is the kind of error from a node of a release that lacks the route.
+var ErrNoRoute = errors.New("no such route")
+
 // Client talks to one node.
 type Client struct {
 	config *conf.Config
@@ -189,6 +192,9 @@ func (c *Client) do(ctx context.Context, method, path, contentType string, body 
 func (c *Client) failure(response *http.Response) error {
 	var failure api.Failure
 	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Error == "" {
+		if response.StatusCode == http.StatusNotFound {
+			return api.Errorf(ErrNoRoute, "the server answered %q; upgrade the node to this version, or check that admin.listen in %s is cardd's", response.Status, c.config.Path)
+		}
 		return fmt.Errorf("the server answered %q; check that admin.listen in %s is cardd's, and of this version", response.Status, c.config.Path)
 	}
 	switch {
