@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 )
 
@@ -51,7 +52,7 @@ func (s *Service) countFrees(ctx context.Context, state *catalog.State, layers [
 	ctx, cancel := context.WithTimeout(ctx, countPatience)
 	defer cancel()
 	s.counts.keepOnly(state)
-	yieldOf, tops := state.Yields(), map[string]catalog.Volume{}
+	yields, tops := layering.Yields(state, layers), map[string]catalog.Volume{}
 	for _, v := range state.Volumes {
 		tops[v.Top] = v
 	}
@@ -68,7 +69,7 @@ func (s *Service) countFrees(ctx context.Context, state *catalog.State, layers [
 	for range counters {
 		go func() { // hung storage may hold it beyond the listing
 			for i := range work {
-				frees, err := s.frees(ctx, state, yieldOf(layers[i]), tops)
+				frees, err := s.frees(ctx, state, yields[i], tops)
 				counts <- count{i, frees, err}
 			}
 		}()
@@ -99,7 +100,7 @@ func (s *Service) frees(ctx context.Context, state *catalog.State, y catalog.Yie
 	}
 	var hidden int64
 	switch upper, lower, writer := y.Merged, state.Layers[y.Merged.Parent], tops[y.Merged.ID]; {
-	case upper.ID == "", !lower.Created && lower.Stamp.Cover == "": // an image is never merged
+	case upper.ID == "":
 	case upper.Sealed:
 		hidden, err = s.counts.of(countKey{upper.ID, upper.Fingerprint, lower.ID, lower.Fingerprint}, func() (int64, error) {
 			return s.layers.Hidden(ctx, state.Chain(upper.ID))
