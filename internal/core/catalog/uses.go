@@ -60,3 +60,30 @@ func (s *State) MergerLives(l Layer) bool {
 	node := s.Nodes[l.Merger.Node]
 	return l.Merging && node.Leased() && node.Epoch == l.Merger.Epoch
 }
+
+// HasFile reports whether a layer, in use or not, has the file of l. Merges move
+// files between IDs, so an ID that is gone says nothing of its file.
+func (s *State) HasFile(l Layer) bool {
+	for _, known := range s.Layers {
+		if known.SameFile(l) {
+			return true
+		}
+	}
+	return false
+}
+
+// UsesFile reports whether a volume or a snapshot reads the file of l.
+func (s *State) UsesFile(l Layer) bool {
+	if !s.HasFile(l) {
+		return false
+	}
+	seen := map[string]bool{"": true}
+	for id := range s.AllHeads() {
+		for ; !seen[id]; id = s.Layers[id].Parent {
+			if seen[id] = true; s.Layers[id].SameFile(l) {
+				return true
+			}
+		}
+	}
+	return false
+}

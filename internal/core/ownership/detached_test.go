@@ -23,7 +23,7 @@ func closing(t *testing.T, next Succession) *bench {
 }
 
 func TestARollbackNeedsItsBarItsSnapshotAndNoJournal(t *testing.T) {
-	rollback := &layering.Rollback{Bar: "bar", Snapshot: "s", Over: catalog.Layer{ID: "old"}, Top: catalog.Layer{ID: "new", Parent: "old"}}
+	rollback := &layering.Rollback{Bar: "bar", Snapshot: "s", Over: catalog.Layer{ID: "old"}, Top: catalog.Layer{ID: "new", Backend: "/pool/new", Parent: "old"}}
 	for name, obstacle := range map[string]func(*catalog.Tx){
 		"a lapsed bar": func(tx *catalog.Tx) { tx.PutNode(catalog.Node{Name: "b", Epoch: 1}) },
 		"another bar":  func(tx *catalog.Tx) { tx.PutBar("ab", catalog.Bar{ID: "later", Node: "b", Epoch: 1}) },

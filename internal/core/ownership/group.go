@@ -1,7 +1,6 @@
 package ownership
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -68,18 +67,19 @@ func (m *Machine) joined() {
 	}
 }
 
+// withdrawn takes only its own change as proof that the group failed. Otherwise the
+// coordinator's may still come, or may have come so long ago that merges have left no trace of it.
 func (m *Machine) withdrawn(err error) {
-	switch _, over := m.tenant().find(m.host.Catalog()); {
+	switch {
+	case err == nil:
+		m.settleCache(errGroupFailed)
 	case m.groupTaken():
 		m.settleCache(nil)
-	case over != nil:
-		m.settleCache(errGroupFailed)
-	default: // the coordinator's change may still come
-		m.settleCache(fmt.Errorf("%w: %w", fault.ErrUnknownOutcome, cmp.Or(err, errGroupFailed)))
+	default:
+		m.settleCache(fmt.Errorf("%w: %w", fault.ErrUnknownOutcome, err))
 	}
 }
 
 func (m *Machine) groupTaken() bool {
-	_, named := m.host.Catalog().Layers[m.ending.Snapshot.Top.ID]
-	return named
+	return m.host.Catalog().HasFile(m.ending.Snapshot.Top)
 }

@@ -40,7 +40,7 @@ func (b *bench) LocalCommands() uint64                       { return 0 }
 
 func newBench(t *testing.T, record catalog.Volume, top catalog.Layer) *bench {
 	b := &bench{T: t, now: time.Hour, state: catalog.Empty()}
-	record.Name, record.ID, record.Top, top.ID = "db", "ab", "top", "top"
+	record.Name, record.ID, record.Top, top.ID, top.Backend = "db", "ab", "top", "top", "/pool/top"
 	b.change(func(tx *catalog.Tx) {
 		tx.SetFormat(catalog.NewestFormat)
 		tx.PutNode(catalog.Node{Name: "a", Port: 1, Epoch: 1, Live: true})

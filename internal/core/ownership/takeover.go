@@ -148,7 +148,7 @@ func (m *Machine) covering(done Done) {
 
 // removeUnnamed takes back a new top, if the change that would have named it has surely failed.
 func (m *Machine) removeUnnamed(top catalog.Layer, err error) {
-	if _, named := m.host.Catalog().Layers[top.ID]; !named && !errors.Is(err, fault.ErrUnknownOutcome) {
+	if !m.host.Catalog().HasFile(top) && !errors.Is(err, fault.ErrUnknownOutcome) {
 		m.emit(Remove{top})
 	}
 }

@@ -65,7 +65,11 @@ func (s *Store) Create(record, parent catalog.Layer) (catalog.Layer, error) {
 
 // Remove deletes the file of a layer that cardd made and nothing uses. It
 // leaves a file that has taken the layer's place, and fails with ErrReplaced.
+// It also refuses one that the catalog has in use, under whatever ID.
 func (s *Store) Remove(record catalog.Layer) error {
+	if s.state().UsesFile(record) {
+		return fmt.Errorf("%s is in use, and stays", record.Backend)
+	}
 	if extents.OnDevice(record.Backend) { // nothing can take its place, and a damaged one must go too
 		return stall.Do(pool.Place(record), pool.Patience, func() error { return s.Pool.Remove(record) })
 	}

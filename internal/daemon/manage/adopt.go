@@ -159,7 +159,7 @@ func (s *Service) checkAdoption(ctx context.Context, part description.Part, name
 func (s *Service) checkTakeable(ctx context.Context, state *catalog.State, part description.Part, name string) error {
 	v := part.Volumes[name]
 	for _, l := range part.LayersOf(v) {
-		if l.Pool != "" || l.InBackup() || hasBackend(state, l) {
+		if l.Pool != "" || l.InBackup() || state.HasFile(l) {
 			continue
 		}
 		if _, err := s.at(ctx, l.DiskNode, call{Op: opAllow, Layer: &l}, nil); err != nil {

@@ -78,8 +78,7 @@ func checkRequest(request api.CreateVolume, places *places) error {
 }
 
 // inherit gives a clone the guards of its source that the request neither sets nor lifts.
-func inherit(state *catalog.State, request api.CreateVolume) conf.Settings {
-	original, _, _ := originalOf(state, request.From) // if it is gone, there is nothing to inherit
+func inherit(original catalog.Volume, request api.CreateVolume) conf.Settings {
 	settings, source := request.Settings, original.Settings
 	if len(settings.Allow) == 0 && !request.NoAllow {
 		settings.Allow = source.Allow
@@ -103,16 +102,17 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	}
 	record := catalog.Volume{
 		Name: request.Name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512),
-		ReadOnly: request.ReadOnly,
+		ReadOnly: request.ReadOnly, Settings: request.Settings,
 	}
 	from := &source{
 		Backend: request.Backend, Format: cmp.Or(request.Format, catalog.Raw), DiskNode: request.DiskNode,
 		Size: int64(request.Size), ReadOnly: request.ReadOnly, Places: s.places.Load(),
 		Volume: request.Name, Guessed: request.Format == "", Invented: request.Backend == "", TakeOver: request.TakeOver,
 	}
+	var entered bool // a later catalog cannot tell, after a rename or a merge
 	if request.From != "" {
 		defer func() {
-			if record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) && s.cluster.State().Volumes[record.Name].ID != record.ID {
+			if record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) && !entered {
 				s.undoSnapshot(context.WithoutCancel(ctx), record)
 			}
 		}()
@@ -135,21 +135,23 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 		}
 	}
 	err = s.update(ctx, func(tx *catalog.Tx) error {
-		if _, exists := tx.Volumes[record.Name]; exists {
+		_, exists := tx.Volumes[record.Name]
+		if entered = !exists; exists {
 			return checkRepeat(tx.State, request)
 		}
 		if record.Source != "" {
-			if original, head, err := originalOf(tx.State, record.Source); err != nil || head.Layer != record.Base || !record.ClonedFrom(original) {
+			original, head, err := originalOf(tx.State, record.Source)
+			if err != nil || head.Layer != record.Base || !record.ClonedFrom(original) {
 				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
 			}
+			record.Settings = inherit(original, request)
 		}
 		if record.Source != "" && len(layers) > 0 { // a merge may have given the base another file
 			layers[0].Misnamed = layering.Misnames(tx.State, layers[0], from.Over)
 		}
-		record.Settings = inherit(tx.State, request)
 		return addVolume(tx, record, layers)
 	})
-	if len(layers) > 0 && layers[0].Created && !errors.Is(err, cluster.ErrUnknownOutcome) && !hasBackend(s.cluster.State(), layers[0]) {
+	if entered = entered && err == nil; !entered && len(layers) > 0 && layers[0].Created && !errors.Is(err, cluster.ErrUnknownOutcome) && !s.cluster.State().HasFile(layers[0]) {
 		_ = s.removeFile(context.WithoutCancel(ctx), layers[0]) // it is empty
 	}
 	return err
@@ -162,7 +164,12 @@ func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, e
 
 // checkRepeat accepts a request that asks for what already exists.
 func checkRepeat(state *catalog.State, request api.CreateVolume) error {
-	existing := state.Volumes[request.Name]
+	existing, asked := state.Volumes[request.Name], request.Settings
+	if original, _, gone := originalOf(state, request.From); gone == nil {
+		asked = inherit(original, request)
+	} else if request.From != "" { // only the clone still has what it inherited
+		asked = inherit(existing, request)
+	}
 	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
 		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format) && !extents.OnDevice(l.Backend)
 	})
@@ -170,7 +177,7 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
 		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
 		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
-		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP || sameSettings(inherit(state, request), existing.Settings)) {
+		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP || sameSettings(asked, existing.Settings)) {
 		return nil
 	}
 	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
@@ -227,13 +234,4 @@ func addLayers(tx *catalog.Tx, layers []catalog.Layer) (top string, err error) {
 		}
 	}
 	return top, nil
-}
-
-func hasBackend(state *catalog.State, record catalog.Layer) bool {
-	for _, known := range state.Layers {
-		if known.SameFile(record) {
-			return true
-		}
-	}
-	return false
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -134,7 +135,7 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 		}
 		for i, declared := range ready {
 			// Another node may have entered a layer of its own.
-			if s.inDevicePool(declared.Volume) && len(declared.layers) > 0 && !hasBackend(s.cluster.State(), declared.layers[0]) {
+			if s.inDevicePool(declared.Volume) && len(declared.layers) > 0 && !s.cluster.State().HasFile(declared.layers[0]) {
 				s.layers.Pool.Keep(declared.layers[0])()
 			}
 			if s.declared[declared.Name] = verdicts[i] == nil; verdicts[i] != nil {
@@ -207,6 +208,11 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 			zap.String("volume", volume.Name), zap.String("backend", volume.Backend))
 		return nil, errForeign
 	}
+	if !exists && s.passedOn(state, volume) {
+		s.log.Warn("the cluster has no such volume, and its backend holds data of other volumes or snapshots, so the config's entry is ignored; remove it, or give it another backend",
+			zap.String("volume", volume.Name), zap.String("backend", volume.Backend))
+		return nil, errForeign
+	}
 	if !exists {
 		if err := s.layers.CheckUnawaited(volume.Name, s.inDevicePool(volume)); err != nil {
 			return nil, err
@@ -239,6 +245,23 @@ func (s *Service) keptBySnapshots(state *catalog.State, volume conf.Volume) bool
 	return !volume.ReadOnly && slices.ContainsFunc(state.Namesakes(volume.Name), func(deleted catalog.Volume) bool {
 		return s.checkDeclaration(state, deleted, volume) == nil
 	})
+}
+
+// passedOn reports whether a declared backend is a layer in use, as when a clone has outlived
+// the volume. That is no mistake of the config, unless a config gives it to another volume too.
+func (s *Service) passedOn(state *catalog.State, volume conf.Volume) bool {
+	if volume.ReadOnly { // it may share a sealed layer
+		return false
+	}
+	name, inPool := strings.CutPrefix(volume.Backend, s.places.Load().Pool+"/") // nodes may have the pool at different paths
+	for _, l := range state.Layers {
+		if l.DiskNode == volume.DiskNode && (l.Backend == volume.Backend || inPool && l.Name == name) && state.UsesFile(l) {
+			return !slices.ContainsFunc(slices.Collect(maps.Values(state.Volumes)), func(v catalog.Volume) bool {
+				return v.Origin == l.Backend && len(v.Declared) > 0
+			})
+		}
+	}
+	return false
 }
 
 // mayPass reports whether a declaration's trouble is no mistake of the config: the

@@ -55,7 +55,7 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 		return err
 	}
 	// A flattened volume has left its claim on the file that it began with.
-	if origin := (catalog.Layer{Backend: record.Origin}); !record.ReadOnly && !hasBackend(state, origin) && !hasBackend(s.cluster.State(), origin) {
+	if origin := (catalog.Layer{Backend: record.Origin}); !record.ReadOnly && !state.HasFile(origin) && !s.cluster.State().HasFile(origin) {
 		_ = s.layers.Release(origin) // `--take-over` gets past it
 	}
 	// Or else clones that come and go could outrun the merges of their snapshots.
@@ -151,6 +151,7 @@ func (s *Service) discard(ctx context.Context, unused []catalog.Layer) (err erro
 		if !doomed[record.ID] {
 			continue
 		}
+		record = state.Layers[record.ID] // a merge may have given it another file
 		_, reachable := state.Nodes[record.DiskNode]
 		if !sharesFile(state, record, doomed) && !s.layers.Inherited(record) && (reachable || record.DiskNode == "") {
 			if err = s.removeFile(ctx, record); err != nil {
@@ -161,7 +162,7 @@ func (s *Service) discard(ctx context.Context, unused []catalog.Layer) (err erro
 	}
 	return errors.Join(err, s.update(ctx, func(tx *catalog.Tx) error {
 		for _, record := range tx.Unused() {
-			if slices.ContainsFunc(gone, func(l catalog.Layer) bool { return l.ID == record.ID }) {
+			if slices.ContainsFunc(gone, func(l catalog.Layer) bool { return l.ID == record.ID && l.SameFile(record) }) {
 				dropLayer(tx, record)
 			}
 		}

@@ -75,7 +75,7 @@ func (s *Service) Import(ctx context.Context, name string, request api.Import, b
 		return err
 	}
 	defer done()
-	if err != nil && !hasBackend(s.cluster.State(), top) {
+	if err != nil && !s.cluster.State().HasFile(top) {
 		_ = s.removeHere(top) // or else it is collected
 	}
 	_, err = s.settled(ctx, name, err)

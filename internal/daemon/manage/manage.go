@@ -222,7 +222,7 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 	if err == nil {
 		state, err = s.state(ctx)
 	}
-	if err == nil && hasBackend(state, catalog.Layer{Backend: path}) { // even if it is missing now
+	if err == nil && state.HasFile(catalog.Layer{Backend: path}) { // even if it is missing now
 		err = api.Errorf(api.ErrConflict, "%s exists as a layer of a volume; choose another path", path)
 	}
 	if err == nil {

@@ -97,8 +97,9 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 	var source catalog.Layer
 	var made []catalog.Layer
 	var held bool
+	var entered bool // a later catalog cannot tell, after a rename or a deletion
 	defer func() {
-		if !errors.Is(err, cluster.ErrUnknownOutcome) && s.cluster.State().Volumes[record.Name].ID != record.ID {
+		if !errors.Is(err, cluster.ErrUnknownOutcome) && (err != nil || !entered) {
 			s.undoRestore(ctx, repository, source, made)
 		}
 	}()
@@ -122,7 +123,8 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 	made = append(made, top)
 	record.Top, record.Base, record.Origin = top.ID, home.ID, top.Backend
 	return s.update(ctx, func(tx *catalog.Tx) error {
-		if existing, exists := tx.Volumes[record.Name]; exists {
+		existing, exists := tx.Volumes[record.Name]
+		if entered = !exists; exists {
 			return checkSameRestore(tx.State, existing, record)
 		}
 		if now, found := tx.Home(record.Restored.Backup); found != shared || found && now.ID != home.ID {

@@ -73,8 +73,9 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opFingerprint:
 		got.Fingerprint, err = s.layers.Fingerprint(catalog.Layer{Backend: c.Path})
 	case opRemoveFile:
-		// The first release names only a path.
-		err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
+		if _, err = s.state(ctx); err == nil { // the first release names only a path
+			err = s.removeHere(*cmp.Or(c.Layer, &catalog.Layer{Backend: c.Path, DiskNode: s.name, Created: true}))
+		}
 	case opLookInPool:
 		if _, err = s.state(ctx); err == nil {
 			got.Sight, err = s.layers.Dir.Look(c.Pool, c.Path)

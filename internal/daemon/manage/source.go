@@ -127,7 +127,7 @@ func (p preparation) create(top catalog.Layer) (catalog.Layer, error) {
 			return fs.ErrExist
 		case p.Invented || p.TakeOver:
 			return nil
-		case hasBackend(p.state, placed): // its file is missing for now
+		case p.state.HasFile(placed): // its file is missing for now
 			return errInUse(top)
 		}
 		return p.store.CheckUnclaimed(placed, nil)
