@@ -16,7 +16,7 @@ import (
 
 func backupCommand() *cobra.Command {
 	return group("backup", "Keep snapshots in an object store, and restore them",
-		backupCreateCommand(), backupListCommand(), backupVerifyCommand(), backupDeleteCommand(), backupRestoreCommand())
+		backupCreateCommand(), backupListCommand(), backupVerifyCommand(), backupDeleteCommand(), backupRestoreCommand(), backupInitCommand())
 }
 
 // withBackup adapts a command whose first argument is VOLUME@SNAPSHOT, and gives it that backup's route.
@@ -114,6 +114,10 @@ func backupRestoreCommand() *cobra.Command {
 		if err := node.Call(cmd.Context(), http.MethodPost, path+"/restore", patch, &v); err != nil {
 			return err
 		}
+		if v.Existed {
+			return say(cmd, v, "Nothing was restored: volume %s exists already, from an earlier restore of %s, and its data is unchanged. "+
+				"It still has all that was written to it since. To get the backup's data, restore to another name, or delete %[1]s first.", v.Name, args[0])
+		}
 		notes := ""
 		if v.Restoring != nil {
 			notes = " It needs the store until `cardd status` no longer shows it as restoring."
@@ -124,4 +128,21 @@ func backupRestoreCommand() *cobra.Command {
 		return say(cmd, v, "Volume %s (%s) is LUN 0 of %s.%s", v.Name, text.Bytes(v.Size), v.Target, notes)
 	})
 	return cmd
+}
+
+func backupInitCommand() *cobra.Command {
+	return addYesFlag(&cobra.Command{
+		Use: "init", Short: "Begin anew in a backup store that was emptied", Args: asInUse,
+		Long: "A store that has been in use and is empty now is refused, since a directory that is not mounted looks\n" +
+			"the same. This accepts it as a new store. A store that was never used does not need it.",
+		RunE: withNode(func(cmd *cobra.Command, node *client.Client, _ []string) error {
+			if err := confirm(cmd, "If the store is empty only because it is not mounted, this sends backups to the disk beneath it."); err != nil {
+				return err
+			}
+			if err := node.Call(cmd.Context(), http.MethodPost, client.Path("backups", "init"), nil, nil); err != nil {
+				return err
+			}
+			return say(cmd, nil, "The backup store is ready.")
+		}),
+	})
 }

@@ -2,14 +2,18 @@ package cluster
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/testkit/s3test"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -55,8 +59,11 @@ func TestBackupAndRestore(t *testing.T) {
 		rig.Must(t, db.Close())
 		remove(t, n, "db")
 
-		n.Cardd("backup", "restore", "db@monday", "old")
-		n.Cardd("backup", "restore", "db@monday", "old")
+		for _, repeated := range []bool{false, true} {
+			if said := n.Cardd("backup", "restore", "db@monday", "old"); strings.Contains(said, "exists already") != repeated {
+				t.Errorf("a restore says: %s", said)
+			}
+		}
 		n.Refuses("exists", "backup", "restore", "db@tuesday", "old")
 		n.Refuses("", "volume", "create", "bare", "--read-only", "--backend", "backup://"+backups(t, n)[1].ID)
 		n.Refuses("no backup", "backup", "restore", "db@friday", "new")
@@ -87,4 +94,86 @@ func TestBackupAndRestore(t *testing.T) {
 		n.AwaitSoundPool()
 
 	}, rig.NBD)
+}
+
+func TestBackupAndRestoreOnRclone(t *testing.T) {
+	t.Parallel()
+	store := s3test.StartRclone(t, t.TempDir()).Config(t)
+	n := rig.New(t, 1).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	data := backUpData(t, n, 20<<20)
+	n.Cardd("backup", "verify", "db@monday")
+	n.Cardd("backup", "restore", "db@monday", "db")
+	rig.Expect(t, n.Login("db"), data, 0)
+	awaitHome(t, n)
+	backUp(n, "db@tuesday")
+	n.Cardd("backup", "delete", "db@monday", "--yes")
+	n.Cardd("backup", "verify", "db@tuesday")
+	n.Cardd("backup", "delete", "db@tuesday", "--yes")
+	if left, _ := s3test.Objects(t, store); len(left) != 1 {
+		t.Errorf("left: %v", left)
+	}
+}
+
+func TestAnUnmountedStoreIsNoNewOne(t *testing.T) {
+	t.Parallel()
+	store := s3test.Directory(t)
+	store.Bandwidth = 8 << 20
+	n := rig.New(t, 1).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	data := backUpData(t, n, 16<<20)
+	away := filepath.Join(t.TempDir(), "away")
+	unmount := func() {
+		rig.Must(t, os.Rename(store.URL, away))
+		rig.Must(t, os.Mkdir(store.URL, 0o700))
+	}
+	n.Cardd("backup", "restore", "db@monday", "db")
+	unmount()
+	db, last := n.Login("db"), make([]byte, 64<<10)
+	read := make(chan error, 1)
+	go func() { read <- db.Read(t.Context(), last, int64(len(data)-len(last))) }()
+	awaitWarning(t, n, "not mounted")
+	n.Refuses("", "doctor")
+	rig.Must(t, syscall.Rename(away, store.URL))
+	if status, ok := errors.AsType[*initiator.StatusError](<-read); ok && status.Key == keyMediumError {
+		t.Errorf("a read did not wait: %v", status)
+	}
+	awaitHome(t, n)
+	rig.Expect(t, db, data, 0)
+
+	n.Cardd("volume", "create", "small", "--size", "1MiB")
+	n.Cardd("snapshot", "create", "small@1")
+	unmount()
+	n.Refuses("cardd backup init", "backup", "create", "small@1")
+	if written, _ := s3test.Objects(t, store); len(written) > 0 {
+		t.Errorf("written beneath the mount: %v", written)
+	}
+	n.Cardd("backup", "init", "--yes")
+	n.Cardd("backup", "create", "small@1")
+	n.Cardd("backup", "init", "--yes")
+	n.Cardd("backup", "verify", "small@1")
+}
+
+func TestAScheduleWarnsUntilSpaceIsFreed(t *testing.T) {
+	t.Parallel()
+	store := s3test.Directory(t)
+	n := rig.New(t, 1, pooled).Set("backup", s3test.Section(store)).Start().Nodes[0]
+	rig.Write(t, n.Login("db"), rig.Random(1, 1<<20), 0)
+	backUp(n, "db@mine")
+	rig.Must(t, os.Remove(filepath.Join(store.URL, "packs", backups(t, n)[0].ID, "80000000")))
+	n.Refuses("missing", "backup", "verify", "db@mine")
+	if list := n.Cardd("backup", "list"); !strings.Contains(list, "damaged") || backups(t, n)[0].Damage == "" {
+		t.Errorf("the damage does not show:\n%s", list)
+	}
+	n.Cardd("volume", "set", "db", "--schedule", "every=1s,keep=1,backup")
+	awaitWarning(t, n, "what db@mine needs is not known")
+	// With a larger keep nothing more expires, and only the sweep is left to fail.
+	n.Cardd("volume", "set", "db", "--schedule", "every=1s,keep=100,backup")
+	testenv.Eventually(t, func() error {
+		if all := backups(t, n); len(all) < 5 {
+			return fmt.Errorf("there are %d backups", len(all))
+		}
+		return nil
+	})
+	awaitWarning(t, n, "what db@mine needs is not known")
+	n.Cardd("backup", "delete", "db@mine", "--yes")
+	awaitFailingSchedules(t, n, 0)
 }

@@ -72,3 +72,17 @@ func (s *State) Restoring(v Volume) string {
 	}
 	return ""
 }
+
+const backupStorePrefix = "backup-store/"
+
+// HasUsedStore reports whether the cluster knows that the backup store at url is not a new one.
+func (s *State) HasUsedStore(url string) bool {
+	return s.Blobs[backupStorePrefix+url] != nil || len(s.Restores()) > 0
+}
+
+// NoteStore records that the backup store at url has a key.
+func (t *Tx) NoteStore(url string) {
+	if t.Blobs[backupStorePrefix+url] == nil {
+		t.PutBlob(backupStorePrefix+url, []byte("used"))
+	}
+}

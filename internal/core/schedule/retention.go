@@ -72,10 +72,12 @@ type Backup struct {
 	// Schedule is the ID of the plan that made it, if one did.
 	Schedule string
 	Taken    time.Time
+	Damaged  bool
 }
 
 // ExpiredBackups lists the IDs of the plan's backups that are no longer kept,
 // once that of the snapshot newest is whole. That one stays, whatever the clocks said.
+// A damaged one does not count, and stays until Keep good ones are newer.
 func (p Plan) ExpiredBackups(all []Backup, newest string) (ids []string) {
 	own := slices.DeleteFunc(slices.Clone(all), func(b Backup) bool { return b.Schedule != p.ID })
 	older := slices.DeleteFunc(slices.Clone(own), func(b Backup) bool { return b.Snapshot == newest })
@@ -83,7 +85,16 @@ func (p Plan) ExpiredBackups(all []Backup, newest string) (ids []string) {
 		return nil
 	}
 	slices.SortFunc(older, func(a, b Backup) int { return a.Taken.Compare(b.Taken) })
-	for _, b := range older[:max(0, len(older)-(p.Keep-1))] {
+	good := 0
+	if slices.ContainsFunc(own, func(b Backup) bool { return b.Snapshot == newest && !b.Damaged }) {
+		good++
+	}
+	for ; len(older) > 0 && good < p.Keep; older = older[:len(older)-1] {
+		if !older[len(older)-1].Damaged {
+			good++
+		}
+	}
+	for _, b := range older {
 		ids = append(ids, b.ID)
 	}
 	return ids

@@ -174,3 +174,16 @@ func TestExpiredBackups(t *testing.T) {
 		}
 	}
 }
+
+func TestDamagedBackupsDoNotCount(t *testing.T) {
+	_, plans := newWorld(conf.Schedule{Every: "1m", Keep: 2, Backup: true})
+	for states, want := range map[string][]string{"gxxg": nil, "ggxg": {"0"}, "xgg": {"0"}, "xxg": nil, "gggx": {"0"}} {
+		var all []Backup
+		for i, state := range states {
+			all = append(all, Backup{ID: fmt.Sprint(i), Snapshot: fmt.Sprint(i), Schedule: plans[0].ID, Taken: minutes(i), Damaged: state == 'x'})
+		}
+		if got := plans[0].ExpiredBackups(all, fmt.Sprint(len(all)-1)); !slices.Equal(got, want) {
+			t.Errorf("of %s, %v expire, want %v", states, got, want)
+		}
+	}
+}

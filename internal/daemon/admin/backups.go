@@ -12,6 +12,10 @@ func (h *handler) listBackups(r *http.Request) (any, error) {
 	return list(backups), err
 }
 
+func (h *handler) initBackups(r *http.Request) (any, error) {
+	return nil, h.Backups.InitBackups(r.Context())
+}
+
 func (h *handler) showBackup(r *http.Request) (any, error) {
 	return h.Backups.ShowBackup(r.Context(), r.PathValue("name"), r.PathValue("snapshot"))
 }

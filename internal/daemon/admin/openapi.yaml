@@ -258,6 +258,13 @@ paths:
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Backup'}}}}}
         default: {$ref: '#/components/responses/Failure'}
+  /v1/backups/init:
+    post:
+      operationId: initBackups
+      summary: Begin anew in a backup store that was emptied
+      responses:
+        "204": {description: Done}
+        default: {$ref: '#/components/responses/Failure'}
   /v1/backups/{name}/{snapshot}:
     parameters:
       - {name: name, in: path, required: true, schema: {type: string}}
@@ -487,6 +494,7 @@ components:
         term: {type: integer}
         pinned: {type: boolean}
         restored_from: {type: string}
+        existed: {type: boolean, description: In the answer to a restore that found the volume there and changed nothing}
         restoring: {$ref: '#/components/schemas/Restoring'}
         source: {type: string}
         source_deleted: {type: boolean}
@@ -798,7 +806,7 @@ components:
         created: {type: string, format: date-time}
         scheduled: {type: boolean}
         settings: {$ref: '#/components/schemas/Settings'}
-        damage: {type: string}
+        damage: {type: string, description: Set if it cannot be read or has failed its last verification}
         restores: {type: array, items: {$ref: '#/components/schemas/Restoring'}}
     Merge:
       type: object

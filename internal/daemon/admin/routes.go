@@ -54,6 +54,7 @@ func (h *handler) guardedRoutes() []route {
 		{"POST /v1/snapshots", h.callWithin(drainTimeout, withBody(h.createSnapshots))},
 		{"GET /v1/snapshots/diff", h.callWithin(drainTimeout, h.diffSnapshots)},
 		{"GET /v1/backups", h.call(h.listBackups)},
+		{"POST /v1/backups/init", h.call(h.initBackups)},
 		{"GET /v1/backups/{name}/{snapshot}", h.call(h.showBackup)},
 		{"PUT /v1/backups/{name}/{snapshot}", stream(h, h.createBackup)},
 		{"DELETE /v1/backups/{name}/{snapshot}", h.callWithin(drainTimeout, withBody(h.deleteBackup))},

@@ -10,6 +10,8 @@ import (
 // Backups is the management of the backup store. Every call is safe to repeat.
 type Backups interface {
 	ListBackups(ctx context.Context) ([]Backup, error)
+	// InitBackups makes a new store of an empty one, though that has been in use.
+	InitBackups(ctx context.Context) error
 	ShowBackup(ctx context.Context, volume, snapshot string) (Backup, error)
 	// CreateBackup returns when the backup is whole.
 	CreateBackup(ctx context.Context, volume, snapshot string, progress Progress) error
@@ -37,7 +39,7 @@ type Backup struct {
 	Scheduled bool      `json:"scheduled,omitempty"`
 	// Settings hold no secret.
 	Settings conf.Settings `json:"settings"`
-	// Damage says why the backup cannot be read at all.
+	// Damage says that the backup cannot be read at all, or has failed its last verification.
 	Damage string `json:"damage,omitempty"`
 	// Restores has the volumes of this cluster that still read it.
 	Restores []Restoring `json:"restores"`

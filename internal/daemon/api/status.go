@@ -56,6 +56,8 @@ type Volume struct {
 	// RestoredFrom names the backup that it was made from. Restoring is set for as long as it reads one.
 	RestoredFrom string     `json:"restored_from,omitempty"`
 	Restoring    *Restoring `json:"restoring,omitempty"`
+	// Existed is set in the answer to a restore that found the volume there, and changed nothing.
+	Existed bool `json:"existed,omitempty"`
 	// State is "online", "degraded", "waiting" or "offline"; Reason explains all but the first.
 	State  string `json:"state"`
 	Reason string `json:"reason,omitempty"`

@@ -1,9 +1,11 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -34,7 +36,7 @@ func (r *Repository) Create(ctx context.Context, info Info, source Source, base 
 		}
 		m := &maker{repository: r, reader: v.reader(), info: info, source: source, progress: progress, standAlone: standAlone}
 		made, err = m.make(ctx, runs, base)
-		if isDamage(err) && !standAlone && m.previous != nil {
+		if isDamage(err) && !standAlone && m.shares.Load() {
 			r.log.Warn("an earlier backup is damaged, so this one shares nothing with it", zap.String("backup", info.Name()), zap.Error(err))
 			standAlone = true
 		} else if !errors.Is(err, errRevoked) {
@@ -60,18 +62,20 @@ type maker struct {
 	hasBase  bool
 	others   *finder
 	resumed  []*resumption
+	// shares is set once it has pinned another run.
+	shares atomic.Bool
 }
 
 func (m *maker) make(ctx context.Context, runs []*run, base *Info) (Info, error) {
 	twin, err := m.twin(runs)
 	if err == nil {
-		err = m.writeRecord(ctx, m.keyObject(), record{})
+		err = m.writeKey(ctx)
 	}
 	if err != nil {
 		return Info{}, err
 	}
 	if twin != nil {
-		m.supersede(ctx, runs, twin.id)
+		m.letGo(ctx, nil, m.supersede(ctx, runs, twin.id))
 		return twin.Info, nil
 	}
 	m.id = nextRunID(runs)
@@ -88,8 +92,7 @@ func (m *maker) make(ctx context.Context, runs []*run, base *Info) (Info, error)
 	if err != nil {
 		return Info{}, err
 	}
-	m.supersede(ctx, runs, m.id)
-	m.letGo(ctx, bases)
+	m.letGo(ctx, bases, m.supersede(ctx, runs, m.id))
 	return m.info, nil
 }
 
@@ -115,6 +118,9 @@ func (m *maker) upload(ctx context.Context, runs []*run, base *Info) (root link,
 	if root, err = m.copy(ctx); err != nil {
 		return link{}, err
 	}
+	if err := cmp.Or(m.checkPresent(ctx), m.checkTree(ctx, root)); err != nil {
+		return link{}, err
+	}
 	if runs, err = m.describe(ctx); err == nil {
 		_, err = m.twin(runs)
 	}
@@ -124,14 +130,32 @@ func (m *maker) upload(ctx context.Context, runs []*run, base *Info) (root link,
 	return root, err
 }
 
+// checkTree looks for damage in what the tree has of other runs, and for what a careless server has lost.
+func (m *maker) checkTree(ctx context.Context, root link) error {
+	if !m.shares.Load() && m.store.ReplacesWhole() {
+		return nil
+	}
+	found := m.checkPacks(ctx, root)
+	if !isDamage(found) {
+		return found
+	}
+	if now, err := m.look(ctx, m.id); err != nil || !now.started {
+		return cmp.Or(err, errRevoked)
+	}
+	return cmp.Or(m.noteDamage(ctx, m.id), found)
+}
+
 func (m *maker) chooseBases(ctx context.Context, runs []*run, base *Info) (err error) {
 	m.others = newFinder(m)
-	suspect := m.suspects(runs)
+	trusted := trustedFrom(runs)
 	for _, r := range slices.Backward(runs) {
-		if r.whole() && r.damage == nil && !m.standAlone && !suspect(r) {
+		if r.id.before(trusted) {
+			break
+		}
+		if r.whole() && r.damage == nil && !m.standAlone {
 			m.others.backups = append(m.others.backups, r)
 		}
-		if r.unfinished() && r.Info.Layer == m.info.Layer {
+		if r.unfinished() && (r.Info.Layer == m.info.Layer || r.Info.VolumeID == m.info.VolumeID) {
 			if err := m.resume(ctx, r.id); err != nil {
 				return err
 			}
@@ -152,23 +176,10 @@ func (m *maker) chooseBases(ctx context.Context, runs []*run, base *Info) (err e
 	return nil
 }
 
-// suspects tells the backups that may share damage which Verify has met: the
-// earlier ones of that volume, and for that volume itself all earlier ones.
-func (m *maker) suspects(runs []*run) func(*run) bool {
-	below := map[string]runID{}
-	for _, r := range runs {
-		for _, limit := range r.damagedBelow {
-			if r.whole() && below[r.Info.VolumeID].before(limit) {
-				below[r.Info.VolumeID] = limit
-			}
-		}
-	}
-	return func(r *run) bool { return r.id.before(below[r.Info.VolumeID]) || r.id.before(below[m.info.VolumeID]) }
-}
-
 // pin tells deleters to keep what this run may use of another. It returns that
 // run as it is afterwards, and only what that shows is safe to use.
 func (m *maker) pin(ctx context.Context, other runID, what record) (*run, error) {
+	m.shares.Store(true)
 	if err := m.writeRecord(ctx, m.id.record(baseRecord+other.String()), what); err != nil {
 		return nil, err
 	}
@@ -204,27 +215,27 @@ func (m *maker) giveUp(ctx context.Context) {
 }
 
 // supersede ends the earlier attempts at a backup that is now whole.
-func (m *maker) supersede(ctx context.Context, runs []*run, whole runID) {
+func (m *maker) supersede(ctx context.Context, runs []*run, whole runID) (anyEnded bool) {
 	for _, r := range runs {
-		if !r.started || !r.id.before(whole) || r.Info.Name() != m.info.Name() || !r.Info.sameContent(m.info) {
+		if !r.started || !r.id.before(whole) || !m.info.replaces(r.Info) {
 			continue
 		}
 		var err error
 		if !r.manifest {
-			err = m.revoke(ctx, r.id)
-		} else if len(r.holds) == 0 && !r.sound() {
-			err = m.store.Delete(ctx, r.id.record(startedRecord))
+			anyEnded, err = true, m.revoke(ctx, r.id)
+		} else if len(r.holds) == 0 && !r.sound() && m.info.sameBackup(r.Info) {
+			anyEnded, err = true, m.store.Delete(ctx, r.id.record(startedRecord))
 		}
 		if err != nil {
 			m.repository.log.Warn("an earlier attempt at a backup stays until a later deletion", zap.String("backup", m.info.Name()), zap.Error(err))
 		}
 	}
+	return anyEnded
 }
 
-// letGo removes the pins, and frees what only they were keeping.
-func (m *maker) letGo(ctx context.Context, bases []runID) {
+// letGo removes the pins, and frees what runs that are over have left.
+func (m *maker) letGo(ctx context.Context, bases []runID, anyOver bool) {
 	var err error
-	anyOver := false
 	for i := 0; i < len(bases) && err == nil; i++ {
 		var now *run
 		if now, err = m.look(ctx, bases[i]); err == nil {

@@ -161,14 +161,16 @@ func TestNamesAndSettings(t *testing.T) {
 }
 
 // cutOff makes a backup whose store fails once it has taken some packs.
-func (s *site) cutOff(name string, d *disk, packs int32) {
+func (s *site) cutOff(name string, d *disk, packs int32) { s.cutOffAs(d.info(name), d, packs) }
+
+func (s *site) cutOffAs(info Info, d *disk, packs int32) {
 	var taken atomic.Int32
 	_, err := s.through(hooked{s.memoryStore, func(verb, name string) error {
 		if verb == "put" && strings.HasPrefix(name, packFolder) && taken.Add(1) > packs {
 			return fault.ErrUnreachable
 		}
 		return nil
-	}}).Create(s.Context(), d.info(name), d, nil, nil)
+	}}).Create(s.Context(), info, d, nil, nil)
 	if !errors.Is(err, fault.ErrUnreachable) {
 		s.Fatalf("cut off: %v", err)
 	}
@@ -189,6 +191,37 @@ func TestABackupThatIsCutOffResumes(t *testing.T) {
 	info, _ := s.backUp("db@1", d, nil)
 	if sent := s.taken - before; arrived < 4*mib || arrived+sent > 28*mib+100*kib {
 		t.Errorf("%d bytes had arrived, and %d more were sent", arrived, sent)
+	}
+	s.expect(info, d)
+	s.delete(info)
+	s.expectEmpty()
+}
+
+func TestAScheduleResumesWithItsNextSnapshot(t *testing.T) {
+	t.Parallel()
+	s, d := newSite(t), fullDisk(1, 20*mib)
+	var info Info
+	for i := range 3 {
+		d = d.next().write(0, random(uint64(2+i), chunkSize))
+		info = d.info(fmt.Sprint("db@", i))
+		if info.Schedule = "nightly"; i < 2 {
+			s.now = s.now.Add(abandonedAfter + time.Second)
+			s.cutOffAs(info, d, 1)
+		}
+	}
+	other, _ := s.backUp("other@1", fullDisk(9, mib), nil)
+	s.delete(other)
+	arrived, before := s.bytes(), s.taken
+	var sent int
+	info, err := s.through(hooked{s.memoryStore, func(verb, name string) error {
+		if verb == "put" && strings.HasSuffix(name, manifestRecord) {
+			sent = s.taken - before
+		}
+		return nil
+	}}).Create(t.Context(), info, d, nil, nil)
+	check(t, err)
+	if arrived < 7*mib || arrived+sent > 20*mib+300*kib || s.bytes() > 20*mib+60*kib {
+		t.Errorf("%d bytes had arrived, %d more were sent, and %d are left", arrived, sent, s.bytes())
 	}
 	s.expect(info, d)
 	s.delete(info)

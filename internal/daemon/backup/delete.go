@@ -3,6 +3,7 @@ package backup
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/daemon/backup/objects"
@@ -51,6 +52,15 @@ func (r *Repository) Delete(ctx context.Context, info Info, force bool) error {
 	return nil
 }
 
+// FinishDeletions frees what a Delete that failed has left, if there is any.
+func (r *Repository) FinishDeletions(ctx context.Context) error {
+	v, runs, err := r.describe(ctx)
+	if err != nil || !slices.ContainsFunc(runs, (*run).over) {
+		return err
+	}
+	return r.sweep(ctx, v)
+}
+
 func (v *vault) revokeAbandoned(ctx context.Context, unfinished []*run) error {
 	if len(unfinished) == 0 {
 		return nil
@@ -60,13 +70,20 @@ func (v *vault) revokeAbandoned(ctx context.Context, unfinished []*run) error {
 		return err
 	}
 	now, err := v.lastWrite(ctx, v.keyObject())
-	for _, run := range unfinished {
-		if err != nil || now.Sub(run.active) < abandonedAfter {
+	// An attempt lives on in a later one that resumes from it.
+	var alive []*run
+	for _, r := range slices.Backward(unfinished) {
+		if err != nil || slices.ContainsFunc(alive, func(later *run) bool { return later.Info.replaces(r.Info) }) {
 			continue
 		}
-		var last time.Time
-		if last, err = v.lastWrite(ctx, packFolder+run.id.String()+"/"); err == nil && now.Sub(last) >= abandonedAfter {
-			err = v.revoke(ctx, run.id)
+		last := r.active
+		if now.Sub(last) >= abandonedAfter {
+			last, err = v.lastWrite(ctx, packFolder+r.id.String()+"/")
+		}
+		if now.Sub(last) < abandonedAfter {
+			alive = append(alive, r)
+		} else if err == nil {
+			err = v.revoke(ctx, r.id)
 		}
 	}
 	return err

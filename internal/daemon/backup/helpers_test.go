@@ -181,6 +181,8 @@ func newMemoryStore() *memoryStore {
 
 func (s *memoryStore) Close() {}
 
+func (s *memoryStore) ReplacesWhole() bool { return true }
+
 func (s *memoryStore) Put(_ context.Context, name string, data []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

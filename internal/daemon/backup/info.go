@@ -24,7 +24,7 @@ type Info struct {
 	// Data is Size without the holes, and Stored what making the backup added to the store.
 	Data   int64 `json:"data"`
 	Stored int64 `json:"stored"`
-	// Damage is set by List if the manifest cannot be read. Such a backup can only be deleted.
+	// Damage is set by List and Find if the manifest cannot be read, or the last Verify has failed.
 	Damage string `json:"-"`
 }
 
@@ -34,6 +34,14 @@ func (i Info) Name() string { return i.Volume + "@" + i.Snapshot }
 // sameContent asks for more than the layer, since copies of a pool can seal other bytes under one ID.
 func (i Info) sameContent(other Info) bool {
 	return i.Layer == other.Layer && i.Taken.Equal(other.Taken)
+}
+
+func (i Info) sameBackup(other Info) bool { return i.Name() == other.Name() && i.sameContent(other) }
+
+// replaces reports whether nobody will finish an earlier attempt once this one has begun.
+// A schedule makes one backup at a time, but a user's backups of other snapshots may still run.
+func (i Info) replaces(earlier Info) bool {
+	return i.sameBackup(earlier) || i.Schedule != "" && i.Schedule == earlier.Schedule
 }
 
 // Source is the snapshot that a backup is made of. It is used by several goroutines at once.

@@ -40,6 +40,13 @@ type marks struct {
 	spared map[runID]bool
 	// walked has the nodes under which all is marked.
 	walked map[packID]slotSet
+	// obstacle is about the last backup with a damaged tree, blind. That may need any pack of a run up to itself.
+	obstacle error
+	blind    runID
+}
+
+func (m *marks) spares(id runID) bool {
+	return m.spared[id] || m.obstacle != nil && !m.blind.before(id)
 }
 
 // errOutdated means that a run ended or was deleted after it was listed, and
@@ -51,7 +58,7 @@ const maxSurveys = 20
 // mark returns the survey that the marks are good for. The packs must have been listed before.
 func (m *marks) mark(ctx context.Context) (runs []*run, err error) {
 	for range maxSurveys {
-		m.spared = map[runID]bool{}
+		m.spared, m.obstacle = map[runID]bool{}, nil
 		if runs, err = m.survey(ctx, ""); err != nil {
 			return nil, err
 		}
@@ -109,10 +116,11 @@ func (m *marks) markRun(ctx context.Context, r *run) error {
 		if now, failure := m.look(ctx, r.id); failure != nil || !now.whole() {
 			return cmp.Or(failure, errOutdated)
 		}
+		m.blind, m.obstacle = r.id, fmt.Errorf("%w; to give up that backup, remove %s from the store", err, r.id.record(startedRecord))
 		if first, failure := m.readRecord(ctx, r.id.record(startedRecord)); failure == nil {
-			return fmt.Errorf("%w, so what %s needs is not known; delete that backup too", err, first.Info.Name())
+			m.obstacle = fmt.Errorf("%w, so what %s needs is not known; delete that backup too", err, first.Info.Name())
 		}
-		return fmt.Errorf("%w; to give up that backup, remove %s from the store", err, r.id.record(startedRecord))
+		return nil
 	}
 	for _, hold := range r.holds {
 		if err := m.markPin(ctx, r.id, hold, r.id); err != nil {

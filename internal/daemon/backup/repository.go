@@ -7,6 +7,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -35,9 +36,10 @@ type Repository struct {
 	store   objects.Store
 	limiter *rate.Limiter
 	// life ends the reads of images.
-	life   context.Context
-	end    context.CancelFunc
-	chunks chunkCache
+	life    context.Context
+	end     context.CancelFunc
+	chunks  chunkCache
+	wasUsed func() bool
 
 	mu    sync.Mutex
 	vault *vault
@@ -45,6 +47,7 @@ type Repository struct {
 
 // vault is the store under one key.
 type vault struct {
+	url       string
 	store     objects.Store
 	keys      *keys
 	manifests *memo[runID, record]
@@ -54,7 +57,7 @@ type vault struct {
 
 // Open does no I/O.
 func Open(config conf.Backup, log *zap.Logger) *Repository {
-	r := &Repository{config: config, log: log}
+	r := &Repository{config: config, log: log, wasUsed: func() bool { return false }}
 	r.life, r.end = context.WithCancel(context.Background())
 	if config.Bandwidth > 0 {
 		r.limiter = rate.NewLimiter(rate.Limit(config.Bandwidth), max(paceStep, int(config.Bandwidth/20)))
@@ -78,8 +81,16 @@ func (r *Repository) Pace(ctx context.Context, n int) (err error) {
 	return err
 }
 
-// unlock reads the key, and holds it against the store's. A new store has none.
+// unlock is tryKey for a store that must not have vanished.
 func (r *Repository) unlock(ctx context.Context) (v *vault, isNew bool, err error) {
+	if v, isNew, err = r.tryKey(ctx); err == nil && isNew && r.wasUsed() {
+		err = v.checkPresent(ctx)
+	}
+	return v, isNew, err
+}
+
+// tryKey reads the key, and holds it against the store's. A new store has none.
+func (r *Repository) tryKey(ctx context.Context) (v *vault, isNew bool, err error) {
 	secret, err := text.ReadSecret(r.config.KeyFile)
 	if err != nil {
 		return nil, false, fault.Errorf(fault.ErrUnreachable, "backup.key_file: %w", err)
@@ -90,19 +101,13 @@ func (r *Repository) unlock(ctx context.Context) (v *vault, isNew bool, err erro
 	}
 	r.mu.Lock()
 	if r.vault == nil || r.vault.keys.master != master {
-		r.vault = &vault{store: r.store, keys: deriveKeys(master), manifests: newMemo[runID](16<<10, one[record])}
+		r.vault = &vault{url: r.config.URL, store: r.store, keys: deriveKeys(master), manifests: newMemo[runID](16<<10, one[record])}
 		r.vault.forImages = r.vault.reader()
 	}
 	v = r.vault
 	r.mu.Unlock()
 
-	var ids []string
-	err = r.store.List(ctx, keyFolder, func(o objects.Object) error {
-		if id, ok := parseRunID(strings.TrimPrefix(o.Name, keyFolder)); ok {
-			ids = append(ids, id.String())
-		}
-		return nil
-	})
+	ids, err := v.keyIDs(ctx)
 	if err == nil && len(ids) > 0 && !slices.Contains(ids, v.keys.id) {
 		err = r.wrongKey()
 	}
@@ -118,6 +123,12 @@ func (v *vault) keyObject() string { return keyFolder + v.keys.id }
 // get is the store's, with a missing object as damage.
 func (v *vault) get(ctx context.Context, name string, off int64, p []byte) ([]byte, error) {
 	data, err := v.store.Get(ctx, name, off, p)
+	if errors.Is(err, objects.ErrMissing) && strings.HasPrefix(name, packFolder) {
+		// The whole store may be away, or have come back just now.
+		if err = v.checkPresent(ctx); err == nil {
+			data, err = v.store.Get(ctx, name, off, p)
+		}
+	}
 	if errors.Is(err, objects.ErrMissing) {
 		err = &damage{name, isMissing}
 	}
@@ -135,12 +146,27 @@ func (r *Repository) describe(ctx context.Context) (*vault, []*run, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	runs, err := r.describeWith(ctx, v, isNew)
+	return v, runs, err
+}
+
+func (r *Repository) describeWith(ctx context.Context, v *vault, isNew bool) ([]*run, error) {
 	runs, err := v.describe(ctx)
 	// A store that has lost its key's object must not take another key.
 	if err == nil && isNew && slices.ContainsFunc(runs, (*run).whole) && !slices.ContainsFunc(runs, func(r *run) bool { return r.Info.Volume != "" }) {
 		err = r.wrongKey()
 	}
-	return v, runs, err
+	return runs, err
+}
+
+func (r *run) described() Info {
+	info := r.Info
+	if info.ID = r.id.String(); r.damage != nil {
+		info.Damage = r.damage.Error()
+	} else if r.failed {
+		info.Damage = "damaged: it has failed `cardd backup verify`"
+	}
+	return info
 }
 
 // List returns the whole backups, oldest first.
@@ -152,12 +178,9 @@ func (r *Repository) List(ctx context.Context) (all []Info, err error) {
 	// Two nodes may have made the same backup at once.
 	seen := map[[2]string]bool{}
 	for _, run := range slices.Backward(runs) {
-		info, key := run.Info, [2]string{run.Info.Name(), run.Info.Layer}
-		if info.ID = run.id.String(); run.damage != nil {
-			info.Damage = run.damage.Error()
-		}
+		key := [2]string{run.Info.Name(), run.Info.Layer}
 		if run.whole() && !seen[key] {
-			all, seen[key] = append(all, info), true
+			all, seen[key] = append(all, run.described()), true
 		}
 	}
 	slices.Reverse(all)
@@ -177,8 +200,7 @@ func (r *Repository) Find(ctx context.Context, volume, snapshot string) (Info, e
 			why = ", unless it is the one whose name is lost: " + run.damage.Error()
 		case run.Info.Name() != name:
 		case run.whole():
-			run.Info.ID = run.id.String()
-			return run.Info, nil
+			return run.described(), nil
 		case run.started:
 			why = ": it is not finished, or its object " + run.id.record(manifestRecord) + " is missing"
 		default:
@@ -196,6 +218,9 @@ func (r *Repository) open(ctx context.Context, id string) (v *vault, run runID, 
 	}
 	if v, _, err = r.unlock(ctx); err == nil {
 		manifest, err = v.readRecord(ctx, run.record(manifestRecord))
+	}
+	if isAbsence(err) {
+		err = cmp.Or(v.checkPresent(ctx), err)
 	}
 	return v, run, manifest, err
 }

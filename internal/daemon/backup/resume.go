@@ -6,7 +6,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/backup/objects"
 )
 
-// resumption reads the tables of an unfinished run of the same content. Its
+// resumption reads the tables of an unfinished run of the same volume. Its
 // packs are in the volume's order, so one table at a time is enough.
 type resumption struct {
 	run   runID
@@ -29,7 +29,7 @@ func (m *maker) resume(ctx context.Context, earlier runID) error {
 	}
 	r := &resumption{run: earlier}
 	m.resumed = append(m.resumed, r)
-	return m.store.List(ctx, packFolder+earlier.String()+"/", func(o objects.Object) error {
+	return m.listInOrder(ctx, packFolder+earlier.String()+"/", func() { r.packs = nil }, func(o objects.Object) error {
 		if id, exact, _ := parsePack(o.Name); exact && !id.holdsNodes() {
 			r.packs = append(r.packs, id.number)
 		}

@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -25,7 +26,7 @@ const (
 	runFolder = "runs/"
 	// A run that is not yet whole keeps the data of each run that it names.
 	baseRecord = "base."
-	// Verify met damage while the runs below the one that it names existed.
+	// The run that it names has damage, which any run below its own ID may share. That ID is no run's.
 	damagedRecord  = "damaged."
 	manifestRecord = "manifest"
 	// Whoever ends another's run announces that first.
@@ -77,7 +78,9 @@ type record struct {
 type run struct {
 	id                         runID
 	manifest, revoked, started bool
-	bases, damagedBelow        []runID
+	bases, damaged             []runID
+	// failed says that another ID's damaged names this run.
+	failed bool
 	// holds and all have the names of objects.
 	holds, all []string
 	active     time.Time
@@ -90,9 +93,12 @@ type run struct {
 func (r *run) whole() bool      { return r.started && r.manifest }
 func (r *run) unfinished() bool { return r.started && !r.manifest }
 
+// over is a run whose records wait for a sweep.
+func (r *run) over() bool { return !r.started && len(r.holds) == 0 && len(r.damaged) == 0 }
+
 // sound is a whole run with nothing known against it.
 func (r *run) sound() bool {
-	return r.whole() && !r.revoked && r.damage == nil && len(r.damagedBelow) == 0
+	return r.whole() && !r.revoked && r.damage == nil && !r.failed
 }
 
 func (r *run) note(o objects.Object, kind string) {
@@ -112,22 +118,15 @@ func (r *run) note(o objects.Object, kind string) {
 	case named && word+"." == baseRecord:
 		r.bases = append(r.bases, other)
 	case named && word+"." == damagedRecord:
-		r.damagedBelow = append(r.damagedBelow, other)
+		r.damaged = append(r.damaged, other)
 	case named && word+"." == holdRecord:
 		r.holds = append(r.holds, o.Name)
 	}
 }
 
-var errUnordered = errors.New("the backup store does not list objects in order, which backups need; use a general-purpose bucket")
-
 // survey lists the runs whose IDs have a prefix, in order.
 func (v *vault) survey(ctx context.Context, prefix string) (runs []*run, err error) {
-	last := ""
-	err = v.store.List(ctx, runFolder+prefix, func(o objects.Object) error {
-		if o.Name < last {
-			return errUnordered
-		}
-		last = o.Name
+	err = v.listInOrder(ctx, runFolder+prefix, func() { runs = nil }, func(o objects.Object) error {
 		name, kind, _ := strings.Cut(strings.TrimPrefix(o.Name, runFolder), ".")
 		if id, ok := parseRunID(name); ok {
 			if len(runs) == 0 || runs[len(runs)-1].id != id {
@@ -137,6 +136,13 @@ func (v *vault) survey(ctx context.Context, prefix string) (runs []*run, err err
 		}
 		return nil
 	})
+	for _, finding := range runs {
+		for _, id := range finding.damaged {
+			if at := slices.IndexFunc(runs, func(r *run) bool { return r.id == id }); at >= 0 {
+				runs[at].failed = true
+			}
+		}
+	}
 	return runs, err
 }
 

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -32,16 +33,14 @@ type sweeper struct {
 	count int
 	// strays are files that a crash left beside packs.
 	strays []string
+	// obstacle is a damaged tree, which has kept some packs from being judged.
+	obstacle error
 }
 
 func (r *Repository) sweep(ctx context.Context, v *vault) error {
 	s := &sweeper{vault: v, repository: r, thrift: thriftBytes, packs: map[runID][]packUse{}}
-	last := ""
-	err := v.store.List(ctx, packFolder, func(o objects.Object) (err error) {
-		if o.Name <= last {
-			return errUnordered
-		}
-		last = o.Name
+	restart := func() { s.packs, s.strays, s.count = map[runID][]packUse{}, nil, 0 }
+	err := v.listInOrder(ctx, packFolder, restart, func(o objects.Object) (err error) {
 		if id, exact, ok := parsePack(o.Name); exact {
 			s.packs[id.run] = append(s.packs[id.run], packUse{number: id.number, size: uint32(o.Size), needed: uint32(packOverhead)})
 		} else if ok {
@@ -56,7 +55,8 @@ func (r *Repository) sweep(ctx context.Context, v *vault) error {
 		return err
 	}
 	runs, err := s.pass(ctx)
-	if err != nil {
+	// The records stay as the sign that a sweep is due.
+	if err = cmp.Or(err, s.obstacle); err != nil {
 		return err
 	}
 	return s.removeRecords(ctx, runs)
@@ -71,11 +71,12 @@ func (s *sweeper) pass(ctx context.Context) ([]*run, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.obstacle = cmp.Or(s.obstacle, m.obstacle)
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(recordsAtOnce)
 	rewrites := make(chan struct{}, rewritesAtOnce)
 	for _, name := range strays {
-		if id, _, _ := parsePack(name); !m.spared[id.run] {
+		if id, _, _ := parsePack(name); !m.spares(id.run) {
 			group.Go(func() error { return s.store.Delete(ctx, name) })
 		}
 	}
@@ -83,7 +84,7 @@ func (s *sweeper) pass(ctx context.Context) ([]*run, error) {
 		for _, p := range packs {
 			id := packID{run, p.number}
 			switch {
-			case m.spared[run] || ctx.Err() != nil:
+			case m.spares(run) || ctx.Err() != nil:
 			case p.live == nil:
 				group.Go(func() error { return s.store.Delete(ctx, id.String()) })
 			case s.worthRewriting(p) && send(ctx, rewrites, struct{}{}) == nil:
@@ -102,7 +103,7 @@ func (s *sweeper) pass(ctx context.Context) ([]*run, error) {
 }
 
 func (s *sweeper) worthRewriting(p packUse) bool {
-	if p.needed >= p.size {
+	if p.needed >= p.size || !s.store.ReplacesWhole() {
 		return false
 	}
 	if (p.size-p.needed)*wasteWorthRewriting >= p.size {
@@ -160,15 +161,18 @@ func (s *sweeper) withOnly(id packID, pack []byte, live slotSet) ([]byte, error)
 	return rows.appendTo(kept, s.keys, id), nil
 }
 
-// removeRecords removes those of runs that are over, and the pins of whole ones.
+// removeRecords removes those of runs that are over, the pins of whole
+// ones, and findings of damage that no run is old enough to share.
 func (s *sweeper) removeRecords(ctx context.Context, runs []*run) error {
+	anyStarted := false
 	for _, r := range runs {
+		anyStarted = anyStarted || r.started
 		var names []string
 		if r.whole() {
 			for _, other := range r.bases {
 				names = append(names, r.id.record(baseRecord+other.String()))
 			}
-		} else if !r.started && len(r.holds) == 0 {
+		} else if r.over() || len(r.damaged) > 0 && !anyStarted {
 			names = r.all
 		}
 		for _, name := range names {

@@ -15,41 +15,23 @@ import (
 // against its hash. It notes damage in the store, so that new backups do not build on it.
 func (r *Repository) Verify(ctx context.Context, info Info, progress Progress) error {
 	v, id, manifest, err := r.open(ctx, info.ID)
-	if err != nil {
-		return err
-	}
-	for _, name := range []string{id.record(startedRecord), v.keyObject()} {
-		if _, err := v.readRecord(ctx, name); err != nil {
+	if err == nil {
+		if _, err := v.readRecord(ctx, v.keyObject()); err != nil {
 			return err
 		}
+		_, err = v.readRecord(ctx, id.record(startedRecord))
 	}
-	err = r.verifyTree(ctx, v.reader(), manifest, progress)
+	if err == nil {
+		err = r.verifyTree(ctx, v.reader(), manifest, progress)
+	}
 	if err == nil || isDamage(err) {
-		if failure := v.noteDamage(ctx, id, err != nil); failure != nil {
+		note := v.clearDamage
+		if err != nil {
+			note = v.noteDamage
+		}
+		if failure := note(ctx, id); failure != nil {
 			r.log.Warn("the store has not taken the result of a verification", zap.String("backup", info.Name()), zap.Error(failure))
 		}
-	}
-	return err
-}
-
-// noteDamage keeps the first finding, until a verification passes.
-func (v *vault) noteDamage(ctx context.Context, id runID, found bool) error {
-	now, err := v.look(ctx, id)
-	if err != nil || !now.whole() {
-		return err
-	}
-	if found && len(now.damagedBelow) == 0 {
-		runs, err := v.survey(ctx, "")
-		if err != nil {
-			return err
-		}
-		var limit runID
-		next := nextRunID(runs)
-		copy(limit[:countSize], next[:])
-		return v.writeRecord(ctx, id.record(damagedRecord+limit.String()), record{})
-	}
-	for i := 0; !found && err == nil && i < len(now.damagedBelow); i++ {
-		err = v.store.Delete(ctx, id.record(damagedRecord+now.damagedBelow[i].String()))
 	}
 	return err
 }

@@ -41,6 +41,7 @@ type backups struct {
 // ReadBackupsFrom gives the node its store, before any layer is opened.
 func (s *Store) ReadBackupsFrom(repository *backup.Repository) {
 	ctx, stop := context.WithCancel(context.Background())
+	repository.RefuseEmptyIf(func() bool { return s.state().HasUsedStore(repository.URL()) })
 	s.backups = &backups{repository: repository, ctx: ctx, stop: stop}
 }
 

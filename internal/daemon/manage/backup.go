@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -119,12 +121,34 @@ func (s *Service) backUp(ctx context.Context, volume, name, schedule string, pro
 	if err != nil {
 		return Classify(err)
 	}
+	if len(all) > 0 {
+		s.noteStore(ctx, repository)
+	}
 	source.base = chooseBase(state, snapshot.Layer, all, source.Related)
 	_, err = repository.Create(ctx, backup.Info{
 		Volume: volume, VolumeID: record.ID, Snapshot: name, Layer: snapshot.Layer, Size: snapshot.Size, SectorSize: record.SectorSize,
 		Settings: record.Settings, Schedule: schedule, Taken: snapshot.Created,
 	}, source, source.base, backup.Progress(progress))
+	if err == nil {
+		s.noteStore(ctx, repository)
+	}
 	return Classify(err)
+}
+
+// noteStore keeps the store from ever passing for a new one.
+func (s *Service) noteStore(ctx context.Context, repository *backup.Repository) {
+	if err := s.updateIfNeeded(ctx, func(tx *catalog.Tx) { tx.NoteStore(repository.URL()) }); err != nil {
+		s.log.Warn("the catalog has not noted that the backup store is in use; the next backup tries again", zap.Error(err))
+	}
+}
+
+// InitBackups lets backups begin anew in a store that was emptied.
+func (s *Service) InitBackups(ctx context.Context) error {
+	repository, err := s.repository()
+	if err != nil {
+		return err
+	}
+	return Classify(repository.Init(ctx))
 }
 
 // chooseBase finds the backup that a layer differs least from: that of the nearest

@@ -56,7 +56,9 @@ func (s *Service) Restore(ctx context.Context, volume, snapshot, name string, ch
 	if _, err := s.atOwner(ctx, call{Op: opSettle, Volume: name}, nil); err != nil {
 		return api.Volume{}, fmt.Errorf("volume %s exists, and will serve once this is mended: %w", name, err)
 	}
-	return s.Show(ctx, name)
+	described, err := s.Show(ctx, name)
+	described.Existed = described.ID != record.ID
+	return described, err
 }
 
 func (s *Service) planRestore(ctx context.Context, name string, info backup.Info, change func(*conf.Settings) error) (catalog.Volume, error) {
@@ -143,6 +145,7 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 			tx.PutLayer(l)
 		}
 		tx.PutVolume(record)
+		tx.NoteStore(repository.URL())
 		return nil
 	})
 }

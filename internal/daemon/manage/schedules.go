@@ -255,7 +255,7 @@ func (r *scheduler) expireBackups(ctx context.Context, plan, newest string) erro
 	}
 	known := make([]schedule.Backup, len(all))
 	for i, info := range all {
-		known[i] = schedule.Backup{ID: info.ID, Snapshot: info.Snapshot, Schedule: info.Schedule, Taken: info.Taken}
+		known[i] = schedule.Backup{ID: info.ID, Snapshot: info.Snapshot, Schedule: info.Schedule, Taken: info.Taken, Damaged: info.Damage != ""}
 	}
 	var expired []string
 	for _, p := range schedule.Plans(r.cluster.State()) { // its keep may have changed during the backup
@@ -263,6 +263,8 @@ func (r *scheduler) expireBackups(ctx context.Context, plan, newest string) erro
 			expired = p.ExpiredBackups(known, newest)
 		}
 	}
+	// One failure does not stop the others: a later one may be of the damaged backup that is in the way.
+	var failure error
 	for _, info := range all {
 		if !slices.Contains(expired, info.ID) {
 			continue
@@ -270,8 +272,14 @@ func (r *scheduler) expireBackups(ctx context.Context, plan, newest string) erro
 		if err := r.deleteBackup(ctx, repository, info, false); errors.Is(err, api.ErrConflict) {
 			r.log.Info("an expired backup stays for now", zap.String("backup", info.Name()), zap.Error(err))
 		} else if err != nil && !errors.Is(err, api.ErrNotFound) {
-			return fmt.Errorf("it is whole, but %s cannot be deleted: %w", info.Name(), err)
+			failure = err
 		}
+	}
+	if failure == nil {
+		failure = repository.FinishDeletions(ctx)
+	}
+	if failure != nil {
+		return fmt.Errorf("it is whole, but older ones are not all freed: %w", failure)
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package objects
 import (
 	"cmp"
 	"context"
+	"encoding/base64"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -11,8 +12,10 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/aws/aws-sdk-go-v2/aws"
 	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 
 	"github.com/cardd/cardd/conf"
@@ -26,9 +29,10 @@ type bucket struct {
 	config       conf.Backup
 	name, prefix string
 	pace         Pace
-	signer       *v4.Signer
 	// idle is how long a request may go without progress, and patience how long failures are retried.
 	idle, patience time.Duration
+
+	inPlace atomic.Bool
 
 	mu       sync.Mutex
 	client   *http.Client
@@ -37,14 +41,16 @@ type bucket struct {
 	answered time.Time
 	// calmUntil holds back every request after one was throttled.
 	calmUntil time.Time
+	// signer keeps a key that it has derived from signsWith, and would not notice another secret.
+	signer    *v4.Signer
+	signsWith aws.Credentials
 }
 
 func newBucket(config conf.Backup, pace Pace) *bucket {
 	name, prefix, _ := strings.Cut(strings.TrimPrefix(config.URL, "s3://")+"/", "/")
 	return &bucket{
 		config: config, name: name, prefix: prefix, pace: pace,
-		signer: v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true }),
-		idle:   10 * time.Second, patience: 30 * time.Second,
+		idle: 10 * time.Second, patience: 30 * time.Second,
 		region: cmp.Or(config.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"), "us-east-1"),
 	}
 }
@@ -55,6 +61,16 @@ func (b *bucket) Close() {
 	if b.client != nil {
 		b.client.CloseIdleConnections()
 	}
+}
+
+func (b *bucket) ReplacesWhole() bool { return !b.inPlace.Load() }
+
+// writesInPlace knows `rclone serve s3`, which calls itself AmazonS3, by the way
+// that its library makes one ID of a request out of the other.
+func writesInPlace(answer http.Header) bool {
+	id := answer.Get("X-Amz-Request-Id")
+	return strings.HasPrefix(answer.Get("Server"), "rclone") ||
+		id != "" && answer.Get("X-Amz-Id-2") == base64.StdEncoding.EncodeToString([]byte(strings.Repeat(id, 4)))
 }
 
 // address is the bucket's URL, to which a slash and a key are added.
@@ -91,9 +107,9 @@ func (b *bucket) Get(ctx context.Context, name string, off int64, p []byte) (dat
 	if off == Tail {
 		span = fmt.Sprintf("bytes=-%d", length)
 	}
-	err = b.call(ctx, request{method: http.MethodGet, key: b.prefix + name, span: span, limit: length, buffer: p, accept: func(status int, body []byte) error {
-		// A server may answer with the whole object, where the range covers it.
-		if status != http.StatusPartialContent && off > 0 {
+	err = b.call(ctx, request{method: http.MethodGet, key: b.prefix + name, span: span, limit: length, buffer: p, accept: func(answer http.Header, body []byte) error {
+		// A server may answer with the whole object, where the range covers it. The status tells nothing: rclone's is always 200.
+		if off > 0 && !strings.HasPrefix(answer.Get("Content-Range"), fmt.Sprintf("bytes %d-", off)) {
 			return errors.New("the server ignores ranges")
 		}
 		data = body
@@ -103,6 +119,9 @@ func (b *bucket) Get(ctx context.Context, name string, off int64, p []byte) (dat
 		return nil
 	}})
 	if errors.Is(err, errPastTheEnd) {
+		if off == Tail { // rclone refuses a tail that is longer than the object
+			return b.Get(ctx, name, 0, p)
+		}
 		return nil, nil
 	}
 	return data, err
@@ -123,7 +142,7 @@ func (b *bucket) List(ctx context.Context, prefix string, visit func(Object) err
 	query := url.Values{"list-type": {"2"}, "prefix": {b.prefix + prefix}}
 	for {
 		var got page
-		err := b.call(ctx, request{method: http.MethodGet, query: query, limit: maxPage, accept: func(_ int, body []byte) error {
+		err := b.call(ctx, request{method: http.MethodGet, query: query, limit: maxPage, accept: func(_ http.Header, body []byte) error {
 			got = page{}
 			if err := xml.Unmarshal(body, &got); err != nil {
 				return fmt.Errorf("a listing is malformed: %w", err)

@@ -34,6 +34,8 @@ type directory struct {
 
 func (d *directory) Close() {}
 
+func (d *directory) ReplacesWhole() bool { return true }
+
 // onDisk runs work, and leaves it behind if it hangs.
 func onDisk[T any](ctx context.Context, d *directory, work func() (T, error)) (none T, err error) {
 	limited, cancel := context.WithTimeout(ctx, filePatience)

@@ -16,16 +16,19 @@ import (
 //
 // A store that is out of reach, or refuses this node, gives fault.ErrUnreachable.
 type Store interface {
-	// Put replaces the object at once and durably.
+	// Put stores the object durably.
 	Put(ctx context.Context, name string, data []byte) error
 	// Get reads from off into p, and returns what it has filled: less if the
 	// object ends sooner. With Tail for off it reads the last bytes.
 	Get(ctx context.Context, name string, off int64, p []byte) ([]byte, error)
 	// Delete succeeds also if there is no such object.
 	Delete(ctx context.Context, name string) error
-	// List visits the objects with a prefix in the order of their names, and
-	// looks at no name before it has looked at those before it.
+	// List visits the objects with a prefix. If it does so in the order of their
+	// names, as most servers do, it looks at no name before those before it.
 	List(ctx context.Context, prefix string, visit func(Object) error) error
+	// ReplacesWhole is false once the server has shown itself to be one where a
+	// Put that fails destroys the object which was there.
+	ReplacesWhole() bool
 	Close()
 }
 

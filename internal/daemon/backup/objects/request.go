@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	"github.com/aws/smithy-go/encoding/httpbinding"
 )
 
@@ -31,7 +32,7 @@ type request struct {
 	limit int64
 	// buffer takes the body, if that fits.
 	buffer []byte
-	accept func(status int, body []byte) error
+	accept func(answer http.Header, body []byte) error
 }
 
 // refusal is an answer that is an error.
@@ -53,6 +54,7 @@ func (r *refusal) Error() string {
 type attempt struct {
 	client      *http.Client
 	credentials aws.Credentials
+	signer      *v4.Signer
 	digest      string
 	region      string
 	skew, idle  time.Duration
@@ -103,7 +105,7 @@ func (b *bucket) send(ctx context.Context, r request, a attempt) error {
 		req.Header.Set("Range", r.span)
 	}
 	req.Header.Set("X-Amz-Content-Sha256", a.digest)
-	if err := b.signer.SignHTTP(ctx, a.credentials, req, a.digest, "s3", a.region, time.Now().Add(a.skew)); err != nil {
+	if err := a.signer.SignHTTP(ctx, a.credentials, req, a.digest, "s3", a.region, time.Now().Add(a.skew)); err != nil {
 		return err
 	}
 	reply, err := a.client.Do(req)
@@ -111,6 +113,9 @@ func (b *bucket) send(ctx context.Context, r request, a attempt) error {
 		return failure.Err
 	}
 	defer reply.Body.Close()
+	if writesInPlace(reply.Header) {
+		b.inPlace.Store(true)
+	}
 	body, err := readBody(reply, r.buffer, max(r.limit, maxErrorBody), alive)
 	refused := &refusal{status: reply.StatusCode, header: reply.Header}
 	switch {
@@ -126,7 +131,7 @@ func (b *bucket) send(ctx context.Context, r request, a attempt) error {
 	case int64(len(body)) > r.limit:
 		return errTooLong
 	}
-	return r.accept(reply.StatusCode, body)
+	return r.accept(reply.Header, body)
 }
 
 var errTooLong = errors.New("the answer is longer than what was asked for")

@@ -15,6 +15,8 @@ import (
 	"strconv"
 	"time"
 
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
@@ -89,7 +91,10 @@ func (b *bucket) prepare() (a attempt, calm time.Duration, err error) {
 	if b.client == nil {
 		b.client, err = newClient(b.config.CAFile)
 	}
-	a.client, a.region, a.skew = b.client, b.region, b.skew
+	if a.credentials != b.signsWith {
+		b.signer, b.signsWith = v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true }), a.credentials
+	}
+	a.client, a.signer, a.region, a.skew = b.client, b.signer, b.region, b.skew
 	return a, time.Until(b.calmUntil), err
 }
 

@@ -52,6 +52,9 @@ func exercise(t *testing.T, store objects.Store) {
 			}
 			return nil
 		}))
+		if !store.ReplacesWhole() { // rclone, which also lists by time
+			slices.Sort(got)
+		}
 		if !slices.Equal(got, want) {
 			t.Errorf("%q lists %q", prefix, got)
 		}
@@ -81,6 +84,14 @@ func TestDirectory(t *testing.T) {
 	refuses(t, absent, "does not exist")
 	if err := absent.Put(t.Context(), "a/b", nil); !errors.Is(err, fault.ErrUnreachable) {
 		t.Errorf("an absent directory took an object: %v", err)
+	}
+}
+
+func TestRclone(t *testing.T) {
+	t.Parallel()
+	store := s3test.Open(t, s3test.StartRclone(t, t.TempDir()).Config(t))
+	if exercise(t, store); store.ReplacesWhole() {
+		t.Error("rclone passes for a server that replaces an object whole")
 	}
 }
 
@@ -160,6 +171,11 @@ func TestBucket(t *testing.T) {
 		for _, pair := range [][2]string{{"nobody", s3test.SecretKey}, {s3test.AccessKey, "wrong"}} {
 			must(t, os.WriteFile(config.CredentialsFile, fmt.Appendf(nil, "[default]\naws_access_key_id=%s\naws_secret_access_key=%s", pair[0], pair[1]), 0o600))
 			refuses(t, store, "refuses the credentials")
+		}
+		must(t, os.WriteFile(config.CredentialsFile, fmt.Appendf(nil, "[default]\naws_access_key_id=%s\naws_secret_access_key=%s", s3test.AccessKey, s3test.SecretKey), 0o600))
+		must(t, store.Put(t.Context(), "corrected", []byte("a")))
+		if !store.ReplacesWhole() {
+			t.Error("the server passes for one that writes in place")
 		}
 	})
 	run("missing bucket", func(t *testing.T, config conf.Backup) {
