@@ -1,6 +1,7 @@
 package device
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -105,7 +106,6 @@ func (f *file) medium() (*mount, error) {
 
 // confirm fails unless the file still exists, and so has all along.
 func (f *file) confirm() error {
-	until := f.d.now() + f.d.timing.readerLease
 	m, err := f.medium()
 	if err != nil {
 		return err
@@ -118,13 +118,21 @@ func (f *file) confirm() error {
 		f.lost.CompareAndSwap(nil, new(unavailable("the layer %s was deleted", f.address.Name)))
 		return *f.lost.Load()
 	}
-	if f.s == nil {
-		header, err := f.tree.Load().readHeader(m.medium)
-		if err != nil {
-			return f.d.damaged(f.address.Name, "its head", err)
-		}
-		f.noteMerges(header)
+	return nil
+}
+
+// renewTrust also looks for a merge.
+func (f *file) renewTrust() error {
+	until := f.d.now() + f.d.timing.readerLease
+	m, err := f.medium()
+	if err != nil {
+		return err
 	}
+	header, err := f.tree.Load().readHeader(m.medium)
+	if gone := f.confirm(); gone != nil || err != nil {
+		return cmp.Or(gone, f.d.damaged(f.address.Name, "its head", err))
+	}
+	f.noteMerges(header)
 	f.trusted.Store(int64(until))
 	return nil
 }
@@ -244,7 +252,7 @@ func (f *file) stillOurs() error {
 		if f.d.now() < time.Duration(f.trusted.Load()) {
 			return nil
 		}
-		return f.confirm()
+		return f.renewTrust()
 	}
 	// No fence stops a read, and the next owner may have trimmed.
 	if epoch, until := f.d.cluster.Lease(); epoch != f.s.epoch || f.d.now() >= until {
