@@ -145,3 +145,19 @@ func TestAUsersFileStaysWhileACloneReadsIt(t *testing.T) {
 	n.Refuses("vm", "volume", "delete", "db", "--yes")
 	expectStored(t, n, "vm", content)
 }
+
+func TestAVolumeReturnsWhileItsClaimCannotBeWritten(t *testing.T) {
+	t.Parallel()
+	n := rig.Start(t, 1).Nodes[0]
+	n.Cardd("volume", "create", "db", "--size", "4MiB")
+	content := make([]byte, 4*mib)
+	change(t, n, "db", content, 1, 0, 4*mib)
+	n.Cardd("snapshot", "create", "db", "old")
+	n.Cardd("snapshot", "create", "db", "new")
+	change(t, n, "db", content, 2, 0, mib)
+	n.FailCalls("rename,renameat,renameat2", "ENOSPC")
+	n.Cardd("snapshot", "delete", "db@old", "--yes")
+	n.Cardd("snapshot", "delete", "db@new", "--yes")
+	awaitLayers(t, n, "db", 1)
+	expectStored(t, n, "db", content)
+}

@@ -131,7 +131,12 @@ func (c Cover) Apply(tx *catalog.Tx, record catalog.Volume) error {
 func (c Cover) String() string { return fmt.Sprintf("cover %s with %s", c.Top.Parent, c.Top.ID) }
 
 // Uncover undoes Cover, once the top of Layers has been copied down. It leaves that top unused.
-type Uncover struct{ Layers []catalog.Layer }
+type Uncover struct {
+	Layers []catalog.Layer
+	// Claimed is the cover that the claim beside the lower layer names, if any. A crash or
+	// a full pool may have left an earlier one there, which must not pass for news to the catalog.
+	Claimed string
+}
 
 // Apply implements Change.
 func (u Uncover) Apply(tx *catalog.Tx, record catalog.Volume) error {
@@ -140,6 +145,7 @@ func (u Uncover) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	}
 	base := tx.Layers[u.Layers[1].ID]
 	base.Unsettled, base.Returning, record.Top = false, false, base.ID
+	base.Stamp.Cover = cmp.Or(u.Claimed, base.Stamp.Cover)
 	tx.PutLayer(base)
 	tx.PutVolume(record)
 	return nil

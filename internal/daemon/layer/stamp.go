@@ -184,6 +184,24 @@ func (s *Store) Cover(volume catalog.Volume, record catalog.Layer) error {
 	})
 }
 
+// ClaimedCover is the cover that the claim on a layer names, or "".
+func (s *Store) ClaimedCover(record catalog.Layer) (string, error) {
+	if extents.OnDevice(record.Backend) {
+		return "", nil
+	}
+	return stall.Call(pool.Place(record), pool.Patience, func() (string, error) {
+		located, err := s.Pool.Locate(record)
+		if err != nil {
+			return "", err
+		}
+		c, err := s.Dir.ReadClaim(located.Backend)
+		if errors.Is(err, pool.ErrDamagedNote) { // the next term writes it anew
+			return "", nil
+		}
+		return c.Stamp.Cover, err
+	}, nil)
+}
+
 // Fingerprint identifies what a layer holds now.
 func (s *Store) Fingerprint(record catalog.Layer) (string, error) {
 	return withHandle(s, record, func(_ string, file backend.Disk) (string, error) { return lastingFingerprint(file) })

@@ -64,9 +64,13 @@ func (r *Reshaper) reclaimOnce(ctx context.Context, s *owner.Stack, j *job) erro
 	}
 	c := inTerm(ctx, s, s.Chain.BeginLowering(), func(done, total int64) { r.advance(j, done, total) })
 	c.urgent = !s.Layers[1].Returning
+	change := layering.Uncover{Layers: s.Layers}
 	err := r.copy(ctx, c)
 	if err == nil {
-		err = r.reopen(ctx, s, ownership.Succession{Change: owner.Finishing{Change: layering.Uncover{Layers: s.Layers}, Last: s.Chain.FinishLowering}})
+		change.Claimed, err = r.k.Layers.ClaimedCover(s.Layers[1])
+	}
+	if err == nil {
+		err = r.reopen(ctx, s, ownership.Succession{Change: owner.Finishing{Change: change, Last: s.Chain.FinishLowering}})
 	}
 	if err == nil {
 		s.Volume.Log.Info("the volume is back on its own layer", zap.String("layer", s.Layers[1].Backend))
