@@ -282,3 +282,54 @@ func TestAMergeThatFailsIsAWarningAndGoesOnByItself(t *testing.T) {
 	expectStored(t, n, "db", content)
 	awaitNoWarning(t, n)
 }
+
+func TestAdoptionFollowsMergesThatTheCatalogHasMissed(t *testing.T) {
+	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
+		c := rig.New(t, 1).On(kind).Start()
+		n, content := c.Nodes[0], make([]byte, 24*mib)
+		for i, volume := range []string{"returned", "amid"} {
+			n.Cardd("volume", "create", volume, "--size", "24MiB")
+			change(t, n, volume, content, 1, 0, 24*mib)
+			n.Cardd("snapshot", "create", volume, "old")
+			change(t, n, volume, content, 2, 0, 12*mib)
+			if i == 1 {
+				n.Cardd("snapshot", "create", volume, "new")
+			}
+		}
+		n.Cardd("volume", "create", "rotated", "--size", "1MiB")
+		n.Stop()
+		rig.Run(t, "cp", "-a", n.DataDir, n.DataDir+".old")
+		n.Start()
+		n.Cardd("snapshot", "create", "rotated", "old")
+		n.Cardd("snapshot", "create", "rotated", "new")
+		n.Cardd("snapshot", "delete", "rotated@old", "--yes")
+		rotated := fill(t, n, "rotated", 4)
+		n.Cardd("snapshot", "delete", "returned@old", "--yes")
+		later := bytes.Clone(content)
+		change(t, n, "returned", later, 3, 20*mib, mib)
+		n.Config["merge"] = rig.M{"bandwidth": "1MiB"}
+		n.Stop()
+		n.Start()
+		ended := make(chan struct{})
+		go func() {
+			defer close(ended)
+			_, _ = n.Try("snapshot", "delete", "amid@old", "--yes")
+		}()
+		awaitMerge(t, n, "amid", func(m *api.Merge) bool { return m != nil && m.Done > 0 })
+		n.Stop()
+		<-ended
+		expectExtract(t, c, "amid", content)
+		delete(n.Config, "merge")
+		loseCatalog(t, c)
+		rig.Must(t, os.Rename(n.DataDir+".old", n.DataDir))
+		n.Launch()
+		awaitWarning(t, n, "cardd pool adopt")
+		adopt(t, n, "amid", "returned", "rotated")
+		expectStored(t, n, "rotated", rotated)
+		awaitLayers(t, n, "amid", 2)
+		expectStored(t, n, "amid", content)
+		expectStored(t, n, "returned", later)
+		n.Cardd("pool", "check", "--free-leaks") // the lost catalog may not have finished removing a layer
+		n.AwaitSoundPool()
+	}, rig.File)
+}

@@ -60,6 +60,8 @@ type Layer struct {
 	Unsettled bool `json:"unsettled,omitempty"`
 	// Returning says that a merge has unsettled it, and no lost owner. Format 2.
 	Returning bool `json:"returning,omitempty"`
+	// Returned marks a top whose file has been a sealed layer. Format 2.
+	Returned bool `json:"returned,omitempty"`
 	// Pool is the ID of the pool that holds the layer as Name. Backend is then
 	// only where it was last seen. Format 2.
 	Pool  string `json:"pool,omitempty"`

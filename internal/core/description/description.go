@@ -47,7 +47,8 @@ type Part struct {
 	Volumes   map[string]catalog.Volume     `json:"volumes,omitempty"`
 	Snapshots map[string][]catalog.Snapshot `json:"snapshots,omitempty"`
 	Layers    map[string]catalog.Layer      `json:"layers,omitempty"`
-	// Found has, by volume ID, a digest of the chain that the inheriting catalog had then.
+	// Found has, by volume ID, a digest of the chain that the inheriting catalog had then; and by
+	// the ID of a top that was Returned, the sealed layer as which that catalog had its file.
 	Found map[string]string `json:"found,omitempty"`
 }
 

@@ -29,7 +29,11 @@ func Inherit(state *catalog.State, d *Description) (generation uint64, h Heritag
 	records := byID(state)
 	missed := d.Own.only(func(v catalog.Volume) bool { return !d.Own.agrees(state, v, records[v.ID]) })
 	missed.Found = map[string]string{}
+	covered := coveredIn(state)
 	for _, v := range missed.Volumes {
+		if top := missed.Layers[v.Top]; top.Returned && covered[fileOf(top)] != "" && covered[fileOf(top)] != top.ID {
+			missed.Found[top.ID] = covered[fileOf(top)]
+		}
 		if own, known := records[v.ID]; known {
 			missed.Found[v.ID] = chainDigest(state, own)
 		}
@@ -66,7 +70,7 @@ func (h Heritage) Left(state *catalog.State) (left Heritage) {
 	overtaken := overtakenIn(state)
 	for _, p := range h {
 		p = p.only(func(v catalog.Volume) bool {
-			return !p.done(state, v) && (v.ReadOnly || v.Deleted() || !overtaken(v.Name, p.Layers[v.Top]))
+			return !p.done(state, v) && (v.ReadOnly || v.Deleted() || !overtaken(v.Name, p.Layers[v.Top], p.Found[v.Top]))
 		})
 		if len(p.Volumes) > 0 {
 			left = append(left, p)
@@ -85,22 +89,32 @@ func fileOf(l catalog.Layer) file {
 	return file{l.DiskNode, l.Backend}
 }
 
-// overtakenIn tests a described top for having been served since, as after
-// `volume recover`, and sealed or flattened. Adopting it would bring back old data.
-func overtakenIn(state *catalog.State) func(volume string, top catalog.Layer) bool {
-	covered, alone := map[file]bool{}, map[file]string{}
+// coveredIn has the ID of each sealed layer that was a top, by its file.
+func coveredIn(state *catalog.State) map[file]string {
+	covered := map[file]string{}
 	for _, l := range state.Layers {
 		if l.Sealed && l.Stamp.Cover != "" {
-			covered[fileOf(l)] = true
-		} else if !l.Sealed && l.Parent == "" {
+			covered[fileOf(l)] = max(covered[fileOf(l)], l.ID)
+		}
+	}
+	return covered
+}
+
+// overtakenIn tests a described top for having been served since, as after
+// `volume recover`, and sealed or flattened. Adopting it would bring back old data.
+// Former, if any, is the sealed layer that its file was before a merge returned to it.
+func overtakenIn(state *catalog.State) func(volume string, top catalog.Layer, former string) bool {
+	covered, alone := coveredIn(state), map[file]string{}
+	for _, l := range state.Layers {
+		if !l.Sealed && l.Parent == "" {
 			alone[fileOf(l)] = l.ID
 		}
 	}
-	return func(volume string, top catalog.Layer) bool {
+	return func(volume string, top catalog.Layer, former string) bool {
 		flattened := alone[fileOf(top)] != "" && alone[fileOf(top)] != top.ID && top.Parent != ""
 		own := state.Volumes[volume]
 		leftBehind := own.Origin == top.Backend && !own.ReadOnly && !slices.ContainsFunc(state.Chain(own.Top), top.SameFile)
-		return covered[fileOf(top)] || flattened || leftBehind
+		return covered[fileOf(top)] != "" && covered[fileOf(top)] != former || flattened || leftBehind
 	}
 }
 

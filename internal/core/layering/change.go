@@ -64,7 +64,7 @@ func (s Snapshot) Apply(tx *catalog.Tx, record catalog.Volume) error {
 		return err
 	}
 	sealed := tx.Layers[record.Top]
-	sealed.Sealed, sealed.Fingerprint, sealed.Size = true, s.Fingerprint, max(sealed.Size, record.Size)
+	sealed.Sealed, sealed.Returned, sealed.Fingerprint, sealed.Size = true, false, s.Fingerprint, max(sealed.Size, record.Size)
 	if s.Stamp != nil {
 		sealed.Stamp = *s.Stamp
 	}

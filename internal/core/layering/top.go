@@ -56,7 +56,7 @@ func (r Return) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	base.Stamp = r.Closed.Stamp
 	base.Stamp.Rest, base.Stamp.Mark = catalog.Rest{}, 0 // its marks may be of another volume's terms
 	base.Sealed, base.Merging, base.Merger, base.Fingerprint = false, false, catalog.Merger{}, ""
-	base.ID, base.Size, base.Unsettled, base.Returning = r.ID, record.Size, true, true
+	base.ID, base.Size, base.Unsettled, base.Returning, base.Returned = r.ID, record.Size, true, true, true
 	top.Parent = base.ID
 	tx.PutLayer(base)
 	tx.PutLayer(top)

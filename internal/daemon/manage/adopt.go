@@ -209,7 +209,11 @@ var errForked = errors.New("either may be the newer")
 func (s *Service) checkUnforked(state *catalog.State, part description.Part, own catalog.Volume) error {
 	top := state.Layers[own.Top]
 	_, v := part.Record(own)
-	if _, described := part.Layers[top.ID]; described || top.DiskNode != "" && top.DiskNode != s.name {
+	// A merge gives a file another ID, and may take the volume back to a lower one.
+	_, described := part.Layers[top.ID]
+	newest := part.Newest(v)
+	merged := slices.ContainsFunc(part.LayersOf(v), top.SameFile) || newest.Returned && slices.ContainsFunc(state.Chain(top.ID), newest.SameFile)
+	if described || merged || top.DiskNode != "" && top.DiskNode != s.name {
 		return nil
 	}
 	// A top that was flattened away is still there, if it is the user's.
@@ -222,7 +226,7 @@ func (s *Service) checkUnforked(state *catalog.State, part description.Part, own
 		return err
 	} else if err == nil {
 		return fmt.Errorf("volume %s writes to %s by the catalog and to %s by the pool, and %w; keep the catalog's with `cardd volume recover %[1]s --accept-loss`, "+
-			"after `cardd pool extract` if you need the other", own.Name, top.Backend, part.Newest(v).Backend, errForked)
+			"after `cardd pool extract` if you need the other", own.Name, top.Backend, newest.Backend, errForked)
 	}
 	return nil
 }
