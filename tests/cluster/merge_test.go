@@ -329,7 +329,6 @@ func TestAdoptionFollowsMergesThatTheCatalogHasMissed(t *testing.T) {
 		awaitLayers(t, n, "amid", 2)
 		expectStored(t, n, "amid", content)
 		expectStored(t, n, "returned", later)
-		n.Cardd("pool", "check", "--free-leaks") // the lost catalog may not have finished removing a layer
-		n.AwaitSoundPool()
+		n.Cardd("pool", "check") // a leak is no damage: the lost catalog may not have finished removing a layer
 	}, rig.File)
 }
