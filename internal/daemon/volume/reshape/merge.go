@@ -21,7 +21,7 @@ var uncached = coop.Options{Policy: "none"}
 func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 	state := r.k.Cluster.State()
 	chain := state.Chain(m.Upper.ID)
-	if len(chain) == 0 || !layering.Same([]catalog.Layer{chain[0], state.Layers[m.Lower.ID]}, []catalog.Layer{m.Upper, m.Lower}) {
+	if !isOf(chain, m) || !layering.Same([]catalog.Layer{chain[0], state.Layers[m.Lower.ID]}, []catalog.Layer{m.Upper, m.Lower}) {
 		return layering.ErrSuperseded
 	}
 	m.Upper, m.Lower = chain[0], state.Layers[m.Lower.ID] // with the latest stamps
@@ -50,7 +50,11 @@ func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 		return r.absorbSealed(ctx, j, m)
 	}
 	return r.rework(ctx, j, m, m.Lower, way, func(w *layer.Rework) (copying, func(), error) {
-		opened, err := r.k.Layers.OpenSealed(r.k.Cache, r.k.Cluster.State().Chain(m.Upper.ID), m.Upper.Size, uncached)
+		begun := r.k.Cluster.State().Chain(m.Upper.ID)
+		if !isOf(begun, m) {
+			return copying{}, nil, layering.ErrSuperseded
+		}
+		opened, err := r.k.Layers.OpenSealed(r.k.Cache, begun, m.Upper.Size, uncached)
 		if err != nil {
 			return copying{}, nil, err
 		}
@@ -61,6 +65,11 @@ func (r *Reshaper) merge(ctx context.Context, j *job, m layering.Merge) error {
 		size, _ := opened.Pair().Sizes()
 		return copying{Pass: w.Filling(opened.Pair())}, release, w.Grow(size)
 	})
+}
+
+// isOf reports whether the upper layer's chain still begins with the layers of the merge.
+func isOf(chain []catalog.Layer, m layering.Merge) bool {
+	return len(chain) > 0 && m.Lower.ID == "" || len(chain) > 1 && chain[1].ID == m.Lower.ID
 }
 
 // stepDown leaves a merge that has stopped here to the node that its volume has moved to.
