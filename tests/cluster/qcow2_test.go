@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/internal/tools/initiator"
 	"github.com/cardd/cardd/tests/internal/rig"
@@ -142,6 +143,7 @@ func TestQEMUAgreesAfterKills(t *testing.T) {
 
 		n.Start()
 		model.check(t, n.Login("db"))
+		awaitMerge(t, n, "db", func(m *api.Merge) bool { return m == nil }) // one that was cut short goes on, and changes the files
 		layers := n.Volume("db").Layers
 		if layers[0].Format == "qcow2" {
 			layers[0].Backend = repairedCopy(t, n, layers[0].Backend)
