@@ -67,7 +67,7 @@ func TestReadsFirstReleaseFixture(t *testing.T) {
 			{Name: "debian", Backend: "nbd://10.0.0.9:10809/debian", Format: "qcow2", ReadOnly: true, SectorSize: 512},
 			{Name: "db", Backend: "/mnt/nfs/db.img", Format: "raw", Size: 100 << 30, SectorSize: 4096, DiskNode: "a", Settings: Settings{
 				"hscc", "off", "back", "peers", "high", 3000, 125 << 20, []string{"iqn.1993-08.org.debian:01:*", "10.0.0.0/24"},
-				&CHAP{User: "vm1", SecretFile: "/etc/cardd/vm1.secret", MutualUser: "cardd", MutualSecretFile: "/etc/cardd/cardd.secret"}, nil,
+				&CHAP{User: "vm1", SecretFile: "/etc/cardd/vm1.secret", MutualUser: "cardd", MutualSecretFile: "/etc/cardd/cardd.secret"}, nil, "", nil,
 			}},
 		},
 	}

@@ -32,7 +32,9 @@ type Settings struct {
 	Allow       []string `json:"allow,omitempty"       yaml:"allow"`
 	CHAP        *CHAP    `json:"chap,omitempty"        yaml:"chap"`
 	// Schedules are not inherited by clones.
-	Schedules []Schedule `json:"schedules,omitempty" yaml:"schedules"`
+	Schedules []Schedule        `json:"schedules,omitempty" yaml:"schedules"`
+	Attach    string            `json:"attach,omitempty"      yaml:"attach"`
+	Labels    map[string]string `json:"labels,omitempty"      yaml:"labels"`
 }
 
 // CHAP holds a volume's credentials. The mutual pair is what the target proves
@@ -65,6 +67,7 @@ func (s Settings) Validate() error {
 func (s Settings) check(report func(key string, err error)) {
 	report("policy", oneOf(s.Policy, "none", "local", "hdc", "hscc", "gms"))
 	report("prefetch", oneOf(s.Prefetch, "off", "auto"))
+	report("attach", oneOf(s.Attach, "shared", "exclusive"))
 	report("write", oneOf(s.Write, "through", "back"))
 	report("flush", oneOf(s.Flush, "disk", "journal", "peers"))
 	report("reliability", oneOf(s.Reliability, "low", "medium", "high"))

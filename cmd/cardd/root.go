@@ -18,7 +18,7 @@ func rootCommand() *cobra.Command {
 		}
 	}
 	section("Set up and run", serveCommand(), initCommand(), checkCommand(), keygenCommand())
-	section("Watch", statusCommand(), topCommand(), doctorCommand())
+	section("Watch", watchCommands()...)
 	section("Volumes", volumeCommand(), snapshotCommand(), backupCommand(), poolCommand(), imageCommand(), attachCommand(), detachCommand())
 	section("Cache", warmCommand(), hintCommand(), cacheCommand(), simulateCommand(), replayCommand())
 	section("Nodes and volunteers", nodeCommand(), keyCommand(), tokenCommand(), volunteerCommand(), bankCommand())

@@ -26,6 +26,7 @@ func addSettingFlags(cmd *cobra.Command) *settingFlags {
 	flags.StringVar(&s.values.Reliability, "reliability", "", "the `LEVEL` of copies on volunteers: low, medium or high")
 	flags.Int64Var(&s.values.IOPS, "iops", 0, "allow `N` commands a second; 0 for no limit")
 	flags.Var(sizeFlag(&s.values.Bandwidth), "bandwidth", "allow this many bytes a second; 0 for no limit")
+	flags.StringVar(&s.values.Attach, "attach", "", "the `MODE` of attaching: shared, or exclusive for one initiator at a time")
 	flags.StringSliceVar(&s.values.Allow, "allow", nil, "the `LIST` of initiator names and networks that may log in; with both kinds, an initiator must match one of each")
 	flags.StringArrayVar(&s.schedules, "schedule", nil, "a `SCHEDULE` of snapshots, as in every=1h,keep=24 or 'cron=0 2 * * *,keep=30,backup=true'; repeat it for each one, or give '' for none")
 	flags.StringVar(&s.chap.User, "chap-user", "", "the CHAP `USER` of initiators")
@@ -88,7 +89,7 @@ func (s *settingFlags) patch(cmd *cobra.Command) (map[string]any, error) {
 	}
 	patch := given(map[string]any{
 		"policy": v.Policy, "prefetch": v.Prefetch, "write": v.Write, "flush": v.Flush,
-		"reliability": v.Reliability, "iops": v.IOPS, "bandwidth": v.Bandwidth, "allow": v.Allow,
+		"reliability": v.Reliability, "iops": v.IOPS, "bandwidth": v.Bandwidth, "allow": v.Allow, "attach": v.Attach,
 	})
 	if cmd.Flags().Changed("schedule") {
 		patch["schedules"] = v.Schedules

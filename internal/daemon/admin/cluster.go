@@ -1,26 +1,10 @@
 package admin
 
 import (
-	"fmt"
 	"net/http"
 
 	"github.com/cardd/cardd/internal/daemon/api"
 )
-
-func (h *handler) ready(w http.ResponseWriter, _ *http.Request) {
-	if err := h.Monitor.Ready(); err != nil {
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
-		return
-	}
-	fmt.Fprintln(w, "ready")
-}
-
-func (h *handler) status(r *http.Request) (any, error) {
-	s := h.Monitor.Status(r.Context())
-	s.Warnings, s.Members, s.Volumes = list(s.Warnings), list(s.Members), allPublic(s.Volumes)
-	s.Bank.Levels, s.Bank.Accounts = list(s.Bank.Levels), list(s.Bank.Accounts)
-	return s, nil
-}
 
 func (h *handler) drainNode(r *http.Request, body api.Drain) (any, error) {
 	return nil, h.Cluster.Drain(r.Context(), r.PathValue("name"), body.Undo)

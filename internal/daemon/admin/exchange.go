@@ -116,7 +116,8 @@ func (h *handler) follow(w http.ResponseWriter, r *http.Request, act func(api.Pr
 		last.Finished = true
 		send(last)
 	case sent != nil:
-		last.Error = err.Error()
+		_, failure := failureOf(err)
+		last.Error, last.Code = failure.Error, failure.Code
 		send(last)
 	default:
 		allowWrite(w)
@@ -178,29 +179,4 @@ func writeJSON(w http.ResponseWriter, status int, value any) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_, _ = w.Write(append(data, '\n'))
-}
-
-var statusOfKind = []struct {
-	kind   error
-	status int
-}{
-	{api.ErrOnlyDownload, http.StatusUnprocessableEntity},
-	{api.ErrInvalid, http.StatusBadRequest},
-	{api.ErrNotFound, http.StatusNotFound},
-	{api.ErrConflict, http.StatusConflict},
-	{api.ErrTooLarge, http.StatusRequestEntityTooLarge},
-	{api.ErrUnavailable, http.StatusServiceUnavailable},
-	{context.Canceled, http.StatusServiceUnavailable},
-	{context.DeadlineExceeded, http.StatusServiceUnavailable},
-}
-
-func writeFailure(w http.ResponseWriter, err error) {
-	status := http.StatusInternalServerError
-	for _, s := range statusOfKind {
-		if errors.Is(err, s.kind) {
-			status = s.status
-			break
-		}
-	}
-	writeJSON(w, status, api.Failure{Error: err.Error()})
 }

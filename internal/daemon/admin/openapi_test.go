@@ -29,7 +29,11 @@ type document struct {
 }
 
 func readDocument(t *testing.T) (d document) {
-	must(t, yaml.Unmarshal(description, &d))
+	whole, err := openAPI(nil)
+	must(t, err)
+	text, err := yaml.Marshal(whole)
+	must(t, err)
+	must(t, yaml.Unmarshal(text, &d))
 	return d
 }
 
@@ -92,6 +96,7 @@ func TestOpenAPIHasTheFields(t *testing.T) {
 			t.Errorf("%s has type %v, want %v", where, s.Type, want)
 		case want == "array":
 			check(where, *s.Items, goType.Elem())
+		case goType.Kind() == reflect.Map:
 		case want == "object":
 			var names []string
 			for field := range goType.Fields() {
@@ -107,13 +112,7 @@ func TestOpenAPIHasTheFields(t *testing.T) {
 			}
 		}
 	}
-	for _, body := range []any{
-		api.Status{}, api.CreateVolume{}, api.Warm{}, api.Token{}, api.Finding{}, api.Resize{}, api.Move{}, api.Export{}, api.Recover{},
-		api.CreateSnapshot{}, api.Hints{}, api.HintsTaken{}, api.DropCache{}, api.Drain{}, api.RotateKey{}, api.IssueToken{}, api.Failure{}, api.Event{},
-		api.ListedSnapshot{}, api.CreateSnapshots{}, api.Rollback{}, api.Rename{}, api.Diff{},
-		api.Backup{}, api.Restore{}, api.DeleteBackup{},
-		api.Pool{}, api.PoolSpace{}, api.CheckPool{}, api.PoolCheck{}, api.Import{}, api.Download{}, api.Adoption{},
-	} {
+	for _, body := range slices.Concat(bodies, watchBodies) {
 		check("", schema{Ref: "#/components/schemas/" + reflect.TypeOf(body).Name()}, reflect.TypeOf(body))
 	}
 	for name := range unchecked {
@@ -130,6 +129,8 @@ func jsonType(goType reflect.Type) any {
 		if goType.Name() != "Time" {
 			return "object"
 		}
+	case reflect.Map:
+		return "object"
 	case reflect.Slice:
 		return "array"
 	case reflect.Bool:
@@ -140,4 +141,12 @@ func jsonType(goType reflect.Type) any {
 		return "integer"
 	}
 	return "string"
+}
+
+var bodies = []any{
+	api.CreateVolume{}, api.Warm{}, api.Token{}, api.Finding{}, api.Resize{}, api.Move{}, api.Export{}, api.Recover{},
+	api.CreateSnapshot{}, api.Hints{}, api.HintsTaken{}, api.DropCache{}, api.Drain{}, api.RotateKey{}, api.IssueToken{}, api.Failure{}, api.Event{},
+	api.ListedSnapshot{}, api.CreateSnapshots{}, api.Rollback{}, api.Rename{}, api.Diff{},
+	api.Backup{}, api.Restore{}, api.DeleteBackup{},
+	api.Pool{}, api.PoolSpace{}, api.CheckPool{}, api.PoolCheck{}, api.Import{}, api.Download{}, api.Adoption{},
 }

@@ -3,8 +3,6 @@ package admin
 import (
 	"embed"
 	"net/http"
-
-	"go.yaml.in/yaml/v3"
 )
 
 // contentPolicy lets the page load its own script and style and nothing else.
@@ -15,17 +13,8 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 //go:embed page
 var page embed.FS
 
-//go:embed openapi.yaml
-var description []byte
-
 func pageFile(name string) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		http.ServeFileFS(w, r, page, "page/"+name)
 	})
-}
-
-func openAPI(*http.Request) (any, error) {
-	var document map[string]any
-	err := yaml.Unmarshal(description, &document)
-	return document, err
 }

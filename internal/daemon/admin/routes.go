@@ -16,15 +16,11 @@ type route struct {
 
 // openRoutes change nothing and return no stored data.
 func (h *handler) openRoutes() []route {
-	return []route{
-		{"GET /{$}", pageFile("index.html")},
-		{"GET /page.css", pageFile("page.css")},
-		{"GET /page.js", pageFile("page.js")},
+	return append(h.watchRoutes(), []route{
 		{"GET /readyz", http.HandlerFunc(h.ready)},
 		{"GET /metrics", promhttp.HandlerFor(h.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 8})},
-		{"GET /v1/status", h.call(h.status)},
 		{"GET /v1/openapi.json", h.call(openAPI)},
-	}
+	}...)
 }
 
 func (h *handler) guardedRoutes() []route {

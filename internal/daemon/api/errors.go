@@ -13,3 +13,9 @@ var (
 
 // Errorf is fault.Errorf.
 func Errorf(kind error, format string, args ...any) error { return fault.Errorf(kind, format, args...) }
+
+// Failure is the body of an answer that is not a success.
+type Failure struct {
+	Error string `json:"error"`
+	Code  string `json:"code"`
+}

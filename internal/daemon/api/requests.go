@@ -64,15 +64,11 @@ type IssueToken struct {
 	Lifetime string `json:"lifetime,omitempty"`
 }
 
-// Failure is the body of an answer that is not a success.
-type Failure struct {
-	Error string `json:"error"`
-}
-
 // Event is one line of a long operation's answer. The last has Finished or Error.
 type Event struct {
 	Done     int64  `json:"done"`
 	Total    int64  `json:"total"`
 	Finished bool   `json:"finished,omitempty"`
 	Error    string `json:"error,omitempty"`
+	Code     string `json:"code,omitempty"`
 }

@@ -1,9 +1,8 @@
 package api
 
 import (
+	"context"
 	"time"
-
-	"github.com/cardd/cardd/conf"
 )
 
 // Status is one node's view of the cluster.
@@ -17,6 +16,7 @@ type Status struct {
 	Volumes  []Volume   `json:"volumes"`
 	Reads    Reads      `json:"reads"`
 	Latency  Latency    `json:"latency"`
+	Pool     *PoolSpace `json:"pool,omitempty"`
 	Cache    Cache      `json:"cache"`
 	Bank     BankStatus `json:"bank"`
 }
@@ -37,92 +37,6 @@ type Member struct {
 	// CacheRole is "provider" or "consumer".
 	CacheRole string `json:"cache_role,omitempty"`
 	Memory    int64  `json:"memory,omitempty"`
-}
-
-// Volume describes a volume. Its settings hold no secret.
-type Volume struct {
-	Name       string `json:"name"`
-	Size       int64  `json:"size"`
-	Owner      string `json:"owner"`
-	ID         string `json:"id"`
-	Target     string `json:"target"`
-	SectorSize int    `json:"sector_size"`
-	ReadOnly   bool   `json:"read_only"`
-	Term       uint64 `json:"term,omitempty"`
-	Pinned     bool   `json:"pinned,omitempty"`
-	Source     string `json:"source,omitempty"`
-	// SourceDeleted says that Source is gone, though something else may have its name.
-	SourceDeleted bool `json:"source_deleted,omitempty"`
-	// RestoredFrom names the backup that it was made from. Restoring is set for as long as it reads one.
-	RestoredFrom string     `json:"restored_from,omitempty"`
-	Restoring    *Restoring `json:"restoring,omitempty"`
-	// Existed is set in the answer to a restore that found the volume there, and changed nothing.
-	Existed bool `json:"existed,omitempty"`
-	// State is "online", "degraded", "waiting" or "offline"; Reason explains all but the first.
-	State  string `json:"state"`
-	Reason string `json:"reason,omitempty"`
-	conf.Settings
-	// Layers lists the chain from the top down.
-	Layers    []Layer    `json:"layers"`
-	Snapshots []Snapshot `json:"snapshots"`
-	Sessions  []Session  `json:"sessions"`
-	// Merging is set while data is copied between its layers, or is to be.
-	Merging *Merge `json:"merging,omitempty"`
-	// WriteBack is set when the volume asks for write-back, or still has dirty data.
-	WriteBack *WriteBack `json:"write_back,omitempty"`
-}
-
-// Layer is one backing object of a volume.
-type Layer struct {
-	Backend  string `json:"backend"`
-	Format   string `json:"format"`
-	Sealed   bool   `json:"sealed"`
-	DiskNode string `json:"disk_node,omitempty"`
-	// Created marks a file that cardd made, and removes with its last user.
-	Created bool `json:"created"`
-}
-
-// Snapshot is a volume's content at one moment.
-type Snapshot struct {
-	Name    string    `json:"name"`
-	Size    int64     `json:"size"`
-	Created time.Time `json:"created"`
-	// Automatic says that it was taken for a clone, and goes with that.
-	Automatic bool `json:"automatic,omitempty"`
-	// Scheduled marks one that a schedule took.
-	Scheduled bool `json:"scheduled,omitempty"`
-}
-
-// Session is an initiator logged in to a volume.
-type Session struct {
-	Node      string `json:"node"`
-	Initiator string `json:"initiator"`
-	Address   string `json:"address"`
-}
-
-// WriteBack is the state of a volume's journal.
-type WriteBack struct {
-	// Active is false while the volume has fallen back to write-through.
-	Active     bool   `json:"active"`
-	Reason     string `json:"reason,omitempty"`
-	DirtyBytes int64  `json:"dirty_bytes"`
-	// DirtySeconds is the age of the oldest dirty data, and DrainSeconds what all of it would take at the disk's recent rate.
-	DirtySeconds float64 `json:"dirty_seconds"`
-	DrainSeconds float64 `json:"drain_seconds"`
-	// Tolerance is how many holders may be lost together with the owner.
-	Tolerance int      `json:"tolerance"`
-	Holders   []string `json:"holders"`
-	// Alone says that only the owner has some of the journal.
-	Alone bool `json:"alone,omitempty"`
-}
-
-// Reads counts the bytes that this node's reads took from each source since it started.
-type Reads struct {
-	RAM       uint64 `json:"ram"`
-	SSD       uint64 `json:"ssd"`
-	Peer      uint64 `json:"peer"`
-	Volunteer uint64 `json:"volunteer"`
-	Disk      uint64 `json:"disk"`
 }
 
 // Latency is the recent time of one read from each source, in seconds.
@@ -173,4 +87,11 @@ type Account struct {
 	PromisesKept   int       `json:"promises_kept"`
 	PromisesBroken int       `json:"promises_broken"`
 	WrongReplies   int       `json:"wrong_replies"`
+}
+
+// Monitor reports on a node and its cluster.
+type Monitor interface {
+	// Ready is nil once the node serves its volumes, or else the reason.
+	Ready() error
+	Status(ctx context.Context) Status
 }

@@ -69,13 +69,6 @@ type Bank interface {
 	DeleteBuffer(ctx context.Context, key string) error
 }
 
-// Monitor reports on a node and its cluster.
-type Monitor interface {
-	// Ready is nil once the node serves its volumes, or else the reason.
-	Ready() error
-	Status(ctx context.Context) Status
-}
-
 // CreateVolume asks for a new volume or, with From, a clone.
 type CreateVolume struct {
 	Name       string    `json:"name"`

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/manage"
 	"github.com/cardd/cardd/replication"
@@ -83,4 +84,9 @@ func (a bankAdmin) GetBuffer(ctx context.Context, key string) (data []byte, err 
 
 func (a bankAdmin) DeleteBuffer(ctx context.Context, key string) error {
 	return bounded(ctx, func(ctx context.Context) error { return a.bank.DeleteBuffer(ctx, key) })
+}
+
+// Admin is what the node shows on its admin listener.
+func (n *Node) Admin() admin.Options {
+	return admin.Options{Monitor: n, Volumes: n.manage, Backups: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
 }

@@ -18,7 +18,6 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/coop"
-	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/backup"
 	"github.com/cardd/cardd/internal/daemon/cluster"
@@ -190,11 +189,6 @@ func (n *Node) dismantle() (err error) {
 		err = errors.Join(err, n.cache.Close())
 	}
 	return err
-}
-
-// Admin is what the node shows on its admin listener.
-func (n *Node) Admin() admin.Options {
-	return admin.Options{Monitor: n, Volumes: n.manage, Backups: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
 }
 
 // Failed delivers an error after which the node should be stopped.

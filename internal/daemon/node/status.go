@@ -57,13 +57,13 @@ func (n *Node) Status(ctx context.Context) api.Status {
 	status := api.Status{
 		Node: n.config.Node, Version: n.version, Leader: n.cluster.Leader(), Quorum: n.cluster.Quorum(),
 		Members: n.members(), Volumes: volumes, Bank: n.bankStatus(),
-		Reads: api.Reads{RAM: cache.RAMBytes, SSD: cache.SSDBytes, Peer: cache.PeerBytes, Volunteer: cache.VolunteerBytes, Disk: cache.DiskBytes},
 		Latency: api.Latency{
 			SSD: cache.SSDLatency.Seconds(), Peer: cache.PeerLatency.Seconds(),
 			Volunteer: cache.VolunteerLatency.Seconds(), Disk: cache.DiskLatency.Seconds(),
 		},
 		Cache: api.Cache{Memory: cache.Memory, MemoryUsed: cache.MemoryUsed, Disk: cache.Disk, DiskUsed: cache.DiskUsed},
 	}
+	n.addUsage(&status)
 	problems, _ := n.manage.ScheduleProblems()
 	status.Warnings = append(warnings(status), abridge(problems, "problems of schedules")...)
 	for _, node := range slices.Sorted(maps.Keys(faults)) {

@@ -1,0 +1,34 @@
+package api
+
+import "context"
+
+// Caller is who made a request.
+type Caller struct {
+	// Name is that of its token. It is empty on an open route that was given none.
+	Name string
+	// Scope has the labels that a volume needs for the caller to see it.
+	Scope map[string]string
+}
+
+// Sees reports whether a volume with these labels is in the caller's scope.
+func (c Caller) Sees(labels map[string]string) bool {
+	for key, want := range c.Scope {
+		if got, labelled := labels[key]; !labelled || got != want {
+			return false
+		}
+	}
+	return true
+}
+
+type callerKey struct{}
+
+// WithCaller returns a context in which c calls.
+func WithCaller(ctx context.Context, c Caller) context.Context {
+	return context.WithValue(ctx, callerKey{}, c)
+}
+
+// CallerOf is the inverse of WithCaller. The node's own work has the zero Caller, which sees all.
+func CallerOf(ctx context.Context) Caller {
+	c, _ := ctx.Value(callerKey{}).(Caller)
+	return c
+}
