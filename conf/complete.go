@@ -154,12 +154,15 @@ func (k *checker) completeVolume(v *Volume, key string) {
 	} else if rest := v.Size % sector; rest != 0 {
 		k.fail(key+".size", "%d bytes is not a multiple of the sector size, %d; add a unit such as GiB, or use %v", v.Size, sector, max(v.Size-rest, sector))
 	}
-	for _, word := range []*string{&v.Policy, &v.Prefetch, &v.Write, &v.Flush, &v.Reliability} {
+	for _, word := range []*string{&v.Policy, &v.Prefetch, &v.Write, &v.Flush, &v.Reliability, &v.Attach} {
 		*word = strings.ToLower(*word)
 	}
 	v.check(func(setting string, err error) { k.check(key+"."+setting, err) })
 	if v.ReadOnly && len(v.Schedules) > 0 {
 		k.fail(key+".schedules", "a read-only volume takes no snapshots; remove them")
+	}
+	if v.ReadOnly && v.Attach == "exclusive" {
+		k.fail(key+".attach", "a read-only volume cannot be attached exclusively; remove the key")
 	}
 	if k.Backup.URL == "" && slices.ContainsFunc(v.Schedules, func(s Schedule) bool { return s.Backup }) {
 		k.fail(key+".schedules", "ask for backups, and the config names no store; set backup.url")

@@ -51,6 +51,8 @@ func (k *checker) decode(n *yaml.Node, to reflect.Value, key string) {
 		k.decodeSection(n, to, key, 0)
 	case reflect.Slice:
 		k.decodeList(n, to, key)
+	case reflect.Map:
+		k.decodeLabels(n, to, key, 0)
 	default:
 		if n.Kind != yaml.ScalarNode {
 			k.fail(key, "takes one value, not a list or section; put quotes around a value that starts with [ or {")
@@ -81,6 +83,41 @@ func (k *checker) decodeList(n *yaml.Node, to reflect.Value, key string) {
 	}
 }
 
+// decodeLabels fills a map of text. A value stays as it was written, also if it looks like a number.
+func (k *checker) decodeLabels(n *yaml.Node, to reflect.Value, key string, merges int) {
+	if n.Kind != yaml.MappingNode {
+		k.fail(key, `takes pairs of "key: value", as in {team: shop}`)
+		return
+	}
+	if to.IsNil() && len(n.Content) > 0 {
+		to.Set(reflect.MakeMap(to.Type()))
+	}
+	k.mergeAll(n, to, key, merges)
+	seen := map[string]int{}
+	for i := 0; i < len(n.Content) && k.spend(n); i += 2 {
+		name, line, value := resolve(n.Content[i]).Value, n.Content[i].Line, resolve(n.Content[i+1])
+		switch {
+		case n.Content[i].Tag == "!!merge":
+		case seen[name] != 0:
+			k.failLine(line, "duplicate label %.80q, first set on line %d; keep one of them", name, seen[name])
+		case value.Kind != yaml.ScalarNode || isNull(value):
+			k.failLine(line, `%s: %.80q takes one value, as in "team: shop"`, key, name)
+		default:
+			seen[name] = line
+			to.SetMapIndex(reflect.ValueOf(name), reflect.ValueOf(strings.TrimSpace(value.Value)))
+		}
+	}
+}
+
+// mergeAll comes first, so that a section's own keys override what is merged.
+func (k *checker) mergeAll(n *yaml.Node, to reflect.Value, section string, merges int) {
+	for i := 0; i < len(n.Content); i += 2 {
+		if n.Content[i].Tag == "!!merge" {
+			k.merge(n.Content[i+1], to, section, merges+1)
+		}
+	}
+}
+
 func (k *checker) decodeSection(n *yaml.Node, to reflect.Value, section string, merges int) {
 	names, fields := keysOf(to.Type())
 	if n.Kind != yaml.MappingNode {
@@ -90,12 +127,7 @@ func (k *checker) decodeSection(n *yaml.Node, to reflect.Value, section string, 
 		k.failLine(n.Line, `%s takes lines of "key: value", with a space after the colon; its keys are %s`, section, strings.Join(names, ", "))
 		return
 	}
-	// What is merged comes first, so that the section's own keys override it.
-	for i := 0; i < len(n.Content); i += 2 {
-		if n.Content[i].Tag == "!!merge" {
-			k.merge(n.Content[i+1], to, section, merges+1)
-		}
-	}
+	k.mergeAll(n, to, section, merges)
 	seen := map[string]int{}
 	for i := 0; i < len(n.Content) && k.spend(n); i += 2 {
 		name, line := resolve(n.Content[i]).Value, n.Content[i].Line
@@ -128,6 +160,8 @@ func (k *checker) merge(n *yaml.Node, to reflect.Value, section string, merges i
 		for _, item := range slices.Backward(n.Content) {
 			k.merge(item, to, section, merges+1)
 		}
+	case to.Kind() == reflect.Map:
+		k.decodeLabels(n, to, section, merges)
 	default:
 		k.decodeSection(n, to, section, merges)
 	}

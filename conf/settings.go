@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"strings"
 	"unicode"
+
+	"github.com/cardd/cardd/internal/leaf/label"
 )
 
 const (
@@ -32,9 +34,11 @@ type Settings struct {
 	Allow       []string `json:"allow,omitempty"       yaml:"allow"`
 	CHAP        *CHAP    `json:"chap,omitempty"        yaml:"chap"`
 	// Schedules are not inherited by clones.
-	Schedules []Schedule        `json:"schedules,omitempty" yaml:"schedules"`
-	Attach    string            `json:"attach,omitempty"      yaml:"attach"`
-	Labels    map[string]string `json:"labels,omitempty"      yaml:"labels"`
+	Schedules []Schedule `json:"schedules,omitempty" yaml:"schedules"`
+	// Attach is "shared", or "exclusive" for one initiator at a time.
+	Attach string `json:"attach,omitempty" yaml:"attach"`
+	// Labels select volumes in lists, tokens' scopes and quotas.
+	Labels map[string]string `json:"labels,omitempty" yaml:"labels"`
 }
 
 // CHAP holds a volume's credentials. The mutual pair is what the target proves
@@ -78,6 +82,7 @@ func (s Settings) check(report func(key string, err error)) {
 		report("bandwidth", fmt.Errorf("%d bytes a second is too little; add a unit, as in 125MiB, or use 0 for no limit", s.Bandwidth))
 	}
 	checkSchedules(s.Schedules, report)
+	report("labels", label.Check(s.Labels))
 	if len(s.Allow) > maxAllow {
 		report("allow", fmt.Errorf("has over %d entries; use patterns with * and networks", maxAllow))
 		return

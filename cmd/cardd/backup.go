@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
@@ -49,17 +50,20 @@ func backupCreateCommand() *cobra.Command {
 }
 
 func backupListCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use: "list [VOLUME]", Short: "List the backups of one volume, or all in the store", Args: asInUse, Aliases: []string{"ls"},
-		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-			var backups []api.Backup
-			if err := node.Call(cmd.Context(), http.MethodGet, client.Path("backups"), nil, &backups); err != nil {
-				return err
-			}
-			backups = slices.DeleteFunc(backups, func(b api.Backup) bool { return len(args) > 0 && b.Volume != args[0] && b.Name != args[0] })
-			return report(cmd, backups, func(w io.Writer) { view.Backups(w, backups) })
-		}),
 	}
+	filter := addFilterFlag(cmd)
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		var backups []api.Backup
+		if err := node.Call(cmd.Context(), http.MethodGet, client.Path("backups"), nil, &backups); err != nil {
+			return err
+		}
+		backups = slices.DeleteFunc(backups, func(b api.Backup) bool { return len(args) > 0 && b.Volume != args[0] && b.Name != args[0] })
+		backups = label.Keep(backups, filter.Matches)
+		return report(cmd, backups, func(w io.Writer) { view.Backups(w, backups) })
+	})
+	return cmd
 }
 
 func backupVerifyCommand() *cobra.Command {

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"slices"
 	"strings"
 	_ "time/tzdata" // a schedule's zone must be known on every node
 
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -15,6 +17,7 @@ type settingFlags struct {
 	values    conf.Settings
 	chap      conf.CHAP
 	schedules []string
+	labels    []string
 }
 
 func addSettingFlags(cmd *cobra.Command) *settingFlags {
@@ -27,6 +30,7 @@ func addSettingFlags(cmd *cobra.Command) *settingFlags {
 	flags.Int64Var(&s.values.IOPS, "iops", 0, "allow `N` commands a second; 0 for no limit")
 	flags.Var(sizeFlag(&s.values.Bandwidth), "bandwidth", "allow this many bytes a second; 0 for no limit")
 	flags.StringVar(&s.values.Attach, "attach", "", "the `MODE` of attaching: shared, or exclusive for one initiator at a time")
+	flags.StringArrayVar(&s.labels, "label", nil, "a label, as `KEY=VALUE`; repeat it for each one. KEY= takes that label away, and '' all")
 	flags.StringSliceVar(&s.values.Allow, "allow", nil, "the `LIST` of initiator names and networks that may log in; with both kinds, an initiator must match one of each")
 	flags.StringArrayVar(&s.schedules, "schedule", nil, "a `SCHEDULE` of snapshots, as in every=1h,keep=24 or 'cron=0 2 * * *,keep=30,backup=true'; repeat it for each one, or give '' for none")
 	flags.StringVar(&s.chap.User, "chap-user", "", "the CHAP `USER` of initiators")
@@ -68,6 +72,11 @@ func (s *settingFlags) settings() (conf.Settings, error) {
 		}
 		settings.Schedules = append(settings.Schedules, schedule)
 	}
+	labels, err := label.Parse(s.labels...)
+	if err != nil {
+		return settings, usageError("--label: %w", err)
+	}
+	settings.Labels = labels
 	if s.chap != (conf.CHAP{}) {
 		settings.CHAP = &s.chap
 	}
@@ -94,6 +103,12 @@ func (s *settingFlags) patch(cmd *cobra.Command) (map[string]any, error) {
 	if cmd.Flags().Changed("schedule") {
 		patch["schedules"] = v.Schedules
 	}
+	if slices.Contains(s.labels, "") && len(s.labels) > 1 {
+		return nil, usageError("--label '' takes all labels away, and contradicts the other --label; give one or the other")
+	}
+	if cmd.Flags().Changed("label") {
+		patch["labels"] = labelPatch(v.Labels)
+	}
 	chap := given(map[string]any{
 		"chap-user": s.chap.User, "chap-secret-file": s.chap.Secret,
 		"chap-mutual-user": s.chap.MutualUser, "chap-mutual-secret-file": s.chap.MutualSecret,
@@ -107,4 +122,18 @@ func (s *settingFlags) patch(cmd *cobra.Command) (map[string]any, error) {
 		patch["chap"] = chap
 	}
 	return patch, err
+}
+
+// labelPatch has null for each label that is to go, and is null itself if all are.
+func labelPatch(labels map[string]string) map[string]any {
+	if labels == nil {
+		return nil
+	}
+	patch := map[string]any{}
+	for key, value := range labels {
+		if patch[key] = value; value == "" {
+			patch[key] = nil
+		}
+	}
+	return patch
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
 )
@@ -60,18 +61,21 @@ func snapshotCreateCommand() *cobra.Command {
 }
 
 func snapshotListCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use: "list [VOLUME]", Short: "List the snapshots of one volume, or of all", Args: asInUse, Aliases: []string{"ls"},
 		Long: "List the snapshots of one volume, or of all, those of deleted volumes included. FREES is the\n" +
 			"data that deleting only that snapshot would free.",
-		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-			snapshots, err := listSnapshots(cmd.Context(), node, args)
-			if err != nil {
-				return err
-			}
-			return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
-		}),
 	}
+	filter := addFilterFlag(cmd)
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
+		snapshots, err := listSnapshots(cmd.Context(), node, args)
+		if err != nil {
+			return err
+		}
+		snapshots = label.Keep(snapshots, filter.Matches)
+		return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
+	})
+	return cmd
 }
 
 // listSnapshots also suits the first release, which lists only by volume, and does not name that.

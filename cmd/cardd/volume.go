@@ -8,6 +8,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
@@ -30,8 +31,9 @@ func volumeCreateCommand() *cobra.Command {
 		Use: "create NAME", Short: "Create a volume or a clone", Args: asInUse,
 		Long: "Create a volume on a new sparse file, or on a file, device or NBD export that exists. An\n" +
 			"existing file is never shrunk or overwritten. With --from, create a clone whose top layer\n" +
-			"is a new qcow2 file, and which inherits the allow list and CHAP of its source. A path must\n" +
-			"lie under the pool, or in a directory that holds a backend named in the config.",
+			"is a new qcow2 file, and which inherits the allow list, CHAP and labels of its source, unless\n" +
+			"flags give others. A path must lie under the pool, or in a directory that holds a backend\n" +
+			"named in the config.",
 		Example: "  cardd volume create db --size 100GiB\n" +
 			"  cardd volume create debian --backend /mnt/nfs/cardd/debian.qcow2 --format qcow2 --read-only\n" +
 			"  cardd volume create vm1 --from debian",
@@ -53,6 +55,7 @@ func volumeCreateCommand() *cobra.Command {
 			return err
 		}
 		request.NoAllow = cmd.Flags().Changed("allow") && len(request.Allow) == 0
+		request.NoLabels = cmd.Flags().Changed("label") && len(request.Labels) == 0
 		if request.Backend, err = absolute(request.Backend); err != nil {
 			return err
 		}
@@ -66,16 +69,19 @@ func volumeCreateCommand() *cobra.Command {
 }
 
 func volumeListCommand() *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use: "list", Short: "List the volumes", Args: asInUse, Aliases: []string{"ls"},
-		RunE: withNode(func(cmd *cobra.Command, node *client.Client, _ []string) error {
-			volumes, err := client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
-			if err != nil {
-				return err
-			}
-			return report(cmd, volumes, func(w io.Writer) { view.Volumes(w, volumes) })
-		}),
 	}
+	filter := addFilterFlag(cmd)
+	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, _ []string) error {
+		volumes, err := client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
+		if err != nil {
+			return err
+		}
+		volumes = label.Keep(volumes, filter.Matches)
+		return report(cmd, volumes, func(w io.Writer) { view.Volumes(w, volumes) })
+	})
+	return cmd
 }
 
 func volumeShowCommand() *cobra.Command {

@@ -53,7 +53,7 @@ func (s *State) FindSnapshot(volume, name string) (Volume, Snapshot, bool) {
 func (v Volume) Remains() Volume {
 	return Volume{
 		Name: v.Name, ID: v.ID, Size: v.Size, SectorSize: v.SectorSize, Origin: v.Origin, Source: v.Source, SourceID: v.SourceID, Base: v.Base,
-		Settings: conf.Settings{Allow: v.Settings.Allow, CHAP: v.Settings.CHAP},
+		Settings: conf.Settings{Allow: v.Settings.Allow, CHAP: v.Settings.CHAP, Labels: v.Settings.Labels},
 	}
 }
 

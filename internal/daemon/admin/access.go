@@ -52,9 +52,19 @@ func ensureToken(c *conf.Config) (string, error) {
 	return ReadToken(c)
 }
 
-func requireToken(token string) func(http.Handler) http.Handler {
+func asAdmin(name string, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r.WithContext(api.WithCaller(r.Context(), api.Caller{Name: name, Role: api.Admin})))
+	})
+}
+
+func requireToken(token string) func(route) http.Handler {
 	want := sha256.Sum256([]byte(token))
-	return func(next http.Handler) http.Handler {
+	return func(to route) http.Handler {
+		if to.need.open {
+			return to.handler
+		}
+		next := asAdmin("admin.token", to.handler)
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 			got := sha256.Sum256([]byte(strings.TrimSpace(given)))

@@ -9,7 +9,7 @@ import (
 
 func (h *handler) listBackups(r *http.Request) (any, error) {
 	backups, err := h.Backups.ListBackups(r.Context())
-	return list(backups), err
+	return filtered(r, backups, err)
 }
 
 func (h *handler) initBackups(r *http.Request) (any, error) {

@@ -40,13 +40,10 @@ func readDocument(t *testing.T) (d document) {
 // apiRoutes says of each route but the page's whether it needs the token.
 func apiRoutes() map[string]bool {
 	h, routes := new(handler), map[string]bool{}
-	for _, r := range h.openRoutes() {
-		if !strings.Contains(r.pattern, "/page.") && r.pattern != "GET /{$}" {
-			routes[r.pattern] = false
+	for _, r := range h.routes() {
+		if !r.need.bare || r.pattern == "GET /readyz" {
+			routes[strings.ReplaceAll(r.pattern, "...", "")] = !r.need.open
 		}
-	}
-	for _, r := range h.guardedRoutes() {
-		routes[strings.ReplaceAll(r.pattern, "...", "")] = true
 	}
 	return routes
 }

@@ -3,6 +3,7 @@ package admin
 import (
 	"net/http"
 	"net/http/pprof"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
@@ -11,77 +12,77 @@ type handler struct{ Options }
 
 type route struct {
 	pattern string
+	need    need
 	handler http.Handler
 }
 
-// openRoutes change nothing and return no stored data.
-func (h *handler) openRoutes() []route {
-	return append(h.watchRoutes(), []route{
-		{"GET /readyz", http.HandlerFunc(h.ready)},
-		{"GET /metrics", promhttp.HandlerFor(h.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 8})},
-		{"GET /v1/openapi.json", h.call(openAPI)},
+func (h *handler) routes() []route {
+	watch := h.watchRoutes()
+	for i, r := range watch { // until watchRoutes says so itself
+		if r.need == (need{}) && r.pattern == "GET /v1/status" {
+			watch[i].need = watcher
+		} else if r.need == (need{}) && !strings.Contains(r.pattern, "/v1/") {
+			watch[i].need = anyone
+		}
+	}
+	return append(watch, []route{
+		{"GET /readyz", anyone, http.HandlerFunc(h.ready)},
+		{"GET /metrics", watcher, promhttp.HandlerFor(h.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 8})},
+		{"GET /v1/openapi.json", watcher, h.call(openAPI)},
+		{"GET /v1/volumes", viewer, h.call(h.listVolumes)},
+		{"POST /v1/volumes", operator, h.call(withBody(h.createVolume))},
+		{"GET /v1/volumes/{name}", viewer, h.call(h.showVolume)},
+		{"PATCH /v1/volumes/{name}", operator, h.call(withBody(h.setVolume))},
+		{"DELETE /v1/volumes/{name}", operator, h.callWithin(drainTimeout, h.deleteVolume)},
+		{"POST /v1/volumes/{name}/retire", operator, h.callWithin(drainTimeout, h.retireVolume)},
+		{"POST /v1/volumes/{name}/resize", operator, h.call(withBody(h.resizeVolume))},
+		{"POST /v1/volumes/{name}/move", clusterOperator, h.call(withBody(h.moveVolume))},
+		{"POST /v1/volumes/{name}/rename", operator, h.call(withBody(h.renameVolume))},
+		{"POST /v1/volumes/{name}/rollback", operator, h.callWithin(drainTimeout, withBody(h.rollBackVolume))},
+		{"POST /v1/volumes/{name}/recover", clusterAdmin, h.call(withBody(h.recoverVolume))},
+		{"POST /v1/volumes/{name}/flatten", operator, stream(h, h.flattenVolume)},
+		{"POST /v1/volumes/{name}/verify", operator, stream(h, h.verifyVolume)},
+		{"POST /v1/volumes/{name}/export", clusterOperator, stream(h, h.exportVolume)},
+		{"POST /v1/volumes/{name}/import", operator, http.HandlerFunc(h.importVolume)},
+		{"POST /v1/volumes/{name}/download", operator, http.HandlerFunc(h.downloadVolume)},
+		{"POST /v1/volumes/{name}/hints", operator, h.call(withBody(h.hint))},
+		{"POST /v1/volumes/{name}/warm", operator, stream(h, h.warm)},
+		{"GET /v1/volumes/{name}/snapshots", viewer, h.call(h.listSnapshots)},
+		{"POST /v1/volumes/{name}/snapshots", operator, h.callWithin(drainTimeout, withBody(h.createSnapshot))},
+		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", operator, stream(h, h.deleteSnapshot)},
+		{"GET /v1/snapshots", viewer, h.call(h.listSnapshots)},
+		{"POST /v1/snapshots", operator, h.callWithin(drainTimeout, withBody(h.createSnapshots))},
+		{"GET /v1/snapshots/diff", operator, h.callWithin(drainTimeout, h.diffSnapshots)},
+		{"GET /v1/backups", viewer, h.call(h.listBackups)},
+		{"POST /v1/backups/init", clusterAdmin, h.call(h.initBackups)},
+		{"GET /v1/backups/{name}/{snapshot}", viewer, h.call(h.showBackup)},
+		{"PUT /v1/backups/{name}/{snapshot}", operator, stream(h, h.createBackup)},
+		{"DELETE /v1/backups/{name}/{snapshot}", operator, h.callWithin(drainTimeout, withBody(h.deleteBackup))},
+		{"POST /v1/backups/{name}/{snapshot}/verify", operator, stream(h, h.verifyBackup)},
+		{"POST /v1/backups/{name}/{snapshot}/restore", operator, h.call(withBody(h.restoreBackup))},
+		{"GET /v1/pool", viewer, h.call(h.showPool)},
+		{"POST /v1/pool/check", clusterAdmin, h.callWithin(drainTimeout, withBody(h.checkPool))},
+		{"POST /v1/pool/accept", clusterAdmin, h.call(h.acceptPool)},
+		{"POST /v1/pool/adopt", clusterAdmin, h.callWithin(drainTimeout, h.adoptPool)},
+		{"POST /v1/cache/drop", operator, h.call(withBody(h.dropCache))},
+		{"POST /v1/nodes/{name}/drain", clusterAdmin, h.callWithin(drainTimeout, withBody(h.drainNode))},
+		{"DELETE /v1/nodes/{name}", clusterAdmin, h.call(h.removeNode)},
+		{"PUT /v1/key", clusterAdmin, h.call(withBody(h.rotateKey))},
+		{"GET /v1/doctor", clusterViewer, h.call(h.diagnose)},
+		{"GET /v1/tokens", clusterAdmin, h.call(h.listTokens)},
+		{"POST /v1/tokens", clusterAdmin, h.call(withBody(h.issueToken))},
+		{"DELETE /v1/tokens/{id}", clusterAdmin, h.call(h.revokeToken)},
+		{"PUT /v1/buffers/{key...}", clusterOperator, h.call(h.putBuffer)},
+		{"GET /v1/buffers/{key...}", clusterOperator, h.call(h.getBuffer)},
+		{"DELETE /v1/buffers/{key...}", clusterOperator, h.call(h.deleteBuffer)},
+		{"GET /debug/pprof/{profile...}", clusterAdmin, http.HandlerFunc(profile)},
 	}...)
 }
 
-func (h *handler) guardedRoutes() []route {
-	return []route{
-		{"GET /v1/volumes", h.call(h.listVolumes)},
-		{"POST /v1/volumes", h.call(withBody(h.createVolume))},
-		{"GET /v1/volumes/{name}", h.call(h.showVolume)},
-		{"PATCH /v1/volumes/{name}", h.call(withBody(h.setVolume))},
-		{"DELETE /v1/volumes/{name}", h.callWithin(drainTimeout, h.deleteVolume)},
-		{"POST /v1/volumes/{name}/retire", h.callWithin(drainTimeout, h.retireVolume)},
-		{"POST /v1/volumes/{name}/resize", h.call(withBody(h.resizeVolume))},
-		{"POST /v1/volumes/{name}/move", h.call(withBody(h.moveVolume))},
-		{"POST /v1/volumes/{name}/rename", h.call(withBody(h.renameVolume))},
-		{"POST /v1/volumes/{name}/rollback", h.callWithin(drainTimeout, withBody(h.rollBackVolume))},
-		{"POST /v1/volumes/{name}/recover", h.call(withBody(h.recoverVolume))},
-		{"POST /v1/volumes/{name}/flatten", stream(h, h.flattenVolume)},
-		{"POST /v1/volumes/{name}/verify", stream(h, h.verifyVolume)},
-		{"POST /v1/volumes/{name}/export", stream(h, h.exportVolume)},
-		{"POST /v1/volumes/{name}/import", http.HandlerFunc(h.importVolume)},
-		{"POST /v1/volumes/{name}/download", http.HandlerFunc(h.downloadVolume)},
-		{"POST /v1/volumes/{name}/hints", h.call(withBody(h.hint))},
-		{"POST /v1/volumes/{name}/warm", stream(h, h.warm)},
-		{"GET /v1/volumes/{name}/snapshots", h.call(h.listSnapshots)},
-		{"POST /v1/volumes/{name}/snapshots", h.callWithin(drainTimeout, withBody(h.createSnapshot))},
-		{"DELETE /v1/volumes/{name}/snapshots/{snapshot}", stream(h, h.deleteSnapshot)},
-		{"GET /v1/snapshots", h.call(h.listSnapshots)},
-		{"POST /v1/snapshots", h.callWithin(drainTimeout, withBody(h.createSnapshots))},
-		{"GET /v1/snapshots/diff", h.callWithin(drainTimeout, h.diffSnapshots)},
-		{"GET /v1/backups", h.call(h.listBackups)},
-		{"POST /v1/backups/init", h.call(h.initBackups)},
-		{"GET /v1/backups/{name}/{snapshot}", h.call(h.showBackup)},
-		{"PUT /v1/backups/{name}/{snapshot}", stream(h, h.createBackup)},
-		{"DELETE /v1/backups/{name}/{snapshot}", h.callWithin(drainTimeout, withBody(h.deleteBackup))},
-		{"POST /v1/backups/{name}/{snapshot}/verify", stream(h, h.verifyBackup)},
-		{"POST /v1/backups/{name}/{snapshot}/restore", h.call(withBody(h.restoreBackup))},
-		{"GET /v1/pool", h.call(h.showPool)},
-		{"POST /v1/pool/check", h.callWithin(drainTimeout, withBody(h.checkPool))},
-		{"POST /v1/pool/accept", h.call(h.acceptPool)},
-		{"POST /v1/pool/adopt", h.callWithin(drainTimeout, h.adoptPool)},
-		{"POST /v1/cache/drop", h.call(withBody(h.dropCache))},
-		{"POST /v1/nodes/{name}/drain", h.callWithin(drainTimeout, withBody(h.drainNode))},
-		{"DELETE /v1/nodes/{name}", h.call(h.removeNode)},
-		{"PUT /v1/key", h.call(withBody(h.rotateKey))},
-		{"GET /v1/doctor", h.call(h.diagnose)},
-		{"GET /v1/tokens", h.call(h.listTokens)},
-		{"POST /v1/tokens", h.call(withBody(h.issueToken))},
-		{"DELETE /v1/tokens/{id}", h.call(h.revokeToken)},
-		{"PUT /v1/buffers/{key...}", h.call(h.putBuffer)},
-		{"GET /v1/buffers/{key...}", h.call(h.getBuffer)},
-		{"DELETE /v1/buffers/{key...}", h.call(h.deleteBuffer)},
-		{"GET /debug/pprof/{profile...}", http.HandlerFunc(profile)},
-	}
-}
-
-func (h *handler) mux(guard func(http.Handler) http.Handler) http.Handler {
+func (h *handler) mux(guard func(route) http.Handler) http.Handler {
 	mux := http.NewServeMux()
-	for _, r := range h.openRoutes() {
-		mux.Handle(r.pattern, r.handler)
-	}
-	for _, r := range h.guardedRoutes() {
-		mux.Handle(r.pattern, guard(r.handler))
+	for _, r := range h.routes() {
+		mux.Handle(r.pattern, guard(r))
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Security-Policy", contentPolicy)

@@ -122,7 +122,7 @@ func (s *Server) Start(o Options) (err error) {
 	s.cancel = cancel
 	h := &handler{Options: o}
 	s.serve(ctx, s.port, h.mux(requireToken(s.token)), o.Logger)
-	s.serve(ctx, socket, h.mux(func(next http.Handler) http.Handler { return next }), o.Logger)
+	s.serve(ctx, socket, h.mux(func(to route) http.Handler { return asAdmin(socketName, to.handler) }), o.Logger)
 	return nil
 }
 

@@ -105,7 +105,10 @@ func (f *fixture) expect(through *http.Client, route, authorization, body string
 
 func TestGuardedRoutesNeedTheToken(t *testing.T) {
 	f := start(t, conf.Admin{})
-	for _, r := range new(handler).guardedRoutes() {
+	for _, r := range new(handler).routes() {
+		if r.need.open {
+			continue
+		}
 		route := regexp.MustCompile(`\{.*?\}`).ReplaceAllString(r.pattern, "db")
 		for _, wrong := range []string{"", "Bearer", "Bearer " + f.token[1:], "Bearer " + f.token + "x", "Basic " + f.token, f.token} {
 			f.expect(f.port, route, wrong, "{}", 401, "admin token")
@@ -124,13 +127,16 @@ func TestOpenRoutesOnlyReport(t *testing.T) {
 	f := start(t, conf.Admin{})
 	f.node.settings.CHAP = &conf.CHAP{User: "vm1", Secret: "top-secret-1", MutualUser: "t", MutualSecret: "top-secret-2"}
 	want := map[string]string{
-		"/": "<title>cardd", "/page.css": "prefers-color-scheme", "/page.js": "v1/status", "/metrics": "",
+		"/": "<title>cardd", "/page.css": "prefers-color-scheme", "/metrics": "",
 		"/readyz": "still forming", "/v1/status": `"members":[]`, "/v1/openapi.json": `"openapi":"3.1.0"`,
 	}
-	for _, r := range new(handler).openRoutes() {
+	for _, r := range new(handler).routes() {
+		if !r.need.open {
+			continue
+		}
 		route, status := strings.TrimSuffix(r.pattern, "{$}"), 200
 		content, known := want[strings.TrimPrefix(route, "GET ")]
-		if !known {
+		if !known && !strings.HasSuffix(route, ".js") { // the page has several scripts
 			t.Errorf("%s needs no token", route)
 		} else if route == "GET /readyz" {
 			status = 503
@@ -200,7 +206,7 @@ func TestLongOperations(t *testing.T) {
 			return ctx.Err()
 		}
 	}
-	for outcome, want := range map[error]string{nil: `"finished":true}`, io.ErrShortWrite: `"error":"short write"}`} {
+	for outcome, want := range map[error]string{nil: `"finished":true}`, io.ErrShortWrite: `"error":"short write","code":"internal"}`} {
 		response, err := f.send(f.local, route, "", "")
 		must(t, err)
 		outcomes <- outcome

@@ -13,7 +13,7 @@ func (h *handler) listSnapshots(r *http.Request) (any, error) {
 	if unready := h.Monitor.Ready(); err == nil && len(snapshots) == 0 && unready != nil && len(h.Volumes.List(r.Context())) == 0 {
 		err = api.Errorf(api.ErrUnavailable, "this node cannot list the snapshots yet: %w", unready)
 	}
-	return snapshots, err
+	return filtered(r, snapshots, err)
 }
 
 func (h *handler) createSnapshots(r *http.Request, body api.CreateSnapshots) (any, error) {

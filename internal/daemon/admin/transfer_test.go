@@ -63,7 +63,7 @@ func beginTransfer(t *testing.T, route string, length int) (caller net.Conn, end
 	listener, node, s := make(pipeListener, 1), transferNode{ended: make(chan error, 1)}, new(Server)
 	listener <- served
 	h := &handler{Options{Volumes: node, Logger: zap.NewNop()}}
-	s.serve(t.Context(), listener, h.mux(func(next http.Handler) http.Handler { return next }), h.Logger)
+	s.serve(t.Context(), listener, h.mux(unguarded), h.Logger)
 	t.Cleanup(func() { _, _ = caller.Close(), s.servers[0].Close() })
 	_, err := fmt.Fprintf(caller, "POST /v1/volumes/db/%s HTTP/1.1\r\nHost: cardd\r\nContent-Length: %d\r\n\r\n{}\n", route, 3+length)
 	must(t, err)
@@ -101,3 +101,5 @@ func TestADownloadMayBeSlowButNotStall(t *testing.T) {
 		}
 	})
 }
+
+func unguarded(to route) http.Handler { return to.handler }

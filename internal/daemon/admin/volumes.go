@@ -42,7 +42,7 @@ func (h *handler) listVolumes(r *http.Request) (any, error) {
 	if err := h.Monitor.Ready(); err != nil && len(volumes) == 0 {
 		return nil, api.Errorf(api.ErrUnavailable, "this node cannot list the volumes yet: %w", err)
 	}
-	return allPublic(volumes), nil
+	return filtered(r, allPublic(volumes), nil)
 }
 
 func (h *handler) createVolume(r *http.Request, body api.CreateVolume) (any, error) {

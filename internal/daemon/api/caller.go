@@ -1,11 +1,33 @@
 package api
 
-import "context"
+import (
+	"context"
+	"slices"
+)
+
+// Role says what a token may do. Each may do all that those before it may.
+type Role string
+
+// The roles, from the least up.
+const (
+	Viewer   Role = "viewer"
+	Operator Role = "operator"
+	Admin    Role = "admin"
+)
+
+var roles = []Role{Viewer, Operator, Admin}
+
+// Includes reports whether r may do all that other may. An unknown role is neither.
+func (r Role) Includes(other Role) bool {
+	least := slices.Index(roles, other)
+	return least >= 0 && slices.Index(roles, r) >= least
+}
 
 // Caller is who made a request.
 type Caller struct {
-	// Name is that of its token. It is empty on an open route that was given none.
+	// Name is that of its token, or "admin.sock" or "admin.token". It is empty on an open route that was given none.
 	Name string
+	Role Role
 	// Scope has the labels that a volume needs for the caller to see it.
 	Scope map[string]string
 }

@@ -9,6 +9,9 @@ var (
 	ErrConflict    = fault.ErrConflict
 	ErrTooLarge    = fault.ErrTooLarge
 	ErrUnavailable = fault.ErrUnavailable
+
+	ErrUnauthorized = fault.ErrUnauthorized
+	ErrForbidden    = fault.ErrForbidden
 )
 
 // Errorf is fault.Errorf.

@@ -19,6 +19,8 @@ type ListedSnapshot struct {
 	Volume        string `json:"volume"`
 	VolumeDeleted bool   `json:"volume_deleted,omitempty"`
 	Snapshot
+	// Labels are those of its volume.
+	Labels map[string]string `json:"labels,omitempty"`
 	// Frees is the bytes that deleting only this snapshot would free, if they could be counted.
 	Frees *int64 `json:"frees,omitempty"`
 }

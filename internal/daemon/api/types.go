@@ -79,9 +79,10 @@ type CreateVolume struct {
 	ReadOnly   bool      `json:"read_only,omitempty"`
 	SectorSize int       `json:"sector_size,omitempty"`
 	DiskNode   string    `json:"disk_node,omitempty"`
-	// NoAllow and NoCHAP keep a clone from inheriting that guard of its source.
-	NoAllow bool `json:"no_allow,omitempty"`
-	NoCHAP  bool `json:"no_chap,omitempty"`
+	// NoAllow, NoCHAP and NoLabels keep a clone from inheriting that of its source.
+	NoLabels bool `json:"no_labels,omitempty"`
+	NoAllow  bool `json:"no_allow,omitempty"`
+	NoCHAP   bool `json:"no_chap,omitempty"`
 	// TakeOver accepts a backend that another cluster has claimed.
 	TakeOver bool `json:"take_over,omitempty"`
 	conf.Settings

@@ -31,7 +31,7 @@ func (s *Service) AdoptPool(ctx context.Context) (api.Adoption, error) {
 		return result, err
 	}
 	if !state.Upgraded() {
-		return result, api.Errorf(api.ErrConflict, "volumes cannot be adopted yet; upgrade every node first")
+		return result, errUpgrade(api.ErrConflict, "volumes cannot be adopted")
 	}
 	if _, err := s.pool(ctx); errors.Is(err, pool.ErrCopy) {
 		return result, Classify(err)

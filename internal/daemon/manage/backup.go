@@ -111,7 +111,7 @@ func (s *Service) backUp(ctx context.Context, volume, name, schedule string, pro
 	case !exists:
 		return api.Errorf(api.ErrNotFound, "there is no snapshot %s@%s; take it with `cardd snapshot create`", volume, name)
 	case !state.Upgraded():
-		return api.Errorf(api.ErrConflict, "backups cannot be made yet; upgrade every node first")
+		return errUpgrade(api.ErrConflict, "backups cannot be made")
 	}
 	source := &backupSource{s: s}
 	if source.Snapshot, err = s.layers.OpenSnapshot(snapshot.Layer, snapshot.Size); err != nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -50,8 +51,8 @@ func checkRequest(request api.CreateVolume, places *places) error {
 		err = errors.New("the sector size must be 512 or 4096")
 	case strings.HasSuffix(request.From, "@"):
 		err = errors.New("the source names no snapshot after its @; give one, or leave the @ out")
-	case request.NoCHAP && request.CHAP != nil, request.NoAllow && len(request.Allow) > 0:
-		err = errors.New("the request both sets and lifts a guard; give one or the other")
+	case request.NoCHAP && request.CHAP != nil, request.NoAllow && len(request.Allow) > 0, request.NoLabels && len(request.Labels) > 0:
+		err = errors.New("the request both sets and lifts a guard, or labels; give one or the other")
 	case readsSource && (request.Backend != "" || request.Size != 0):
 		err = errors.New("a read-only clone has no file or size of its own; leave them out")
 	case request.From != "" && request.Format == catalog.Raw:
@@ -77,7 +78,7 @@ func checkRequest(request api.CreateVolume, places *places) error {
 	return Classify(err)
 }
 
-// inherit gives a clone the guards of its source that the request neither sets nor lifts.
+// inherit gives a clone the guards and labels of its source that the request neither sets nor lifts.
 func inherit(original catalog.Volume, request api.CreateVolume) conf.Settings {
 	settings, source := request.Settings, original.Settings
 	if len(settings.Allow) == 0 && !request.NoAllow {
@@ -85,6 +86,9 @@ func inherit(original catalog.Volume, request api.CreateVolume) conf.Settings {
 	}
 	if settings.CHAP == nil && !request.NoCHAP {
 		settings.CHAP = source.CHAP
+	}
+	if len(settings.Labels) == 0 && !request.NoLabels {
+		settings.Labels = source.Labels
 	}
 	return settings
 }
@@ -97,7 +101,7 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	if _, exists := state.Volumes[request.Name]; exists {
 		return checkRepeat(state, request)
 	}
-	if err := cmp.Or(checkSchedulable(state, request.Settings, request.ReadOnly), s.checkBackable(request.Schedules, nil)); err != nil {
+	if err := cmp.Or(checkStorable(state, request.Settings, request.ReadOnly), s.checkBackable(request.Schedules, nil)); err != nil {
 		return err
 	}
 	record := catalog.Volume{
@@ -177,7 +181,7 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
 		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
 		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
-		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP || sameSettings(asked, existing.Settings)) {
+		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP && !request.NoLabels || sameSettings(asked, existing.Settings)) {
 		return nil
 	}
 	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
@@ -186,8 +190,8 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 func unsetOr[T comparable](asked, actual T) bool { return cmp.Or(asked, actual) == actual }
 
 func sameSettings(a, b conf.Settings) bool {
-	sameLists := slices.Equal(a.Allow, b.Allow) && slices.Equal(a.Schedules, b.Schedules) // nil and empty are alike
-	a.Allow, b.Allow, a.Schedules, b.Schedules = nil, nil, nil, nil
+	sameLists := slices.Equal(a.Allow, b.Allow) && slices.Equal(a.Schedules, b.Schedules) && maps.Equal(a.Labels, b.Labels) // nil and empty are alike
+	a.Allow, b.Allow, a.Schedules, b.Schedules, a.Labels, b.Labels = nil, nil, nil, nil, nil, nil
 	return sameLists && reflect.DeepEqual(a, b)
 }
 

@@ -23,6 +23,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
 
@@ -310,7 +311,7 @@ func (s *Service) checkDeclaration(state *catalog.State, record catalog.Volume, 
 }
 
 func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
-	if err := checkSchedulable(tx.State, declared.Settings, declared.ReadOnly); err != nil {
+	if err := checkStorable(tx.State, declared.Settings, declared.ReadOnly); err != nil {
 		return err
 	}
 	record, exists := tx.Volumes[declared.Name]
@@ -324,6 +325,9 @@ func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 		record = catalog.Volume{Name: declared.Name, ID: catalog.NewID(), SectorSize: cmp.Or(declared.SectorSize, 512), ReadOnly: declared.ReadOnly}
 	}
 	changed := noteSettings(&record, s.name, declared.Volume)
+	if err := label.Check(record.Settings.Labels); err != nil { // with those that commands have set
+		return api.Errorf(api.ErrInvalid, "%w", err)
+	}
 	if !exists || record.ReadOnly && !sameImages(tx.Chain(record.Top), declared.layers) {
 		return addVolume(tx, record, declared.layers)
 	}

@@ -35,6 +35,7 @@ func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (chan
 			to.Field(i).Set(from.Field(i))
 		}
 	}
+	record.Settings.Labels = editLabels(record.Settings.Labels, volume.Labels, edited)
 	declared := map[string]string{node: now, catalog.DeclaredKeys + now: encodeKeys(keys)}
 	for name, other := range record.Declared {
 		if name != node && !strings.HasPrefix(name, catalog.DeclaredKeys) {
@@ -46,6 +47,27 @@ func noteSettings(record *catalog.Volume, node string, volume conf.Volume) (chan
 	}
 	record.Declared = declared
 	return true
+}
+
+// labelPrefix makes each label a key of its own, so that editing one leaves the others as commands left them.
+const labelPrefix = "labels."
+
+func editLabels(current, declared map[string]string, edited func(key string) bool) map[string]string {
+	labels := map[string]string{}
+	for key, value := range current {
+		if !edited(labelPrefix + key) {
+			labels[key] = value
+		}
+	}
+	for key, value := range declared {
+		if edited(labelPrefix + key) {
+			labels[key] = value
+		}
+	}
+	if len(labels) == 0 {
+		return nil
+	}
+	return labels
 }
 
 func statedBefore(record catalog.Volume, whole, key, value string) bool {
@@ -94,9 +116,12 @@ func keyOf(field int) string { return reflect.TypeFor[conf.Settings]().Field(fie
 func keyDigests(settings conf.Settings) map[string]string {
 	keys, fields := map[string]string{}, reflect.ValueOf(settings)
 	for i := range fields.NumField() {
-		if field := fields.Field(i); !field.IsZero() && (field.Kind() != reflect.Slice || field.Len() > 0) {
+		if field := fields.Field(i); !field.IsZero() && field.Kind() != reflect.Map && (field.Kind() != reflect.Slice || field.Len() > 0) {
 			keys[keyOf(i)] = digestOf(field.Interface())
 		}
+	}
+	for key, value := range settings.Labels {
+		keys[labelPrefix+key] = digestOf(value)
 	}
 	return keys
 }

@@ -67,7 +67,7 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 
 func checkDeletable(state *catalog.State, record catalog.Volume, keepSnapshots bool) error {
 	if keepSnapshots && !state.Upgraded() {
-		return api.Errorf(api.ErrConflict, "snapshots cannot outlive their volume yet; upgrade every node first")
+		return errUpgrade(api.ErrConflict, "snapshots cannot outlive their volume")
 	}
 	switch clones := strings.Join(state.ClonesOf(record), ", "); {
 	case keepSnapshots || clones == "":

@@ -91,7 +91,7 @@ func (s *Service) usersHere(ctx context.Context, name string) (got answer, err e
 // Work gets the ID of the bar, which its change of the catalog must find in force.
 func (s *Service) whileDetached(ctx context.Context, record catalog.Volume, work func(bar string) error) error {
 	if !s.cluster.State().Upgraded() {
-		return api.Errorf(api.ErrConflict, "volumes cannot be rolled back or renamed yet; upgrade every node first")
+		return errUpgrade(api.ErrConflict, "volumes cannot be rolled back or renamed")
 	}
 	// So that a volume in use does not lose a login to the bar.
 	if err := s.checkDetached(ctx, record.Name, opReport); err != nil {

@@ -37,7 +37,7 @@ func (s *Service) SnapshotGroup(ctx context.Context, volumes []string, name stri
 		return taken, err
 	}
 	if !state.Upgraded() {
-		return nil, api.Errorf(api.ErrConflict, "volumes cannot have a snapshot together yet; upgrade every node first")
+		return nil, errUpgrade(api.ErrConflict, "volumes cannot have a snapshot together")
 	}
 	failure := s.takeGroup(ctx, members, name)
 	if failure != nil && !errors.Is(failure, cluster.ErrUnknownOutcome) {

@@ -105,7 +105,7 @@ func (s *Service) planImport(ctx context.Context, name string, request api.Impor
 	if err != nil {
 		return record, err
 	}
-	return record, cmp.Or(checkFreeName(state, name), checkSchedulable(state, record.Settings, record.ReadOnly), s.checkBackable(request.Schedules, nil))
+	return record, cmp.Or(checkFreeName(state, name), checkStorable(state, record.Settings, record.ReadOnly), s.checkBackable(request.Schedules, nil))
 }
 
 func checkFreeName(state *catalog.State, name string) error {

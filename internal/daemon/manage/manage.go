@@ -132,17 +132,14 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 			return err
 		}
 		settings, was := &record.Settings, record.Settings.CHAP
-		settings.Allow, settings.Schedules = slices.Clone(settings.Allow), slices.Clone(settings.Schedules)
-		if settings.CHAP != nil {
-			settings.CHAP = new(*settings.CHAP)
-		}
+		*settings = copySettings(*settings)
 		if err := change(settings); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
 		if err := checkSettings(*settings, was); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
-		if err := cmp.Or(checkSchedulable(tx.State, *settings, record.ReadOnly), s.checkBackable(settings.Schedules, tx.Volumes[name].Settings.Schedules)); err != nil {
+		if err := cmp.Or(checkStorable(tx.State, *settings, record.ReadOnly), s.checkBackable(settings.Schedules, tx.Volumes[name].Settings.Schedules)); err != nil {
 			return err
 		}
 		tx.PutVolume(record)
@@ -238,7 +235,7 @@ func (s *Service) Verify(ctx context.Context, name string, progress api.Progress
 	case err != nil:
 		return err
 	case !state.Upgraded():
-		return api.Errorf(api.ErrConflict, "digests cannot be stored yet; upgrade every node first")
+		return errUpgrade(api.ErrConflict, "digests cannot be stored")
 	case len(state.Chain(record.Top)) == 1 && len(state.SnapshotsOf(record)) == 0 && !record.ReadOnly:
 		return api.Errorf(api.ErrInvalid, "volume %s has no layer that never changes; this works on a read-only volume, a clone or a volume with snapshots", name)
 	}

@@ -63,16 +63,12 @@ func (s *Service) Restore(ctx context.Context, volume, snapshot, name string, ch
 
 func (s *Service) planRestore(ctx context.Context, name string, info backup.Info, change func(*conf.Settings) error) (catalog.Volume, error) {
 	record := catalog.Volume{
-		Name: name, ID: catalog.NewID(), Size: info.Size, SectorSize: info.SectorSize, Settings: info.Settings,
+		Name: name, ID: catalog.NewID(), Size: info.Size, SectorSize: info.SectorSize, Settings: copySettings(info.Settings),
 		Restored: catalog.Restored{Name: info.Name(), Backup: info.ID},
-	}
-	var was *conf.CHAP
-	if chap := info.Settings.CHAP; chap != nil {
-		was = new(*chap)
 	}
 	err := change(&record.Settings)
 	if err == nil {
-		err = checkSettings(record.Settings, was)
+		err = checkSettings(record.Settings, info.Settings.CHAP)
 	}
 	switch {
 	case err != nil:
@@ -91,7 +87,7 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 		return err
 	}
 	if !state.Upgraded() {
-		return api.Errorf(api.ErrConflict, "backups cannot be restored yet; upgrade every node first")
+		return errUpgrade(api.ErrConflict, "backups cannot be restored")
 	}
 	if existing, exists := state.Volumes[record.Name]; exists {
 		return checkSameRestore(state, existing, record)

@@ -324,15 +324,3 @@ func (s *Service) checkBackable(schedules, before []conf.Schedule) (err error) {
 	}
 	return err
 }
-
-// checkSchedulable refuses schedules that could never run.
-func checkSchedulable(state *catalog.State, settings conf.Settings, readOnly bool) error {
-	switch {
-	case len(settings.Schedules) == 0:
-	case readOnly:
-		return api.Errorf(api.ErrInvalid, "a read-only volume takes no snapshots; leave its schedules out")
-	case !state.Upgraded():
-		return api.Errorf(api.ErrUnavailable, "schedules cannot be stored yet; upgrade every node first")
-	}
-	return nil
-}

@@ -209,7 +209,7 @@ func (p preparation) inspect(record catalog.Layer, top bool) (finding, error) {
 		return found, err
 	}
 	if found.header.Subclusters && !p.state.Upgraded() {
-		return found, fmt.Errorf("%s has extended L2 entries, which older nodes cannot read; upgrade every node first", record.Backend)
+		return found, fmt.Errorf("%s has extended L2 entries, which older nodes cannot read; %w", record.Backend, fault.ErrUpgrade)
 	}
 	if found.Format == catalog.Qcow2 {
 		if err := stall.Do(place, tablePatience, func() error { return p.checkTables(found.Layer) }); err != nil {

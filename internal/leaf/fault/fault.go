@@ -78,6 +78,8 @@ func (e kindError) Unwrap() []error { return []error{e.kind, e.cause} }
 type Remote struct {
 	Text  string
 	Kinds []error
+	// reason is only for Code.
+	reason uint8
 }
 
 func (r *Remote) Error() string   { return r.Text }
@@ -85,17 +87,17 @@ func (r *Remote) Unwrap() []error { return r.Kinds }
 
 // An error travels as:
 //
-//	0       4
-//	+-------+------+
-//	| kinds | text
-//	+-------+------+
+//	0        1       4
+//	+--------+-------+------+
+//	| reason | kinds | text
+//	+--------+-------+------+
 //
-// Kinds is big-endian, with the bit of each code set. Unknown bits are ignored.
+// Kinds is big-endian, with the bit of each code set. Unknown bits and reasons are ignored.
 const headSize = 4
 
 // Encode returns the form in which err travels.
 func Encode(err error) []byte {
-	var codes uint32
+	codes := uint32(reasonOf(err)) << 24
 	for code, kind := range kinds {
 		if errors.Is(err, kind) {
 			codes |= 1 << code
@@ -110,6 +112,9 @@ func Decode(data []byte) *Remote {
 		return &Remote{Text: "malformed error"}
 	}
 	remote, codes := &Remote{Text: string(data[headSize:])}, binary.BigEndian.Uint32(data)
+	if int(data[0]) < len(reasons) {
+		remote.reason = data[0]
+	}
 	for code, kind := range kinds {
 		if codes&(1<<code) != 0 {
 			remote.Kinds = append(remote.Kinds, kind)

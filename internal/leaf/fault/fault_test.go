@@ -3,6 +3,7 @@ package fault
 import (
 	"context"
 	"errors"
+	"fmt"
 	"reflect"
 	"testing"
 )
@@ -10,7 +11,7 @@ import (
 func TestOnlyTextAndKindsTravel(t *testing.T) {
 	for _, kind := range kinds {
 		got := Decode(Encode(Errorf(kind, "slow: %w", context.Canceled)))
-		if want := (&Remote{"slow: context canceled", []error{kind}}); !reflect.DeepEqual(got, want) || !errors.Is(got, kind) {
+		if want := (&Remote{Text: "slow: context canceled", Kinds: []error{kind}}); !reflect.DeepEqual(got, want) || !errors.Is(got, kind) {
 			t.Errorf("got %#v, want %#v", got, want)
 		}
 	}
@@ -30,4 +31,16 @@ func FuzzDecode(f *testing.F) {
 			t.Errorf("%#v does not come back", first)
 		}
 	})
+}
+
+func TestCodesSurviveTwoHops(t *testing.T) {
+	for _, r := range reasons[1:] {
+		far := Decode(Encode(fmt.Errorf("node b: %w", Decode(Encode(Errorf(r.kind, "cause"))))))
+		if Code(far) != r.code || errors.Is(far, ErrConflict) != errors.Is(r.kind, ErrConflict) {
+			t.Errorf("%s arrived as %q, %v", r.code, Code(far), far.Kinds)
+		}
+	}
+	if code := Code(Decode([]byte{255, 0, 0, 0})); code != "" {
+		t.Errorf("a later release's reason passes for %q", code)
+	}
 }

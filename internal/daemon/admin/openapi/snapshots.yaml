@@ -67,6 +67,7 @@ components:
       properties:
         volume: {type: string}
         volume_deleted: {type: boolean}
+        labels: {type: object, additionalProperties: {type: string}, description: Those of its volume}
         frees: {type: integer, description: The bytes that deleting only this snapshot would free. Missing if they could not be counted.}
     CreateSnapshot:
       type: object

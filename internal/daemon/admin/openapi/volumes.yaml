@@ -178,6 +178,7 @@ components:
         sector_size: {type: integer}
         disk_node: {type: string}
         no_allow: {type: boolean, description: A clone does not inherit its source's allow list}
+        no_labels: {type: boolean, description: Do not inherit the labels of the source}
         no_chap: {type: boolean, description: A clone does not inherit its source's CHAP credentials}
         take_over: {type: boolean, description: Accept a backend that another cluster has claimed}
     Range:

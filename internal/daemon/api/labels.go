@@ -1,0 +1,13 @@
+package api
+
+// Labelled is an item of a list that labels can filter.
+type Labelled interface{ LabelSet() map[string]string }
+
+// LabelSet implements Labelled.
+func (v Volume) LabelSet() map[string]string { return v.Labels }
+
+// LabelSet implements Labelled.
+func (b Backup) LabelSet() map[string]string { return b.Settings.Labels }
+
+// LabelSet implements Labelled.
+func (s ListedSnapshot) LabelSet() map[string]string { return s.Labels }
