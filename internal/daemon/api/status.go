@@ -7,11 +7,13 @@ import (
 
 // Status is one node's view of the cluster.
 type Status struct {
-	Node     string     `json:"node"`
-	Version  string     `json:"version"`
-	Leader   string     `json:"leader"`
-	Quorum   bool       `json:"quorum"`
+	Node    string `json:"node"`
+	Version string `json:"version"`
+	Leader  string `json:"leader"`
+	Quorum  bool   `json:"quorum"`
+	// Warnings has the texts of Problems, each cause before its effects, and abridges long lists.
 	Warnings []string   `json:"warnings"`
+	Problems []Problem  `json:"problems"`
 	Members  []Member   `json:"members"`
 	Volumes  []Volume   `json:"volumes"`
 	Reads    Reads      `json:"reads"`
@@ -19,6 +21,21 @@ type Status struct {
 	Pool     *PoolSpace `json:"pool,omitempty"`
 	Cache    Cache      `json:"cache"`
 	Bank     BankStatus `json:"bank"`
+}
+
+// Problem is a cause, and what follows from it.
+type Problem struct {
+	Warning
+	Effects []Warning `json:"effects"`
+}
+
+// Warning is one thing that an operator should look at.
+type Warning struct {
+	Kind string `json:"kind"`
+	// Text says what is wrong and, after a semicolon, what to do.
+	Text   string `json:"text"`
+	Node   string `json:"node,omitempty"`
+	Volume string `json:"volume,omitempty"`
 }
 
 // Member is a node or a volunteer.

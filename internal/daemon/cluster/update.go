@@ -211,7 +211,16 @@ func (c *Cluster) follow(ctx context.Context) {
 
 // Remove takes a stopped node out of the cluster. If it starts again it joins anew.
 func (c *Cluster) Remove(ctx context.Context, node string) error {
-	if err := c.Sync(ctx); err != nil {
+	// This outlasts an election.
+	syncing, cancel := context.WithTimeout(ctx, 3*c.timing.election)
+	defer cancel()
+	err := c.Sync(syncing)
+	if errors.Is(err, ErrNoQuorum) && !c.Quorum() {
+		return fmt.Errorf("%w, which a removal needs too; if they are lost for good, stop every node and run `cardd node recover` on one", ErrNoQuorum)
+	} else if err != nil {
+		err = c.Sync(ctx)
+	}
+	if err != nil {
 		return err
 	}
 	if _, known := c.State().Nodes[node]; !known && c.serverNamed(node).ID == "" {

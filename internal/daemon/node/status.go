@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/health"
 )
 
 // maxAlike keeps one outage of many volumes readable.
@@ -22,8 +23,6 @@ func abridge(lines []string, what string) []string {
 	return lines
 }
 
-var errNoQuorum = errors.New("the cluster has no quorum: read-only volumes are served, writable ones are stopped")
-
 // Ready is nil once the cluster has formed and this node serves what it can.
 func (n *Node) Ready() error {
 	if n.stopping.Load() {
@@ -34,7 +33,7 @@ func (n *Node) Ready() error {
 	}
 	if err := n.volumes.Ready(); err != nil {
 		if !n.cluster.Quorum() {
-			return errNoQuorum
+			return health.ErrNoQuorum
 		}
 		return err
 	}
@@ -64,18 +63,13 @@ func (n *Node) Status(ctx context.Context) api.Status {
 		Cache: api.Cache{Memory: cache.Memory, MemoryUsed: cache.MemoryUsed, Disk: cache.Disk, DiskUsed: cache.DiskUsed},
 	}
 	n.addUsage(&status)
-	problems, _ := n.manage.ScheduleProblems()
-	status.Warnings = append(warnings(status), abridge(problems, "problems of schedules")...)
-	for _, node := range slices.Sorted(maps.Keys(faults)) {
-		for _, fault := range faults[node] {
-			status.Warnings = append(status.Warnings, "node "+node+": "+fault)
-		}
+	facts := health.Facts{Catalog: n.cluster.State(), Faults: faults, NoLease: n.cluster.Problem()}
+	facts.Schedules, _ = n.manage.ScheduleProblems()
+	if err := n.undeclared.Load(); err != nil && facts.NoLease == nil {
+		facts.Undeclared = *err
 	}
-	if err := n.cluster.Problem(); err != nil {
-		status.Warnings = append(status.Warnings, err.Error())
-	} else if err := n.undeclared.Load(); err != nil {
-		status.Warnings = append(status.Warnings, (*err).Error())
-	}
+	status.Problems = health.Problems(status, facts)
+	status.Warnings = health.Lines(status.Problems)
 	return status
 }
 
@@ -116,37 +110,4 @@ func (n *Node) bankStatus() api.BankStatus {
 		status.Accounts = append(status.Accounts, api.Account(account))
 	}
 	return status
-}
-
-// warnings picks out what an operator should look at.
-func warnings(status api.Status) []string {
-	list := []string{}
-	if !status.Quorum {
-		list = append(list, errNoQuorum.Error())
-	}
-	for _, member := range status.Members {
-		if member.Role == "node" && member.State != cluster.StateAlive {
-			list = append(list, fmt.Sprintf("node %s has %s; start it, or take it out with `cardd node remove`", member.Name, member.State))
-		}
-	}
-	var volumes []string
-	for _, v := range status.Volumes {
-		if v.Reason != "" {
-			volumes = append(volumes, fmt.Sprintf("volume %s is %s: %s", v.Name, v.State, v.Reason))
-		} else if v.WriteBack != nil && !v.WriteBack.Active {
-			volumes = append(volumes, fmt.Sprintf("volume %s has fallen back to write-through: %s", v.Name, v.WriteBack.Reason))
-		} else if v.WriteBack != nil && v.WriteBack.Reason != "" {
-			volumes = append(volumes, fmt.Sprintf("volume %s: %s", v.Name, v.WriteBack.Reason))
-		}
-	}
-	list = append(list, abridge(volumes, "volumes")...)
-	for _, level := range status.Bank.Levels {
-		if !level.Met && status.Bank.Capacity > 0 {
-			list = append(list, fmt.Sprintf("the volunteers cannot meet reliability level %s; add volunteers on more hosts", level.Level))
-		}
-	}
-	if degraded := status.Bank.DegradedStripes; degraded > 0 {
-		list = append(list, fmt.Sprintf("%d stripes of the bank await repair", degraded))
-	}
-	return list
 }

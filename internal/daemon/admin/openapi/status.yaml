@@ -23,7 +23,8 @@ components:
         version: {type: string}
         leader: {type: string}
         quorum: {type: boolean}
-        warnings: {type: array, items: {type: string}}
+        warnings: {type: array, items: {type: string}, description: "The texts of problems, each cause before its effects. Long lists are abridged."}
+        problems: {type: array, items: {$ref: '#/components/schemas/Problem'}}
         members: {type: array, items: {$ref: '#/components/schemas/Member'}}
         volumes: {type: array, items: {$ref: '#/components/schemas/Volume'}}
         reads: {$ref: '#/components/schemas/Reads'}
@@ -31,6 +32,19 @@ components:
         pool: {$ref: '#/components/schemas/PoolSpace'}
         cache: {$ref: '#/components/schemas/Cache'}
         bank: {$ref: '#/components/schemas/BankStatus'}
+    Problem:
+      type: object
+      description: A cause, and what follows from it
+      allOf: [{$ref: '#/components/schemas/Warning'}]
+      properties:
+        effects: {type: array, items: {$ref: '#/components/schemas/Warning'}}
+    Warning:
+      type: object
+      properties:
+        kind: {type: string, description: "One of quorum, node, fault, volume, schedule, volunteers and bank. Later releases may add more."}
+        text: {type: string, description: "What is wrong and, after a semicolon, what to do"}
+        node: {type: string}
+        volume: {type: string}
     Member:
       type: object
       properties:
