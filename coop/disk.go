@@ -3,6 +3,7 @@ package coop
 import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/engine"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // Disk is a layer seen through the cache. It is a backend.Disk, CachedReader,
@@ -20,6 +21,12 @@ func (d *Disk) ReadCached(p []byte, off int64) bool { return d.engine.ReadCached
 
 // Lend is ReadCached without the copy.
 func (d *Disk) Lend(l *backend.Loan, off, length int64) bool { return d.engine.Lend(l, off, length) }
+
+// Resident reports whether ReadCached would succeed, and does not count as a read.
+func (d *Disk) Resident(off, length int64) bool { return d.engine.Resident(off, length) }
+
+// CountIn is for the daemon, which counts each volume's reads by source. It comes before any read.
+func (d *Disk) CountIn(tally *meter.Sources) { d.engine.CountIn(tally) }
 
 // Write stores p in the wrapped disk and then in the cache. A failed write leaves its range uncached.
 func (d *Disk) Write(p []byte, off int64) error { return d.engine.Write(p, off) }

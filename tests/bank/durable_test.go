@@ -46,7 +46,7 @@ func (x *journaled) backlog(s *initiator.Session, piece int) {
 
 func (x *journaled) expectBacklog(n *rig.Node, when string) *api.WriteBack {
 	x.t.Helper()
-	w := await(x.t, n, "the journal's status", func(s api.Status) bool { return s.Volumes[0].WriteBack != nil }).Volumes[0].WriteBack
+	w := await(x.t, n, "the journal's status", func(s api.Status) bool { w := s.Volumes[0].WriteBack; return w != nil && !w.Unknown }).Volumes[0].WriteBack
 	if w.DirtyBytes < 12*mib || w.DirtySeconds == 0 || w.DrainSeconds < 2 || x.onDisk() {
 		x.t.Fatalf("%s the journal is %+v", when, w)
 	}

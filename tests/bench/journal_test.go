@@ -94,7 +94,7 @@ func BenchmarkB14Burst(b *testing.B) {
 		start := time.Now()
 		took := through(b, c.Nodes[0]).burst(b, data, count)
 		if drained == nil {
-			for c.Nodes[0].Volume("db").WriteBack.DirtyBytes > 0 {
+			for w := c.Nodes[0].Volume("db").WriteBack; w.Unknown || w.DirtyBytes > 0; w = c.Nodes[0].Volume("db").WriteBack {
 				time.Sleep(100 * time.Millisecond)
 			}
 			drained = append(drained, time.Since(start).Seconds())

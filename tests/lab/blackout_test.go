@@ -119,7 +119,9 @@ func everyMachineLosesPower(t *testing.T, l *lab) {
 		if strings.HasPrefix(before[g.name], fmt.Sprintf("%x", md5.Sum(got))) {
 			t.Errorf("%s: the storage had every write, so the journal was not needed", g.name)
 		}
-		c.awaitVolumes(t, "drained", func(_ *volume, got api.Volume) bool { return got.WriteBack != nil && got.WriteBack.DirtyBytes == 0 })
+		c.awaitVolumes(t, "drained", func(_ *volume, got api.Volume) bool {
+			return got.WriteBack != nil && !got.WriteBack.Unknown && got.WriteBack.DirtyBytes == 0
+		})
 		c.expectStored(t, g.volume, got)
 		t.Logf("%s: all %d flushed writes are there", g.name, g.flushed.Load())
 	}

@@ -88,7 +88,7 @@ func TestTheReleasesDataOpensWhole(t *testing.T) {
 			rig.Expect(t, s, data, 0)
 			rig.Must(t, s.Close())
 		}
-		if db := n.Volume("db"); db.ID != id || db.WriteBack == nil {
+		if db := n.Volume("db"); db.ID != id || db.WriteBack == nil || db.WriteBack.Unknown {
 			t.Fatalf("%+v", db)
 		}
 	}

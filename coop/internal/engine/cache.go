@@ -18,6 +18,7 @@ import (
 	"github.com/cardd/cardd/internal/core/coherence"
 	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/hostmem"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 const (
@@ -73,9 +74,7 @@ type Cache struct {
 }
 
 type counters struct {
-	// ramShown keeps Stats.RAMBytes from falling, as it is the difference of two counts.
-	ramShown                                    atomic.Uint64
-	bytes                                       [sourceCount]atomic.Uint64
+	bytes                                       meter.Sources
 	blockHits, blockMisses, reads, readMisses   atomic.Uint64
 	readWaits                                   atomic.Uint64
 	prefetched, prefetchLate, prefetchDiskBytes atomic.Uint64
@@ -88,12 +87,12 @@ type counters struct {
 type source uint8
 
 const (
-	fromRAM source = iota
-	fromSSD
-	fromPeer
-	fromSpill
-	fromDisk
-	sourceCount
+	fromRAM     = source(meter.RAM)
+	fromSSD     = source(meter.SSD)
+	fromPeer    = source(meter.Peer)
+	fromSpill   = source(meter.Volunteer)
+	fromDisk    = source(meter.Disk)
+	sourceCount = fromDisk + 1
 )
 
 func (s source) found() policy.Found {
@@ -280,10 +279,10 @@ func (c *Cache) Faults() []error {
 
 // Stats returns the present figures.
 func (c *Cache) Stats() Stats {
-	n, usage := &c.counters, c.store.Usage()
+	n, usage, bytes := &c.counters, c.store.Usage(), c.counters.bytes.Read()
 	s := Stats{
-		RAMBytes: n.ramBytes(usage.Credited), SSDBytes: n.bytes[fromSSD].Load(), PeerBytes: n.bytes[fromPeer].Load(),
-		VolunteerBytes: n.bytes[fromSpill].Load() + usage.Credited, DiskBytes: n.bytes[fromDisk].Load(),
+		RAMBytes: bytes[meter.RAM] + bytes[meter.Prefetch], SSDBytes: bytes[meter.SSD], PeerBytes: bytes[meter.Peer],
+		VolunteerBytes: bytes[meter.Volunteer], DiskBytes: bytes[meter.Disk], PrefetchedBytes: bytes[meter.Prefetch],
 		BlockHits: n.blockHits.Load(), BlockMisses: n.blockMisses.Load(),
 		Reads: n.reads.Load(), ReadMisses: n.readMisses.Load(), ReadWaits: n.readWaits.Load(),
 		SSDLatency: c.latency[fromSSD].Mean(), PeerLatency: c.latency[fromPeer].Mean(),
@@ -302,16 +301,6 @@ func (c *Cache) Stats() Stats {
 		s.Disk, s.DiskUsed = tier.Capacity, tier.Used
 	}
 	return s
-}
-
-// ramBytes leaves out what is credited to volunteers.
-func (n *counters) ramBytes(credited uint64) uint64 {
-	for {
-		shown, all := n.ramShown.Load(), n.bytes[fromRAM].Load()
-		if now := max(shown, all-min(credited, all)); n.ramShown.CompareAndSwap(shown, now) {
-			return now
-		}
-	}
 }
 
 // Conditions returns what a prefetcher plans with.

@@ -91,6 +91,8 @@ type Stats struct {
 	// Bytes that this node's demand reads took from each source. The first read
 	// of what was prefetched from volunteers counts as theirs.
 	RAMBytes, SSDBytes, PeerBytes, VolunteerBytes, DiskBytes uint64
+	// PrefetchedBytes is the part of RAMBytes that prefetch had brought there, in time or late.
+	PrefetchedBytes uint64
 	// Blocks that demand reads found in some cache, and that they did not.
 	BlockHits, BlockMisses uint64
 	// Reads counts demand reads, ReadMisses those that went to the disk, and

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cardd/cardd/coop/internal/store"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // Copy holds sectors in RAM that its user keeps coherent. They never leave the
@@ -14,6 +15,7 @@ type Copy struct {
 	c      *Cache
 	id     [16]byte
 	filled atomic.Bool
+	tally  *meter.Sources // may be nil
 }
 
 // NewCopy returns an empty Copy.
@@ -23,12 +25,15 @@ func (c *Cache) NewCopy() *Copy {
 	return cp
 }
 
+// CountIn adds the bytes of its reads to tally. It comes before any read.
+func (cp *Copy) CountIn(tally *meter.Sources) { cp.tally = tally }
+
 // ReadCached fills p if all of it is here, or else reports false.
 func (cp *Copy) ReadCached(p []byte, off int64) bool {
-	if len(p) == 0 || off < 0 || !cp.c.store.Read(cp.id, 0, p, off) {
+	if len(p) == 0 || off < 0 || !cp.c.store.Read(cp.id, 0, p, off, nil) {
 		return false
 	}
-	cp.c.countHit(off, int64(len(p)))
+	cp.c.countHit(cp.tally, off, int64(len(p)), &store.Credits{})
 	return true
 }
 

@@ -10,7 +10,9 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/coop/internal/tuning"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // maxFetch bounds the buffer of one fetch. A longer read goes piece by piece.
@@ -27,6 +29,7 @@ type Disk struct {
 	options atomic.Uint32 // a tag
 	caches  atomic.Bool
 	closed  atomic.Bool
+	tally   *meter.Sources // may be nil
 }
 
 // Sealed returns a handle on a layer that never changes.
@@ -90,30 +93,55 @@ func inRange(off, length int64) bool { return off >= 0 && length > 0 && off <= m
 
 // ReadCached is the hit path.
 func (d *Disk) ReadCached(p []byte, off int64) bool {
-	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.lineage, p, off) {
+	var credits store.Credits
+	if !d.caches.Load() || !d.within(off, int64(len(p))) || !d.c.store.Read(d.layer.id, d.layer.lineage, p, off, &credits) {
 		return false
 	}
-	d.layer.benefit.Hit(d.c.countHit(off, int64(len(p))))
+	d.layer.benefit.Hit(d.c.countHit(d.tally, off, int64(len(p)), &credits))
 	return true
 }
 
 // Lend is ReadCached without the copy.
 func (d *Disk) Lend(l *backend.Loan, off, length int64) bool {
+	var credits store.Credits
 	if !d.caches.Load() || !d.within(off, length) ||
-		!d.c.store.Pin(d.layer.id, d.layer.lineage, off, length, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
+		!d.c.store.Pin(d.layer.id, d.layer.lineage, off, length, &credits, func(piece []byte) { l.Add(piece, d.c.unpin) }) {
 		return false
 	}
-	d.layer.benefit.Hit(d.c.countHit(off, length))
+	d.layer.benefit.Hit(d.c.countHit(d.tally, off, length, &credits))
 	return true
 }
 
-func (c *Cache) countHit(off, length int64) (blocks int64) {
+func (c *Cache) countHit(tally *meter.Sources, off, length int64, credits *store.Credits) (blocks int64) {
 	first, end := c.store.Blocks(off, length)
 	c.counters.reads.Add(1)
 	c.counters.blockHits.Add(uint64(end - first))
-	c.counters.bytes[fromRAM].Add(uint64(length))
+	c.countRAM(tally, uint64(length), credits)
 	return end - first
 }
+
+// countRAM counts bytes that a read found in RAM for whatever brought them there.
+func (c *Cache) countRAM(tally *meter.Sources, bytes uint64, credits *store.Credits) {
+	for _, source := range [...]meter.Source{meter.Prefetch, meter.Volunteer} {
+		credited := min(bytes, uint64(credits[source])) // a part may be larger than a sector
+		c.countBytes(tally, source, credited)
+		bytes -= credited
+	}
+	c.countBytes(tally, meter.RAM, bytes)
+}
+
+func (c *Cache) countBytes(tally *meter.Sources, source meter.Source, bytes uint64) {
+	if bytes == 0 {
+		return
+	}
+	c.counters.bytes[source].Add(bytes)
+	if tally != nil {
+		tally[source].Add(bytes)
+	}
+}
+
+// CountIn adds the bytes of this handle's reads to tally. It comes before any read.
+func (d *Disk) CountIn(tally *meter.Sources) { d.tally = tally }
 
 // Resident reports whether ReadCached would succeed.
 func (d *Disk) Resident(off, length int64) bool {
@@ -157,7 +185,7 @@ func (d *Disk) readThrough(p []byte, off int64) error {
 	first, end := d.c.store.Blocks(off, int64(len(p)))
 	d.c.counters.readMisses.Add(1)
 	d.c.counters.blockMisses.Add(uint64(end - first))
-	d.c.counters.bytes[fromDisk].Add(uint64(len(p)))
+	d.c.countBytes(d.tally, meter.Disk, uint64(len(p)))
 	return d.c.timedRead(d.layer, d.disk, p, off)
 }
 
@@ -230,10 +258,9 @@ func (d *Disk) readPiece(p []byte, off int64) (diskBytes int64, joined bool, err
 		}
 	}
 	n := &d.c.counters
-	for source, count := range bytes {
-		if count > 0 {
-			n.bytes[source].Add(count)
-		}
+	d.c.countRAM(d.tally, bytes[fromRAM], &f.credits)
+	for source := fromRAM + 1; source < sourceCount; source++ {
+		d.c.countBytes(d.tally, meter.Source(source), bytes[source])
 	}
 	d.layer.benefit.Missed(int64(misses), d.c.scene())
 	d.layer.benefit.Hit(int64(len(f.blocks)) - int64(misses))

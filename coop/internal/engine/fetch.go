@@ -57,6 +57,7 @@ type fetch struct {
 	request  requestFlags
 	asker    policy.ID
 	diskTime time.Duration
+	credits  store.Credits
 
 	landed chan struct{} // under layer.mu; made by the first to wait
 }
@@ -182,7 +183,7 @@ func (f *fetch) useRAM() (missing bool) {
 		var found bool
 		switch {
 		case f.purpose == forRead:
-			found = s.Use(f.key(i), l.lineage, b.want, f.span(i, i+1))
+			found = s.Use(f.key(i), l.lineage, b.want, f.span(i, i+1), &f.credits)
 		case f.purpose == forPeer:
 			f.peek(i)
 			found = b.done()

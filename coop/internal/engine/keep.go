@@ -7,6 +7,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // keepWritten stores a write that the ledger has cleared.
@@ -39,7 +40,11 @@ func (f *fetch) keepFetched(i int, e *store.Entry) {
 		used = b.want
 	case forLoad:
 		f.markAhead(e, b.late)
-		e.Credit = b.source == fromSpill && f.due < never
+		if f.due < never {
+			if e.Credit = meter.Prefetch; b.source == fromSpill {
+				e.Credit = meter.Volunteer
+			}
+		}
 	case forPeer:
 		if !c.site(f.view).Holds(e, f.asker, b.source.found()) {
 			return

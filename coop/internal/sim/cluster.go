@@ -148,7 +148,7 @@ func (cl *cluster) read(n *node, key store.Key, want store.Mask) *int64 {
 	if cl.policy.Reach() == policy.Nowhere {
 		return &cl.counts.disk
 	}
-	if n.Store.Use(key, cl.lineage, want, nil) {
+	if n.Store.Use(key, cl.lineage, want, nil, nil) {
 		return &cl.counts.local
 	}
 	l := cl.peek(n, key, want)

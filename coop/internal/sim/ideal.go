@@ -71,7 +71,7 @@ func (w *Workload) single(ctx context.Context, g store.Geometry, blocks int, rep
 	defer s.Close()
 	w.each(ctx, g, func(block int64, _, counted bool) {
 		key := store.Key{Block: block}
-		if !s.Use(key, 0, s.Full(), nil) {
+		if !s.Use(key, 0, s.Full(), nil, nil) {
 			s.Put(&store.Entry{Key: key, Valid: s.Full()}, s.Full(), nil, 0)
 			if counted {
 				misses++

@@ -1,10 +1,13 @@
 package store
 
-import "github.com/cardd/cardd/internal/core/coherence"
+import (
+	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/meter"
+)
 
 // Read copies a range into p if all of it is here and current. A miss leaves
 // no trace in the replacement order.
-func (s *Store) Read(layer [16]byte, lineage uint64, p []byte, off int64) bool {
+func (s *Store) Read(layer [16]byte, lineage uint64, p []byte, off int64, credits *Credits) bool {
 	length := int64(len(p))
 	if first, end := s.Blocks(off, length); end-first > 1 && !s.Resident(layer, lineage, off, length) {
 		return false
@@ -12,7 +15,7 @@ func (s *Store) Read(layer [16]byte, lineage uint64, p []byte, off int64) bool {
 	return s.scan(layer, lineage, off, length, func(set *set, w way, block int64, want Mask) bool {
 		from, to := s.Clip(block, off, length)
 		p = p[copy(p, set.data(w)[from:to]):]
-		set.use(w, set.slot(w), want)
+		set.use(w, set.slot(w), want, credits)
 		return true
 	})
 }
@@ -66,7 +69,7 @@ func (s *Store) groupEnd(block, end int64) int64 {
 }
 
 // Use is Read for some parts of one block, into the same parts of dst.
-func (s *Store) Use(key Key, lineage uint64, want Mask, dst []byte) bool {
+func (s *Store) Use(key Key, lineage uint64, want Mask, dst []byte, credits *Credits) bool {
 	set, hash := s.lock(key)
 	defer set.mu.Unlock()
 	w, sl := set.find(hash, key)
@@ -76,7 +79,7 @@ func (s *Store) Use(key Key, lineage uint64, want Mask, dst []byte) bool {
 	if dst != nil {
 		s.Copy(dst, set.data(w), 0, want)
 	}
-	set.use(w, sl, want)
+	set.use(w, sl, want, credits)
 	return true
 }
 
@@ -227,8 +230,8 @@ func (s *set) extend(w way, sl *slot, e *Entry, used Mask) {
 		}
 	}
 	if used != 0 {
-		sl.Credit = false
-		s.use(w, sl, used)
+		sl.Credit = meter.RAM
+		s.use(w, sl, used, nil)
 	}
 }
 
@@ -254,7 +257,7 @@ func (s *Store) Invalidate(layer [16]byte, lineage uint64, off, length int64, re
 			return true
 		}
 		e.Valid &^= s.Touched(e.Block, off, length)
-		e.Spare, e.Credit = 0, false
+		e.Spare, e.Credit = 0, meter.RAM
 		return refill || e.Valid != 0
 	}
 	if end-first > int64(s.Capacity()/4) {

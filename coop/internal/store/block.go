@@ -5,6 +5,7 @@ import (
 	"math/bits"
 
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // Mask has one bit for each part of a block. A part is a 512-byte sector, or a
@@ -142,8 +143,8 @@ type Entry struct {
 	// At is the time of the last use, or of the next if the block is Expected.
 	At    Time
 	Flags Flags
-	// Credit makes the first read of each part count in Usage.Credited.
-	Credit bool
+	// Credit is the source that the first read of each part counts for.
+	Credit meter.Source
 	// The store only carries the rest: the settings of the block's volume, the
 	// times it was forwarded since its last use, and the node it came from.
 	Tag, Hops uint8

@@ -1,6 +1,10 @@
 package store
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/cardd/cardd/internal/leaf/meter"
+)
 
 const (
 	// Foreign blocks and fresh duplicates each keep a 16th of a set while they are in
@@ -43,8 +47,11 @@ func (s *set) queueFor(w way) queueID {
 	}
 }
 
-// use notes that this node read or wrote some parts of a block.
-func (s *set) use(w way, sl *slot, parts Mask) {
+// Credits are the bytes of a read from RAM that count for another source. See Entry.Credit.
+type Credits [meter.SourceCount]int32
+
+// use notes that this node read or wrote some parts of a block. credits may be nil.
+func (s *set) use(w way, sl *slot, parts Mask, credits *Credits) {
 	if sl.Flags&(Prefetched|Expected|Foreign) != 0 {
 		if sl.Flags&Prefetched != 0 {
 			s.store.prefetchUsed.Add(1)
@@ -54,9 +61,13 @@ func (s *set) use(w way, sl *slot, parts Mask) {
 		s.move(w, s.queueFor(w))
 	}
 	sl.At = s.store.Now()
-	if sl.Credit {
-		s.credited += uint64(bits.OnesCount32(uint32(parts&^sl.seen))) << s.store.partShift
-		sl.Credit = sl.seen&parts == 0
+	if sl.Credit != meter.RAM {
+		if credits != nil {
+			credits[sl.Credit] += int32(bits.OnesCount32(uint32(parts&^sl.seen))) << s.store.partShift
+		}
+		if sl.seen&parts != 0 {
+			sl.Credit = meter.RAM
+		}
 	}
 	if sl.seen&parts != 0 {
 		s.reuse(w, sl)

@@ -5,7 +5,7 @@ import "math"
 // Pin is Read without a copy. It passes the memory that holds the range to
 // found, piece by piece. Each piece stays as it is until Unpin, also if Pin
 // reports false: a write or an eviction meanwhile retires the slot and takes another.
-func (s *Store) Pin(layer [16]byte, lineage uint64, off, length int64, found func(piece []byte)) bool {
+func (s *Store) Pin(layer [16]byte, lineage uint64, off, length int64, credits *Credits, found func(piece []byte)) bool {
 	if !s.Resident(layer, lineage, off, length) {
 		return false
 	}
@@ -24,7 +24,7 @@ func (s *Store) Pin(layer [16]byte, lineage uint64, off, length int64, found fun
 		}
 		sl.pins++
 		set.pins++
-		set.use(w, sl, want)
+		set.use(w, sl, want, credits)
 		from, to := s.Clip(block, off, length)
 		at := set.offset(w)
 		if set != owner || at+from != end {

@@ -28,7 +28,7 @@ func TestPreparedMemoryKeepsBlocksAndIsReleased(t *testing.T) {
 		t.Errorf("%d bytes are ready", resident())
 	}
 	got := make([]byte, len(p))
-	if s.Release(); resident() > size/8 || !s.Read([16]byte{}, 0, got, 0) || !bytes.Equal(got, p) {
+	if s.Release(); resident() > size/8 || !s.Read([16]byte{}, 0, got, 0, nil) || !bytes.Equal(got, p) {
 		t.Errorf("%d bytes are left, and the block has %x", resident(), got[:4])
 	}
 }

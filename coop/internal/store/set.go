@@ -40,19 +40,18 @@ type queue struct {
 
 // set is a small, fully associative cache under one lock.
 type set struct {
-	mu       sync.Mutex
-	store    *Store
-	index    int
-	slots    []slot // nil once the store is closed
-	buckets  []way
-	queues   [queueCount]queue
-	touched  int    // slots ever used
-	limit    int    // slots that may be in use
-	pins     int    // of all slots together
-	credited uint64 // see Entry.Credit
-	ghosts   ghosts
-	own      replacement
-	foreign  replacement
+	mu      sync.Mutex
+	store   *Store
+	index   int
+	slots   []slot // nil once the store is closed
+	buckets []way
+	queues  [queueCount]queue
+	touched int // slots ever used
+	limit   int // slots that may be in use
+	pins    int // of all slots together
+	ghosts  ghosts
+	own     replacement
+	foreign replacement
 }
 
 func (s *set) slot(w way) *slot { return &s.slots[w-1] }

@@ -180,8 +180,6 @@ type Usage struct {
 	Used, Foreign int
 	// Prefetched blocks that were read, and that left unread.
 	PrefetchUsed, PrefetchWasted uint64
-	// Credited is in bytes.
-	Credited uint64
 }
 
 // Usage visits every set.
@@ -189,7 +187,6 @@ func (s *Store) Usage() Usage {
 	u := Usage{PrefetchUsed: s.prefetchUsed.Load(), PrefetchWasted: s.prefetchWasted.Load()}
 	s.eachSet(func(set *set) {
 		u.Used += set.used()
-		u.Credited += set.credited
 		u.Foreign += set.foreignCount() + set.queues[redundant].length
 	})
 	return u

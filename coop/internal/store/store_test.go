@@ -46,7 +46,7 @@ func (s *Store) add(block int64, flags Flags) {
 // visit reads blocks as a node would, and returns how many hit.
 func (s *Store) visit(first, end int64) (hits int64) {
 	for block := first; block < end; block++ {
-		if s.Use(Key{Block: block}, 0, s.Full(), nil) {
+		if s.Use(Key{Block: block}, 0, s.Full(), nil, nil) {
 			hits++
 		} else {
 			s.add(block, 0)
@@ -126,7 +126,7 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 		key := func(t *rapid.T) Key { return Key{Block: rapid.Int64Range(0, blocks-1).Draw(t, "block")} }
 		read := func(off, length int64) {
 			p, resident := make([]byte, length), s.Resident([16]byte{}, lineage, off, length)
-			if hit := s.Read([16]byte{}, lineage, p, off); hit != resident || hit && !bytes.Equal(p, model[off:off+length]) {
+			if hit := s.Read([16]byte{}, lineage, p, off, nil); hit != resident || hit && !bytes.Equal(p, model[off:off+length]) {
 				t.Fatalf("%d bytes at %d: hit %v, resident %v, or wrong data", length, off, hit, resident)
 			}
 		}
@@ -159,7 +159,7 @@ func TestStoreNeverReturnsWrongBytes(t *testing.T) {
 					s.Fill(Entry{Lineage: lineage, Flags: Current}, model[off:off+length], off)
 				}
 				resident, before := s.Resident([16]byte{}, lineage, off, length), len(pinned)
-				hit := s.Pin([16]byte{}, lineage, off, length, func(piece []byte) {
+				hit := s.Pin([16]byte{}, lineage, off, length, nil, func(piece []byte) {
 					pinned, promised = append(pinned, piece), append(promised, bytes.Clone(piece))
 				})
 				if hit != resident || hit && !bytes.Equal(bytes.Join(pinned[before:], nil), model[off:off+length]) {
@@ -206,7 +206,7 @@ func TestAPinOutlastsTheStore(t *testing.T) {
 	s, data := mustNew(t, Config{Memory: 1 << 20}), bytes.Repeat([]byte{7}, 8192)
 	s.Fill(Entry{}, data, 0)
 	var piece []byte
-	s.Pin([16]byte{}, 0, 0, 8192, func(p []byte) { piece = p })
+	s.Pin([16]byte{}, 0, 0, 8192, nil, func(p []byte) { piece = p })
 	if s.Close(); !bytes.Equal(piece, data) {
 		t.Error("the pinned memory changed")
 	}
@@ -221,12 +221,12 @@ func TestASmallWriteKeepsTheRestOfAPinnedBlock(t *testing.T) {
 	current := Entry{Lineage: 1, Flags: Current}
 	s.Fill(current, old, 0)
 	var piece []byte
-	s.Pin([16]byte{}, 1, 0, 4096, func(p []byte) { piece = p })
+	s.Pin([16]byte{}, 1, 0, 4096, nil, func(p []byte) { piece = p })
 	defer s.Unpin(piece)
 	want, got := slices.Concat(old[:512], make([]byte, 512), old[1024:]), make([]byte, 4096)
 	s.Invalidate([16]byte{}, 1, 512, 512, true)
 	s.Fill(current, want[512:1024], 512)
-	if !s.Read([16]byte{}, 1, got, 0) || !bytes.Equal(got, want) || !bytes.Equal(piece, old) {
+	if !s.Read([16]byte{}, 1, got, 0, nil) || !bytes.Equal(got, want) || !bytes.Equal(piece, old) {
 		t.Error("the block is gone or wrong, or the pinned piece changed")
 	}
 }
@@ -247,7 +247,7 @@ func TestCopiesMatchByLineageAndVersion(t *testing.T) {
 	expect("a later write", 5, 11, false)
 	expect("another lineage", 6, 0, false)
 	expect("as a sealed block", 0, 0, false)
-	if s.Use(key, 5, 1, nil) {
+	if s.Use(key, 5, 1, nil, nil) {
 		t.Error("a foreign block was read with no version check")
 	}
 	put(5, 9, Foreign)
@@ -268,7 +268,7 @@ func TestHitsAndEvictionsDoNotAllocate(t *testing.T) {
 		p, off := make([]byte, 40<<10), int64(512)
 		allocations := testing.AllocsPerRun(100, func() {
 			s.Fill(Entry{}, p, off)
-			if !s.Read([16]byte{}, 0, p[:512], off+int64(len(p))-512) {
+			if !s.Read([16]byte{}, 0, p[:512], off+int64(len(p))-512, nil) {
 				t.Fatal("missed what was just stored")
 			}
 			off += int64(len(p))
@@ -290,7 +290,7 @@ func TestScanDoesNotFlushTheCache(t *testing.T) {
 		for block := int64(hot); block < 5*slots; block++ {
 			s.Put(&Entry{Key: Key{Block: block}, Valid: s.Full()}, 0x03, nil, 0)
 			for _, parts := range []Mask{0x0c, 0x30, 0xc0} {
-				s.Use(Key{Block: block}, 0, parts, nil)
+				s.Use(Key{Block: block}, 0, parts, nil, nil)
 			}
 		}
 		if left := s.held(0, hot); (left > hot*95/100) != survives {
@@ -415,7 +415,7 @@ func TestClosedStoreIsEmpty(t *testing.T) {
 	s.Close()
 	s.Fill(Entry{}, p, 0)
 	s.EvictAll(always)
-	if s.Release(); s.Read([16]byte{}, 0, p, 0) || s.Usage().Used != 0 {
+	if s.Release(); s.Read([16]byte{}, 0, p, 0, nil) || s.Usage().Used != 0 {
 		t.Error("a closed store holds a block")
 	}
 }

@@ -15,6 +15,9 @@ type PoolSpace struct {
 	Free int64  `json:"free"`
 	// Provisioned is the sum of the sizes of its volumes.
 	Provisioned int64 `json:"provisioned"`
+	// Overprovision is the most that Provisioned may be, as a multiple of Size, and Limit that in bytes. Both are 0 for no limit.
+	Overprovision float64 `json:"overprovision,omitempty"`
+	Limit         int64   `json:"limit,omitempty"`
 }
 
 // CheckPool asks for a check of a pool's metadata.

@@ -31,10 +31,13 @@ type Volume struct {
 	conf.Settings
 	// Holder is the initiator that has an exclusive volume.
 	Holder string `json:"holder,omitempty"`
-	// Used is the bytes that its own layers take.
-	Used     int64    `json:"used"`
-	IO       IO       `json:"io"`
-	Activity Activity `json:"activity"`
+	// Used is the bytes that its own layers take. It is 0 and unknown while no node that has it open says.
+	Used        int64    `json:"used"`
+	UsedUnknown bool     `json:"used_unknown,omitempty"`
+	IO          IO       `json:"io"`
+	Activity    Activity `json:"activity"`
+	// Uncounted names the nodes that did not answer, whose part IO, Activity and Sessions lack.
+	Uncounted []string `json:"uncounted,omitempty"`
 	// Layers lists the chain from the top down.
 	Layers    []Layer    `json:"layers"`
 	Snapshots []Snapshot `json:"snapshots"`
@@ -75,7 +78,7 @@ type Session struct {
 
 // WriteBack is the state of a volume's journal.
 type WriteBack struct {
-	// Unknown says that no owner answered, so the other fields mean nothing.
+	// Unknown says that no owner has it open and answers, so the other fields mean nothing.
 	Unknown bool `json:"unknown,omitempty"`
 	// Active is false while the volume has fallen back to write-through.
 	Active     bool   `json:"active"`

@@ -8,6 +8,7 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // Chain is a volume's layers as one Disk.
@@ -166,6 +167,13 @@ func (c *Chain) Resolve(off, length int64) (*coop.Disk, int64, error) {
 		return nil, run, err
 	}
 	return layer.cached, run, nil
+}
+
+// CountIn counts the chain's reads by source. It comes before any read.
+func (c *Chain) CountIn(tally *meter.Sources) {
+	for _, layer := range c.view {
+		layer.cached.CountIn(tally)
+	}
 }
 
 // SetOptions changes how every layer is cached.

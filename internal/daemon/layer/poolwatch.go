@@ -30,8 +30,14 @@ func (s *Store) Faults() (faults []error) {
 	return append(faults, s.descriptionFaults()...)
 }
 
+// PoolSpace is the room in a pool. Its ID is empty while it is not this cluster's.
+type PoolSpace struct {
+	ID string
+	pool.Space
+}
+
 // LastSpace is nil until the pool has answered. It does no I/O.
-func (s *Store) LastSpace() *pool.Space { return s.space.Load() }
+func (s *Store) LastSpace() *PoolSpace { return s.space.Load() }
 
 func (s *Store) findSpoilt() error {
 	var first catalog.Layer
@@ -82,13 +88,22 @@ func (s *Store) examinePool() error {
 		if err != nil {
 			return err
 		}
-		s.space.Store(&space)
+		s.space.Store(&PoolSpace{s.poolID(), space})
 		return spaceFault(dir, space, s.Pool.Device != nil)
 	})
 	if errors.Is(err, stall.ErrStalled) {
 		return fmt.Errorf("%w; check its server and the way to it", err)
 	}
 	return err
+}
+
+func (s *Store) poolID() string {
+	if d := s.Pool.Device; d != nil {
+		id, _ := d.ID()
+		return id
+	}
+	mount, _ := s.Dir.Check()
+	return mount.ID
 }
 
 // spaceFault gives no figure that changes by the second, since each new text is logged.

@@ -49,7 +49,7 @@ type Store struct {
 	stopping atomic.Bool
 	demand   atomic.Uint64
 	// space is what the pool last said of its room.
-	space atomic.Pointer[pool.Space]
+	space atomic.Pointer[PoolSpace]
 	// spoilt is about the layers that failed their last verification.
 	spoilt atomic.Pointer[error]
 	// copies holds the IDs of sealed layers that turned out to have been copied.

@@ -95,10 +95,23 @@ func (v view) Read(p []byte, off int64) error {
 	return cmp.Or(pieces.Wait(), err)
 }
 
+// resident reports whether RAM has a range. A read that spans layers asks before it takes
+// its first piece, which would else count as a hit once more for each try.
+func (v view) resident(off, length int64) bool {
+	for length > 0 {
+		layer, run, ok := v.resolveCached(off, length)
+		if !ok || layer != nil && !layer.cached.Resident(off, run) {
+			return false
+		}
+		off, length = off+run, length-run
+	}
+	return true
+}
+
 func (v view) ReadCached(p []byte, off int64) bool {
-	for len(p) > 0 {
+	for start := off; len(p) > 0; {
 		layer, run, ok := v.resolveCached(off, int64(len(p)))
-		if !ok {
+		if !ok || off == start && !v.resident(off+run, int64(len(p))-run) {
 			return false
 		}
 		if layer == nil {
@@ -115,9 +128,9 @@ func (v view) ReadCached(p []byte, off int64) bool {
 var zeros [128 << 10]byte
 
 func (v view) Lend(l *backend.Loan, off, length int64) bool {
-	for length > 0 {
+	for start := off; length > 0; {
 		layer, run, ok := v.resolveCached(off, length)
-		if !ok {
+		if !ok || off == start && !v.resident(off+run, length-run) {
 			return false
 		}
 		if layer == nil {

@@ -137,7 +137,10 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 		server = described.Owner
 	}
 	served := reports[server][record.Name]
-	described.WriteBack = served.WriteBack
+	if described.WriteBack = served.WriteBack; !served.Open && !record.ReadOnly && (record.Settings.Write == "back" || state.HasJournal(record)) {
+		described.WriteBack = &api.WriteBack{Unknown: true, Holders: []string{}}
+	}
+	addFigures(&described, state, reports)
 	_, answered := reports[server]
 	switch only := state.Layers[record.Top].DiskNode; {
 	case served.Failing != "":

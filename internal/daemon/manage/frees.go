@@ -44,7 +44,7 @@ func (s *Service) ListSnapshots(ctx context.Context, volume string) ([]api.Liste
 }
 
 func listSnapshot(record catalog.Volume, snapshot catalog.Snapshot) api.ListedSnapshot {
-	return api.ListedSnapshot{Volume: record.Name, VolumeDeleted: record.Deleted(), Snapshot: describeSnapshot(snapshot)}
+	return api.ListedSnapshot{Volume: record.Name, VolumeDeleted: record.Deleted(), Labels: record.Settings.Labels, Snapshot: describeSnapshot(snapshot)}
 }
 
 // countFrees reports on those of the snapshots' layers whose tables can be read in time.

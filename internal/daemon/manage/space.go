@@ -41,14 +41,27 @@ func (s *Service) ShowPool(ctx context.Context) (api.PoolSpace, error) {
 		return api.PoolSpace{}, err
 	}
 	space, err := stall.Call("the space of "+own.Path, pool.Patience, s.layers.Pool.Space, nil)
+	return s.describePool(own, space), Classify(err)
+}
+
+// LastPoolSpace is ShowPool as of the pool's last answer, or nil if there was none. It does no I/O.
+func (s *Service) LastPoolSpace() *api.PoolSpace {
+	last := s.layers.LastSpace()
+	if last == nil {
+		return nil
+	}
+	return new(s.describePool(api.Pool{ID: last.ID, Path: s.layers.Pool.Location()}, last.Space))
+}
+
+func (s *Service) describePool(own api.Pool, space pool.Space) api.PoolSpace {
 	shown := api.PoolSpace{ID: own.ID, Path: own.Path, Size: int64(space.Total), Used: int64(space.Total - space.Free), Free: int64(space.Free)}
 	state := s.cluster.State()
 	for _, v := range state.Volumes {
-		if state.Layers[v.Top].Pool == own.ID && (!v.ReadOnly || v.Source == "") {
+		if own.ID != "" && state.Layers[v.Top].Pool == own.ID && (!v.ReadOnly || v.Source == "") {
 			shown.Provisioned += v.Size
 		}
 	}
-	return shown, Classify(err)
+	return shown
 }
 
 // CheckPool verifies the metadata of this node's pool, and finds leaks.

@@ -8,12 +8,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/peer"
-	"github.com/cardd/cardd/internal/daemon/pool"
 )
 
-// metrics reads the packages' counters at each scrape. Every label has a fixed
-// set of values: none names a volume, a node or an initiator.
+// metrics reads the packages' counters at each scrape. Every label but
+// `volume` has a fixed set of values.
 func (n *Node) metrics() prometheus.Gatherer {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{n})
@@ -29,6 +29,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape(out)
 	c.collectCluster(s)
 	c.collectPool(s)
+	c.collectVolumes(s)
 	c.collectISCSI(s)
 	c.collectCache(s)
 	c.collectBank(s)
@@ -98,7 +99,7 @@ func (c collector) collectCluster(s scrape) {
 
 	var open, offline, degraded, unsettled, writeThrough int
 	var dirtyAge, drainTime float64
-	for _, report := range c.volumes.Reports("") {
+	for _, report := range c.volumes.States("") {
 		if journal := report.WriteBack; journal != nil {
 			dirtyAge, drainTime = max(dirtyAge, journal.DirtySeconds), max(drainTime, journal.DrainSeconds)
 		}
@@ -126,9 +127,12 @@ func (c collector) collectCluster(s scrape) {
 }
 
 func (c collector) collectPool(s scrape) {
-	space := cmp.Or(c.layers.LastSpace(), &pool.Space{})
-	emit(s, "pool_size_bytes", "The size of this node's pool, or 0 until it is known.", space.Total)
+	space := cmp.Or(c.manage.LastPoolSpace(), &api.PoolSpace{})
+	emit(s, "pool_size_bytes", "The size of this node's pool, or 0 until it is known.", space.Size)
 	emit(s, "pool_free_bytes", "What is free of it.", space.Free)
+	emit(s, "pool_used_bytes", "What is in use of it.", space.Used)
+	emit(s, "pool_provisioned_bytes", "The sum of the sizes of its volumes.", space.Provisioned)
+	emit(s, "pool_provision_limit_bytes", "The most that may be provisioned in it, or 0 for no limit.", space.Limit)
 	var mapBytes int64
 	var waited time.Duration
 	if d := c.layers.Pool.Device; d != nil {
@@ -154,6 +158,7 @@ func (c collector) collectCache(s scrape) {
 	emitBy(s, "read_bytes_total", "Bytes that reads took from each source.", "source", map[string]uint64{
 		"ram": stats.RAMBytes, "ssd": stats.SSDBytes, "peer": stats.PeerBytes, "volunteer": stats.VolunteerBytes, "disk": stats.DiskBytes,
 	})
+	emit(s, "read_prefetched_bytes_total", "The part of the bytes from RAM that prefetch had brought there, in time or late.", stats.PrefetchedBytes)
 	emitBy(s, "read_latency_seconds", "The recent time of one read from each source.", "source", map[string]float64{
 		"ssd": stats.SSDLatency.Seconds(), "peer": stats.PeerLatency.Seconds(),
 		"volunteer": stats.VolunteerLatency.Seconds(), "disk": stats.DiskLatency.Seconds(),

@@ -68,6 +68,7 @@ func (c *conn) tryHit(h *header) bool {
 		c.mu.Lock()
 	}
 	if ok {
+		c.metering.noteHit(&c.probe)
 		r.answer(h, &c.probe)
 		c.push(&r)
 		if len(c.queue) >= flushReplies || c.queuedBytes >= flushBytes {

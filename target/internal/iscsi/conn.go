@@ -54,6 +54,8 @@ type conn struct {
 	probe       scsi.Command
 	text        textExchange
 
+	metering metering
+
 	out *pduWriter // belongs to the goroutine that has set sending
 
 	mu                 sync.Mutex
@@ -135,6 +137,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		return 0, err
 	}
 	n, err = c.source.Read(p)
+	c.metering.noteInput()
 	if err != nil && !c.betweenPDUs && errors.Is(err, os.ErrDeadlineExceeded) {
 		err = errHalfPDU
 	}

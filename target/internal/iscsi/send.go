@@ -22,6 +22,7 @@ func (r *reply) backlog() int {
 // flush sends the queue, unless another goroutine is at it. It releases c.mu
 // meanwhile, and never waits for the socket.
 func (c *conn) flush() {
+	c.metering.countHits()
 	if !c.sending && len(c.queue) > 0 {
 		c.sending = true
 		c.send(false)

@@ -125,6 +125,7 @@ func (c *conn) establish(l *login, deadline time.Time) *refusal {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.unit, c.tasks = target.Unit, map[uint32]*task{}
+	c.metering.attach(c.unit)
 	c.own.bytes = make([]byte, ownArenaSize)
 	c.account = c.server.taskBudget.open(target.Name, func() { c.server.workers.run(c) })
 	c.early = c.server.earlyBudget.open(target.Name, nil)

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cardd/cardd/internal/leaf/meter"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
@@ -22,6 +23,8 @@ type task struct {
 	aborted  bool               // gets no reply
 	cleared  bool               // by another session: fails instead of running
 	ended    bool
+	op       meter.Op
+	arrived  time.Duration
 	transfer
 }
 
@@ -58,6 +61,7 @@ func (c *conn) startTask(h *header) error {
 	}
 	c.tasks[h.get(atTaskTag)] = t
 	c.count(t, +1)
+	c.metering.begin(t)
 	c.waiting = append(c.waiting, t)
 	if h.has(flagWrite) {
 		return c.startWrite(t)
@@ -137,6 +141,7 @@ func (c *conn) work() {
 			c.discard(t)
 			continue
 		}
+		c.metering.end(t, true)
 		r := reply{task: t}
 		r.answer(&t.h, &t.cmd)
 		if r.h.opcode() == opResponse {
@@ -188,6 +193,7 @@ func (c *conn) retire(t *task) {
 
 // discard ends a task that is not running, with no reply.
 func (c *conn) discard(t *task) {
+	c.metering.end(t, false)
 	if t.open {
 		c.transfers--
 	}

@@ -49,6 +49,8 @@ components:
         used: {type: integer, format: int64}
         free: {type: integer, format: int64}
         provisioned: {type: integer, format: int64, description: The sum of the sizes of its volumes}
+        overprovision: {type: number, description: 'The most that provisioned may be, as a multiple of size; absent for no limit'}
+        limit: {type: integer, format: int64, description: That in bytes}
     CheckPool:
       type: object
       properties:

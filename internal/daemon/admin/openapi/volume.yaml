@@ -21,6 +21,8 @@ components:
         merging: {$ref: '#/components/schemas/Merge'}
         holder: {type: string, description: The initiator that has an exclusive volume}
         used: {type: integer, description: The bytes that its own layers take}
+        used_unknown: {type: boolean, description: No node that has it open has said what it uses}
+        uncounted: {type: array, items: {type: string}, description: 'The nodes that did not answer, whose part io, activity and sessions lack'}
         io: {$ref: '#/components/schemas/IO'}
         activity: {$ref: '#/components/schemas/Activity'}
         state: {type: string, enum: [online, degraded, waiting, offline]}
@@ -54,7 +56,7 @@ components:
     WriteBack:
       type: object
       properties:
-        unknown: {type: boolean, description: "No owner answered, so the other fields mean nothing"}
+        unknown: {type: boolean, description: "No owner has it open and answers, so the other fields mean nothing"}
         active: {type: boolean}
         reason: {type: string}
         dirty_bytes: {type: integer}
@@ -65,7 +67,7 @@ components:
         holders: {type: array, items: {type: string}}
     Reads:
       type: object
-      description: Bytes that this node's reads took from each source since it started
+      description: Bytes that reads took from each source; of a node since it started, of a volume each second
       properties:
         ram: {type: integer}
         ssd: {type: integer}
@@ -81,23 +83,27 @@ components:
         writes: {type: integer}
         read_bytes: {type: integer}
         write_bytes: {type: integer}
+        errors: {type: integer}
+        throttled_seconds: {type: number, description: The sum of the times that its limits held commands}
     Activity:
       type: object
-      description: What a volume did in the last seconds, over all nodes
+      description: What a volume did in the last 3 to 4 seconds, over all nodes
       properties:
         read: {$ref: '#/components/schemas/Traffic'}
         write: {$ref: '#/components/schemas/Traffic'}
+        flush: {$ref: '#/components/schemas/Traffic'}
+        unmap: {$ref: '#/components/schemas/Traffic'}
         sources: {$ref: '#/components/schemas/Reads'}
     Traffic:
       type: object
       properties:
         iops: {type: number}
-        bandwidth: {type: number}
-        p50: {type: number}
+        bandwidth: {type: number, description: Bytes a second}
+        p50: {type: number, description: The median latency in seconds}
         p99: {type: number}
-        queue_depth: {type: number}
-        throttled: {type: number}
-        errors: {type: number}
+        queue_depth: {type: number, description: The mean number of commands under way}
+        throttled: {type: number, description: The mean number of commands that the volume's limits held}
+        errors: {type: number, description: Failed commands a second}
     Merge:
       type: object
       properties:

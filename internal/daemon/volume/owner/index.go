@@ -9,6 +9,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/ownership"
+	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
@@ -50,8 +51,9 @@ func (k *Keeper) CatchUp(ctx context.Context) *Index {
 }
 
 // Find catches up first, since the node that asks may have just changed the catalog.
+// It keeps to the caller's scope, since the name may have passed to another volume.
 func (k *Keeper) Find(ctx context.Context, name string) (*Volume, error) {
-	if v := k.CatchUp(ctx).ByName[name]; v != nil {
+	if v := k.CatchUp(ctx).ByName[name]; v != nil && api.CallerOf(ctx).Sees(v.Record().Settings.Labels) {
 		return v, nil
 	}
 	return nil, fault.ErrNotHere

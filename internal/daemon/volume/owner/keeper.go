@@ -67,6 +67,7 @@ type Keeper struct {
 	attached atomic.Pointer[map[string]bool]
 	woken    chan struct{}
 	commits  commits
+	usage    usage
 	// savedHung stops the search for saved handovers in a data_dir that hangs.
 	savedHung atomic.Bool
 	stopping  atomic.Bool
@@ -96,6 +97,8 @@ func (k *Keeper) Run(fronts Fronts, onOpen func(*Stack)) {
 	k.Cluster.OnLapse(k.lapse)
 	k.Cluster.KeepLifelines(k.Layers.Pool.Locate)
 	k.Background(k.tickVolumes)
+	k.Background(k.sampleTraffic)
+	k.Background(k.watchUsage)
 	k.Background(func() {
 		for wake.Pause(k.life, nil, layer.WatchInterval) {
 			k.Layers.Watch()

@@ -53,6 +53,7 @@ func (s *Stack) TryLockBeneath() error { return s.Volume.k.Layers.TryLock(s.Laye
 func (s *Stack) replay() (err error) {
 	k, record, from := s.Volume.k, s.opening.Record, s.opening.From
 	s.opening, s.medium = nil, &medium{Storage: s.Chain, s: s}
+	s.Chain.CountIn(&s.Volume.Traffic.Sources)
 	options := s.Volume.Front.UnitOptions()
 	if !s.Volume.ReadOnly {
 		if err = s.Identify(); err == nil {

@@ -44,6 +44,7 @@ type Volume struct {
 	ReadOnly bool
 	Log      *zap.Logger
 	Front    Front
+	Traffic  *Traffic
 	// WatchesPorts is set once an initiator has shown that it knows ALUA.
 	WatchesPorts atomic.Bool
 
@@ -71,6 +72,7 @@ func newVolume(k *Keeper, record catalog.Volume) (v *Volume, err error) {
 		Name: record.Name, ID: catalog.IDBytes(record.ID), ReadOnly: record.ReadOnly, Log: k.Logger.With(zap.String("volume", record.Name)), k: k,
 		answers: make(chan error, 1), halted: make(chan error, 1), holder: make(chan struct{}, 1), reshaper: make(chan struct{}, 1),
 	}
+	v.Traffic = k.trafficOf(v.ID)
 	v.record.Store(&record)
 	saved, err := k.loadSaved(v.ID)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
 // Report is what one node knows of a volume beyond the catalog.
@@ -20,11 +21,32 @@ type Report struct {
 	WriteBack *api.WriteBack `json:"write_back,omitempty"`
 	// Needs names the other nodes that its journal cannot do without.
 	Needs []string `json:"needs,omitempty"`
+	// Figures are this node's part of its I/O, and Used the bytes that its own layers take.
+	Figures *meter.Figures `json:"figures,omitempty"`
+	Used    *int64         `json:"used,omitempty"`
 }
 
-// Reports describes the named volume, or all if name is empty. It leaves out
-// those of which this node has nothing to say.
+// Reports is States, with each volume's figures.
 func (router *Router) Reports(name string) map[string]Report {
+	reports, used := router.States(name), router.keeper.Used()
+	for _, v := range router.keeper.Known().ByName {
+		if name != "" && v.Name != name {
+			continue
+		}
+		report, listed := reports[v.Name]
+		if bytes, known := used[v.ID]; known && report.Open {
+			report.Used = &bytes
+		}
+		if report.Figures = v.Traffic.Figures(); listed || report.Figures != nil {
+			reports[v.Name] = report
+		}
+	}
+	return reports
+}
+
+// States describes the named volume, or all if name is empty. It leaves out
+// those of which this node has nothing to say, and does no I/O.
+func (router *Router) States(name string) map[string]Report {
 	volumes, reports := router.keeper.Refresh(), map[string]Report{}
 	sessions := map[string][]api.Session{}
 	for _, s := range router.sessions.Sessions() {

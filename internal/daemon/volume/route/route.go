@@ -120,7 +120,7 @@ func (u *unit) execute(ctx context.Context, s *owner.Stack, r request, local boo
 		return routing.Deferred
 	}
 	if kind == target.AccessRead || kind == target.AccessWrite {
-		held, err := u.throttle.wait(ctx, length)
+		held, err := u.awaitLimits(ctx, c, length)
 		if err != nil {
 			return routing.Deferred
 		}

@@ -6,7 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cardd/cardd/internal/leaf/meter"
 	"github.com/cardd/cardd/internal/leaf/wake"
+	"github.com/cardd/cardd/target"
 )
 
 // burst is how much unused allowance a volume may save up.
@@ -93,4 +95,13 @@ func (t *throttle) wait(ctx context.Context, bytes int64) (time.Duration, error)
 		wake.Pause(ctx, changed, delay)
 	}
 	return 0, ctx.Err()
+}
+
+// awaitLimits is throttle.wait, on the volume's meter.
+func (u *unit) awaitLimits(ctx context.Context, c *target.Command, bytes int64) (time.Duration, error) {
+	if op := meter.OpOf(&c.CDB); u.throttle.limited.Load() && op != meter.Uncounted {
+		u.Traffic.Hold(op, u.throttle.now())
+		defer func() { u.Traffic.Release(op, u.throttle.now()) }()
+	}
+	return u.throttle.wait(ctx, bytes)
 }

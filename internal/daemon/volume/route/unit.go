@@ -13,6 +13,7 @@ import (
 	"github.com/cardd/cardd/internal/core/routing"
 	"github.com/cardd/cardd/internal/daemon/volume/owner"
 	"github.com/cardd/cardd/internal/leaf/clock"
+	"github.com/cardd/cardd/internal/leaf/meter"
 	"github.com/cardd/cardd/target"
 )
 
@@ -55,6 +56,7 @@ func (router *Router) NewFront(v *owner.Volume) (_ owner.Front, err error) {
 		Volume: v, router: router, keeper: router.keeper, sectorSize: v.Record().SectorSize, throttle: newThrottle(clock.Now), window: semaphore.NewWeighted(maxForwardedBytes),
 		leases: &leasedDisk{size: func() int64 { return v.Record().Size }, cache: router.keeper.Cache.NewCopy()},
 	}
+	u.leases.cache.CountIn(&v.Traffic.Sources)
 	u.Updated(v.Record())
 	u.front, err = target.NewDiskUnit(u.leases, u.UnitOptions())
 	return u, err
@@ -102,6 +104,9 @@ func (u *unit) TryExecute(c *target.Command) bool {
 	}
 	return done
 }
+
+// Meter has the iSCSI server count the volume's commands.
+func (u *unit) Meter() (m *meter.Meter, sectorSize int) { return &u.Traffic.Meter, u.sectorSize }
 
 // ReadsKeepThreadFree tells the iSCSI server that a read makes no system call
 // that blocks: a layer's guard and the disk tier have goroutines for those.
