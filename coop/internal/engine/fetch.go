@@ -10,6 +10,7 @@ import (
 	"github.com/cardd/cardd/coop/internal/policy"
 	"github.com/cardd/cardd/coop/internal/store"
 	"github.com/cardd/cardd/internal/core/coherence"
+	"github.com/cardd/cardd/internal/leaf/meter"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
 )
 
@@ -212,6 +213,9 @@ func (f *fetch) peek(i int) {
 	b.source = fromRAM
 	if b.done() && flags&store.Expected == 0 {
 		b.flags |= store.Reused
+	}
+	if b.done() && flags&store.Prefetched != 0 { // it landed since useRAM looked
+		f.credits[meter.Prefetch] += int32(f.c.store.Bytes(b.want))
 	}
 }
 

@@ -38,6 +38,9 @@ func (g Geometry) Blocks(off, length int64) (first, end int64) {
 // Full is the mask of a whole block.
 func (g Geometry) Full() Mask { return parts(0, 1<<(g.blockShift-g.partShift)) }
 
+// Bytes is the size of some parts.
+func (g Geometry) Bytes(m Mask) int { return bits.OnesCount32(uint32(m)) << g.partShift }
+
 // Clip returns the bytes of a block that lie in a range, counted from the block's start.
 func (g Geometry) Clip(block, off, length int64) (from, to int) {
 	start, size := g.Offset(block), int64(g.BlockSize())

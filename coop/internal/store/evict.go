@@ -1,8 +1,6 @@
 package store
 
 import (
-	"math/bits"
-
 	"github.com/cardd/cardd/internal/leaf/meter"
 )
 
@@ -63,7 +61,7 @@ func (s *set) use(w way, sl *slot, parts Mask, credits *Credits) {
 	sl.At = s.store.Now()
 	if sl.Credit != meter.RAM {
 		if credits != nil {
-			credits[sl.Credit] += int32(bits.OnesCount32(uint32(parts&^sl.seen))) << s.store.partShift
+			credits[sl.Credit] += int32(s.store.Bytes(parts &^ sl.seen))
 		}
 		if sl.seen&parts != 0 {
 			sl.Credit = meter.RAM
