@@ -43,6 +43,8 @@ type Admin struct {
 	TokenFile string `yaml:"token_file"`
 	TLSCert   string `yaml:"tls_cert"`
 	TLSKey    string `yaml:"tls_key"`
+	// RequireToken closes the routes that only report, such as the status and the metrics.
+	RequireToken bool `yaml:"require_token"`
 }
 
 // Cluster says how the node finds and trusts the others.

@@ -56,7 +56,7 @@ func TestReadsFirstReleaseFixture(t *testing.T) {
 	want := &Config{
 		Path: "/etc/cardd/cardd.yaml", Node: "a", DataDir: "/etc/cardd/data", Domain: "rack1", Pool: "/etc/cardd/pool",
 		ISCSI: ISCSI{"0.0.0.0:3260", "10.0.0.1:3260"},
-		Admin: Admin{"127.0.0.1:9260", "/etc/cardd/admin.token", "/etc/cardd/admin.crt", "/etc/cardd/admin.key"},
+		Admin: Admin{"127.0.0.1:9260", "/etc/cardd/admin.token", "/etc/cardd/admin.crt", "/etc/cardd/admin.key", false},
 		Cluster: &Cluster{
 			"10.0.0.1:7946", "10.0.0.1:7950", "192.0.2.1:7946", []string{"10.0.0.2:7946", "[fd00::3]:7946"}, 3, "/etc/cardd/cluster.key",
 		},

@@ -12,7 +12,6 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/attach"
-	"github.com/cardd/cardd/internal/tools/client"
 )
 
 func attachCommand() *cobra.Command {
@@ -47,19 +46,24 @@ func attachCommand() *cobra.Command {
 }
 
 func completePlan(cmd *cobra.Command, plan *attach.Plan, name string, warn func(string)) error {
-	config, err := readConfig(cmd)
+	node, config, err := connect(cmd.Context(), cmd)
 	if err != nil {
 		return err
 	}
-	status, err := getStatus(cmd.Context(), client.New(cmd.Context(), config))
+	status, err := getStatus(cmd.Context(), node)
 	if err != nil {
 		return err
 	}
 	i := slices.IndexFunc(status.Volumes, func(v api.Volume) bool { return v.Name == name })
 	if i < 0 {
-		return fmt.Errorf("there is no volume %q; `cardd volume list` shows the names", name)
+		return api.Errorf(api.ErrNotFound, "there is no volume %q; `cardd volume list` shows the names", name)
 	}
 	v, chap := status.Volumes[i], &plan.CHAP
+	if isRemote(cmd) {
+		if config.ISCSI.Listen, err = attach.RemotePortal(status); err != nil {
+			return err
+		}
+	}
 	plan.Target, plan.Portals = v.Target, attach.Portals(status, v, config.ISCSI.Listen, warn)
 	if v.CHAP == nil {
 		*chap = conf.CHAP{}

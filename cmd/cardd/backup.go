@@ -1,7 +1,6 @@
 package main
 
 import (
-	"io"
 	"net/http"
 	"slices"
 	"strings"
@@ -9,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
@@ -60,8 +58,7 @@ func backupListCommand() *cobra.Command {
 			return err
 		}
 		backups = slices.DeleteFunc(backups, func(b api.Backup) bool { return len(args) > 0 && b.Volume != args[0] && b.Name != args[0] })
-		backups = label.Keep(backups, filter.Matches)
-		return report(cmd, backups, func(w io.Writer) { view.Backups(w, backups) })
+		return reportList(cmd, filter, backups, view.Backups)
 	})
 	return cmd
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/tools/client"
 )
 
 // completionTimeout keeps a stalled node from freezing the shell.
@@ -65,8 +64,8 @@ func completeArguments(cmd *cobra.Command) {
 func quickStatus(cmd *cobra.Command) (status api.Status) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
-	if config, err := readConfig(cmd); err == nil {
-		status, _ = getStatus(ctx, client.New(ctx, config))
+	if node, _, err := connect(ctx, cmd); err == nil {
+		status, _ = getStatus(ctx, node)
 	}
 	return status
 }

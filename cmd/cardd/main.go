@@ -4,10 +4,12 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -15,6 +17,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/text"
+	"github.com/cardd/cardd/internal/tools/client"
 )
 
 const (
@@ -42,16 +45,29 @@ func main() {
 		return
 	}
 	code, message := exitFailed, text.SafeLines(err.Error())
+	failure := api.Failure{Error: err.Error(), Code: client.CodeOf(err)}
 	switch {
 	case !started:
+		failure = api.FailureOf(usageError("%w", err))
 		code, message = exitUsage, fmt.Sprintf("%s\nUsage: %s\nRun '%s --help' for more.", message, cmd.UseLine(), cmd.CommandPath())
 	case errors.Is(err, api.ErrInvalid):
 		code = exitUsage
 	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(ctx))):
-		message = "cancelled"
+		message, failure = "cancelled", api.Failure{Error: "cancelled", Code: "cancelled"}
+	}
+	if (wantsJSON(cmd) || !started && mentionsJSON(os.Args[1:])) && cmd.Annotations[reported] == "" {
+		_ = json.NewEncoder(os.Stdout).Encode(failure) // the exit status still tells
 	}
 	fmt.Fprintln(os.Stderr, "cardd:", message)
 	os.Exit(code)
+}
+
+// mentionsJSON finds the flag in a command line that could not be parsed as far as it.
+func mentionsJSON(args []string) bool {
+	if end := slices.Index(args, "--"); end >= 0 {
+		args = args[:end]
+	}
+	return slices.Contains(args, "--json") || slices.Contains(args, "--json=true")
 }
 
 // usageError marks a mistake in the command line or the config, for exit status 2.

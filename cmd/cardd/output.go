@@ -23,10 +23,14 @@ func wantsJSON(cmd *cobra.Command) bool {
 	return wanted
 }
 
+// reported marks a command whose JSON is out. If it then fails, as `doctor` does, that stays the only object.
+const reported = "reported"
+
 // report prints a result: as JSON with --json, and otherwise through plain.
 func report(cmd *cobra.Command, result any, plain func(io.Writer)) error {
 	out := bufio.NewWriter(cmd.OutOrStdout())
 	if wantsJSON(cmd) {
+		cmd.Annotations = map[string]string{reported: "true"}
 		encoder := json.NewEncoder(out)
 		encoder.SetIndent("", "  ")
 		if err := encoder.Encode(result); err != nil {

@@ -17,7 +17,7 @@ import (
 
 func poolCommand() *cobra.Command {
 	return group("pool", "Manage the directory or device that holds new layers",
-		poolInitCommand(), poolShowCommand(), poolCheckCommand(), poolAcceptCommand(), poolAdoptCommand(), poolExtractCommand())
+		poolInitCommand(), poolShowCommand(), poolLimitCommand(), poolCheckCommand(), poolAcceptCommand(), poolAdoptCommand(), poolExtractCommand())
 }
 
 func poolInitCommand() *cobra.Command {

@@ -22,6 +22,7 @@ func rootCommand() *cobra.Command {
 	section("Volumes", volumeCommand(), snapshotCommand(), backupCommand(), poolCommand(), imageCommand(), attachCommand(), detachCommand())
 	section("Cache", warmCommand(), hintCommand(), cacheCommand(), simulateCommand(), replayCommand())
 	section("Nodes and volunteers", nodeCommand(), keyCommand(), tokenCommand(), volunteerCommand(), bankCommand())
+	section("Teams", accessCommand(), quotaCommand())
 	root.AddCommand(completionCommand(), manualCommand(), unitsCommand(), versionCommand())
 	root.SetHelpCommand(helpCommand())
 	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .HasAvailableSubCommands}}\n  {{.CommandPath}} [command]{{end}}", "", 1))
@@ -33,6 +34,9 @@ func rootCommand() *cobra.Command {
 	root.SetVersionTemplate("cardd {{.Version}}\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentFlags().StringP("config", "c", "", "the node's config `FILE` (default $CARDD_CONFIG, or /etc/cardd/cardd.yaml)")
+	root.PersistentFlags().String("api", "", "call the node at this `URL`, or the first of a list that answers, and read no config (default $CARDD_API)")
+	root.PersistentFlags().String("token-file", "", "the `FILE` with an access token (default $CARDD_TOKEN_FILE, or the token in $CARDD_TOKEN)")
+	root.PersistentFlags().String("ca-file", "", "the `FILE` with the certificates that --api trusts (default $CARDD_CA_FILE, or the system's)")
 	root.PersistentFlags().Bool("json", false, "print the result as JSON")
 	return root
 }

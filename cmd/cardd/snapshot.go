@@ -12,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
 )
@@ -72,8 +71,7 @@ func snapshotListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		snapshots = label.Keep(snapshots, filter.Matches)
-		return report(cmd, snapshots, func(w io.Writer) { view.Snapshots(w, snapshots) })
+		return reportList(cmd, filter, snapshots, view.Snapshots)
 	})
 	return cmd
 }

@@ -71,7 +71,8 @@ func volumeExportCommand() *cobra.Command {
 		Use: "export VOLUME[@SNAPSHOT] PATH", Short: "Copy a volume or snapshot to a new file", Args: asInUse,
 		Long: "Copy a volume or snapshot to a new file, which the node writes. PATH must lie under the\n" +
 			"pool, or in a directory that holds a backend named in the config. With --local this command\n" +
-			"writes the file, anywhere. If the pool is a device, it does so unasked for any other PATH.",
+			"writes the file, anywhere. If the pool is a device, it does so unasked for any other PATH,\n" +
+			"and with --api, or a token that has a label, for every PATH.",
 		Example: "  cardd volume export db@monday db.qcow2 --local",
 	}
 	format := cmd.Flags().String("format", "", "the file's `FORMAT`: raw or qcow2 (default: qcow2 if PATH ends in .qcow2, else raw)")
@@ -89,7 +90,7 @@ func volumeExportCommand() *cobra.Command {
 			request.Format = catalog.Qcow2
 		}
 		var last api.Event
-		if !*local {
+		if *local = *local || isRemote(cmd); !*local {
 			last, err = follow(cmd, node, http.MethodPost, client.Path("volumes", name, "export"), request)
 		}
 		if *local || errors.Is(err, api.ErrOnlyDownload) {

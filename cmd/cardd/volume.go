@@ -8,7 +8,6 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 	"github.com/cardd/cardd/internal/tools/view"
@@ -16,7 +15,7 @@ import (
 
 func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
-		volumeCreateCommand(), volumeListCommand(), volumeShowCommand(), volumeSetCommand(),
+		volumeCreateCommand(), listCommand("List the volumes", "volumes", view.Volumes), volumeShowCommand(), volumeSetCommand(),
 		volumeResizeCommand(), volumeMoveCommand(), volumeRenameCommand(), withSnapshot(volumeRollbackCommand()), volumeDeleteCommand(),
 		volumeFlattenCommand(), volumeImportCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
@@ -64,22 +63,6 @@ func volumeCreateCommand() *cobra.Command {
 			return err
 		}
 		return say(cmd, v, "Volume %s (%s) is LUN 0 of %s", v.Name, text.Bytes(v.Size), v.Target)
-	})
-	return cmd
-}
-
-func volumeListCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "list", Short: "List the volumes", Args: asInUse, Aliases: []string{"ls"},
-	}
-	filter := addFilterFlag(cmd)
-	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, _ []string) error {
-		volumes, err := client.Get[[]api.Volume](cmd.Context(), node, client.Path("volumes"))
-		if err != nil {
-			return err
-		}
-		volumes = label.Keep(volumes, filter.Matches)
-		return report(cmd, volumes, func(w io.Writer) { view.Volumes(w, volumes) })
 	})
 	return cmd
 }

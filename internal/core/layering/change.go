@@ -38,8 +38,10 @@ type Grow struct{ Size int64 }
 func (g Grow) Apply(tx *catalog.Tx, record catalog.Volume) error {
 	top := tx.Layers[record.Top]
 	record.Size, top.Size = g.Size, g.Size
+	if err := tx.Provision(record); err != nil {
+		return err
+	}
 	tx.PutLayer(top)
-	tx.PutVolume(record)
 	return nil
 }
 
@@ -87,7 +89,7 @@ func (s Snapshot) String() string { return fmt.Sprintf("seal %s as snapshot %s",
 // CheckSnapshotName keeps VOLUME@SNAPSHOT from meaning two things.
 func CheckSnapshotName(state *catalog.State, record catalog.Volume, name string) error {
 	if other, _, exists := state.FindSnapshot(record.Name, name); exists && other.ID != record.ID {
-		return fault.Errorf(fault.ErrConflict, "%s@%s is a snapshot of a deleted volume of that name; choose another name, or delete that snapshot", record.Name, name)
+		return fault.Errorf(fault.ErrExists, "%s@%s is a snapshot of a deleted volume of that name; choose another name, or delete that snapshot", record.Name, name)
 	}
 	return nil
 }

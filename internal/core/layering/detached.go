@@ -82,7 +82,7 @@ func (r Rename) String() string { return fmt.Sprint("rename to ", r.Name) }
 // CheckVolumeName says why a volume cannot take a name, if it cannot.
 func CheckVolumeName(state *catalog.State, record catalog.Volume, name string) error {
 	if _, taken := state.Volumes[name]; taken {
-		return fault.Errorf(fault.ErrConflict, "a volume named %s exists; choose another name, or delete that one", name)
+		return fault.Errorf(fault.ErrExists, "a volume named %s exists; choose another name, or delete that one", name)
 	}
 	record.Name = name
 	for _, snapshot := range state.SnapshotsOf(record) {

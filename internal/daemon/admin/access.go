@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
-	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -19,7 +16,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -50,34 +46,6 @@ func ensureToken(c *conf.Config) (string, error) {
 		}
 	}
 	return ReadToken(c)
-}
-
-func asAdmin(name string, next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		next.ServeHTTP(w, r.WithContext(api.WithCaller(r.Context(), api.Caller{Name: name, Role: api.Admin})))
-	})
-}
-
-func requireToken(token string) func(route) http.Handler {
-	want := sha256.Sum256([]byte(token))
-	return func(to route) http.Handler {
-		if to.need.open {
-			return to.handler
-		}
-		next := asAdmin("admin.token", to.handler)
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-			got := sha256.Sum256([]byte(strings.TrimSpace(given)))
-			if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
-				w.Header().Set("WWW-Authenticate", `Bearer realm="cardd"`)
-				writeJSON(w, http.StatusUnauthorized, api.Failure{
-					Error: `this needs the admin token; send "Authorization: Bearer TOKEN" with the content of admin.token in the node's data_dir, or use admin.sock there`,
-				})
-				return
-			}
-			next.ServeHTTP(w, r)
-		})
-	}
 }
 
 func socketPath(dataDir string) string { return filepath.Join(dataDir, socketName) }

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/http"
 
+	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
 )
 
@@ -34,12 +35,10 @@ func (h *handler) deleteBackup(r *http.Request, body api.DeleteBackup) (any, err
 
 func (h *handler) restoreBackup(r *http.Request, body json.RawMessage) (any, error) {
 	var request api.Restore
-	var patch map[string]any
-	for _, to := range []any{&request, &patch} {
-		if err := decodeStrictly(body, to); err != nil {
-			return nil, err
-		}
+	patch, err := readPatch(body, &request)
+	if err != nil {
+		return nil, err
 	}
 	delete(patch, "name")
-	return answerVolume(h.Backups.Restore(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), request.Name, patching(patch)))
+	return answerVolume(h.Backups.Restore(r.Context(), r.PathValue("name"), r.PathValue("snapshot"), request.Name, patching[conf.Settings](patch)))
 }

@@ -1,6 +1,10 @@
 package admin
 
 import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
 	"maps"
 	"os"
 	"reflect"
@@ -13,10 +17,12 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 type schema struct {
 	Type       any
+	Enum       []string
 	Ref        string   `yaml:"$ref"`
 	AllOf      []schema `yaml:"allOf"`
 	Items      *schema
@@ -73,6 +79,48 @@ func TestManualHasTheRoutes(t *testing.T) {
 	}
 	if routes := apiRoutes(); !maps.Equal(listed, routes) {
 		t.Errorf("docs/api.md: %v\nserved:      %v", listed, routes)
+	}
+}
+
+func TestManualHasTheRoles(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/api.md")
+	must(t, err)
+	for _, r := range new(handler).routes() {
+		row := fmt.Sprintf("| `%s` | %s |", strings.ReplaceAll(r.pattern, "...", ""), cmp.Or(r.need.role, api.Admin))
+		if !r.need.scoped {
+			row = strings.TrimSuffix(row, " |") + ", no scope |"
+		}
+		if !r.need.open && !strings.Contains(string(manual), row) {
+			t.Errorf("docs/api.md lacks %s", row)
+		}
+	}
+}
+
+// Programs depend on these: add to them, and change none.
+func TestCodesStay(t *testing.T) {
+	codes := strings.Fields(`attached conflict exists forbidden in_use internal invalid no_method no_quorum no_route no_space
+		not_found only_download pool_limit quota too_large unauthorized unavailable upgrade_needed`)
+	manual, err := os.ReadFile("../../../docs/api.md")
+	must(t, err)
+	var listed []string
+	for _, row := range regexp.MustCompile("(?m)^\\| `([a-z_]+)` \\| [0-9]").FindAllStringSubmatch(string(manual), -1) {
+		listed = append(listed, row[1])
+	}
+	slices.Sort(listed)
+	for where, got := range map[string][]string{"served": api.Codes(), "described": readDocument(t).Components.Schemas["Code"].Enum, "docs/api.md": listed} {
+		if !slices.Equal(got, codes) {
+			t.Errorf("%s: %v, want %v", where, got, codes)
+		}
+	}
+	for kind, want := range map[error]string{
+		api.ErrInvalid: "400 invalid", api.ErrUnauthorized: "401 unauthorized", api.ErrForbidden: "403 forbidden", api.ErrNotFound: "404 not_found",
+		api.ErrConflict: "409 conflict", fault.ErrExists: "409 exists", fault.ErrAttached: "409 attached", fault.ErrInUse: "409 in_use",
+		fault.ErrQuota: "413 quota", fault.ErrPoolLimit: "413 pool_limit", api.ErrTooLarge: "413 too_large", api.ErrOnlyDownload: "422 only_download",
+		fault.ErrNoQuorum: "503 no_quorum", context.DeadlineExceeded: "503 unavailable", fault.ErrNoSpace: "500 no_space", io.EOF: "500 internal",
+	} {
+		if status, failure := failureOf(fmt.Errorf("cause: %w", kind)); fmt.Sprint(status, " ", failure.Code) != want {
+			t.Errorf("%v: got %d %s, want %s", kind, status, failure.Code, want)
+		}
 	}
 }
 
@@ -144,6 +192,7 @@ var bodies = []any{
 	api.CreateVolume{}, api.Warm{}, api.Token{}, api.Finding{}, api.Resize{}, api.Move{}, api.Export{}, api.Recover{},
 	api.CreateSnapshot{}, api.Hints{}, api.HintsTaken{}, api.DropCache{}, api.Drain{}, api.RotateKey{}, api.IssueToken{}, api.Failure{}, api.Event{},
 	api.ListedSnapshot{}, api.CreateSnapshots{}, api.Rollback{}, api.Rename{}, api.Diff{},
+	api.CreateAccess{}, api.AccessToken{}, api.Quota{}, api.LimitPool{},
 	api.Backup{}, api.Restore{}, api.DeleteBackup{},
 	api.Pool{}, api.PoolSpace{}, api.CheckPool{}, api.PoolCheck{}, api.Import{}, api.Download{}, api.Adoption{},
 }

@@ -5,6 +5,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -40,6 +41,7 @@ type Options struct {
 	Backups api.Backups
 	Cluster api.Cluster
 	Bank    api.Bank
+	Access  api.Access
 	Metrics prometheus.Gatherer
 	Logger  *zap.Logger
 }
@@ -121,8 +123,10 @@ func (s *Server) Start(o Options) (err error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	s.cancel = cancel
 	h := &handler{Options: o}
-	s.serve(ctx, s.port, h.mux(requireToken(s.token)), o.Logger)
-	s.serve(ctx, socket, h.mux(func(to route) http.Handler { return asAdmin(socketName, to.handler) }), o.Logger)
+	g := guard{handler: h, nodeToken: sha256.Sum256([]byte(s.token)), closed: s.config.Admin.RequireToken}
+	s.serve(ctx, s.port, h.mux(g.wrap), o.Logger)
+	g.socket = true
+	s.serve(ctx, socket, h.mux(g.wrap), o.Logger)
 	return nil
 }
 

@@ -167,9 +167,13 @@ func TestBadRequestsReachNoVolume(t *testing.T) {
 		{"POST /v1/volumes/db/warm", `{"range": {"offset": 9223372036854775807, "length": 1}}`, 400, "no range"},
 		{"POST /v1/volumes/db/hints", `{"ranges": [{}` + strings.Repeat(",{}", api.MaxHints) + `]}`, 413, "at most"},
 		{"POST /v1/tokens", `{"lifetime": "-1h"}`, 400, "lifetime"},
+		{"PUT /v1/pool/limit", `{}`, 400, "overprovision"},
+		{"PATCH /v1/quotas/team=shop", `{"bytes": 1}`, 400, "bytes"},
+		{"GET /v1/quotas?label=a%3D", ``, 400, "no value"},
+		{"GET /metrics?label=%zz", ``, 400, "query"},
 		{"PUT /v1/key", `{}`, 400, "key"},
-		{"PUT /v1/status", ``, 405, ""},
-		{"GET /v1/none", ``, 404, ""},
+		{"PUT /v1/status", ``, 405, `"code":"no_method"`},
+		{"GET /v1/none", ``, 404, `"code":"no_route"`},
 	} {
 		f.expect(f.local, c.route, "", c.body, c.status, c.want)
 	}

@@ -38,11 +38,7 @@ func answerVolume(v api.Volume, err error) (any, error) { return public(v), err 
 
 func (h *handler) listVolumes(r *http.Request) (any, error) {
 	volumes := h.Volumes.List(r.Context())
-	// A node that has not joined yet knows of no volume, though there may be many.
-	if err := h.Monitor.Ready(); err != nil && len(volumes) == 0 {
-		return nil, api.Errorf(api.ErrUnavailable, "this node cannot list the volumes yet: %w", err)
-	}
-	return filtered(r, allPublic(volumes), nil)
+	return filtered(r, allPublic(volumes), h.checkInformed(len(volumes), "volumes"))
 }
 
 func (h *handler) createVolume(r *http.Request, body api.CreateVolume) (any, error) {
@@ -55,20 +51,26 @@ func (h *handler) showVolume(r *http.Request) (any, error) {
 
 // setVolume applies a JSON merge patch (RFC 7396) to the settings.
 func (h *handler) setVolume(r *http.Request, body json.RawMessage) (any, error) {
-	var patch map[string]any
-	for _, to := range []any{new(conf.Settings), &patch} {
-		if err := decodeStrictly(body, to); err != nil {
-			return nil, err
-		}
+	patch, err := readPatch(body, new(conf.Settings))
+	if err != nil {
+		return nil, err
 	}
-	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), patching(patch)))
+	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), patching[conf.Settings](patch)))
 }
 
-func patching(patch map[string]any) func(*conf.Settings) error {
-	return func(s *conf.Settings) error {
+// readPatch also decodes the body into shape, which finds wrong fields and types.
+func readPatch(body json.RawMessage, shape any) (patch map[string]any, err error) {
+	if err = decodeStrictly(body, shape); err == nil {
+		err = decodeStrictly(body, &patch)
+	}
+	return patch, err
+}
+
+func patching[T any](patch map[string]any) func(*T) error {
+	return func(s *T) error {
 		fields, err := recode[map[string]any](s)
 		if err == nil {
-			*s, err = recode[conf.Settings](merge(fields, patch))
+			*s, err = recode[T](merge(fields, patch))
 		}
 		return err
 	}

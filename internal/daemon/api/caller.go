@@ -3,6 +3,8 @@ package api
 import (
 	"context"
 	"slices"
+
+	"github.com/cardd/cardd/internal/leaf/label"
 )
 
 // Role says what a token may do. Each may do all that those before it may.
@@ -30,17 +32,18 @@ type Caller struct {
 	Role Role
 	// Scope has the labels that a volume needs for the caller to see it.
 	Scope map[string]string
+	// Token is the hash of its access token, if it has one.
+	Token string `json:"-"`
 }
 
+// The names of those who call through a node's socket, and with its own token.
+const (
+	SocketCaller    = "admin.sock"
+	NodeTokenCaller = "admin.token"
+)
+
 // Sees reports whether a volume with these labels is in the caller's scope.
-func (c Caller) Sees(labels map[string]string) bool {
-	for key, want := range c.Scope {
-		if got, labelled := labels[key]; !labelled || got != want {
-			return false
-		}
-	}
-	return true
-}
+func (c Caller) Sees(labels map[string]string) bool { return label.Filter(c.Scope).Matches(labels) }
 
 type callerKey struct{}
 

@@ -1,5 +1,7 @@
 package api
 
+import "strings"
+
 // Labelled is an item of a list that labels can filter.
 type Labelled interface{ LabelSet() map[string]string }
 
@@ -11,3 +13,12 @@ func (b Backup) LabelSet() map[string]string { return b.Settings.Labels }
 
 // LabelSet implements Labelled.
 func (s ListedSnapshot) LabelSet() map[string]string { return s.Labels }
+
+// LabelSet implements Labelled.
+func (t AccessToken) LabelSet() map[string]string { return t.Labels }
+
+// LabelSet implements Labelled.
+func (q Quota) LabelSet() map[string]string {
+	key, value, _ := strings.Cut(q.Label, "=")
+	return map[string]string{key: value}
+}

@@ -102,7 +102,7 @@ func (m *maker) twin(runs []*run) (found *run, err error) {
 		switch {
 		case !r.whole() || r.Info.Name() != m.info.Name():
 		case !r.Info.sameContent(m.info):
-			return nil, fault.Errorf(fault.ErrConflict, "the store has a backup %s of other content; delete it with `cardd backup delete`, or give the snapshot another name", m.info.Name())
+			return nil, fault.Errorf(fault.ErrExists, "the store has a backup %s of other content; delete it with `cardd backup delete`, or give the snapshot another name", m.info.Name())
 		case r.sound():
 			found = r
 		}

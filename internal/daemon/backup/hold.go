@@ -62,5 +62,5 @@ func (v *vault) heldError(ctx context.Context, held *run) error {
 	if err != nil {
 		hold.Holder = "a cluster"
 	}
-	return fault.Errorf(fault.ErrConflict, "a restore still reads the backup %s, for %s; wait until it ends, or use --force if that cluster is gone", held.Info.Name(), hold.Holder)
+	return fault.Errorf(fault.ErrInUse, "a restore still reads the backup %s, for %s; wait until it ends, or use --force if that cluster is gone", held.Info.Name(), hold.Holder)
 }

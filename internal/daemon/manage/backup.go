@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/backup"
 	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 func (s *Service) repository() (*backup.Repository, error) {
@@ -38,6 +39,13 @@ func (s *Service) findBackup(ctx context.Context, volume, snapshot string) (*bac
 		return nil, backup.Info{}, err
 	}
 	info, err := repository.Find(ctx, volume, snapshot)
+	if err == nil {
+		info = relabel(s.recentState(ctx), info)[0]
+	}
+	// Why one is not there may tell of another's.
+	if scoped(ctx) && errors.Is(err, api.ErrNotFound) || err == nil && !api.CallerOf(ctx).Sees(info.Settings.Labels) {
+		return repository, backup.Info{}, api.Errorf(api.ErrNotFound, "there is no backup %s@%s; `cardd backup list` shows those there are", volume, snapshot)
+	}
 	return repository, info, Classify(err)
 }
 
@@ -51,7 +59,7 @@ func (s *Service) ListBackups(ctx context.Context) ([]api.Backup, error) {
 	if err != nil {
 		return nil, Classify(err)
 	}
-	return s.describeBackups(ctx, all...), nil
+	return s.describeBackups(ctx, relabel(s.recentState(ctx), all...)...), nil
 }
 
 // ShowBackup describes one backup.
@@ -67,7 +75,7 @@ func (s *Service) describeBackups(ctx context.Context, all ...backup.Info) (desc
 	restores := map[string][]api.Restoring{}
 	if len(s.cluster.State().Restores()) > 0 {
 		for _, v := range s.List(ctx) {
-			if state := s.cluster.State(); v.Restoring != nil {
+			if state := s.cluster.State(); v.Restoring != nil && api.CallerOf(ctx).Sees(v.Labels) {
 				id := state.Restoring(state.Volumes[v.Name])
 				restores[id] = append(restores[id], *v.Restoring)
 			}
@@ -106,7 +114,7 @@ func (s *Service) backUp(ctx context.Context, volume, name, schedule string, pro
 	if err != nil {
 		return err
 	}
-	record, snapshot, exists := state.FindSnapshot(volume, name)
+	record, snapshot, exists := visible(ctx, state).FindSnapshot(volume, name)
 	switch {
 	case !exists:
 		return api.Errorf(api.ErrNotFound, "there is no snapshot %s@%s; take it with `cardd snapshot create`", volume, name)
@@ -211,13 +219,19 @@ func (s *Service) VerifyBackup(ctx context.Context, volume, snapshot string, pro
 
 // DeleteBackup removes a backup, whole or cut off, and what only it needs.
 func (s *Service) DeleteBackup(ctx context.Context, volume, snapshot string, force bool) error {
-	repository, err := s.repositoryFor(volume, snapshot)
-	if err != nil {
+	repository, info, err := s.findBackup(ctx, volume, snapshot)
+	if repository == nil || errors.Is(err, api.ErrUnavailable) {
 		return err
 	}
-	info, err := repository.Find(ctx, volume, snapshot)
-	if errors.Is(Classify(err), api.ErrUnavailable) {
-		return Classify(err)
+	if scoped(ctx) && err != nil {
+		// One that was cut off has no manifest, so only the layer of its snapshot says whose it is.
+		_, own, exists := visible(ctx, s.cluster.State()).FindSnapshot(volume, snapshot)
+		if info.Layer = own.Layer; !exists {
+			return err
+		}
+	}
+	if scoped(ctx) && force {
+		return errScoped(ctx, "end the restores of other clusters; leave force out")
 	}
 	info.Volume, info.Snapshot = volume, snapshot
 	return s.deleteBackup(ctx, repository, info, force)
@@ -235,7 +249,7 @@ func (s *Service) deleteBackup(ctx context.Context, repository *backup.Repositor
 		}
 	}
 	if slices.Sort(readers); len(readers) > 0 {
-		return api.Errorf(api.ErrConflict, "backup %s is still being restored to %s; wait until `cardd backup list` shows that no more, or delete what reads it", info.Name(), strings.Join(readers, ", "))
+		return api.Errorf(fault.ErrInUse, "backup %s is still being restored to %s; wait until `cardd backup list` shows that no more, or delete what reads it", info.Name(), nameVisible(api.CallerOf(ctx), state, readers))
 	}
 	if err := s.settleHolds(ctx, repository); err != nil {
 		return err

@@ -57,6 +57,7 @@ const (
 	opAllow        = "allow"
 	opCheckBackups = "check-backups"
 	opProgress     = "progress"
+	opEndRevoked   = "end-revoked"
 )
 
 // These are about snapshots, and need format 2.
@@ -95,6 +96,8 @@ type call struct {
 	Source   *source          `json:"source,omitempty"`
 	Layer    *catalog.Layer   `json:"layer,omitempty"`
 	Site     *site            `json:"site,omitempty"`
+	// Scope is the caller's, to which the node that does the work keeps too.
+	Scope map[string]string `json:"scope,omitempty"`
 }
 
 type answer struct {
@@ -142,7 +145,7 @@ func (s *Service) atOwner(ctx context.Context, c call, progress api.Progress) (a
 	var failingSince time.Time
 	for wait := 5 * time.Millisecond; ; wait = min(2*wait, pollInterval) {
 		state := s.cluster.State()
-		record, err := volumeIn(state, c.Volume)
+		record, err := volumeIn(visible(ctx, state), c.Volume)
 		if err != nil {
 			return answer{}, err
 		}
@@ -210,6 +213,7 @@ func (s *Service) at(ctx context.Context, node string, c call, progress api.Prog
 		defer s.poll(ctx, node, c.Job, progress)()
 	}
 	var got answer
+	c.Scope = api.CallerOf(ctx).Scope
 	request, err := json.Marshal(c)
 	if err != nil {
 		return got, err
@@ -259,7 +263,7 @@ func (s *Service) serve(ctx context.Context, _ string, request, reply []byte) ([
 		defer s.jobs.Delete(c.Job)
 		progress = func(done, total int64) { s.jobs.Store(c.Job, answer{Done: done, Total: total}) }
 	}
-	got, err := s.at(ctx, s.name, c, progress)
+	got, err := s.at(api.WithCaller(ctx, api.Caller{Scope: c.Scope}), s.name, c, progress)
 	if err != nil {
 		return nil, err
 	}

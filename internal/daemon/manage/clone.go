@@ -38,7 +38,7 @@ func sameSource(state *catalog.State, existing catalog.Volume, from string) bool
 
 // planClone points a new volume and its storage at what it is cloned from.
 func (s *Service) planClone(ctx context.Context, request api.CreateVolume, record *catalog.Volume, from *source) error {
-	state := s.cluster.State()
+	state := visible(ctx, s.cluster.State())
 	original, head, err := originalOf(state, request.From)
 	if err != nil {
 		return err
@@ -49,7 +49,11 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 		record.SourceID, clone = original.ID, record.ID
 	}
 	// Planned before the snapshot too, so that a refused clone leaves none behind.
-	if err := planOver(state, request, record, from); err != nil || head.Name != "" || original.ReadOnly {
+	if err := planOver(state, request, record, from); err != nil {
+		return err
+	}
+	record.Settings = inherit(original, request)
+	if err := s.foresee(ctx, sized(*record, from.Size), request.Backend != ""); err != nil || head.Name != "" || original.ReadOnly {
 		return err
 	}
 	if _, err := s.at(ctx, from.DiskNode, call{Op: opCheckVacant, Path: from.Backend}, nil); err != nil {
@@ -62,7 +66,7 @@ func (s *Service) planClone(ctx context.Context, request api.CreateVolume, recor
 		return err
 	}
 	record.Source += "@" + head.Name
-	return planOver(s.cluster.State(), request, record, from)
+	return planOver(visible(ctx, s.cluster.State()), request, record, from)
 }
 
 // cloneSnapshot names the snapshot that is taken to clone a writable volume.

@@ -17,6 +17,7 @@ import (
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // lockPatience is how long a locked file may turn out to be this cluster's own:
@@ -26,6 +27,9 @@ const lockPatience = 3 * time.Second
 // Create makes a volume or a clone. Asking again for one that exists succeeds.
 func (s *Service) Create(ctx context.Context, request api.CreateVolume) (api.Volume, error) {
 	request.Size = request.Size.ForSector(request.SectorSize)
+	if err := confine(ctx, &request); err != nil {
+		return api.Volume{}, err
+	}
 	if err := checkRequest(request, s.places.Load()); err != nil {
 		return api.Volume{}, err
 	}
@@ -94,12 +98,13 @@ func inherit(original catalog.Volume, request api.CreateVolume) conf.Settings {
 }
 
 func (s *Service) create(ctx context.Context, request api.CreateVolume) (err error) {
+	caller := api.CallerOf(ctx)
 	state, err := s.state(ctx)
 	if err != nil {
 		return err
 	}
 	if _, exists := state.Volumes[request.Name]; exists {
-		return checkRepeat(state, request)
+		return checkRepeat(caller, state, request)
 	}
 	if err := cmp.Or(checkStorable(state, request.Settings, request.ReadOnly), s.checkBackable(request.Schedules, nil)); err != nil {
 		return err
@@ -117,12 +122,14 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	if request.From != "" {
 		defer func() {
 			if record.Source != request.From && !errors.Is(err, cluster.ErrUnknownOutcome) && !entered {
-				s.undoSnapshot(context.WithoutCancel(ctx), record)
+				s.undoSnapshot(asNode(ctx), record)
 			}
 		}()
 		if err := s.planClone(ctx, request, &record, from); err != nil {
 			return err
 		}
+	} else if err := s.foresee(ctx, sized(record, from.Size), request.Backend != ""); err != nil {
+		return err
 	}
 	var layers []catalog.Layer
 	if record.Top == "" {
@@ -141,10 +148,10 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 	err = s.update(ctx, func(tx *catalog.Tx) error {
 		_, exists := tx.Volumes[record.Name]
 		if entered = !exists; exists {
-			return checkRepeat(tx.State, request)
+			return checkRepeat(caller, tx.State, request)
 		}
 		if record.Source != "" {
-			original, head, err := originalOf(tx.State, record.Source)
+			original, head, err := originalOf(tx.Within(caller.Scope), record.Source)
 			if err != nil || head.Layer != record.Base || !record.ClonedFrom(original) {
 				return api.Errorf(api.ErrConflict, "%s changed while it was being cloned; try again", record.Source)
 			}
@@ -156,9 +163,14 @@ func (s *Service) create(ctx context.Context, request api.CreateVolume) (err err
 		return addVolume(tx, record, layers)
 	})
 	if entered = entered && err == nil; !entered && len(layers) > 0 && layers[0].Created && !errors.Is(err, cluster.ErrUnknownOutcome) && !s.cluster.State().HasFile(layers[0]) {
-		_ = s.removeFile(context.WithoutCancel(ctx), layers[0]) // it is empty
+		_ = s.removeFile(asNode(ctx), layers[0]) // it is empty
 	}
 	return err
+}
+
+func sized(record catalog.Volume, size int64) catalog.Volume {
+	record.Size = size
+	return record
 }
 
 func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, error) {
@@ -167,8 +179,11 @@ func (s *Service) prepare(ctx context.Context, from *source) ([]catalog.Layer, e
 }
 
 // checkRepeat accepts a request that asks for what already exists.
-func checkRepeat(state *catalog.State, request api.CreateVolume) error {
-	existing, asked := state.Volumes[request.Name], request.Settings
+func checkRepeat(caller api.Caller, state *catalog.State, request api.CreateVolume) error {
+	state = state.Within(caller.Scope)
+	existing, seen := state.Volumes[request.Name]
+	asked := request.Settings
+	silent := sameSettings(asked, conf.Settings{}) || sameSettings(asked, conf.Settings{Labels: caller.Scope})
 	if original, _, gone := originalOf(state, request.From); gone == nil {
 		asked = inherit(original, request)
 	} else if request.From != "" { // only the clone still has what it inherited
@@ -177,14 +192,14 @@ func checkRepeat(state *catalog.State, request api.CreateVolume) error {
 	otherFormat := slices.ContainsFunc(state.Chain(existing.Top), func(l catalog.Layer) bool {
 		return l.Backend == existing.Origin && !unsetOr(request.Format, l.Format) && !extents.OnDevice(l.Backend)
 	})
-	if sameSource(state, existing, request.From) &&
+	if seen && sameSource(state, existing, request.From) &&
 		existing.ReadOnly == request.ReadOnly && !otherFormat && unsetOr(request.Backend, existing.Origin) &&
 		unsetOr(int64(request.Size), existing.Size) && unsetOr(request.SectorSize, existing.SectorSize) &&
 		unsetOr(request.DiskNode, state.Layers[existing.Top].DiskNode) &&
-		(sameSettings(request.Settings, conf.Settings{}) && !request.NoAllow && !request.NoCHAP && !request.NoLabels || sameSettings(asked, existing.Settings)) {
+		(silent && !request.NoAllow && !request.NoCHAP && !request.NoLabels || sameSettings(asked, existing.Settings)) {
 		return nil
 	}
-	return api.Errorf(api.ErrConflict, "a different volume named %s exists; choose another name, or delete that one", request.Name)
+	return api.Errorf(fault.ErrExists, "a different volume named %s exists; choose another name, or delete that one", request.Name)
 }
 
 func unsetOr[T comparable](asked, actual T) bool { return cmp.Or(asked, actual) == actual }
@@ -197,11 +212,9 @@ func sameSettings(a, b conf.Settings) bool {
 
 // addVolume puts a volume over layers into the catalog.
 func addVolume(tx *catalog.Tx, record catalog.Volume, layers []catalog.Layer) (err error) {
+	pool := tx.Layers[record.Top].Pool
 	if len(layers) > 0 {
-		if record.Top, err = addLayers(tx, layers); err != nil {
-			return err
-		}
-		record.Origin = layers[0].Backend
+		record.Origin, pool = layers[0].Backend, layers[0].Pool
 		// An image that ends within a sector is padded for reading, and cut short for writing.
 		sector, size := int64(record.SectorSize), layers[0].Size
 		if record.ReadOnly {
@@ -211,6 +224,15 @@ func addVolume(tx *catalog.Tx, record catalog.Volume, layers []catalog.Layer) (e
 	}
 	if record.Size == 0 {
 		return api.Errorf(api.ErrInvalid, "%s is empty; give it a size with `truncate -s`, or remove it so that cardd can create it", record.Origin)
+	}
+	// Before the layers, since a batch of declarations goes on after a refusal.
+	if err := tx.CheckRoom(record, pool); err != nil {
+		return err
+	}
+	if len(layers) > 0 {
+		if record.Top, err = addLayers(tx, layers); err != nil {
+			return err
+		}
 	}
 	tx.PutVolume(record)
 	return nil

@@ -99,11 +99,13 @@ func (s *Service) declareAll(ctx context.Context, c *conf.Config) (failures []er
 	for _, batch := range batches(c.Volumes) {
 		var ready []declaration
 		var found []catalog.Layer // not in the catalog yet
+		limited := s.limitedPool(ctx)
+		trial := catalog.Begin(s.cluster.State())
 		for _, volume := range batch {
 			if s.declared[volume.Name] {
 				continue
 			}
-			layers, err := s.examine(ctx, volume, hung)
+			layers, err := s.examine(ctx, volume, hung, func() error { return foreseeDeclared(trial, volume, s.layers.Pool.Location(), limited) })
 			if errors.Is(err, errForeign) {
 				s.declared[volume.Name] = true
 				continue
@@ -183,7 +185,7 @@ func (s *Service) sourceOf(volume conf.Volume) *source {
 }
 
 // examine does the I/O that a declaration needs before it can enter the catalog.
-func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[string]error) ([]catalog.Layer, error) {
+func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[string]error, foresee func() error) ([]catalog.Layer, error) {
 	state := s.cluster.State()
 	record, exists := state.Volumes[volume.Name]
 	if exists {
@@ -216,6 +218,9 @@ func (s *Service) examine(ctx context.Context, volume conf.Volume, hung map[stri
 	}
 	if !exists {
 		if err := s.layers.CheckUnawaited(volume.Name, s.inDevicePool(volume)); err != nil {
+			return nil, err
+		}
+		if err := foresee(); err != nil {
 			return nil, err
 		}
 	}
@@ -332,7 +337,7 @@ func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 		return addVolume(tx, record, declared.layers)
 	}
 	if changed {
-		tx.PutVolume(record)
+		return tx.Provision(record)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/leaf/label"
 )
 
 func TestAnEditChangesOnlyItsKeys(t *testing.T) {
@@ -54,4 +55,21 @@ func FuzzKeys(f *testing.F) {
 			t.Errorf("%q does not survive", encoded)
 		}
 	})
+}
+
+func TestAnEditChangesOnlyItsLabels(t *testing.T) {
+	labelled := func(list string) conf.Settings {
+		labels, err := label.Parse(list)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return conf.Settings{Labels: labels}
+	}
+	var record catalog.Volume
+	noteSettings(&record, "a", conf.Volume{Settings: labelled("team=shop,env=test,old=1")})
+	record.Settings = labelled("team=lab,env=test,old=1,own=1")
+	noteSettings(&record, "a", conf.Volume{Settings: labelled("team=shop,env=prod,new=1")})
+	if got := label.Format(record.Settings.Labels); got != "env=prod,new=1,own=1,team=lab" {
+		t.Errorf("got %s", got)
+	}
 }

@@ -13,10 +13,12 @@ import (
 	"github.com/cardd/cardd/internal/core/extents"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/layer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Delete removes a volume, its snapshots unless they are kept, and the files that cardd made for them.
 func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) error {
+	caller := api.CallerOf(ctx)
 	state, record, err := s.find(ctx, name)
 	if err == nil {
 		err = s.checkDetached(ctx, name, opReport)
@@ -31,17 +33,19 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 	if err := checkUnmixed(state, record); err != nil {
 		return err
 	}
-	if err := errors.Join(checkDeletable(state, record, keepSnapshots), s.completeUsersFile(ctx, state, record)); err != nil {
+	if err := errors.Join(checkDeletable(caller, state, record, keepSnapshots), s.completeUsersFile(ctx, state, record)); err != nil {
 		return err
 	}
 	err = s.collect(ctx, func(tx *catalog.Tx) error {
 		switch now, exists := tx.VolumeByID(record.ID, name); {
 		case !exists:
 			return nil
+		case !caller.Sees(now.Settings.Labels):
+			return api.Errorf(api.ErrConflict, "volume %s has left the token's scope meanwhile, and stays", name)
 		case now.Name != name:
 			return api.Errorf(api.ErrConflict, "volume %s was renamed to %s meanwhile, and stays", name, now.Name)
 		}
-		if err := cmp.Or(checkDeletable(tx.State, record, keepSnapshots), checkUnmixed(tx.State, record)); err != nil {
+		if err := cmp.Or(checkDeletable(caller, tx.State, record, keepSnapshots), checkUnmixed(tx.State, record)); err != nil {
 			return err
 		}
 		if keepSnapshots {
@@ -65,18 +69,18 @@ func (s *Service) Delete(ctx context.Context, name string, keepSnapshots bool) e
 	return Classify(s.bank.DropJournal(ctx, record.ID))
 }
 
-func checkDeletable(state *catalog.State, record catalog.Volume, keepSnapshots bool) error {
+func checkDeletable(caller api.Caller, state *catalog.State, record catalog.Volume, keepSnapshots bool) error {
 	if keepSnapshots && !state.Upgraded() {
 		return errUpgrade(api.ErrConflict, "snapshots cannot outlive their volume")
 	}
-	switch clones := strings.Join(state.ClonesOf(record), ", "); {
+	switch clones := nameVisible(caller, state, state.ClonesOf(record)); {
 	case keepSnapshots || clones == "":
 		return nil
 	case strings.Contains(clones, "@"):
-		return api.Errorf(api.ErrConflict, "%s has clones, or snapshots of clones, that depend on it (%s); delete those snapshots, and flatten or delete those volumes, "+
+		return api.Errorf(fault.ErrInUse, "%s has clones, or snapshots of clones, that depend on it (%s); delete those snapshots, and flatten or delete those volumes, "+
 			"or add --keep-snapshots", record.Name, clones)
 	default:
-		return api.Errorf(api.ErrConflict, "%s has clones that depend on it (%s); flatten or delete them first, or add --keep-snapshots", record.Name, clones)
+		return api.Errorf(fault.ErrInUse, "%s has clones that depend on it (%s); flatten or delete them first, or add --keep-snapshots", record.Name, clones)
 	}
 }
 
@@ -124,7 +128,7 @@ func (s *Service) collect(ctx context.Context, change func(*catalog.Tx) error) e
 	if err != nil {
 		return err
 	}
-	if err := s.discard(context.WithoutCancel(ctx), unused); err != nil {
+	if err := s.discard(asNode(ctx), unused); err != nil {
 		s.log.Warn("some files of deleted layers stay until they can be reached", zap.Error(err))
 	}
 	return nil

@@ -13,6 +13,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Rollback makes a volume read as one of its snapshots. It keeps its size, and every snapshot.
@@ -21,7 +22,7 @@ func (s *Service) Rollback(ctx context.Context, name, snapshot string) (api.Volu
 	if err != nil {
 		return api.Volume{}, err
 	}
-	switch owner, _, err := findSnapshot(state, name, snapshot); {
+	switch owner, _, err := findSnapshot(visible(ctx, state), name, snapshot); {
 	case err != nil:
 		return api.Volume{}, err
 	case owner.ID != record.ID:
@@ -43,7 +44,7 @@ func (s *Service) Rename(ctx context.Context, name, to string) (api.Volume, erro
 		return api.Volume{}, api.Errorf(api.ErrInvalid, "%w", err)
 	}
 	state, record, err := s.find(ctx, name)
-	if repeated := errors.Is(err, api.ErrNotFound) && state.Volumes[to].FormerName == name; repeated || err == nil && name == to {
+	if repeated := errors.Is(err, api.ErrNotFound) && visible(ctx, state).Volumes[to].FormerName == name; repeated || err == nil && name == to {
 		return s.Show(ctx, to)
 	}
 	if err == nil {
@@ -101,7 +102,7 @@ func (s *Service) whileDetached(ctx context.Context, record catalog.Volume, work
 	s.bars.Store(id, true)
 	defer func() {
 		s.bars.Delete(id)
-		_ = s.liftIdleBars(context.WithoutCancel(ctx)) // or else Tend does
+		_ = s.liftIdleBars(asNode(ctx)) // or else Tend does
 	}()
 	if err := s.putBar(ctx, record, id); err != nil {
 		return err
@@ -116,9 +117,10 @@ var errBarred = errors.New("another command is rolling it back or renaming it")
 
 // putBar outwaits the bar of a node that has died.
 func (s *Service) putBar(ctx context.Context, record catalog.Volume, id string) error {
+	scope := api.CallerOf(ctx).Scope
 	for start := time.Now(); ; time.Sleep(pollInterval) {
 		err := s.update(ctx, func(tx *catalog.Tx) error {
-			if tx.Volumes[record.Name].ID != record.ID {
+			if tx.Within(scope).Volumes[record.Name].ID != record.ID {
 				return api.Errorf(api.ErrConflict, "volume %s was deleted or renamed meanwhile", record.Name)
 			}
 			if _, holds := tx.BarOn(record.ID); holds {
@@ -166,7 +168,7 @@ func (s *Service) checkDetached(ctx context.Context, name, op string) error {
 	answers, failures := s.atAll(ctx, call{Op: op, Volume: name})
 	for _, got := range answers {
 		for _, session := range got.Reports[name].Sessions {
-			return api.Errorf(api.ErrConflict, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
+			return api.Errorf(fault.ErrAttached, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
 		}
 	}
 	if len(failures) > 0 {

@@ -33,7 +33,7 @@ func (s *Service) Diff(ctx context.Context, from, to string) (api.Diff, error) {
 		if volume == "" || name == "" {
 			return api.Diff{}, api.Errorf(api.ErrInvalid, "%.200q names no snapshot; write VOLUME@SNAPSHOT", source)
 		}
-		if _, ends[i], err = findSnapshot(state, volume, name); err != nil {
+		if _, ends[i], err = findSnapshot(visible(ctx, state), volume, name); err != nil {
 			return api.Diff{}, err
 		}
 	}

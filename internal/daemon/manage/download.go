@@ -38,13 +38,22 @@ func (s *Service) Download(ctx context.Context, name, snapshot string, w io.Writ
 // atReader is atOwner, but runs here for the snapshot of a deleted volume.
 func (s *Service) atReader(ctx context.Context, c call, progress api.Progress) (answer, error) {
 	if c.Snapshot != "" {
-		if record, _, err := findSnapshot(s.cluster.State(), c.Volume, c.Snapshot); err != nil {
+		if record, _, err := findSnapshot(visible(ctx, s.cluster.State()), c.Volume, c.Snapshot); err != nil {
 			return answer{}, err
 		} else if record.Deleted() {
 			return s.at(ctx, s.name, c, progress)
 		}
 	}
 	return s.atOwner(ctx, c, progress)
+}
+
+// refuseExport answers a caller with a scope. A file on the node would have no labels, and count against no quota.
+func (s *Service) refuseExport(ctx context.Context, source string) error {
+	state, err := s.state(ctx)
+	if err == nil {
+		_, _, err = originalOf(visible(ctx, state), source)
+	}
+	return cmp.Or(err, api.Errorf(api.ErrOnlyDownload, "a token with a label writes no files on a node; download the volume instead"))
 }
 
 // allowExport checks the path of a file that the node is to write.

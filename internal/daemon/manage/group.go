@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 const (
@@ -32,7 +33,7 @@ func (s *Service) SnapshotGroup(ctx context.Context, volumes []string, name stri
 	if err != nil {
 		return nil, err
 	}
-	members, taken, err := groupIn(state, volumes, name)
+	members, taken, err := groupIn(visible(ctx, state), volumes, name)
 	if err != nil || taken != nil {
 		return taken, err
 	}
@@ -44,7 +45,7 @@ func (s *Service) SnapshotGroup(ctx context.Context, volumes []string, name stri
 		failure = fmt.Errorf("no snapshot was taken: %w", failure)
 	}
 	// After a failure too, since the same command may have run beside this one.
-	if _, taken, err = groupIn(s.recentState(ctx), volumes, name); taken == nil {
+	if _, taken, err = groupIn(visible(ctx, s.recentState(ctx)), volumes, name); taken == nil {
 		return nil, Classify(cmp.Or(failure, err, api.Errorf(api.ErrConflict, "the snapshots were deleted meanwhile")))
 	}
 	s.layers.Describe()
@@ -81,7 +82,7 @@ func groupIn(state *catalog.State, volumes []string, name string) (members []cat
 	// The snapshots of one group have one time, to the nanosecond.
 	apart := func(one api.ListedSnapshot) bool { return one.Automatic || !one.Created.Equal(taken[0].Created) }
 	if len(taken) > 0 && (len(taken) < len(members) || slices.ContainsFunc(taken, apart)) {
-		return nil, nil, api.Errorf(api.ErrConflict, "%s@%s exists, and is not of one instant with all the others; choose another name, or delete it", taken[0].Volume, name)
+		return nil, nil, api.Errorf(fault.ErrExists, "%s@%s exists, and is not of one instant with all the others; choose another name, or delete it", taken[0].Volume, name)
 	}
 	return members, taken, nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/transfer"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 const (
@@ -84,6 +85,9 @@ func (s *Service) Import(ctx context.Context, name string, request api.Import, b
 
 // planImport checks all that can be known before the image is read.
 func (s *Service) planImport(ctx context.Context, name string, request api.Import, imageSize int64) (record catalog.Volume, err error) {
+	if request.Labels, err = withScope(ctx, request.Labels); err != nil {
+		return record, err
+	}
 	places := s.places.Load()
 	record = catalog.Volume{Name: name, ID: catalog.NewID(), SectorSize: cmp.Or(request.SectorSize, 512), ReadOnly: request.ReadOnly, Settings: request.Settings}
 	record.Size = int64(request.Size.ForSector(request.SectorSize))
@@ -105,12 +109,12 @@ func (s *Service) planImport(ctx context.Context, name string, request api.Impor
 	if err != nil {
 		return record, err
 	}
-	return record, cmp.Or(checkFreeName(state, name), checkStorable(state, record.Settings, record.ReadOnly), s.checkBackable(request.Schedules, nil))
+	return record, cmp.Or(checkFreeName(state, name), checkStorable(state, record.Settings, record.ReadOnly), s.checkBackable(request.Schedules, nil), s.foresee(ctx, record, false))
 }
 
 func checkFreeName(state *catalog.State, name string) error {
 	if _, exists := state.Volumes[name]; exists {
-		return api.Errorf(api.ErrConflict, "a volume named %s exists; choose another name, or delete that one", name)
+		return api.Errorf(fault.ErrExists, "a volume named %s exists; choose another name, or delete that one", name)
 	}
 	return nil
 }

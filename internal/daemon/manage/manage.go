@@ -30,6 +30,9 @@ const catalogTimeout = 10 * time.Second
 
 // Service is the api.Volumes of one node.
 type Service struct {
+	// Ran, which may be nil, hears how each scheduled "snapshot", "backup" and "expiry" has ended. Set it before RunSchedules.
+	Ran func(volume catalog.Volume, work, snapshot string, failure error)
+
 	name    string
 	cluster *cluster.Cluster
 	peers   peer.Channel
@@ -53,6 +56,8 @@ type Service struct {
 	counts sealedCounts
 	// jobs holds the progress of the long calls that run here for other nodes.
 	jobs sync.Map
+	// admitted has each *admission that runs here.
+	admitted sync.Map
 	// transfers counts imports and downloads, and inboxes has the latter by ID.
 	transfers atomic.Int32
 	inboxes   sync.Map
@@ -70,11 +75,19 @@ func New(c *conf.Config, members *cluster.Cluster, volumes *volume.Manager, laye
 	return s
 }
 
-// update changes the catalog, and then the pool's description.
+// update changes the catalog, and then the pool's description. No change of a token follows its revocation.
 func (s *Service) update(ctx context.Context, change func(*catalog.Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, catalogTimeout)
 	defer cancel()
-	err := s.cluster.Update(ctx, change)
+	hash := api.CallerOf(ctx).Token
+	err := s.cluster.Update(ctx, func(tx *catalog.Tx) error {
+		if hash != "" {
+			if _, err := validToken(tx.State, hash); err != nil {
+				return err
+			}
+		}
+		return change(tx)
+	})
 	if err == nil {
 		s.layers.Describe()
 	}
@@ -94,7 +107,7 @@ func (s *Service) find(ctx context.Context, name string) (*catalog.State, catalo
 	if err != nil {
 		return nil, catalog.Volume{}, err
 	}
-	record, err := volumeIn(state, name)
+	record, err := volumeIn(visible(ctx, state), name)
 	return state, record, err
 }
 
@@ -126,8 +139,9 @@ func volumeIn(state *catalog.State, name string) (catalog.Volume, error) {
 
 // Set changes a volume's settings.
 func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settings) error) (api.Volume, error) {
+	caller := api.CallerOf(ctx)
 	err := s.update(ctx, func(tx *catalog.Tx) error {
-		record, err := volumeIn(tx.State, name)
+		record, err := volumeIn(tx.Within(caller.Scope), name)
 		if err != nil {
 			return err
 		}
@@ -139,11 +153,10 @@ func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settin
 		if err := checkSettings(*settings, was); err != nil {
 			return api.Errorf(api.ErrInvalid, "%w", err)
 		}
-		if err := cmp.Or(checkStorable(tx.State, *settings, record.ReadOnly), s.checkBackable(settings.Schedules, tx.Volumes[name].Settings.Schedules)); err != nil {
+		if err := cmp.Or(checkInScope(caller, settings.Labels), checkStorable(tx.State, *settings, record.ReadOnly), s.checkBackable(settings.Schedules, tx.Volumes[name].Settings.Schedules)); err != nil {
 			return err
 		}
-		tx.PutVolume(record)
-		return nil
+		return tx.Provision(record)
 	})
 	return s.settled(ctx, name, err)
 }
@@ -212,6 +225,9 @@ func (s *Service) Move(ctx context.Context, name, node string, pin bool) (api.Vo
 func (s *Service) Export(ctx context.Context, source, path, format string, progress api.Progress) error {
 	name, snapshot, _ := strings.Cut(source, "@")
 	format, err := checkFormat(format)
+	if err == nil && scoped(ctx) {
+		return s.refuseExport(ctx, source)
+	}
 	if err == nil {
 		err = s.allowExport(path)
 	}
@@ -302,7 +318,9 @@ func checkRange(r api.Range, record catalog.Volume) error {
 func (s *Service) DropCache(ctx context.Context, name string) error {
 	state, err := s.state(ctx)
 	if err == nil && name != "" {
-		_, err = volumeIn(state, name)
+		_, err = volumeIn(visible(ctx, state), name)
+	} else if err == nil && scoped(ctx) {
+		err = errScoped(ctx, "drop the whole cache; name a volume")
 	}
 	if err != nil {
 		return err

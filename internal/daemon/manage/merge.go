@@ -19,15 +19,17 @@ const briefMerge = 5 * time.Second
 // with a progress to tell, this waits while that gets on.
 func (s *Service) DeleteSnapshot(ctx context.Context, volume, name string, progress api.Progress) error {
 	var beneath []catalog.Layer
+	scope := api.CallerOf(ctx).Scope
 	err := s.collect(ctx, func(tx *catalog.Tx) error {
-		record, snapshot, exists := tx.FindSnapshot(volume, name)
+		view := tx.Within(scope)
+		record, snapshot, exists := view.FindSnapshot(volume, name)
 		switch {
 		case exists:
 			beneath = tx.Chain(snapshot.Layer)
 			tx.DeleteSnapshot(record, name)
 		case beneath != nil: // an earlier try has got through, or another command
-		case len(tx.Namesakes(volume)) == 0:
-			_, err := volumeIn(tx.State, volume)
+		case len(view.Namesakes(volume)) == 0:
+			_, err := volumeIn(view, volume)
 			return err
 		default:
 			return api.Errorf(api.ErrNotFound, "volume %s has no snapshot %q; `cardd snapshot list` shows them", volume, name)
@@ -67,7 +69,7 @@ func (s *Service) awaitMerges(ctx context.Context, volume string, layers []catal
 			progress(now.Done, now.Total)
 		}
 	}
-	_ = s.collect(context.WithoutCancel(ctx), nil) // or else it is done in the background
+	_ = s.collect(asNode(ctx), nil) // or else it is done in the background
 }
 
 func (s *Service) awaitMergesBriefly(ctx context.Context, volume string) {

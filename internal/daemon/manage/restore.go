@@ -70,10 +70,13 @@ func (s *Service) planRestore(ctx context.Context, name string, info backup.Info
 	if err == nil {
 		err = checkSettings(record.Settings, info.Settings.CHAP)
 	}
-	switch {
-	case err != nil:
+	if err != nil {
 		return record, api.Errorf(api.ErrInvalid, "%w", err)
-	case s.places.Load().Pool == "":
+	}
+	if record.Settings.Labels, err = withScope(ctx, record.Settings.Labels); err != nil {
+		return record, err
+	}
+	if s.places.Load().Pool == "" {
 		return record, api.Errorf(api.ErrInvalid, "a restore needs a pool; set `pool` in the config")
 	}
 	_, _ = s.pool(ctx) // it may be new; what needs it says if it is not there
@@ -91,6 +94,9 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 	}
 	if existing, exists := state.Volumes[record.Name]; exists {
 		return checkSameRestore(state, existing, record)
+	}
+	if err := s.foresee(ctx, record, false); err != nil {
+		return err
 	}
 	var source catalog.Layer
 	var made []catalog.Layer
@@ -140,9 +146,8 @@ func (s *Service) enterRestore(ctx context.Context, repository *backup.Repositor
 			}
 			tx.PutLayer(l)
 		}
-		tx.PutVolume(record)
 		tx.NoteStore(repository.URL())
-		return nil
+		return tx.Provision(record)
 	})
 }
 

@@ -18,7 +18,9 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 	case opMove:
 		err = s.volumes.Move(ctx, c.Volume, c.Node, c.Pin)
 	case opResize:
-		err = s.volumes.Resize(ctx, c.Volume, c.Size)
+		if err = s.foreseeGrowth(ctx, c.Volume, c.Size); err == nil {
+			err = s.volumes.Resize(ctx, c.Volume, c.Size)
+		}
 	case opSnapshot:
 		err = s.volumes.Snapshot(ctx, c.Volume, c.Snapshot, c.Clone)
 	case opDrainAhead:
@@ -101,6 +103,8 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		}
 	case opCheckBackups:
 		got.Accepted, err = s.checkBackupsHere(ctx)
+	case opEndRevoked:
+		err = s.endRevoked(ctx)
 	case opProgress:
 		if job, running := s.jobs.Load(c.Job); running {
 			got, _ = job.(answer)

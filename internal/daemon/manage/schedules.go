@@ -223,6 +223,7 @@ func (r *scheduler) take(ctx context.Context, p schedule.Plan) error {
 		delete(r.setbacks, errand{backupLane, p.ID})
 		r.mu.Unlock()
 	}
+	r.ran(p, snapshotLane, name, failure)
 	return errors.Join(failure, r.note(context.WithoutCancel(ctx), func(tx *catalog.Tx) { p.Taken(tx, name, failure) }))
 }
 
@@ -243,6 +244,7 @@ func (r *scheduler) send(ctx context.Context, p schedule.Plan) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	r.ran(p, backupLane, name, failure)
 	return errors.Join(failure, r.note(ctx, func(tx *catalog.Tx) { p.Sent(tx, name, failure) }))
 }
 
@@ -291,10 +293,17 @@ func (r *scheduler) expire(ctx context.Context, p schedule.Plan) error {
 	}
 	for _, name := range p.Expired(state) {
 		if failure := r.DeleteSnapshot(ctx, p.Volume.Name, name, nil); !errors.Is(failure, api.ErrNotFound) {
+			r.ran(p, expiryLane, name, failure)
 			err = errors.Join(err, failure)
 		}
 	}
 	return err
+}
+
+func (r *scheduler) ran(p schedule.Plan, work lane, snapshot string, failure error) {
+	if r.Ran != nil {
+		r.Ran(p.Volume, work.name, snapshot, failure)
+	}
 }
 
 func (r *scheduler) forgetStale(ctx context.Context, _ schedule.Plan) error {

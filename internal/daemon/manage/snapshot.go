@@ -8,6 +8,7 @@ import (
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/layering"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // Snapshot records a volume as it is now. Asking again returns the same snapshot.
@@ -38,8 +39,8 @@ func (s *Service) takeSnapshot(ctx context.Context, volume, name, clone string) 
 		return snapshot, err
 	}
 	s.layers.Describe() // its owner has, unless it failed to open the new top
-	if _, snapshot, err = findSnapshot(state, volume, name); err == nil && snapshot.Clone != clone {
-		err = api.Errorf(api.ErrConflict, "%s@%s exists, and was taken for a clone, with which it will go; %w", volume, name, errSnapshotTaken)
+	if _, snapshot, err = findSnapshot(visible(ctx, state), volume, name); err == nil && snapshot.Clone != clone {
+		err = api.Errorf(fault.ErrExists, "%s@%s exists, and was taken for a clone, with which it will go; %w", volume, name, errSnapshotTaken)
 	}
 	return snapshot, err
 }

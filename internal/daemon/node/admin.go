@@ -88,5 +88,5 @@ func (a bankAdmin) DeleteBuffer(ctx context.Context, key string) error {
 
 // Admin is what the node shows on its admin listener.
 func (n *Node) Admin() admin.Options {
-	return admin.Options{Monitor: n, Volumes: n.manage, Backups: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Metrics: n.metrics(), Logger: n.log}
+	return admin.Options{Monitor: n, Volumes: n.manage, Backups: n.manage, Cluster: clusterAdmin{n}, Bank: bankAdmin{n.bank}, Access: n.manage, Metrics: n.metrics(), Logger: n.log}
 }

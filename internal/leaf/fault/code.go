@@ -39,3 +39,11 @@ func reasonOf(err error) uint8 {
 
 // Code names the narrower kind of an error, if it has one, whichever node it arose on.
 func Code(err error) string { return reasons[reasonOf(err)].code }
+
+// Codes lists all that Code returns, but the empty one.
+func Codes() (codes []string) {
+	for _, r := range reasons[1:] {
+		codes = append(codes, r.code)
+	}
+	return codes
+}

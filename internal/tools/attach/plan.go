@@ -147,3 +147,13 @@ func isLoopback(address string) bool {
 	ip, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && ip.IsLoopback()
 }
+
+// RemotePortal stands in for iscsi.listen where there is no config: it is the portal of the node that has answered.
+func RemotePortal(status api.Status) (string, error) {
+	for _, m := range status.Members {
+		if m.Name == status.Node && m.Portal != "" {
+			return withHost(m.Portal, m.Address), nil
+		}
+	}
+	return "", api.Errorf(api.ErrUnavailable, "node %s names no iSCSI portal; try again once it is ready", status.Node)
+}

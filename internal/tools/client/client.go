@@ -1,4 +1,4 @@
-// Package client calls the admin API of the node that a config describes.
+// Package client calls the admin API of the node that a config describes, or of one at a URL.
 package client
 
 import (
@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net"
 	"net/http"
 	"net/netip"
@@ -30,27 +29,22 @@ const (
 	readTimeout = 30 * time.Second
 )
 
-// ErrUnreachable is the kind of error from a node that does not answer.
-var ErrUnreachable = errors.New("unreachable")
-
-// ErrNoRoute is the kind of error from a node of a release that lacks the route.
-var ErrNoRoute = errors.New("no such route")
-
 // Client talks to one node.
 type Client struct {
-	config *conf.Config
-	http   *http.Client
-	base   string
-	token  string
+	// node, address and remedy are for messages.
+	node, address, remedy string
+
+	http  *http.Client
+	base  string
+	token string
 	// denied explains a 401, where the caller could use neither socket nor token.
 	denied error
 }
 
 // New uses the node's socket if the caller may, and otherwise its admin port.
 func New(ctx context.Context, config *conf.Config) *Client {
-	transport := &http.Transport{DisableKeepAlives: true, TLSHandshakeTimeout: dialTimeout}
-	c := &Client{config: config, http: &http.Client{Transport: transport}}
-	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	c, transport := newClient()
+	c.node, c.address, c.remedy = "the node of "+config.Path, "admin.listen in "+config.Path, "start it with `cardd serve`, or name another with --config"
 	transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return admin.DialSocket(ctx, config.DataDir)
 	}
@@ -147,10 +141,10 @@ func follow(answer io.Reader, progress func(api.Event)) error {
 	for events := json.NewDecoder(answer); ; {
 		var e api.Event
 		if err := events.Decode(&e); err != nil {
-			return fmt.Errorf("the node stopped answering before it finished (%w); it is safe to run this again", err)
+			return api.Errorf(ErrUnreachable, "the node stopped answering before it finished (%w); it is safe to run this again", err)
 		}
 		if e.Error != "" {
-			return errors.New(e.Error)
+			return refusal{failure: api.Failure{Error: e.Error, Code: e.Code}}
 		}
 		if progress(e); e.Finished {
 			return nil
@@ -179,31 +173,11 @@ func (c *Client) do(ctx context.Context, method, path, contentType string, body 
 	}
 	response, err := c.http.Do(request)
 	if err != nil {
-		return nil, api.Errorf(ErrUnreachable, "the node of %s does not answer (%w); start it with `cardd serve`, or name another with --config",
-			c.config.Path, errors.Unwrap(err))
+		return nil, api.Errorf(ErrUnreachable, "%s does not answer (%w); %s", c.node, errors.Unwrap(err), c.remedy)
 	}
 	if response.StatusCode/100 == 2 {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
 	return nil, c.failure(response)
-}
-
-func (c *Client) failure(response *http.Response) error {
-	var failure api.Failure
-	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Error == "" {
-		if response.StatusCode == http.StatusNotFound {
-			return api.Errorf(ErrNoRoute, "the server answered %q; upgrade the node to this version, or check that admin.listen in %s is cardd's", response.Status, c.config.Path)
-		}
-		return fmt.Errorf("the server answered %q; check that admin.listen in %s is cardd's, and of this version", response.Status, c.config.Path)
-	}
-	switch {
-	case response.StatusCode == http.StatusBadRequest:
-		return api.Errorf(api.ErrInvalid, "%s", failure.Error)
-	case response.StatusCode == http.StatusUnprocessableEntity:
-		return api.Errorf(api.ErrOnlyDownload, "%s", failure.Error)
-	case response.StatusCode == http.StatusUnauthorized && errors.Is(c.denied, fs.ErrPermission):
-		return fmt.Errorf("this user may not manage the node (%w); use sudo, or the user that runs cardd", c.denied)
-	}
-	return errors.New(failure.Error)
 }

@@ -2,6 +2,7 @@ paths:
   /v1/backups:
     get:
       operationId: listBackups
+      parameters: [{$ref: '#/components/parameters/Label'}]
       summary: List the backups in the store
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Backup'}}}}}

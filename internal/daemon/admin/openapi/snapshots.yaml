@@ -14,6 +14,7 @@ paths:
       - {name: name, in: path, required: true, schema: {type: string}}
     get:
       operationId: listSnapshots
+      parameters: [{$ref: '#/components/parameters/Label'}]
       summary: List the snapshots of a volume, and of deleted ones of its name
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}
@@ -38,6 +39,7 @@ paths:
   /v1/snapshots:
     get:
       operationId: listAllSnapshots
+      parameters: [{$ref: '#/components/parameters/Label'}]
       summary: List every snapshot, with what deleting it would free
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}

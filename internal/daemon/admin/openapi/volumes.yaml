@@ -2,6 +2,7 @@ paths:
   /v1/volumes:
     get:
       operationId: listVolumes
+      parameters: [{$ref: '#/components/parameters/Label'}]
       summary: List the volumes
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Volume'}}}}}

@@ -53,7 +53,7 @@ func (r *Reshaper) readWhole(ctx context.Context, name, snapshot string, read re
 }
 
 func (r *Reshaper) readSnapshot(ctx context.Context, name, snapshot string, read reading) error {
-	state := r.k.CatchUp(ctx).State
+	state := r.k.CatchUp(ctx).State.Within(api.CallerOf(ctx).Scope)
 	_, found, exists := state.FindSnapshot(name, snapshot)
 	if !exists {
 		return api.Errorf(api.ErrNotFound, "volume %s has no snapshot %s", name, snapshot)

@@ -16,7 +16,7 @@ import (
 // and compares each with its digest. A layer that has none gets one.
 func (r *Reshaper) Verify(ctx context.Context, name string, progress api.Progress) error {
 	state := r.k.CatchUp(ctx).State
-	record := state.Volumes[name]
+	record := state.Within(api.CallerOf(ctx).Scope).Volumes[name]
 	var sealed []catalog.Layer
 	var done, total int64
 	for _, head := range state.Heads(record) {

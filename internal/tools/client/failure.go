@@ -1,0 +1,58 @@
+package client
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+)
+
+// ErrUnreachable is the kind of error from a node that does not answer.
+var ErrUnreachable = errors.New("unreachable")
+
+// ErrNoRoute is the kind of error from a node of a release that lacks the route.
+var ErrNoRoute = api.ErrNoRoute
+
+// refusal is a failure that a node has answered with.
+type refusal struct {
+	failure api.Failure
+	kind    error
+}
+
+func (r refusal) Error() string { return r.failure.Error }
+func (r refusal) Unwrap() error { return r.kind }
+
+// CodeOf is the code that the node gave a failure, or else that of its kind.
+func CodeOf(err error) string {
+	if errors.Is(err, ErrUnreachable) {
+		return "unreachable"
+	}
+	answered, _ := errors.AsType[refusal](err)
+	return cmp.Or(answered.failure.Code, api.FailureOf(err).Code)
+}
+
+func (c *Client) failure(response *http.Response) error {
+	var failure api.Failure
+	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&failure) != nil || failure.Error == "" || failure.Code == "no_route" {
+		switch response.StatusCode {
+		case http.StatusNotFound:
+			return api.Errorf(ErrNoRoute, "the server answered %q; upgrade the node to this version, or check that %s is cardd's", response.Status, c.address)
+		case http.StatusMethodNotAllowed:
+			return api.Errorf(api.ErrNoMethod, "the server answered %q; check that %s is cardd's, and of this version", response.Status, c.address)
+		}
+		return fmt.Errorf("the server answered %q; check that %s is cardd's, and of this version", response.Status, c.address)
+	}
+	switch {
+	case response.StatusCode != http.StatusUnauthorized:
+	case errors.Is(c.denied, fs.ErrPermission):
+		failure.Error = fmt.Sprintf("this user may not manage the node (%v); use sudo, or the user that runs cardd", c.denied)
+	case c.token == "" && c.denied == nil:
+		failure.Error = "this needs a token; give what `cardd access create` printed with --token-file or $CARDD_TOKEN"
+	}
+	return refusal{failure, api.KindOf(response.StatusCode)}
+}
