@@ -13,7 +13,6 @@ import (
 )
 
 func TestEveryWayOfGrowingIsLimited(t *testing.T) {
-	t.Parallel()
 	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
 		c := rig.New(t, 2).On(kind).Set("backup", s3test.Section(s3test.Directory(t))).Start()
 		a, b := c.Nodes[0], c.Nodes[1]

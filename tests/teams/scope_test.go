@@ -163,7 +163,6 @@ func TestNoRouteLeavesTheScope(t *testing.T) {
 }
 
 func TestATeamManagesItsOwn(t *testing.T) {
-	t.Parallel()
 	rig.OnPools(t, func(t *testing.T, kind rig.PoolKind) {
 		c := rig.New(t, 2).On(kind).Set("backup", s3test.Section(s3test.Directory(t))).Start()
 		a := c.Nodes[0]
