@@ -11,8 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
 )
@@ -32,9 +30,11 @@ func (h *handler) call(act action) http.Handler { return h.callWithin(callTimeou
 
 func (h *handler) callWithin(limit time.Duration, act action) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = h.begin(r)
 		ctx, cancel := context.WithTimeout(r.Context(), limit)
 		defer cancel()
 		result, err := act(r.WithContext(ctx))
+		err = explained(r, err)
 		h.audit(r, err)
 		allowWrite(w)
 		if err != nil {
@@ -66,8 +66,10 @@ func withBody[T any](act func(*http.Request, T) (any, error)) action {
 // stream follows a long operation that has a JSON body.
 func stream[T any](h *handler, act func(*http.Request, T, api.Progress) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = h.begin(r)
 		body, err := readBody[T](r)
 		if err != nil {
+			h.audit(r, err)
 			writeFailure(w, err)
 			return
 		}
@@ -106,6 +108,7 @@ func (h *handler) follow(w http.ResponseWriter, r *http.Request, act func(api.Pr
 			}
 		}
 	}
+	err = explained(r, err)
 	h.audit(r, err)
 	var last api.Event
 	if e := latest.Load(); e != nil {
@@ -125,16 +128,12 @@ func (h *handler) follow(w http.ResponseWriter, r *http.Request, act func(api.Pr
 	}
 }
 
-// audit logs each request that manages the cluster.
-func (h *handler) audit(r *http.Request, err error) {
-	if r.Method == http.MethodGet || r.Method == http.MethodHead || r.PathValue("key") != "" || strings.HasSuffix(r.URL.Path, "/hints") {
-		return
+// explained gives the reason in place of a bare cancellation, if the caller's token has ended.
+func explained(r *http.Request, err error) error {
+	if cause := context.Cause(r.Context()); err != nil && errors.Is(cause, api.ErrUnauthorized) {
+		return cause
 	}
-	from := r.RemoteAddr
-	if from == "@" || from == "" {
-		from = socketName
-	}
-	h.Logger.Info("admin request", zap.String("method", r.Method), zap.String("path", r.URL.Path), zap.String("from", from), zap.Error(err))
+	return err
 }
 
 // readBody decodes a JSON body. An empty one stands for an empty object.

@@ -10,12 +10,11 @@ import (
 
 // watchRoutes are the status page and what it reads.
 func (h *handler) watchRoutes() []route {
-	return []route{
-		{pattern: "GET /{$}", handler: pageFile("index.html")},
-		{pattern: "GET /page.css", handler: pageFile("page.css")},
-		{pattern: "GET /page.js", handler: pageFile("page.js")},
-		{pattern: "GET /v1/status", handler: h.call(h.status)},
-	}
+	return append(pageRoutes(), []route{
+		{"GET /v1/status", watcher, h.call(h.status)},
+		{"GET /v1/status/backups/{name}", watcher, h.call(h.volumeBackups(new(backupList)))},
+		{"GET /v1/events", viewer, h.call(h.events)},
+	}...)
 }
 
 func (h *handler) ready(w http.ResponseWriter, _ *http.Request) {
@@ -27,9 +26,15 @@ func (h *handler) ready(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (h *handler) status(r *http.Request) (any, error) {
+	passes, err := filterOf(r)
+	if err != nil {
+		return nil, err
+	}
 	s := h.Monitor.Status(r.Context())
-	if caller := api.CallerOf(r.Context()); len(caller.Scope) > 0 {
-		s = health.Confine(health.Narrow(s, caller.Sees))
+	if scoped := len(api.CallerOf(r.Context()).Scope) > 0; scoped {
+		s = health.Confine(health.Narrow(s, passes))
+	} else if r.URL.RawQuery != "" {
+		s = health.Narrow(s, passes)
 	}
 	s.Problems = list(s.Problems)
 	s.Warnings, s.Members, s.Volumes = list(s.Warnings), list(s.Members), allPublic(s.Volumes)

@@ -106,8 +106,19 @@ type Account struct {
 	WrongReplies   int       `json:"wrong_replies"`
 }
 
+// BackupSummary is what an open route tells of a Backup.
+type BackupSummary struct {
+	Snapshot  string    `json:"snapshot"`
+	Size      int64     `json:"size"`
+	Stored    int64     `json:"stored"`
+	Taken     time.Time `json:"taken"`
+	Scheduled bool      `json:"scheduled,omitempty"`
+	Damaged   bool      `json:"damaged,omitempty"`
+}
+
 // Monitor reports on a node and its cluster.
 type Monitor interface {
+	Historian
 	// Ready is nil once the node serves its volumes, or else the reason.
 	Ready() error
 	Status(ctx context.Context) Status

@@ -28,6 +28,7 @@ const (
 	tagPeer     = ".peer"
 	tagDomain   = ".domain"
 	tagVersion  = ".version"
+	tagEvents   = ".ev"
 )
 
 // The values of Member.State.
@@ -41,6 +42,8 @@ const (
 type Member struct {
 	Name, State, Address, PeerAddress, Domain, Version string
 	Voter                                              bool
+	// KeepsEvents is false for the first release, which lacks peer.ServiceEvents.
+	KeepsEvents bool
 	// Tags are those given to SetTags. The map is shared: do not change it.
 	Tags map[string]string
 
@@ -79,7 +82,7 @@ func newGossip(c *Cluster) (*gossip, error) {
 		cluster: c, retagged: make(chan struct{}, 1), targets: map[string]*joinTarget{},
 		tags: map[string]string{
 			tagInstance: c.store.instance, tagGroup: c.store.self().Group,
-			tagDomain: c.config.Domain, tagVersion: c.config.Version,
+			tagDomain: c.config.Domain, tagVersion: c.config.Version, tagEvents: "1",
 		},
 	}
 	g.members.Store(&[]Member{})
@@ -197,6 +200,7 @@ func newMember(name, state, address string, tags map[string]string) Member {
 	m := Member{
 		Name: name, State: state, Address: address, PeerAddress: tags[tagPeer],
 		Domain: tags[tagDomain], Version: tags[tagVersion], instance: tags[tagInstance], Tags: maps.Clone(tags),
+		KeepsEvents: tags[tagEvents] != "",
 	}
 	maps.DeleteFunc(m.Tags, func(key, _ string) bool { return strings.HasPrefix(key, ".") })
 	return m
@@ -204,7 +208,7 @@ func newMember(name, state, address string, tags map[string]string) Member {
 
 func (m Member) equal(o Member) bool {
 	return m.Name == o.Name && m.State == o.State && m.Address == o.Address && m.PeerAddress == o.PeerAddress &&
-		m.Domain == o.Domain && m.Version == o.Version && m.instance == o.instance && maps.Equal(m.Tags, o.Tags)
+		m.Domain == o.Domain && m.Version == o.Version && m.KeepsEvents == o.KeepsEvents && m.instance == o.instance && maps.Equal(m.Tags, o.Tags)
 }
 
 // refresh publishes Serf's list. Only one goroutine runs it at a time.

@@ -76,8 +76,7 @@ func Problems(s api.Status, f Facts) []api.Problem {
 		}
 	}
 	for _, line := range f.Schedules {
-		name, _, _ := strings.Cut(strings.TrimPrefix(line, "volume "), ":")
-		w := api.Warning{Kind: kindSchedule, Volume: name, Text: line}
+		w := api.Warning{Kind: kindSchedule, Volume: VolumeOfSchedule(line), Text: line}
 		if s.Quorum {
 			unexplained = append(unexplained, causeOf(w, nothing))
 		} else { // only a leader runs schedules
@@ -91,6 +90,12 @@ func Problems(s api.Status, f Facts) []api.Problem {
 		}
 	}
 	return problems
+}
+
+// VolumeOfSchedule names the volume of a line in Facts.Schedules.
+func VolumeOfSchedule(line string) string {
+	name, _, _ := strings.Cut(strings.TrimPrefix(line, "volume "), ":")
+	return name
 }
 
 // VolumeTrouble is the text of a volume's warning, if it has one.

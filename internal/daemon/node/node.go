@@ -21,6 +21,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/backup"
 	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/daemon/events"
 	"github.com/cardd/cardd/internal/daemon/layer"
 	"github.com/cardd/cardd/internal/daemon/manage"
 	"github.com/cardd/cardd/internal/daemon/peer"
@@ -49,6 +50,7 @@ type Node struct {
 	volumes *volume.Manager
 	manage  *manage.Service
 	server  *target.Server
+	events  *events.Log
 
 	// undeclared is why the config's volumes are not all in the catalog; nil once they are.
 	undeclared atomic.Pointer[error]
@@ -73,6 +75,7 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 	n.undeclared.Store(&errForming)
 	ctx, end := context.WithCancel(context.Background())
 	n.end = end
+	n.startHistory(ctx)
 	n.tasks.Go(func() { n.declare(ctx) })
 	n.tasks.Go(func() { n.share(ctx) })
 	n.tasks.Go(func() { n.layers.WatchPool(ctx) })

@@ -29,6 +29,7 @@ const (
 	ServiceManage
 	ServiceRaft
 	ServiceGossip // streams, not calls
+	ServiceEvents
 	serviceLimit
 )
 

@@ -97,11 +97,12 @@ func (d *daemon) reload() {
 	notify("RELOADING=1")
 	defer notify("READY=1")
 	next, err := conf.LoadToServe(d.config.Path)
+	defer func() { d.node.RecordReload(err) }()
 	if err != nil {
 		d.log.Error("the config has a mistake, so the old one stays", zap.Error(err))
 		return
 	}
-	if err := d.node.Reload(next); err != nil {
+	if err = d.node.Reload(next); err != nil {
 		d.log.Error("the config could not be applied", zap.Error(err))
 		return
 	}

@@ -12,10 +12,69 @@ paths:
       operationId: status
       summary: This node's view of the cluster
       security: []
+      parameters:
+        - {name: label, in: query, description: "Only volumes with this KEY=VALUE or KEY, and the warnings about them", schema: {type: array, items: {type: string}}}
       responses:
         "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/Status'}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/status/backups/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      operationId: recentBackups
+      summary: The backups of one volume's name, from a list that the node reads at most every 30 s
+      security: []
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/BackupSummary'}}}}}
+        default: {$ref: '#/components/responses/Failure'}
+  /v1/events:
+    get:
+      operationId: events
+      summary: The cluster's history, oldest first
+      parameters:
+        - {name: volume, in: query, schema: {type: string}}
+        - {name: label, in: query, description: "KEY=VALUE or KEY", schema: {type: array, items: {type: string}}}
+        - {name: kind, in: query, schema: {type: array, items: {type: string}}}
+        - {name: since, in: query, schema: {type: string, format: date-time}}
+        - {name: until, in: query, schema: {type: string, format: date-time}}
+        - {name: limit, in: query, description: Only so many of the newest, schema: {type: integer}}
+        - {name: cursor, in: query, description: "Only what the node has learnt since the answer that had this cursor. Another node, or this one after a restart, lists all again.", schema: {type: string}}
+        - {name: wait, in: query, description: "How long to wait if there is nothing to list, such as 20s, and at most 1m", schema: {type: string}}
+      responses:
+        "200": {description: OK, content: {application/json: {schema: {$ref: '#/components/schemas/History'}}}}
+        default: {$ref: '#/components/responses/Failure'}
 components:
   schemas:
+    History:
+      type: object
+      properties:
+        events: {type: array, items: {$ref: '#/components/schemas/Occurrence'}}
+        cursor: {type: string}
+    Occurrence:
+      type: object
+      properties:
+        id: {type: string, description: The same on every node}
+        time: {type: string, format: date-time}
+        kind: {type: string, description: "One of change, snapshot, backup, takeover, move, node, volunteer and fault. Later releases may add more."}
+        node: {type: string, description: The node that recorded it}
+        volume: {type: string}
+        labels: {type: object, additionalProperties: {type: string}, description: Those of the volume at the time}
+        text: {type: string}
+        by: {type: string}
+        from: {type: string}
+        values: {type: object}
+        outcome: {type: string, description: "ok, or the code of the error"}
+        error: {type: string}
+        ended: {type: boolean, description: Marks the end of a fault or an absence}
+    BackupSummary:
+      type: object
+      properties:
+        snapshot: {type: string}
+        size: {type: integer}
+        stored: {type: integer}
+        taken: {type: string, format: date-time}
+        scheduled: {type: boolean}
+        damaged: {type: boolean}
     Status:
       type: object
       properties:

@@ -1,0 +1,162 @@
+package operator
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
+	"github.com/cardd/cardd/tests/internal/rig"
+)
+
+func historyOf(t *testing.T, n *rig.Node, flags ...string) (events []api.Occurrence) {
+	t.Helper()
+	rig.Must(t, json.Unmarshal([]byte(n.Cardd(append([]string{"events", "--json"}, flags...)...)), &events))
+	return events
+}
+
+// awaitEvents waits until the node's history has a line that matches each pattern.
+func awaitEvents(t *testing.T, n *rig.Node, patterns ...string) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		lines, err := n.Try("events")
+		for _, pattern := range patterns {
+			if err == nil && !regexp.MustCompile(pattern).MatchString(lines) {
+				err = fmt.Errorf("no event matches %q:\n%s", pattern, lines)
+			}
+		}
+		return err
+	})
+}
+
+func idsOf(events []api.Occurrence) (ids []string) {
+	for _, o := range events {
+		ids = append(ids, o.ID)
+	}
+	return ids
+}
+
+// ask sends a request to the admin port, and returns the answer's body.
+func ask(t *testing.T, n *rig.Node, token, method, path, body string) string {
+	t.Helper()
+	request, err := http.NewRequest(method, "http://"+n.Admin+path, strings.NewReader(body))
+	rig.Must(t, err)
+	request.Close = true
+	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(token))
+	response, err := http.DefaultClient.Do(request)
+	rig.Must(t, err)
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	rig.Must(t, err)
+	return string(answer)
+}
+
+func TestEventsOutliveTheirNodeAndTheQuorum(t *testing.T) {
+	t.Parallel()
+	cluster := rig.Start(t, 3, rig.M{"name": "db", "size": "1MiB"})
+	a, b, c := cluster.Nodes[0], cluster.Nodes[1], cluster.Nodes[2]
+	follower := rig.Spawn(t, filepath.Join(cluster.Dir, "follow.log"), c.Binary, "events", "--follow", "--json", "--config", c.ConfigPath)
+	a.Cardd("volume", "move", "db", "b")
+	a.Cardd("volume", "move", "db", "a", "--pin")
+	a.Cardd("volume", "set", "db", "--iops", "500", "--label", "team=shop")
+	b.Config["volumes"] = []rig.M{{"name": "db", "size": "1MiB", "policy": "none"}}
+	b.Reload()
+	awaitEvents(t, c, `move +a +db +volume db moved from node b to node a`, `PATCH /v1/volumes/db .*"iops":500.* by admin.sock`,
+		`volume db was changed {"policy":"none"} by config of node b`, `reload of .*b.yaml`)
+
+	a.Kill()
+	awaitEvents(t, c, "took over volume db from node a", "node a has failed")
+	b.Kill()
+	awaitEvents(t, c, "node c has no quorum")
+	c.Stop()
+	rig.Must(t, os.Remove(filepath.Join(a.DataDir, "events")))
+	cluster.Start()
+	awaitEvents(t, a, `"iops":500`, "node c is stopping", "ended: node c has no quorum", "node a is back")
+
+	testenv.Eventually(t, func() error {
+		var followed []string
+		for line := range strings.Lines(follower.Log()) {
+			if o := new(api.Occurrence); json.Unmarshal([]byte(line), o) == nil {
+				followed = append(followed, o.ID)
+			}
+		}
+		want := idsOf(historyOf(t, a))
+		if !slices.Equal(want, idsOf(historyOf(t, b))) || !slices.Equal(want, idsOf(historyOf(t, c))) {
+			return fmt.Errorf("the histories differ")
+		}
+		if slices.Sort(want); !slices.Equal(want, slices.Sorted(slices.Values(followed))) {
+			return fmt.Errorf("followed %q, want %q", followed, want)
+		}
+		return nil
+	})
+	follower.Stop()
+	if got := historyOf(t, b, "--kind", "change", "--volume", "db", "--label", "team=shop", "--since", "1h", "-n", "1"); len(got) != 1 || got[0].Values["policy"] != "none" {
+		t.Errorf("the filters give %+v", got)
+	}
+	if got := historyOf(t, b, "--until", "1h"); len(got) > 0 {
+		t.Errorf("an hour ago there were %+v", got)
+	}
+	b.Refuses("give some of change,", "events", "--kind", "gossip")
+}
+
+func TestEveryChangeIsAnEventWithoutSecrets(t *testing.T) {
+	t.Parallel()
+	const secret = "hush-hush-hush"
+	c := rig.New(t, 1)
+	c.Join(1)
+	n := c.Start().Nodes[0]
+	token, err := os.ReadFile(filepath.Join(n.DataDir, "admin.token"))
+	rig.Must(t, err)
+	send := func(method, path, body string) string { return ask(t, n, string(token), method, path, body) }
+
+	chap := `"chap": {"user": "vm", "secret": "` + secret + `"}`
+	key, volunteers := strings.TrimSpace(n.Cardd("keygen")), strings.TrimSpace(n.Cardd("token"))
+	send("POST", "/v1/volumes", `{"name": "db", "size": "1MiB", `+chap+`}`)
+	send("PUT", "/v1/key", `{"key": "`+key+`"}`)
+	send("DELETE", "/v1/tokens/"+volunteers, "")
+	awaitEvents(t, n, `db +POST /v1/volumes {"chap":{"secret":"\(hidden\)","user":"vm"},"name":"db","size":"1MiB"} by admin.token from 127.0.0.1:\d+\n`,
+		`PUT /v1/key {"key":"\(hidden\)"} by admin.token from \S+\n`)
+
+	var described struct{ Paths map[string]map[string]any }
+	rig.Must(t, json.Unmarshal([]byte(send("GET", "/v1/openapi.json", "")), &described))
+	count := func() int { return strings.Count(send("GET", "/v1/events", ""), `"from":"127.`) }
+	for pattern, operations := range described.Paths {
+		value := secret
+		if regexp.MustCompile(`^/v1/(volumes|backups|nodes|quotas)/`).MatchString(pattern) {
+			value = "absent"
+		}
+		path := regexp.MustCompile(`\{.*?\}`).ReplaceAllString(pattern, value)
+		for method := range operations {
+			if method = strings.ToUpper(method); method == "GET" || method == "PARAMETERS" {
+				continue
+			}
+			bodies, before := []string{"{" + chap + "}\n", `{"key": "` + secret + `"}`, `{"Token": ["` + secret + `"]}`, secret}, count()
+			for _, body := range bodies {
+				send(method, path, body)
+				ask(t, n, "a wrong token", method, path, body)
+			}
+			if got := count() - before; got != len(bodies) && !regexp.MustCompile(`buffers|hints`).MatchString(path) {
+				t.Errorf("%s %s: %d events for %d requests", method, path, got, len(bodies))
+			}
+		}
+	}
+	shown := send("GET", "/v1/events", "")
+	n.Stop()
+	stored, err := os.ReadFile(filepath.Join(n.DataDir, "events"))
+	rig.Must(t, err)
+	for line := range strings.Lines(shown + string(stored) + n.Log()) {
+		for _, hidden := range []string{secret, key, volunteers, strings.TrimSpace(string(token))} {
+			if at := strings.Index(line, hidden); at >= 0 {
+				t.Errorf("a secret shows: %s", line[max(0, at-200):min(len(line), at+50)])
+			}
+		}
+	}
+}
