@@ -52,7 +52,7 @@ func (n *Node) ownConditions() map[string]events.Condition {
 	for _, text := range n.volumes.Faults() {
 		holding["fault "+gist(text)] = events.Condition{Occurrence: api.Occurrence{Kind: api.KindFault, Text: self + ": " + text}}
 	}
-	for name, report := range n.volumes.Reports("") {
+	for name, report := range n.volumes.States("") {
 		v := api.Volume{Name: name, State: "offline", Reason: report.Failing, WriteBack: report.WriteBack}
 		if !report.Open {
 			v.Reason = report.Problem
