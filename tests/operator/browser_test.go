@@ -97,7 +97,42 @@ func (b *browser) call(method string, params rig.M) rig.M {
 
 func (b *browser) eval(expression string) any {
 	b.t.Helper()
-	return b.call("Runtime.evaluate", rig.M{"expression": expression, "returnByValue": true})["result"].(rig.M)["value"]
+	reply := b.call("Runtime.evaluate", rig.M{"expression": expression, "returnByValue": true, "awaitPromise": true})
+	if reply["exceptionDetails"] != nil {
+		b.t.Fatalf("%s: %v", expression, reply["result"])
+	}
+	return reply["result"].(rig.M)["value"]
+}
+
+// until waits for an expression to be true.
+func (b *browser) until(expression string) {
+	b.t.Helper()
+	testenv.Eventually(b.t, func() error {
+		if b.eval("(async () => { try { return await ("+expression+") } catch { return false } })()") != true {
+			return fmt.Errorf("not true: %s\n%.3000s", expression, b.eval("document.body.innerText"))
+		}
+		return nil
+	})
+}
+
+// press gives an element the focus, and presses Enter.
+func (b *browser) press(selector string) {
+	b.t.Helper()
+	b.eval(fmt.Sprintf("document.querySelector(%q).focus()", selector))
+	for _, kind := range []string{"keyDown", "keyUp"} {
+		b.call("Input.dispatchKeyEvent", rig.M{"type": kind, "key": "Enter", "windowsVirtualKeyCode": 13, "text": "\r"})
+	}
+}
+
+// fill types over what an input holds.
+func (b *browser) fill(selector, text string) {
+	b.t.Helper()
+	b.eval(fmt.Sprintf("{ const input = document.querySelector(%q); input.focus(); input.select() }", selector))
+	b.call("Input.insertText", rig.M{"text": text})
+}
+
+func (b *browser) visit(n *rig.Node, place string) {
+	b.call("Page.navigate", rig.M{"url": "http://" + n.Admin + "/" + place})
 }
 
 // await waits until the element's visible text contains want.
