@@ -91,5 +91,5 @@ func TestEveryWayOfGrowingIsLimited(t *testing.T) {
 		if found := a.AwaitSoundPool(); len(found.Orphans) > 0 {
 			t.Errorf("refusals have left %v", found.Orphans)
 		}
-	})
+	}, rig.NBD)
 }

@@ -199,7 +199,7 @@ func TestATeamManagesItsOwn(t *testing.T) {
 		expectEqual(t, "by value", names(t, a.Cardd("volume", "list", "--json", "--label", "env=test")), "copy")
 		_, byKey := shop.call("GET /v1/volumes?label=env&label=team=shop", "")
 		expectEqual(t, "by key", names(t, byKey), "copy db")
-		if _, metrics := shop.call("GET /metrics", ""); !strings.Contains(metrics, `volume="db"`) || strings.Contains(metrics, "plain") {
+		if _, metrics := shop.at(a).call("GET /metrics", ""); !strings.Contains(metrics, `volume="db"`) || strings.Contains(metrics, "plain") {
 			t.Errorf("the team's metrics are %s", metrics)
 		}
 
@@ -219,12 +219,12 @@ func TestATeamManagesItsOwn(t *testing.T) {
 			rig.Must(t, os.RemoveAll(n.DataDir))
 		}
 		c.Start()
-		a.Cardd("pool", "adopt", "--yes")
+		a.Cardd("pool", "adopt")
 		expectEqual(t, "adopted", names(t, a.Cardd("volume", "list", "--json", "--label", "env=test")), "copy")
 		if kept := names(t, a.Cardd("snapshot", "list", "--json", "--label", "env=prod")); !slices.Contains(strings.Fields(kept), "monday") {
 			t.Errorf("the kept snapshots are %q", kept)
 		}
-	})
+	}, rig.File)
 }
 
 // A name that passes between two teams' volumes never gives one team the other's.

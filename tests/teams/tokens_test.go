@@ -127,7 +127,7 @@ func TestTokensMakeOnlyNarrowerOnes(t *testing.T) {
 		brief.expect("unauthorized", route, "")
 	}
 	n.Stop()
-	n.Config["admin.require_token"] = true
+	n.Config["admin"] = rig.M{"listen": n.Admin, "require_token": true}
 	n.Start()
 	for _, route := range []string{"GET /v1/status", "GET /metrics", "GET /v1/openapi.json"} {
 		nobody.expect("unauthorized", route, "")

@@ -35,7 +35,7 @@ func (g guard) wrap(to route) http.Handler {
 		defer end()
 		r = r.WithContext(ctx)
 		if err := to.need.check(api.CallerOf(ctx)); err != nil {
-			g.audit(r, err)
+			g.audit(g.begin(r), err)
 			writeFailure(w, err)
 			return
 		}

@@ -39,8 +39,11 @@ func (h *handler) metrics() http.Handler {
 
 func (h *handler) gatherVolumes(passes func(labels map[string]string) bool) ([]*dto.MetricFamily, error) {
 	namesOne := func(pair *dto.LabelPair) bool {
-		labels, exists := h.Access.LabelsOf(pair.GetValue())
-		return pair.GetName() == "volume" && exists && passes(labels)
+		if pair.GetName() != "volume" {
+			return false
+		}
+		labels, exists := h.Monitor.LabelsOf(pair.GetValue(), "")
+		return exists && passes(labels)
 	}
 	all, err := h.Metrics.Gather()
 	var kept []*dto.MetricFamily

@@ -3,7 +3,6 @@ package admin
 import (
 	"net/http"
 	"net/http/pprof"
-	"strings"
 )
 
 type handler struct{ Options }
@@ -15,15 +14,7 @@ type route struct {
 }
 
 func (h *handler) routes() []route {
-	watch := h.watchRoutes()
-	for i, r := range watch { // until watchRoutes says so itself
-		if r.need == (need{}) && r.pattern == "GET /v1/status" {
-			watch[i].need = watcher
-		} else if r.need == (need{}) && !strings.Contains(r.pattern, "/v1/") {
-			watch[i].need = anyone
-		}
-	}
-	return append(watch, []route{
+	return append(h.watchRoutes(), []route{
 		{"GET /readyz", anyone, http.HandlerFunc(h.ready)},
 		{"GET /metrics", watcher, h.metrics()},
 		{"GET /v1/openapi.json", watcher, h.call(openAPI)},

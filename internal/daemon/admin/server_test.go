@@ -129,6 +129,7 @@ func TestOpenRoutesOnlyReport(t *testing.T) {
 	want := map[string]string{
 		"/": "<title>cardd", "/page.css": "prefers-color-scheme", "/metrics": "",
 		"/readyz": "still forming", "/v1/status": `"members":[]`, "/v1/openapi.json": `"openapi":"3.1.0"`,
+		"/v1/status/backups/{name}": "no volume",
 	}
 	for _, r := range new(handler).routes() {
 		if !r.need.open {
@@ -140,6 +141,8 @@ func TestOpenRoutesOnlyReport(t *testing.T) {
 			t.Errorf("%s needs no token", route)
 		} else if route == "GET /readyz" {
 			status = 503
+		} else if strings.HasSuffix(route, "{name}") {
+			status = 404
 		}
 		if answer := f.expect(f.port, route, "", "", status, content); strings.Contains(answer, "top-secret") {
 			t.Errorf("%s shows a secret", route)
@@ -297,4 +300,12 @@ func FuzzPatch(f *testing.F) {
 			t.Errorf("not the client's mistake: %v", err)
 		}
 	})
+}
+
+func TestARouteThatSaysNothingIsClosed(t *testing.T) {
+	for _, caller := range []api.Caller{{}, {Role: api.Operator}, {Role: "root"}, {Role: api.Admin, Scope: map[string]string{"team": "shop"}}} {
+		if err := (need{}).check(caller); !errors.Is(err, api.ErrForbidden) {
+			t.Errorf("%+v: %v", caller, err)
+		}
+	}
 }

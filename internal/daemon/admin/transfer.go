@@ -22,6 +22,7 @@ const (
 
 // importVolume reads a line of JSON and an image, and reports progress meanwhile.
 func (h *handler) importVolume(w http.ResponseWriter, r *http.Request) {
+	r = h.begin(r)
 	control := http.NewResponseController(w)
 	_ = control.EnableFullDuplex() // HTTP/2 needs none
 	w.Header().Set("Connection", "close")
@@ -75,6 +76,7 @@ func (u *upload) Read(p []byte) (n int, _ error) {
 }
 
 func (h *handler) downloadVolume(w http.ResponseWriter, r *http.Request) {
+	r = h.begin(r)
 	out := &download{w: w}
 	request, err := readBody[api.Download](r)
 	if err == nil {

@@ -20,8 +20,6 @@ type Access interface {
 	ListAccess(ctx context.Context) []AccessToken
 	// RevokeAccess returns once no node serves the token.
 	RevokeAccess(ctx context.Context, name string) error
-	// LabelsOf is quick, and has those of a volume as this node knows them.
-	LabelsOf(volume string) (labels map[string]string, exists bool)
 
 	ListQuotas(ctx context.Context) []Quota
 	// SetQuota applies change to the limits of a label, written as KEY=VALUE.

@@ -29,6 +29,9 @@ func (s *Service) Download(ctx context.Context, name, snapshot string, w io.Writ
 	s.inboxes.Store(id, in)
 	_, err = s.atReader(ctx, call{Op: opDownload, Volume: name, Snapshot: snapshot, Node: s.name, Inbox: id}, nil)
 	s.inboxes.Delete(id)
+	if err != nil && ctx.Err() != nil {
+		err = context.Cause(ctx) // such as a revocation
+	}
 	if in.close(); !stream.Begun() {
 		return err
 	}

@@ -93,9 +93,3 @@ func relabel(state *catalog.State, backups ...backup.Info) []backup.Info {
 	}
 	return backups
 }
-
-// LabelsOf implements api.Access.
-func (s *Service) LabelsOf(volume string) (map[string]string, bool) {
-	record, exists := s.cluster.State().Volumes[volume]
-	return record.Settings.Labels, exists
-}
