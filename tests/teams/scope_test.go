@@ -121,7 +121,11 @@ func TestNoRouteLeavesTheScope(t *testing.T) {
 				t.Errorf("%s takes a body from a token with a scope; add it to requests", o.route)
 			}
 			if wantStatus/100 == 2 { // it lists
-				if !reads || regexp.MustCompile(`\blab\b`).MatchString(absent) {
+				leak := regexp.MustCompile(`\blab\b`)
+				if o.route == "GET /v1/events" { // what happened to lab-moved while it was shop's stays shop's history
+					leak = regexp.MustCompile(`lab-(live|kept|gone|clone)|[="]lab"`)
+				}
+				if !reads || leak.MatchString(absent) {
 					t.Errorf("%s %s: %d %s", o.route, request, wantStatus, absent)
 				}
 				if !strings.Contains(o.route, "{") {

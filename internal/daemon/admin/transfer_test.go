@@ -62,7 +62,7 @@ func beginTransfer(t *testing.T, route string, length int) (caller net.Conn, end
 	caller, served := net.Pipe()
 	listener, node, s := make(pipeListener, 1), transferNode{ended: make(chan error, 1)}, new(Server)
 	listener <- served
-	h := &handler{Options{Volumes: node, Logger: zap.NewNop()}}
+	h := &handler{Options{Monitor: new(fakeNode), Volumes: node, Logger: zap.NewNop()}}
 	s.serve(t.Context(), listener, h.mux(unguarded), h.Logger)
 	t.Cleanup(func() { _, _ = caller.Close(), s.servers[0].Close() })
 	_, err := fmt.Fprintf(caller, "POST /v1/volumes/db/%s HTTP/1.1\r\nHost: cardd\r\nContent-Length: %d\r\n\r\n{}\n", route, 3+length)
