@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/s3test"
 	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -105,6 +106,44 @@ func TestEventsOutliveTheirNodeAndTheQuorum(t *testing.T) {
 		t.Errorf("an hour ago there were %+v", got)
 	}
 	b.Refuses("give some of change,", "events", "--kind", "gossip")
+}
+
+func TestATeamSeesTheEventsOfItsOwnVolumes(t *testing.T) {
+	t.Parallel()
+	store := s3test.Section(s3test.Directory(t))
+	n := rig.New(t, 1).Set("backup", store).Start().Nodes[0]
+	shop := n.Cardd("access", "create", "shop", "--role", "operator", "--label", "team=shop")
+	lab := n.Cardd("access", "create", "lab", "--role", "operator", "--label", "team=lab")
+	ask(t, n, shop, "POST", "/v1/volumes", `{"name": "db", "size": "1MiB", "labels": {"team": "shop"}}`)
+	n.Cardd("volume", "create", "theirs", "--size", "1MiB", "--label", "team=lab", "--schedule", "every=1s,keep=1,backup")
+	n.Cardd("snapshot", "create", "db,theirs", "both")
+	ask(t, n, lab, "PATCH", "/v1/volumes/db", `{"iops": 77}`)
+	ask(t, n, shop, "DELETE", "/v1/nodes/a", "")
+	n.Cardd("volume", "delete", "db", "--yes")
+	ask(t, n, lab, "POST", "/v1/volumes", `{"name": "db", "size": "2MiB", "labels": {"team": "lab"}}`)
+	awaitEvents(t, n, `snapshot of theirs@auto\S+ by a schedule\n`, `backup of theirs@auto\S+ by a schedule\n`,
+		`PATCH /v1/volumes/db .*by lab from \S+ FAILED`, `DELETE /v1/nodes/a by shop from \S+ FAILED \(forbidden\)`)
+
+	var history api.History
+	answer := ask(t, n, shop, "GET", "/v1/events", "")
+	rig.Must(t, json.Unmarshal([]byte(answer), &history))
+	var got []string
+	for _, o := range history.Events {
+		got = append(got, o.Text)
+	}
+	if want := []string{"POST /v1/volumes", "POST /v1/snapshots", "DELETE /v1/volumes/db"}; !slices.Equal(got, want) || strings.Contains(answer, "theirs") {
+		t.Errorf("the team sees %s", answer)
+	}
+	for _, path := range []string{"/v1/status", "/v1/status?label=team=lab", "/v1/status/backups/theirs"} {
+		if answer := ask(t, n, shop, "GET", path, ""); strings.Contains(answer, `"theirs"`) || strings.Contains(answer, "auto-") {
+			t.Errorf("%s shows %s", path, answer)
+		}
+	}
+
+	root := strings.TrimPrefix(fmt.Sprint(store["url"]), "file://")
+	rig.Must(t, os.Rename(root, root+".gone"))
+	rig.Must(t, os.WriteFile(root, nil, 0o600))
+	awaitEvents(t, n, `backup of theirs@auto\S+ by a schedule: FAILED`, `fault +a +theirs +volume theirs: schedule`)
 }
 
 func TestEveryChangeIsAnEventWithoutSecrets(t *testing.T) {

@@ -172,11 +172,11 @@ func TestStatusPageWithManyVolumes(t *testing.T) {
 	b.until(`parseFloat(document.querySelector('#sources [data-key=prefetched] [data-label=Share]').innerText) > 0`)
 
 	const firstRow = "#volumes tbody tr"
-	b.await("#volumes-note", "1 to 50 of 200")
-	for range 4 {
+	b.await("#volumes-note", "1 to 25 of 200")
+	for range 8 {
 		b.press("#next")
 	}
-	b.await("#volumes-note", "151 to 200 of 200")
+	b.await("#volumes-note", "176 to 200 of 200")
 	b.await("#volumes", "vm199")
 	b.press(`[data-sort="IOPS"]`)
 	b.await(firstRow, "vm177")
@@ -212,6 +212,19 @@ func TestStatusPageWithManyVolumes(t *testing.T) {
 	b.await("#volume [data-key=Backups]", "monday")
 	b.until(`document.querySelector("#volume [data-key=IOPS] polygon.read").getBBox().height > 0`)
 	b.checkLooks("volume")
+
+	token := strings.TrimSpace(n.Cardd("access", "create", "lab", "--role", "viewer", "--label", "team=lab"))
+	n.Stop()
+	n.Config["admin"] = rig.M{"listen": n.Admin, "require_token": true}
+	n.Start()
+	b.await("#health", "needs a token")
+	for _, try := range [][3]string{{"wrong", "#login-note", "refuses that token"}, {token, "#volume", "There is no such volume"}} {
+		b.fill("#token", try[0])
+		b.press("#token")
+		b.await(try[1], try[2])
+	}
+	b.press("#volume a")
+	b.await("#volumes-note", "of 66")
 }
 
 // BenchmarkScreenshots takes docs/status.png, of a cluster under load:

@@ -36,7 +36,7 @@ func TestAdviceWorksWhenFollowed(t *testing.T) {
 	c.Nodes[1].Kill()
 	c.Nodes[2].Kill()
 	lost := awaitProblem(t, a, "start or reconnect b and c")
-	if all := fmt.Sprint(lost); lost.Kind != "quorum" || !strings.Contains(all, "node b has failed") || strings.Contains(all, "node remove") {
+	if all := fmt.Sprint(lost); lost.Kind != "quorum" || !strings.Contains(all, "node b ") || strings.Contains(all, "node remove") {
 		t.Errorf("the problem is %+v", lost)
 	}
 	a.Refuses("which a removal needs too", "node", "remove", "b")

@@ -115,6 +115,12 @@ func (h *handler) audit(r *http.Request, err error) {
 	}
 }
 
+// CodeOf is the code under which the API would report an error.
+func CodeOf(err error) string {
+	_, failure := failureOf(err)
+	return failure.Code
+}
+
 func describeRequest(r *http.Request, fields map[string]any, err error) api.Occurrence {
 	o := api.Occurrence{Kind: api.KindChange, Text: r.Method + " " + r.URL.Path, By: api.CallerOf(r.Context()).Name, From: r.RemoteAddr, Outcome: api.OutcomeOK}
 	if o.From == "@" || o.From == "" {
@@ -126,10 +132,9 @@ func describeRequest(r *http.Request, fields map[string]any, err error) api.Occu
 		o.Kind = api.KindSnapshot
 	}
 	if err != nil {
-		_, failure := failureOf(err)
-		o.Outcome, o.Error = failure.Code, failure.Error
+		o.Outcome, o.Error = CodeOf(err), err.Error()
 		// Where a token's ID belongs, a mistake may have put the token.
-		if strings.Contains(r.Pattern, "{") && volumeInPath(r) == "" && !under(r, "nodes") {
+		if strings.Contains(r.Pattern, "{") && volumeInPath(r) == "" && !under(r, "nodes") && !under(r, "quotas") {
 			o.Text, o.Error = r.Pattern, ""
 		}
 	}

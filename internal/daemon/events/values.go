@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// Hidden stands for a value that may be a secret.
-	Hidden = "(hidden)"
+	// hidden stands for a value that may be a secret.
+	hidden = "(hidden)"
 	// maxValue bounds the JSON of one field, and maxFields their number.
 	maxValue, maxFields = 1000, 32
 	// shortestSecret keeps a hidden "1" from blotting out the figures in an error.
@@ -23,10 +23,10 @@ const (
 // too, shows only that it was given. The keys within labels are the users' own.
 var public = strings.Fields(`
 	name snapshot volume from node size sector_size read_only backend format path disk_node raw_length
-	policy prefetch write flush reliability iops bandwidth allow attach labels label
+	policy prefetch write flush reliability iops bandwidth allow attach
 	chap user mutual_user schedules every cron keep backup
 	no_allow no_chap no_labels take_over accept_loss pin undo force free_leaks range offset length profile
-	lifetime role scope expires volumes provisioned ratio limit overcommit initiator wait timeout`)
+	lifetime role expires volumes overprovision wait`)
 
 var (
 	fieldName   = regexp.MustCompile(`^[a-z_]{1,24}$`)
@@ -40,7 +40,7 @@ func SetValues(o *api.Occurrence, fields map[string]any) {
 	o.Values = publicFields(fields, &secrets)
 	for _, secret := range secrets {
 		if len(secret) >= shortestSecret {
-			o.Error = strings.ReplaceAll(o.Error, secret, Hidden)
+			o.Error = strings.ReplaceAll(o.Error, secret, hidden)
 		}
 	}
 	o.Error = withoutPasswords(o.Error)
@@ -52,7 +52,7 @@ func SetValues(o *api.Occurrence, fields map[string]any) {
 }
 
 func withoutPasswords(text string) string {
-	return urlPassword.ReplaceAllString(text, "://"+Hidden+"@")
+	return urlPassword.ReplaceAllString(text, "://"+hidden+"@")
 }
 
 func publicFields(fields map[string]any, secrets *[]string) map[string]any {
@@ -61,12 +61,12 @@ func publicFields(fields map[string]any, secrets *[]string) map[string]any {
 		// Requests are decoded without regard to case.
 		value, name := fields[name], strings.ToLower(name)
 		switch {
-		case name == "labels" || name == "scope":
+		case name == "labels":
 		case slices.Contains(public, name):
 			value = publicValue(value, secrets)
 		case value != nil:
 			collectStrings(value, secrets)
-			value = Hidden
+			value = hidden
 		}
 		if fieldName.MatchString(name) && len(shown) < maxFields {
 			shown[name] = value

@@ -116,11 +116,16 @@ func ofQuorum(s api.Status, f Facts) *cause {
 	c := causeOf(api.Warning{Kind: kindQuorum, Text: ErrNoQuorum.Error()}, func(v api.Volume) bool { return !v.ReadOnly })
 	var away []string
 	for _, m := range s.Members {
-		if m.Role == "node" && m.State != "alive" {
-			c.Effects = append(c.Effects, api.Warning{Kind: kindNode, Node: m.Name, Text: "node " + m.Name + " has " + m.State})
-			if m.Voter {
-				away = append(away, m.Name)
-			}
+		_, answered := f.Faults[m.Name]
+		w := api.Warning{Kind: kindNode, Node: m.Name, Text: "node " + m.Name + " has " + m.State}
+		switch {
+		case m.Role != "node", m.State == "alive" && (answered || m.Name == s.Node || !f.Catalog.Nodes[m.Name].Live):
+			continue
+		case m.State == "alive": // gossip takes some seconds to give it up
+			w.Text = "node " + m.Name + " does not answer"
+		}
+		if c.Effects = append(c.Effects, w); m.Voter {
+			away = append(away, m.Name)
 		}
 	}
 	if len(away) > 0 {

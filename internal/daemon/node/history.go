@@ -7,9 +7,11 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
+	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
 	"github.com/cardd/cardd/internal/daemon/events"
+	"github.com/cardd/cardd/internal/daemon/manage"
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
@@ -36,7 +38,23 @@ func (n *Node) LabelsOf(volume, snapshot string) (map[string]string, bool) {
 func (n *Node) RecordReload(failure error) {
 	o := api.Occurrence{Kind: api.KindChange, By: events.ConfigOf(n.config.Node), Text: "reload of " + n.config.Path, Outcome: api.OutcomeOK}
 	if failure != nil {
-		o.Outcome, o.Error = "invalid", failure.Error()
+		o.Outcome, o.Error = admin.CodeOf(api.ErrInvalid), failure.Error()
+	}
+	events.SetValues(&o, nil)
+	n.Record(o)
+}
+
+// recordRun is manage.Service.Ran.
+func (n *Node) recordRun(volume catalog.Volume, work, snapshot string, failure error) {
+	o := api.Occurrence{
+		Kind: api.KindSnapshot, Volume: volume.Name, Labels: volume.Settings.Labels, By: "a schedule",
+		Text: work + " of " + volume.Name + "@" + snapshot, Outcome: api.OutcomeOK,
+	}
+	if work == "backup" {
+		o.Kind = api.KindBackup
+	}
+	if failure != nil {
+		o.Outcome, o.Error = admin.CodeOf(manage.Classify(failure)), failure.Error()
 	}
 	events.SetValues(&o, nil)
 	n.Record(o)
@@ -46,6 +64,7 @@ func (n *Node) RecordReload(failure error) {
 func (n *Node) startHistory(ctx context.Context) {
 	n.events = events.NewLog(n.config.Node)
 	n.Record(api.Occurrence{Kind: api.KindNode, Text: "node " + n.config.Node + " has started, with version " + n.version})
+	n.manage.Ran = n.recordRun
 	n.cluster.Peers().Handle(peer.ServiceEvents, n.events.Serve, nil)
 	keeping, stopKeeping := context.WithCancel(context.WithoutCancel(ctx))
 	first := n.cluster.State()

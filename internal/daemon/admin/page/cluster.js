@@ -13,15 +13,16 @@ function drawTiles({ reads, cache, volumes, members, pool }) {
   const sources = bySource(reads);
   const nodes = members.filter((m) => m.role === "node");
   const alive = (list) => list.filter((m) => m.state === "alive").length;
+  const partOf = (part, whole) => [part, element("span", "of", ` of ${whole}`)];
   const dirty = bytes(sum(volumes.map((v) => v.write_back?.dirty_bytes ?? 0)));
   const unknown = volumes.filter(dirtyUnknown).length;
   show("tiles",
     tile("Reads from cache", percent(hits(sources), total(sources)), `of ${bytes(total(sources))} read`,
       sources.prefetched && `${percent(sources.prefetched, total(sources))} prefetched`),
-    tile("Nodes alive", `${alive(nodes)} of ${nodes.length}`, count(alive(members) - alive(nodes), "volunteer")),
-    tile("Volumes online", `${volumes.filter((v) => v.state === "online").length} of ${volumes.length}`,
+    tile("Nodes alive", partOf(alive(nodes), nodes.length), count(alive(members) - alive(nodes), "volunteer")),
+    tile("Volumes online", partOf(volumes.filter((v) => v.state === "online").length, volumes.length),
       count(sum(volumes.map((v) => v.sessions.length)), "session")),
-    pool && tile("Pool free", bytes(pool.free), `of ${bytes(pool.size)}`, `${bytes(pool.provisioned)} provisioned`),
+    pool && tile("Pool free", bytes(pool.free), `of ${bytes(pool.size)}`, `${bytes(pool.provisioned)}${pool.limit ? ` of ${bytes(pool.limit)}` : ""} provisioned`),
     tile("RAM cache", bytes(cache.memory_used), `of ${bytes(cache.memory)}`),
     tile("SSD cache", cache.disk ? bytes(cache.disk_used) : "–", cache.disk ? `of ${bytes(cache.disk)}` : "not set up"),
     unknown ? tile("Dirty data", "unknown", `for ${count(unknown, "volume")}`, `${dirty} in the others`) : tile("Dirty data", dirty, "not yet on disk"));
@@ -60,7 +61,7 @@ function drawBank({ bank: { accounts, levels, used, capacity, stripes, degraded_
   show("bank-note", accounts.length
     ? `${bytes(used)} of ${bytes(capacity)} used, in ${count(stripes, "stripe")}; ${degraded} degraded.`
     : prose("No volunteers. Any machine can lend its RAM with `cardd volunteer`."));
-  show("levels", rows(accounts.length ? levels : [], (l) => l.level, {
+  show("levels", rows(accounts.some((a) => a.present) ? levels : [], (l) => l.level, {
     Reliability: (l) => l.level,
     State: (l) => badge(l.met ? "met" : "not met"),
     Shards: (l) => `${l.data_shards} data + ${l.parity_shards} parity`,

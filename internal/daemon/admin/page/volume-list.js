@@ -8,7 +8,7 @@ import { ORDERS, foundFirst, matching, sorted } from "./volume-search.js";
 
 /** @typedef {import("./api.js").Volume} Volume */
 
-const PAGE_SIZE = 50;
+const PAGE_SIZE = 25;
 const MAX_SESSIONS = 2;
 let page = 1;
 let pages = 1;

@@ -111,6 +111,6 @@ export function drawVolume({ volumes }, name) {
     element("div", "title",
       element("a", { href: linkTo({ volume: "" }) }, "← All volumes"),
       element("h2", { id: "volume-name", tabindex: -1 }, `Volume ${name}`),
-      element("p", "note", v ? [v.target, origin, " ", labelLinks(v)] : "There is no such volume.")),
+      element("p", "note", v ? [v.target, origin, v.labels && " · ", labelLinks(v)] : "There is no such volume.")),
     v && [tiles(v), charts(v), activity(v), lists(v)]);
 }
