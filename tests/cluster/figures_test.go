@@ -177,4 +177,7 @@ func TestWhatASilentOwnerKnowsIsUnknown(t *testing.T) {
 	awaitFigures(t, b, "db", "unknown figures", func(v api.Volume) bool {
 		return v.WriteBack.Unknown && v.UsedUnknown && slices.Equal(v.Uncounted, []string{"a"})
 	})
+	if shown := b.Cardd("status"); strings.Contains(shown, "through") {
+		t.Errorf("the status claims write-through:\n%s", shown)
+	}
 }

@@ -20,7 +20,16 @@ func Pool(w io.Writer, p api.PoolSpace) {
 	t.field("Used", share(p.Used))
 	t.field("Free", share(p.Free))
 	t.field("Provisioned", share(p.Provisioned))
+	t.field("Limit", when(p.Overprovision > 0, fmt.Sprintf("%s, %g times its size", text.Bytes(p.Limit), p.Overprovision)))
 	t.end()
+}
+
+func poolSummary(p *api.PoolSpace) string {
+	if p == nil {
+		return ""
+	}
+	return join(when(p.Size > 0, used(p.Used, p.Size)+", "+text.Bytes(p.Free)+" free"),
+		text.Bytes(p.Provisioned)+when(p.Limit > 0, " of "+text.Bytes(p.Limit))+" provisioned")
 }
 
 // PoolCheck prints what a check found.

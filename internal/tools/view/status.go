@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -12,61 +13,93 @@ import (
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
-const barWidth = 20
+const (
+	barWidth = 20
+	// maxEffects of a problem and maxBusy volumes keep a status readable.
+	maxEffects, maxBusy = 10, 10
+)
 
-// Rates are the bytes read each second from RAM, SSD, peers, volunteers and disk.
-type Rates [5]float64
+// Status prints a node's view of the cluster, warnings first.
+func Status(w io.Writer, s api.Status) {
+	health(w, s, maxEffects)
+	overview(w, s)
+	fmt.Fprintln(w)
+	members(w, s)
+	fmt.Fprintln(w)
+	Volumes(w, s.Volumes)
+	busy := slices.DeleteFunc(slices.Clone(s.Volumes), func(v api.Volume) bool { return v.Activity == api.Activity{} })
+	if len(busy) > 0 {
+		fmt.Fprintln(w)
+		activity(w, Top{Limit: maxBusy}.Pick(busy), Order{}, 0)
+	}
+	if more := len(busy) - maxBusy; more > 0 {
+		line(w, "and %d more that are busy; `cardd top` shows all", more)
+	}
+	note(w, uncounted(s.Volumes...))
+}
 
-func totals(r api.Reads) [5]uint64 { return [5]uint64{r.RAM, r.SSD, r.Peer, r.Volunteer, r.Disk} }
-
-// Status prints a node's view of the cluster, warnings first. rates may be nil.
-func Status(w io.Writer, s api.Status, rates *Rates) {
+// health prints each cause, with so many of its effects under it.
+func health(w io.Writer, s api.Status, effects int) {
 	quorum := "NO QUORUM"
 	if s.Quorum {
 		quorum = "leader " + cmp.Or(s.Leader, "unknown")
 	}
 	line(w, "Node %s, version %s, %s", s.Node, s.Version, quorum)
-	for _, warning := range s.Warnings {
-		line(w, "WARNING: %s", warning)
+	if len(s.Problems) == 0 { // an older node has only these
+		for _, warning := range s.Warnings {
+			line(w, "WARNING: %s", warning)
+		}
 	}
+	seen, more := map[string]int{}, 0
+	for _, p := range s.Problems {
+		if seen[p.Kind]++; seen[p.Kind] > maxEffects {
+			more++
+			continue
+		}
+		line(w, "WARNING: %s", p.Text)
+		shown := min(effects, len(p.Effects))
+		for _, effect := range p.Effects[:shown] {
+			line(w, "  - %s", effect.Text)
+		}
+		if left := len(p.Effects) - shown; left > 0 && shown > 0 {
+			line(w, "  - and %d more", left)
+		} else if left > 0 {
+			line(w, "  - `cardd status` lists its effects (%d)", left)
+		}
+	}
+	if more > 0 {
+		line(w, "WARNING: and %d more like these; `cardd status --json` lists all", more)
+	}
+}
+
+func overview(w io.Writer, s api.Status) {
 	fmt.Fprintln(w)
-	reads(w, s, rates)
+	reads(w, s)
 	fmt.Fprintln(w)
 	t := newTable(w)
+	t.field("Pool", poolSummary(s.Pool))
 	t.field("RAM cache", used(s.Cache.MemoryUsed, s.Cache.Memory))
 	t.field("SSD cache", when(s.Cache.Disk > 0, used(s.Cache.DiskUsed, s.Cache.Disk)))
 	t.field("Volunteers", when(len(s.Bank.Accounts) > 0, bankSummary(s.Bank)))
 	t.end()
-	fmt.Fprintln(w)
-	members(w, s)
-	fmt.Fprintln(w)
-	Volumes(w, s.Volumes)
 }
 
 func used(part, whole int64) string { return text.Bytes(part) + " of " + text.Bytes(whole) + " used" }
 
-func reads(w io.Writer, s api.Status, rates *Rates) {
-	bytes := totals(s.Reads)
-	latency := [5]float64{0, s.Latency.SSD, s.Latency.Peer, s.Latency.Volunteer, s.Latency.Disk}
-	heading := []any{"READS FROM", "TOTAL", "SHARE", "LATENCY"}
-	var allBytes, allRates float64
-	for i := range bytes {
-		allBytes += float64(bytes[i])
-	}
-	if rates != nil {
-		heading = append(heading, "NOW")
-		for _, rate := range rates {
-			allRates += rate
+// reads prints this node's totals, and the rates of the listed volumes on all nodes.
+func reads(w io.Writer, s api.Status) {
+	bytes, latencies := sourcesOf(s.Reads), sources{0, s.Latency.SSD, s.Latency.Peer, s.Latency.Volunteer, 0, s.Latency.Disk}
+	var rates sources
+	for _, v := range s.Volumes {
+		for i, rate := range sourcesOf(v.Activity.Sources) {
+			rates[i] += rate
 		}
 	}
-	t := newTable(w, heading...)
-	for i, source := range []string{"RAM", "SSD", "peer", "volunteer", "disk"} {
-		row := []any{source, text.Bytes(bytes[i]), percent(float64(bytes[i]) / max(allBytes, 1)), text.Seconds(latency[i])}
-		if rates != nil {
-			bar := strings.Repeat("#", int(math.Round(barWidth*rates[i]/max(allRates, 1))))
-			row = append(row, fmt.Sprintf("%-13s%s", text.Bytes(rates[i])+"/s", bar))
-		}
-		t.row(row...)
+	t := newTable(w, "READS FROM", "TOTAL", "SHARE", "LATENCY", "NOW, ON ALL NODES")
+	for i, name := range sourceNames {
+		bar := strings.Repeat("#", int(math.Round(barWidth*max(0, rates.share(i, i+1)))))
+		t.row(name, text.Bytes(bytes[i]), percent(max(0, bytes.share(i, i+1))), latency(latencies[i]),
+			strings.TrimSpace(fmt.Sprintf("%-13s%s", bandwidth(rates[i]), bar)))
 	}
 	t.end()
 }

@@ -45,6 +45,13 @@ func line(w io.Writer, format string, args ...any) {
 	fmt.Fprintln(w, text.Safe(fmt.Sprintf(format, args...)))
 }
 
+// note prints a line, unless it is empty.
+func note(w io.Writer, words string) {
+	if words != "" {
+		line(w, "%s", words)
+	}
+}
+
 func when(condition bool, word string) string {
 	if condition {
 		return word

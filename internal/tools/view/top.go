@@ -1,6 +1,7 @@
 package view
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -19,7 +20,6 @@ const (
 	cursorHome  = "\x1b[H"
 	clearLine   = "\x1b[K"
 	clearBelow  = "\x1b[J"
-	controlC    = 3
 )
 
 // Top shows a node's status again and again.
@@ -28,33 +28,36 @@ type Top struct {
 	Interval time.Duration
 	// Count is the number of frames, or 0 for no end.
 	Count int
+	Order Order
+	// Limit is the most volumes to show, or 0 for all.
+	Limit int
 }
 
 // Frame is one look at a node. With Err set, Status is the last one that came.
 type Frame struct {
 	Status api.Status
-	Rates  Rates
 	Err    error
+}
+
+// Pick sorts volumes, and keeps to the limit.
+func (t Top) Pick(volumes []api.Volume) []api.Volume {
+	sorted := t.Order.Sort(volumes)
+	return sorted[:min(len(sorted), cmp.Or(t.Limit, len(sorted)))]
 }
 
 // Each shows frames until ctx ends. It fails if the node does not answer at
 // first, and later passes such a failure on in the frame.
 func (t Top) Each(ctx context.Context, show func(Frame) error) error {
-	var last api.Status
-	var lastTime time.Time
+	var frame Frame
 	for n := 1; ; n++ {
 		status, err := t.Fetch(ctx)
-		frame := Frame{Status: last, Err: err}
-		switch {
+		switch frame.Err = err; {
 		case ctx.Err() != nil:
 			return nil
 		case err != nil && n == 1:
 			return err
 		case err == nil:
-			if frame.Status = status; n > 1 {
-				frame.Rates = ratesBetween(last.Reads, status.Reads, time.Since(lastTime))
-			}
-			last, lastTime = status, time.Now()
+			frame.Status = status
 		}
 		if err := show(frame); err != nil || n == t.Count {
 			return err
@@ -67,34 +70,33 @@ func (t Top) Each(ctx context.Context, show func(Frame) error) error {
 	}
 }
 
-func ratesBetween(before, after api.Reads, elapsed time.Duration) (rates Rates) {
-	for i, now := range totals(after) {
-		// A counter that fell belongs to a node that restarted.
-		if then := totals(before)[i]; now > then {
-			rates[i] = float64(now-then) / elapsed.Seconds()
-		}
-	}
-	return rates
-}
-
-func (f Frame) String() string {
-	var b strings.Builder
+// heading prints all that comes above the volumes.
+func (f Frame) heading(w io.Writer, withOverview bool) {
 	if f.Err != nil {
-		line(&b, "OLD DATA: %v", f.Err)
+		line(w, "OLD DATA: %v", f.Err)
 	}
-	Status(&b, f.Status, &f.Rates)
-	return b.String()
+	health(w, f.Status, 0)
+	note(w, uncounted(f.Status.Volumes...))
+	if withOverview {
+		overview(w, f.Status)
+	}
 }
 
 // Print writes one frame after another.
 func (t Top) Print(ctx context.Context, w io.Writer) error {
 	return t.Each(ctx, func(f Frame) error {
-		_, err := fmt.Fprintln(w, f)
+		var b strings.Builder
+		f.heading(&b, true)
+		fmt.Fprintln(&b)
+		members(&b, f.Status)
+		fmt.Fprintln(&b)
+		activity(&b, t.Pick(f.Status.Volumes), t.Order, 0)
+		_, err := fmt.Fprintln(w, b.String())
 		return err
 	})
 }
 
-// FullScreen redraws a terminal in place, until q or Ctrl-C is pressed.
+// FullScreen redraws a terminal in place, at each frame and each key, until q or Ctrl-C is pressed.
 func (t Top) FullScreen(ctx context.Context, in, out *os.File) error {
 	saved, err := term.MakeRaw(int(in.Fd()))
 	if err != nil {
@@ -107,32 +109,44 @@ func (t Top) FullScreen(ctx context.Context, in, out *os.File) error {
 	}()
 	ctx, quit := context.WithCancel(ctx)
 	defer quit()
+	frames, keys, ended := make(chan Frame), make(chan string), make(chan error, 1)
+	go func() { ended <- t.Each(ctx, func(f Frame) error { offer(ctx, frames, f); return nil }) }()
 	go func() {
 		defer quit()
-		for key := make([]byte, 1); key[0] != 'q' && key[0] != controlC; {
-			if _, err := in.Read(key); err != nil {
+		for input := make([]byte, 64); ctx.Err() == nil; {
+			n, err := in.Read(input)
+			if err != nil {
 				return
 			}
+			offer(ctx, keys, string(input[:n]))
 		}
 	}()
-	return t.Each(ctx, func(f Frame) error {
+	for s := (screen{top: t}); ; {
+		select {
+		case err := <-ended:
+			return err
+		case s.frame = <-frames:
+		case input := <-keys:
+			if s.press(input) {
+				return nil
+			}
+		}
+		if s.frame.Status.Node == "" { // a key came before the first frame
+			continue
+		}
 		width, height, err := term.GetSize(int(out.Fd()))
 		if err != nil || width == 0 || height == 0 {
 			width, height = 80, 24
 		}
-		_, err = fmt.Fprint(out, cursorHome+strings.Join(fit(f.String(), width, height), clearLine+"\r\n")+clearBelow)
-		return err
-	})
+		if _, err = fmt.Fprint(out, cursorHome+strings.Join(s.lines(width, height), clearLine+"\r\n")+clearBelow); err != nil {
+			return err
+		}
+	}
 }
 
-// fit cuts a frame to a screen, short of the last column, where lines wrap.
-func fit(frame string, width, height int) []string {
-	lines := strings.Split(strings.TrimRight(frame, "\n"), "\n")
-	if len(lines) > height {
-		lines = append(lines[:height-1], fmt.Sprintf("... %d more lines", len(lines)-height+1))
+func offer[T any](ctx context.Context, to chan<- T, value T) {
+	select {
+	case to <- value:
+	case <-ctx.Done():
 	}
-	for i, l := range lines {
-		lines[i] = fmt.Sprintf("%.*s", width-1, l)
-	}
-	return lines
 }

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/label"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
 
@@ -18,11 +20,28 @@ func Volumes(w io.Writer, volumes []api.Volume) {
 		line(w, "No volumes. Make one with `cardd volume create`.")
 		return
 	}
-	t := newTable(w, "VOLUME", "SIZE", "OWNER", "WRITES", "SESSIONS", "STATE")
+	exclusive := slices.ContainsFunc(volumes, func(v api.Volume) bool { return attachment(v) != "" })
+	labelled := slices.ContainsFunc(volumes, func(v api.Volume) bool { return len(v.Labels) > 0 })
+	t := newTable(w)
+	row := func(attach, labels, state string, cells ...any) {
+		if exclusive {
+			cells = append(cells, attach)
+		}
+		if labelled {
+			cells = append(cells, labels)
+		}
+		t.row(append(cells, state)...)
+	}
+	row("ATTACH", "LABELS", "STATE", "VOLUME", "SIZE", "OWNER", "USED", "WRITES", "SESSIONS")
 	for _, v := range volumes {
-		t.row(v.Name, text.Bytes(v.Size), owner(v), writes(v), len(v.Sessions), state(v))
+		row(attachment(v), label.Format(v.Labels), state(v), v.Name, text.Bytes(v.Size), owner(v), usedSpace(&v), writes(v), len(v.Sessions))
 	}
 	t.end()
+}
+
+// attachment is empty for a shared volume.
+func attachment(v api.Volume) string {
+	return when(v.Attach == "exclusive", join("exclusive", cmp.Or(when(v.Holder != "", "held by "+v.Holder), "free")))
 }
 
 func owner(v api.Volume) string { return join(v.Owner, when(v.Pinned, "pinned")) }
@@ -36,6 +55,8 @@ func writes(v api.Volume) string {
 		return "read-only"
 	case v.WriteBack == nil:
 		return "through"
+	case v.WriteBack.Unknown:
+		return when(v.Write == "back", "back, ") + "dirty data unknown"
 	case !v.WriteBack.Active:
 		return "through for now"
 	}
@@ -72,7 +93,10 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Target", v.Target)
 	t.field("ID", v.ID)
 	t.field("Size", fmt.Sprintf("%s (%d bytes, in sectors of %d)", text.Bytes(v.Size), v.Size, v.SectorSize))
+	t.field("Used", usedSpace(&v))
+	t.field("Labels", label.Format(v.Labels))
 	t.field("Owner", owner(v))
+	t.field("Attach", cmp.Or(attachment(v), "shared"))
 	t.field("Clone of", v.Source+when(v.SourceDeleted, " (deleted)"))
 	t.field("Restored from", v.RestoredFrom)
 	t.field("Merge", merging(v.Merging))
@@ -90,6 +114,8 @@ func Volume(w io.Writer, v api.Volume) {
 	}
 	t.end()
 
+	fmt.Fprintln(w)
+	volumeActivity(w, v)
 	fmt.Fprintln(w)
 	t = newTable(w, "LAYER", "FORMAT", "NOTES")
 	for _, l := range v.Layers {
