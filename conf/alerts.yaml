@@ -36,6 +36,52 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a fault in its {{ $labels.part }}"
           description: "`cardd status` gives the cause and the fix."
+      - alert: CarddPoolFilling
+        expr: min by (job) (cardd_pool_free_bytes / (cardd_pool_size_bytes > 0)) < 0.2
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the pool is free"
+          description: "Grow it, or delete volumes or snapshots. `cardd top --sort used` shows the largest."
+      - alert: CarddPoolNearlyFull
+        expr: min by (job) (cardd_pool_free_bytes / (cardd_pool_size_bytes > 0)) < 0.05
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the pool is free"
+          description: "Writes that need space will fail. Grow it, or delete volumes or snapshots."
+      - alert: CarddPoolFullWithinADay
+        expr: >-
+          predict_linear(min by (job) (cardd_pool_free_bytes and cardd_pool_size_bytes > 0)[6h:1m], 86400) < 0
+          and min by (job) (cardd_pool_free_bytes / (cardd_pool_size_bytes > 0)) < 0.5
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "At the rate of the last 6 hours, the pool is full within a day"
+          description: "`cardd top --sort writes` shows who writes."
+      - alert: CarddPoolNearItsLimit
+        expr: max by (job) (cardd_pool_provisioned_bytes / (cardd_pool_provision_limit_bytes > 0)) > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of what the pool may provision is taken"
+          description: "Beyond it no volume is made or grown. Grow the pool, delete volumes, or raise it with `cardd pool limit`."
+      - alert: CarddVolumeErrors
+        expr: sum by (job, volume) (rate(cardd_volume_errors_total[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Commands to volume {{ $labels.volume }} keep failing"
+          description: "`cardd volume show` gives its state. Commands that a reservation refuses count too."
+      - alert: CarddVolumeSlow
+        expr: >-
+          histogram_quantile(0.99, sum by (job, volume, le) (rate(cardd_volume_latency_seconds_bucket{op=~"read|write"}[5m]))) > 1
+          unless sum by (job, volume) (rate(cardd_volume_throttled_seconds_total[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One in 100 commands to volume {{ $labels.volume }} takes over 1 s, and not for its limits"
+          description: "Check the shared storage. `cardd top --sort latency` shows who else waits."
       - alert: CarddVolumeUnsettled
         expr: cardd_volumes_unsettled > 0
         for: 15m

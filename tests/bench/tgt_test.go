@@ -81,9 +81,13 @@ func lastNumber(b *testing.B, pattern, output string) float64 {
 
 // readIOPS measures random reads with libiscsi.
 func readIOPS(b *testing.B, url string, size, depth int) func() float64 {
+	return readIOPSFor(b, url, size, depth, 2)
+}
+
+func readIOPSFor(b *testing.B, url string, size, depth, seconds int) func() float64 {
 	testenv.Need(b, "iscsi-perf")
 	return func() float64 {
-		return lastNumber(b, `iops average (\d+)`, rig.Run(b, "iscsi-perf", "-r", "-t", "2", "-m", fmt.Sprint(depth), "-b", fmt.Sprint(size/512), url))
+		return lastNumber(b, `iops average (\d+)`, rig.Run(b, "iscsi-perf", "-r", "-t", fmt.Sprint(seconds), "-m", fmt.Sprint(depth), "-b", fmt.Sprint(size/512), url))
 	}
 }
 

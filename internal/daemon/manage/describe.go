@@ -98,7 +98,7 @@ func (s *Service) Survey(ctx context.Context) (volumes []api.Volume, faults map[
 // Show describes one volume.
 func (s *Service) Show(ctx context.Context, name string) (api.Volume, error) {
 	state, answers := s.survey(ctx, name)
-	record, err := volumeIn(state, name)
+	record, err := volumeIn(state.Within(api.CallerOf(ctx).Scope), name)
 	if err != nil {
 		return api.Volume{}, err
 	}

@@ -22,10 +22,11 @@ const (
 // ListSnapshots lists the snapshots of the volumes that have or had a name, or of all, with what each would free.
 func (s *Service) ListSnapshots(ctx context.Context, volume string) ([]api.ListedSnapshot, error) {
 	state := s.recentState(ctx)
-	records := state.Namesakes(volume)
+	view := state.Within(api.CallerOf(ctx).Scope)
+	records := view.Namesakes(volume)
 	if volume == "" {
-		records = slices.Collect(state.Records())
-	} else if _, err := volumeIn(state, volume); len(records) == 0 {
+		records = slices.Collect(view.Records())
+	} else if _, err := volumeIn(view, volume); len(records) == 0 {
 		return nil, err
 	}
 	// Of one name, the deleted come first, by age.

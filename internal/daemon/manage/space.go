@@ -3,6 +3,7 @@ package manage
 import (
 	"context"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/cardd/cardd/internal/core/catalog"
@@ -56,11 +57,11 @@ func (s *Service) LastPoolSpace() *api.PoolSpace {
 func (s *Service) describePool(own api.Pool, space pool.Space) api.PoolSpace {
 	shown := api.PoolSpace{ID: own.ID, Path: own.Path, Size: int64(space.Total), Used: int64(space.Total - space.Free), Free: int64(space.Free)}
 	state := s.cluster.State()
-	for _, v := range state.Volumes {
-		if own.ID != "" && state.Layers[v.Top].Pool == own.ID && (!v.ReadOnly || v.Source == "") {
-			shown.Provisioned += v.Size
-		}
+	if own.ID != "" {
+		shown.Provisioned = state.Provisioned(own.ID)
 	}
+	shown.Overprovision = state.Overprovision()
+	shown.Limit = int64(min(shown.Overprovision*float64(shown.Size), math.MaxInt64/2))
 	return shown
 }
 
