@@ -59,6 +59,9 @@ func operations(t *testing.T, h holder) (all []operation) {
 			}
 		}
 	}
+	// The history comes first, since it repeats the names that the caller has tried.
+	history := slices.IndexFunc(all, func(o operation) bool { return o.route == "GET /v1/events" })
+	all[0], all[history] = all[history], all[0]
 	return all
 }
 
