@@ -119,6 +119,7 @@ func TestATeamSeesTheEventsOfItsOwnVolumes(t *testing.T) {
 	n.Cardd("snapshot", "create", "db,theirs", "both")
 	ask(t, n, lab, "PATCH", "/v1/volumes/db", `{"iops": 77}`)
 	ask(t, n, shop, "DELETE", "/v1/nodes/a", "")
+	n.Refuses("db", "volume", "create", "db", "--from", "theirs")
 	n.Cardd("volume", "delete", "db", "--yes")
 	ask(t, n, lab, "POST", "/v1/volumes", `{"name": "db", "size": "2MiB", "labels": {"team": "lab"}}`)
 	awaitEvents(t, n, `snapshot of theirs@auto\S+ by a schedule\n`, `backup of theirs@auto\S+ by a schedule\n`,
@@ -131,7 +132,7 @@ func TestATeamSeesTheEventsOfItsOwnVolumes(t *testing.T) {
 	for _, o := range history.Events {
 		got = append(got, o.Text)
 	}
-	if want := []string{"POST /v1/volumes", "POST /v1/snapshots", "DELETE /v1/volumes/db"}; !slices.Equal(got, want) || strings.Contains(answer, "theirs") {
+	if want := []string{"POST /v1/volumes", "POST /v1/snapshots", "POST /v1/volumes", "DELETE /v1/volumes/db"}; !slices.Equal(got, want) || strings.Contains(answer, "theirs") {
 		t.Errorf("the team sees %s", answer)
 	}
 	for _, path := range []string{"/v1/status", "/v1/status?label=team=lab", "/v1/status/backups/theirs"} {

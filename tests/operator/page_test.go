@@ -23,9 +23,9 @@ import (
 
 var screenshots = flag.String("screenshots", "", "write pictures of the status page to this directory")
 
-// eachLook shows the page at a desktop's and a phone's width, light and dark.
+// eachLook shows the page at a desktop's width, the least that has tables, and a phone's, light and dark.
 func (b *browser) eachLook(check func(look string)) {
-	for _, width := range []int{1200, 360} {
+	for _, width := range []int{1200, 1030, 360} {
 		for _, scheme := range []string{"light", "dark"} {
 			b.emulate(width, scheme)
 			check(fmt.Sprint(scheme, "-", width))

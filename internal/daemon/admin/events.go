@@ -86,8 +86,8 @@ func (h *handler) events(r *http.Request) (any, error) {
 	}
 	if caller := api.CallerOf(r.Context()); len(caller.Scope) > 0 {
 		for i, o := range history.Events {
-			if o.From != "" && o.By != caller.Name { // another caller may have been told of other volumes
-				history.Events[i].Error = ""
+			if o.From != "" && o.By != caller.Name && o.Outcome != api.OutcomeOK { // it may name any volume
+				history.Events[i].Error, history.Events[i].Values = "", nil
 			}
 		}
 	}
