@@ -28,6 +28,12 @@ type (
 	Directory = iscsi.Directory
 	// Session describes one login to a Target.
 	Session = iscsi.Session
+	// Door is what a Unit may also be, to refuse or redirect logins, and to hear of their end.
+	Door = iscsi.Door
+	// Moved is the error with which a Door sends one login To another Portal.
+	Moved = iscsi.Moved
+	// Suspended is a session at rest: its Socket, and its State.
+	Suspended = iscsi.Suspended
 	// Stats are a Server's gauges and counters.
 	Stats = iscsi.Stats
 )
@@ -35,6 +41,9 @@ type (
 // ErrNoTarget is what Directory.Lookup returns for a name that it does not
 // have. Initiators give up on it, and try again after any other error.
 var ErrNoTarget = iscsi.ErrNoTarget
+
+// ErrDenied is the kind of error with which a Door turns an initiator away for good.
+var ErrDenied = iscsi.ErrDenied
 
 // Static returns a Directory of fixed targets at one portal, with tag 1.
 func Static(targets ...Target) Directory { return iscsi.Static(targets) }
@@ -57,10 +66,23 @@ func (s *Server) Sessions() []Session { return s.inner.Sessions() }
 // wait for those commands.
 func (s *Server) Drop(match func(Session) bool) { s.inner.Drop(match) }
 
+// AskLogout asks the sessions that match to log out, at most once in 30 s.
+// Initiators then log in again, where they first did. One that does not keeps its session.
+func (s *Server) AskLogout(match func(Session) bool) { s.inner.AskLogout(match) }
+
 // Shutdown stops reading, answers the commands that are running, and closes all
 // listeners and connections. If it returns nil, no Unit is in use any more. If
 // ctx ends first, it drops what is left and returns ctx's error.
 func (s *Server) Shutdown(ctx context.Context) error { return s.inner.Shutdown(ctx) }
+
+// Suspend is Shutdown, but returns the sessions that come to rest before ctx
+// ends, with their connections open. The caller closes each Socket.
+func (s *Server) Suspend(ctx context.Context) ([]Suspended, error) { return s.inner.Suspend(ctx) }
+
+// Resume goes on with a session that a Server on this host suspended, in this
+// process or another, if its login still passes within 5 s of that. It does not
+// wait for the outcome, and closes x.Socket.
+func (s *Server) Resume(x Suspended) error { return s.inner.Resume(x) }
 
 // Stats returns the current figures.
 func (s *Server) Stats() Stats { return s.inner.Stats() }

@@ -47,6 +47,10 @@ const (
 // NAA is the designator under which the unit with this ID is known.
 func NAA(id [16]byte) [16]byte { return scsi.NAA(id) }
 
+// Registered reports whether the state that UnitOptions.Persist was given has a
+// persistent registration of the initiator.
+func Registered(state []byte, initiator string) bool { return scsi.Registered(state, initiator) }
+
 // NewDiskUnit serves d, which stays the caller's to close. The unit uses
 // backend.CachedReader, Lender, Mapper and Prefetcher if d has them.
 func NewDiskUnit(d backend.Disk, o UnitOptions) (*DiskUnit, error) { return scsi.NewDiskUnit(d, o) }

@@ -17,10 +17,15 @@ func nodeCommand() *cobra.Command {
 }
 
 func nodeDrainCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "drain NODE", Short: "Move a node's volumes and cached blocks to the others", Args: asInUse}
-	undo := cmd.Flags().Bool("undo", false, "let the node take work again")
+	cmd := &cobra.Command{
+		Use: "drain NODE", Short: "Move a node's volumes, cached blocks and initiators to the others", Args: asInUse,
+		Long: "Move a node's volumes, journals and cached blocks to the others. Then ask its initiators to log\n" +
+			"out, and redirect their logins. If any stay, list them and fail; the node still takes no work.",
+	}
+	wait := cmd.Flags().String("wait", "", "the `TIME` that initiators get to leave (default 30s)")
+	undo := cmd.Flags().Bool("undo", false, "let the node take work again, and its initiators return")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("nodes", args[0], "drain"), api.Drain{Undo: *undo}, nil); err != nil {
+		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("nodes", args[0], "drain"), api.Drain{Undo: *undo, Wait: *wait}, nil); err != nil {
 			return err
 		}
 		if *undo {

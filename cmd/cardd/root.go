@@ -23,7 +23,7 @@ func rootCommand() *cobra.Command {
 	section("Cache", warmCommand(), hintCommand(), cacheCommand(), simulateCommand(), replayCommand())
 	section("Nodes and volunteers", nodeCommand(), keyCommand(), tokenCommand(), volunteerCommand(), bankCommand())
 	section("Teams", accessCommand(), quotaCommand())
-	root.AddCommand(completionCommand(), manualCommand(), unitsCommand(), versionCommand())
+	root.AddCommand(completionCommand(), manualCommand(), unitsCommand(), porterCommand(), versionCommand())
 	root.SetHelpCommand(helpCommand())
 	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .HasAvailableSubCommands}}\n  {{.CommandPath}} [command]{{end}}", "", 1))
 	eachCommand(root, completeArguments)

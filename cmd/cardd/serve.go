@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cardd/cardd/internal/daemon/parcel"
 	"github.com/cardd/cardd/internal/daemon/service"
 	"github.com/cardd/cardd/internal/tools/setup"
 )
@@ -34,5 +35,12 @@ func serveCommand() *cobra.Command {
 				}
 			})
 		},
+	}
+}
+
+func porterCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: parcel.PorterCommand, Short: "Hold a stopped node's sessions for its next process", Args: asInUse, Hidden: true,
+		RunE: func(cmd *cobra.Command, _ []string) error { return parcel.Porter(cmd.Context()) },
 	}
 }

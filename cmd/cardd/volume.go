@@ -16,7 +16,8 @@ import (
 func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
 		volumeCreateCommand(), listCommand("List the volumes", "volumes", view.Volumes), volumeShowCommand(), volumeSetCommand(),
-		volumeResizeCommand(), volumeMoveCommand(), volumeRenameCommand(), withSnapshot(volumeRollbackCommand()), volumeDeleteCommand(),
+		volumeResizeCommand(), volumeMoveCommand(), volumeEvictCommand(), volumeAdmitCommand(),
+		volumeRenameCommand(), withSnapshot(volumeRollbackCommand()), volumeDeleteCommand(),
 		volumeFlattenCommand(), volumeImportCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
 

@@ -169,6 +169,39 @@ func attachOnePath(vm machine) {
 	vm.refuses("", "iscsi_disks "+rig.Target("db"))
 }
 
+// onePathThroughMaintenance restarts and drains the only node that Linux is logged in to.
+func onePathThroughMaintenance(vm machine, a, b *rig.Node) {
+	connectedTo := func(n *rig.Node) {
+		vm.t.Helper()
+		vm.Run(`await_writes 3; retry sh -c "iscsiadm -m session -P 1 | grep 'Current Portal: %s'"; await_writes 3`, n.Portal)
+	}
+	vm.Run(`dmesg -c >/dev/null
+		rm /run/stop /run/writer.status
+		iscsi_discover %[2]s
+		iscsi_chap %[1]s guest %[3]q cardd %[4]q
+		iscsiadm -m node -T %[1]s -p %[2]s --login
+		retry iscsi_disks %[1]s
+		mount -t ext4 -o errors=remount-ro $(iscsi_disks %[1]s) /mnt
+		keep_writing >/run/writer.log 2>&1 &
+		await_writes 3`, rig.Target("db"), a.Portal, secret, mutualSecret)
+	a.Stop()
+	a.Start()
+	connectedTo(a)
+	if logins := a.Metric("cardd_iscsi_logins_total"); logins != 0 {
+		vm.t.Errorf("Linux had to log in %v times after a restart", logins)
+	}
+
+	b.Cardd("volume", "move", "db", b.Name)
+	b.Cardd("node", "drain", a.Name)
+	a.Stop()
+	connectedTo(b)
+	a.Start()
+	b.Cardd("node", "drain", a.Name, "--undo")
+	connectedTo(a)
+	vm.Run("stop_writing; umount /mnt; mount -t ext4 $(iscsi_disks %s) /mnt; md5sum -cs /run/sums; umount /mnt", rig.Target("db"))
+	vm.prints("", `dmesg | grep -iE 'I/O error|EXT4-fs (error|warning)' || true`)
+}
+
 func TestMultipathOutlivesTheOwner(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 3, protected)
@@ -205,4 +238,6 @@ func TestMultipathOutlivesTheOwner(t *testing.T) {
 	vm.prints("", `dmesg | grep -iE 'error.*dm-0|dm-0.*error|EXT4-fs (error|warning)' || true`)
 	vm.Run("cardd detach db; retry test ! -e /dev/mapper/mpatha")
 	vm.refuses("", "iscsi_disks "+rig.Target("db"))
+
+	onePathThroughMaintenance(vm, a, b)
 }

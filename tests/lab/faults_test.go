@@ -1,18 +1,14 @@
 package lab
 
 import (
-	"bufio"
 	"fmt"
-	"io"
 	"maps"
-	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/cardd/cardd/internal/daemon/api"
-	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
@@ -144,13 +140,13 @@ func secondClusterIsRefused(t *testing.T, l *lab) {
 func serverRestarts(t *testing.T, l *lab) {
 	c := l.loaded(t, storages...)
 	var finish []func()
-	var clients []*qemuIO
+	var clients []*rig.QEMU
 	for _, v := range c.volumes {
-		clients = append(clients, openWithQEMU(t, c.nodes[1].URL(v.name)))
+		clients = append(clients, rig.OpenWithQEMU(t, c.nodes[1].URL(v.name)))
 	}
 	l.server.powerOff()
 	for _, q := range clients {
-		finish = append(finish, q.writeAndRead(t))
+		finish = append(finish, writeAndRead(t, q))
 	}
 	began := time.Now()
 	l.boot(t, l.server)
@@ -164,39 +160,13 @@ func serverRestarts(t *testing.T, l *lab) {
 	l.server.run(t, "end_grace") // until then a node cannot unlock, and so not end
 }
 
-// qemuIO is QEMU's own initiator, with its default settings.
-type qemuIO struct {
-	command *exec.Cmd
-	input   io.WriteCloser
-	output  *bufio.Reader
-}
-
-func openWithQEMU(t *testing.T, url string) *qemuIO {
-	testenv.Need(t, "qemu-io")
-	q := &qemuIO{command: exec.CommandContext(t.Context(), "qemu-io", "-f", "raw", url)}
-	var err error
-	q.input, err = q.command.StdinPipe()
-	rig.Must(t, err)
-	output, err := q.command.StdoutPipe()
-	rig.Must(t, err)
-	q.command.Stderr, q.output = q.command.Stdout, bufio.NewReader(output)
-	rig.Must(t, q.command.Start())
-	if prompt, err := q.output.ReadString('>'); err != nil {
-		t.Fatalf("qemu-io: %s", prompt)
-	}
-	return q
-}
-
 // writeAndRead starts I/O beyond the load's blocks, and returns the wait for its success.
-func (q *qemuIO) writeAndRead(t *testing.T) (wait func()) {
-	_, err := io.WriteString(q.input, "write -P 7 32M 64k\nflush\nread -P 7 32M 64k\n")
-	rig.Must(t, err)
-	rig.Must(t, q.input.Close())
+func writeAndRead(t *testing.T, q *rig.QEMU) (wait func()) {
+	done := make(chan error, 1)
+	go func() { done <- q.Do("write -P 7 32M 64k", "flush", "read -P 7 32M 64k") }()
 	return func() {
-		said, _ := io.ReadAll(q.output)
-		if err := q.command.Wait(); err != nil || !strings.Contains(string(said), "read 65536/65536") {
-			t.Errorf("qemu-io: %v\n%s", err, said)
-		}
+		rig.Must(t, <-done)
+		q.Close()
 	}
 }
 

@@ -100,6 +100,12 @@ func systemdBootsAndShutsDown(t *testing.T, l *lab) {
 		retry grep -x active /run/seen-by-libvirt
 		head -c 1000000 /dev/urandom >/srv/db/data`)
 	sum, _, _ := strings.Cut(d.run(t, "md5sum /srv/db/data"), " ")
+	d.run(t, `systemctl restart cardd
+		sync /srv/db/data
+		systemctl restart cardd
+		sync /srv/db/data
+		retry sh -c 'journalctl -b -u cardd | grep -c "iSCSI session resumed" | grep -x 2'
+		! dmesg | grep 'detected conn error'`)
 	linuxRidesOutAMinute(t, l, d)
 	d.shutDown(t)
 

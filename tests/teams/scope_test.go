@@ -29,6 +29,8 @@ var requests = map[string][]string{
 	"POST /v1/volumes/{name}/resize":             {`{"size": "2MiB"}`},
 	"POST /v1/volumes/{name}/move":               {`{"node": "b"}`},
 	"POST /v1/volumes/{name}/rename":             {`{"name": "new"}`, `{"name": "NAME"}`},
+	"POST /v1/volumes/{name}/evict":              {``, `{"initiator": "iqn.2026-12.test:host"}`},
+	"POST /v1/volumes/{name}/admit":              {`{"initiator": "iqn.2026-12.test:host"}`},
 	"POST /v1/volumes/{name}/rollback":           {`{"snapshot": "SNAP"}`},
 	"POST /v1/volumes/{name}/export":             {`{"path": "/out.img"}`, `{"path": "/out.img", "snapshot": "SNAP"}`},
 	"POST /v1/volumes/{name}/download":           {`{}`, `{"snapshot": "SNAP"}`},

@@ -64,9 +64,9 @@ func (s *State) redescribedBy(c *Change) bool {
 	return len(c.Snapshots)+len(c.Deleted) > 0
 }
 
-// Alike reports whether two records differ at most in who serves and who has reserved them.
+// Alike reports whether two records differ at most in who serves, uses and has reserved them.
 func (v Volume) Alike(other Volume) bool {
-	other.Ownership, other.Reservations = v.Ownership, v.Reservations
+	other.Ownership, other.Reservations, other.Attachment = v.Ownership, v.Reservations, v.Attachment
 	// As stored, so that nil and empty are alike on every node.
 	a, _ := json.Marshal(v) // it has no field that can fail
 	b, _ := json.Marshal(other)

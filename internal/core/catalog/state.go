@@ -144,7 +144,8 @@ type Volume struct {
 	// "keys/DIGEST" it has a digest of each key of that declaration.
 	Declared map[string]string `json:"declared,omitempty"`
 	// Reservations is the SCSI unit's encoded persistent state.
-	Reservations []byte `json:"reservations,omitempty"`
+	Reservations []byte     `json:"reservations,omitempty"`
+	Attachment   Attachment `json:"attachment,omitzero"`
 
 	Ownership
 }

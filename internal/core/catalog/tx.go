@@ -178,6 +178,9 @@ func (t *Tx) PutVolume(v Volume) {
 	if t.Volumes[v.Name].ID != v.ID {
 		t.DeleteVolume(v.Name)
 	}
+	if !v.Exclusive() {
+		v.Attachment.Holder, v.Attachment.Paths = "", nil
+	}
 	t.dropDeleted(v.ID)
 	t.editVolume(v.Name, &v)
 }

@@ -142,7 +142,7 @@ func (a *Adoption) catchUp(v, own catalog.Volume) error {
 		return err
 	}
 	if !v.Deleted() {
-		v.Ownership, v.Reservations, v.Declared, v.Size = own.Ownership, own.Reservations, own.Declared, max(v.Size, own.Size)
+		v.Ownership, v.Reservations, v.Attachment, v.Declared, v.Size = own.Ownership, own.Reservations, own.Attachment, own.Declared, max(v.Size, own.Size)
 	}
 	switch {
 	case !moves || own.Deleted():

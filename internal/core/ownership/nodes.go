@@ -31,6 +31,11 @@ func claimable(state *catalog.State, record *catalog.Volume, node string) bool {
 	return !state.Nodes[node].Draining || len(successors(state, node, record.ID)) == 0
 }
 
+// CanLeave reports whether another node than self could own the volume.
+func CanLeave(state *catalog.State, record *catalog.Volume, self string) bool {
+	return !record.ReadOnly && DiskNode(state, record) == "" && len(successors(state, self, record.ID)) > 0
+}
+
 // successors lists the nodes other than self that could own a volume, in an
 // order that spreads different volumes over them.
 func successors(state *catalog.State, self, volumeID string) (names []string) {

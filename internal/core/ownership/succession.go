@@ -120,8 +120,8 @@ func (m *Machine) Forwarded(now time.Duration, node string) (moveFirst bool) {
 }
 
 func (m *Machine) closeForStop(state *catalog.State, record *catalog.Volume) {
-	if nodes := successors(state, m.node, m.id); len(nodes) > 0 && !m.readOnly && DiskNode(state, record) == "" && m.host.Quorum() {
-		m.endTerm(ending{cause: stopping}, nodes)
+	if CanLeave(state, record, m.node) && m.host.Quorum() {
+		m.endTerm(ending{cause: stopping}, successors(state, m.node, m.id))
 	} else {
 		m.close(keeping)
 	}

@@ -7,7 +7,7 @@ import (
 )
 
 func (h *handler) drainNode(r *http.Request, body api.Drain) (any, error) {
-	return nil, h.Cluster.Drain(r.Context(), r.PathValue("name"), body.Undo)
+	return nil, h.Cluster.Drain(r.Context(), r.PathValue("name"), body)
 }
 
 func (h *handler) removeNode(r *http.Request) (any, error) {

@@ -195,4 +195,5 @@ var bodies = []any{
 	api.CreateAccess{}, api.AccessToken{}, api.Quota{}, api.LimitPool{},
 	api.Backup{}, api.Restore{}, api.DeleteBackup{},
 	api.Pool{}, api.PoolSpace{}, api.CheckPool{}, api.PoolCheck{}, api.Import{}, api.Download{}, api.Adoption{},
+	api.Initiator{},
 }

@@ -26,6 +26,8 @@ func (h *handler) routes() []route {
 		{"POST /v1/volumes/{name}/retire", operator, h.callWithin(drainTimeout, h.retireVolume)},
 		{"POST /v1/volumes/{name}/resize", operator, h.call(withBody(h.resizeVolume))},
 		{"POST /v1/volumes/{name}/move", operator, h.call(withBody(h.moveVolume))},
+		{"POST /v1/volumes/{name}/evict", operator, h.call(withBody(h.evict))},
+		{"POST /v1/volumes/{name}/admit", operator, h.call(withBody(h.admit))},
 		{"POST /v1/volumes/{name}/rename", operator, h.call(withBody(h.renameVolume))},
 		{"POST /v1/volumes/{name}/rollback", operator, h.callWithin(drainTimeout, withBody(h.rollBackVolume))},
 		{"POST /v1/volumes/{name}/recover", clusterOperator, h.call(withBody(h.recoverVolume))},

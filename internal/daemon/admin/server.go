@@ -22,6 +22,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/localsocket"
 )
 
 const (
@@ -116,7 +117,7 @@ func (s *Server) Start(o Options) (err error) {
 			return err
 		}
 	}
-	socket, err := listenSocket(s.config.DataDir)
+	socket, err := localsocket.Listen(s.config.DataDir, socketName)
 	if err != nil {
 		return fmt.Errorf("open the admin socket in %s: %w", s.config.DataDir, err)
 	}

@@ -1,6 +1,11 @@
 package api
 
-import "github.com/cardd/cardd/conf"
+import (
+	"cmp"
+	"time"
+
+	"github.com/cardd/cardd/conf"
+)
 
 // MaxHints is the most ranges that one request may carry.
 const MaxHints = 65536
@@ -51,6 +56,17 @@ type DropCache struct {
 // Drain takes work from a node, or with Undo gives it back.
 type Drain struct {
 	Undo bool `json:"undo,omitempty"`
+	// Wait is how long its initiators get to leave, as a duration such as "30s".
+	Wait string `json:"wait,omitempty"`
+}
+
+// Patience is Wait, or its default.
+func (d Drain) Patience() (time.Duration, error) {
+	wait, err := time.ParseDuration(cmp.Or(d.Wait, "30s"))
+	if err != nil || wait < 0 || wait > time.Hour {
+		return 0, Errorf(ErrInvalid, "wait: %.40q is not a time of at most an hour; give one such as 30s", d.Wait)
+	}
+	return wait, nil
 }
 
 // RotateKey carries the new cluster key.

@@ -15,6 +15,7 @@ type Progress func(done, total int64)
 
 // Volumes is the management of volumes. Every call is safe to repeat.
 type Volumes interface {
+	Attachments
 	Transfers
 	Snapshots
 	List(ctx context.Context) []Volume
@@ -50,8 +51,8 @@ type Volumes interface {
 
 // Cluster is the management of nodes and keys.
 type Cluster interface {
-	// Drain moves a node's volumes and blocks away; with undo it takes work again.
-	Drain(ctx context.Context, node string, undo bool) error
+	// Drain moves a node's volumes, blocks and initiators away, or lets it take work again.
+	Drain(ctx context.Context, node string, request Drain) error
 	Remove(ctx context.Context, node string) error
 	// RotateKey moves every node to key, as `cardd keygen` prints it.
 	RotateKey(ctx context.Context, key string) error

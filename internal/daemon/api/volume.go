@@ -31,6 +31,8 @@ type Volume struct {
 	conf.Settings
 	// Holder is the initiator that has an exclusive volume.
 	Holder string `json:"holder,omitempty"`
+	// Evicted initiators may not log in.
+	Evicted []string `json:"evicted,omitempty"`
 	// Used is the bytes that its own layers take. It is 0 and unknown while no node that has it open says.
 	Used        int64    `json:"used"`
 	UsedUnknown bool     `json:"used_unknown,omitempty"`

@@ -301,13 +301,19 @@ func (c *Cluster) Close() error {
 		c.AwaitDemotion(c.ctx, c.config.Name)
 		c.stopLeases()
 		c.resign()
-		c.abdicate()
-		if s := c.gossip.serf; s != nil {
-			_ = s.Leave() // otherwise the others see a failure, which is as safe
-		}
+		c.StepBack()
 		c.release()
 	})
 	return nil
+}
+
+// StepBack does the slow part of Close: it passes leadership on, and leaves the
+// gossip. The node keeps its lease, and still calls and answers the others.
+func (c *Cluster) StepBack() {
+	c.abdicate()
+	if s := c.gossip.serf; s != nil {
+		_ = s.Leave() // otherwise the others see a failure, which is as safe
+	}
 }
 
 // release stops whatever has been started.

@@ -73,6 +73,14 @@ const (
 	opUsers           = "users"
 )
 
+// These are about sessions.
+const (
+	opEndSessions = "end-sessions"
+	opRenewTerm   = "renew-term"
+	opDismiss     = "dismiss"
+	opSendHome    = "send-home"
+)
+
 // call is work for one node, sent as JSON.
 type call struct {
 	Op       string           `json:"op"`
@@ -107,6 +115,7 @@ type answer struct {
 	Reports     map[string]volume.Report `json:"reports,omitempty"`
 	Merges      map[string]api.Merge     `json:"merges,omitempty"`
 	Findings    []api.Finding            `json:"findings,omitempty"`
+	Stays       []api.Stay               `json:"stays,omitempty"`
 	Faults      []string                 `json:"faults,omitempty"`
 	Fingerprint string                   `json:"fingerprint,omitempty"`
 	Sight       pool.Sight               `json:"sight,omitempty"`

@@ -111,6 +111,7 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 		SectorSize: record.SectorSize, ReadOnly: record.ReadOnly, Term: record.Term, Pinned: record.Pinned,
 		Source: record.Source, SourceDeleted: state.SourceDeleted(record), Settings: record.Settings, Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
 	}
+	described.Holder, described.Evicted = record.Attachment.Holder, record.Attachment.Evicted
 	if chap := record.Settings.CHAP; chap != nil {
 		described.CHAP = new(*chap)
 		described.CHAP.Secret, described.CHAP.MutualSecret = "", ""

@@ -14,6 +14,8 @@ import (
 // drainPatience is how long a drain may go without any volume moving.
 const drainPatience = time.Minute
 
+const sendHomeTimeout = 3 * time.Second
+
 func nodeIn(state *catalog.State, name string) (catalog.Node, error) {
 	node, exists := state.Nodes[name]
 	if !exists {
@@ -22,9 +24,14 @@ func nodeIn(state *catalog.State, name string) (catalog.Node, error) {
 	return node, nil
 }
 
-// Drain moves a node's volumes, and the journals and blocks that it holds, to other nodes.
-func (s *Service) Drain(ctx context.Context, name string, undo bool) error {
-	err := s.update(ctx, func(tx *catalog.Tx) error {
+// Drain moves a node's volumes, the journals and blocks that it holds, and its initiators to other nodes.
+func (s *Service) Drain(ctx context.Context, name string, request api.Drain) error {
+	undo := request.Undo
+	patience, err := request.Patience()
+	if err != nil {
+		return err
+	}
+	err = s.update(ctx, func(tx *catalog.Tx) error {
 		node, err := nodeIn(tx.State, name)
 		if err != nil {
 			return err
@@ -38,6 +45,11 @@ func (s *Service) Drain(ctx context.Context, name string, undo bool) error {
 		}
 		return api.Errorf(api.ErrConflict, "no other node is up to take the work of %s", name)
 	})
+	if err == nil && undo {
+		ctx, cancel := context.WithTimeout(ctx, sendHomeTimeout)
+		defer cancel()
+		s.atAll(ctx, call{Op: opSendHome}) // a node that misses this sees to it by itself
+	}
 	if err != nil || undo || !s.cluster.State().Nodes[name].Live {
 		return err
 	}
@@ -47,8 +59,10 @@ func (s *Service) Drain(ctx context.Context, name string, undo bool) error {
 	if err := s.awaitJournals(ctx, name); err != nil {
 		return err
 	}
-	_, err = s.at(ctx, name, call{Op: opDrain}, nil)
-	return err
+	if _, err := s.at(ctx, name, call{Op: opDrain}, nil); err != nil {
+		return err
+	}
+	return s.awaitLogouts(ctx, name, patience)
 }
 
 // awaitJournals waits until each journal that node holds has drained, or has been copied to the others.

@@ -139,6 +139,9 @@ func volumeIn(state *catalog.State, name string) (catalog.Volume, error) {
 
 // Set changes a volume's settings.
 func (s *Service) Set(ctx context.Context, name string, change func(*conf.Settings) error) (api.Volume, error) {
+	if err := s.checkOneInitiator(ctx, name, change); err != nil {
+		return api.Volume{}, err
+	}
 	caller := api.CallerOf(ctx)
 	err := s.update(ctx, func(tx *catalog.Tx) error {
 		record, err := volumeIn(tx.Within(caller.Scope), name)

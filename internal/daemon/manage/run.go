@@ -37,6 +37,20 @@ func (s *Service) run(ctx context.Context, c call, progress api.Progress) (got a
 		err = s.volumes.Rename(ctx, c.Volume, c.Name, c.Bar)
 	case opUsers:
 		got, err = s.usersHere(ctx, c.Volume)
+	case opEndSessions:
+		if _, _, err = s.find(ctx, c.Volume); err == nil {
+			s.volumes.EndSessions(c.Volume, c.Name)
+		}
+	case opRenewTerm:
+		err = s.volumes.RenewTerm(ctx, c.Volume)
+	case opDismiss:
+		if _, err = s.state(ctx); err == nil {
+			got.Stays, err = s.volumes.Dismiss(ctx)
+		}
+	case opSendHome:
+		if _, err = s.state(ctx); err == nil {
+			s.volumes.SendHome(ctx)
+		}
 	case opFlatten:
 		err = s.volumes.Flatten(ctx, c.Volume, progress)
 	case opMerge: // the first release asks for this, and merges wait for the cluster's upgrade

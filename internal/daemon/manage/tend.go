@@ -62,7 +62,8 @@ func (t *tender) round(ctx context.Context, sweep bool) error {
 	if t.cluster.State().Upgraded() {
 		err = errors.Join(err, t.volumes.Identify(), t.stampSealed(ctx))
 	}
-	err = errors.Join(err, t.liftIdleBars(ctx), t.dropCloneSnapshots(ctx))
+	err = errors.Join(err, t.liftIdleBars(ctx), t.dropCloneSnapshots(ctx), t.finishEvictions(ctx))
+	t.volumes.SendHome(ctx)
 	err = errors.Join(err, t.collectAbandoned(ctx), t.layers.Dir.CollectOrphans(func() (*catalog.State, error) { return t.state(ctx) }))
 	if sweep {
 		err = errors.Join(err, t.layers.Dir.SweepLitter(t.places.Load().Dirs), t.layers.DropOldDescriptions())

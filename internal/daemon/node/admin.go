@@ -23,8 +23,8 @@ func bounded(ctx context.Context, work func(context.Context) error) error {
 
 type clusterAdmin struct{ n *Node }
 
-func (a clusterAdmin) Drain(ctx context.Context, node string, undo bool) error {
-	err := a.n.manage.Drain(ctx, node, undo)
+func (a clusterAdmin) Drain(ctx context.Context, node string, request api.Drain) error {
+	err := a.n.manage.Drain(ctx, node, request)
 	if err == nil {
 		a.n.cluster.AwaitDemotion(ctx, node)
 	}

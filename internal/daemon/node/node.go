@@ -12,7 +12,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -28,13 +27,6 @@ import (
 	"github.com/cardd/cardd/internal/daemon/volume"
 	"github.com/cardd/cardd/replication"
 	"github.com/cardd/cardd/target"
-)
-
-const (
-	// stopStep bounds each step of a clean stop that waits for others.
-	stopStep = 10 * time.Second
-	// sessionGrace is short, since initiators send again what goes unanswered.
-	sessionGrace = 3 * time.Second
 )
 
 // Node is a running cardd.
@@ -87,6 +79,7 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 			n.fail(fmt.Errorf("iSCSI listener: %w", err))
 		}
 	})
+	n.resumeSessions()
 	log.Info("listening for initiators", zap.Stringer("iscsi", listener.Addr()))
 	return n, nil
 }
@@ -201,29 +194,5 @@ func (n *Node) fail(err error) {
 	select {
 	case n.failed <- err:
 	default:
-	}
-}
-
-// Stop answers the commands that are running, hands the node's volumes to
-// others, and closes everything.
-func (n *Node) Stop() error {
-	n.stopping.Store(true)
-	n.step("end the sessions", sessionGrace, n.server.Shutdown)
-	err := n.volumes.Stop()
-	patience := stopStep
-	if !n.cluster.Quorum() {
-		patience = 0 // journals cannot move, and stay in the file
-	}
-	n.step("move other nodes' journals away", patience, n.bank.Leave)
-	n.end()
-	n.tasks.Wait()
-	return errors.Join(err, n.dismantle())
-}
-
-func (n *Node) step(what string, patience time.Duration, run func(context.Context) error) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	if err := run(ctx); err != nil {
-		n.log.Warn("stopping, though it failed to "+what, zap.Error(err))
 	}
 }

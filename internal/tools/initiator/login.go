@@ -49,10 +49,13 @@ const DefaultName = "iqn.2026-12.local.cardd:initiator"
 // LoginError is a login that the target refused.
 type LoginError struct {
 	Status uint16 // class and detail, such as 0x0203
+	// Portal is where a redirection points.
+	Portal string
 }
 
 func (e *LoginError) Error() string {
 	reason := map[uint16]string{
+		0x0101: "it is redirected to " + e.Portal,
 		0x0201: "authentication failed",
 		0x0202: "this initiator is not allowed",
 		0x0203: "no such target",
@@ -62,12 +65,16 @@ func (e *LoginError) Error() string {
 	return fmt.Sprintf("login refused with status %#04x: %s", e.Status, cmp.Or(reason, "see the target's log"))
 }
 
-// Dial logs in to a target. ctx bounds the login only.
+// Dial logs in to a target, and follows one redirection. ctx bounds the login only.
 func Dial(ctx context.Context, addr string, o Options) (*Session, error) {
 	if o.Target == "" {
 		return nil, errors.New("no target name given")
 	}
-	return dial(ctx, addr, o)
+	s, err := dial(ctx, addr, o)
+	if refused, ok := errors.AsType[*LoginError](err); ok && refused.Portal != "" {
+		return dial(ctx, refused.Portal, o)
+	}
+	return s, err
 }
 
 // dial opens a discovery session if o names no target.
@@ -91,7 +98,7 @@ func dial(ctx context.Context, addr string, o Options) (*Session, error) {
 		cmdSN:       o.CmdSN,
 		ignorePings: o.IgnorePings, reportCleared: o.ReportCleared,
 		tasks: map[uint32]*Task{},
-		done:  make(chan struct{}),
+		done:  make(chan struct{}), dismissed: make(chan struct{}, 1),
 	}
 	s.unsent.L, s.window.L = &s.mu, &s.mu
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
@@ -235,7 +242,9 @@ func (l *login) exchange(flags byte, keys ...string) error {
 			return fmt.Errorf("the target answered with opcode %#x", h[0])
 		}
 		if status := be.Uint16(h[36:]); status != 0 {
-			return &LoginError{status}
+			_, portal, _ := strings.Cut(string(data), "TargetAddress=")
+			portal, _, _ = strings.Cut(strings.TrimRight(portal, "\x00"), ",")
+			return &LoginError{status, portal}
 		}
 		s.expStatSN, s.maxCmdSN = h.get(24)+1, h.get(32)
 		request, answer = nil, append(answer, data...)

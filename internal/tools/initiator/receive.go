@@ -13,6 +13,9 @@ const (
 	overflow  = 0x04
 )
 
+// requestLogout is an AsyncEvent.
+const requestLogout = 1
+
 func (s *Session) readLoop() {
 	var h header
 	for {
@@ -56,6 +59,9 @@ func (s *Session) receive(h *header, data []byte) error {
 		s.expStatSN++
 	}
 	if op == opAsync {
+		if h[36] == requestLogout && len(s.dismissed) == 0 {
+			s.dismissed <- struct{}{}
+		}
 		return nil
 	}
 	t := s.tasks[tag]

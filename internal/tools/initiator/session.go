@@ -19,10 +19,11 @@ var ErrAborted = errors.New("the task was aborted")
 
 // Session is one login. It is safe for concurrent use and never reconnects.
 type Session struct {
-	conn  net.Conn
-	in    *bufio.Reader
-	loops sync.WaitGroup
-	done  chan struct{}
+	conn      net.Conn
+	in        *bufio.Reader
+	loops     sync.WaitGroup
+	done      chan struct{}
+	dismissed chan struct{}
 
 	framing                       framing
 	immediateData, initialR2T     bool
@@ -281,6 +282,12 @@ func (s *Session) Close() error {
 
 // Done is closed when the connection has ended.
 func (s *Session) Done() <-chan struct{} { return s.done }
+
+// Dismissed delivers the target's requests to log out, which the session leaves to its user.
+func (s *Session) Dismissed() <-chan struct{} { return s.dismissed }
+
+// Portal is the address that the session is connected to.
+func (s *Session) Portal() string { return s.conn.RemoteAddr().String() }
 
 func (s *Session) fail(cause error) {
 	s.conn.Close()

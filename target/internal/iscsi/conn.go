@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cardd/cardd/internal/leaf/clock"
 	"github.com/cardd/cardd/internal/leaf/rawio"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
@@ -35,8 +36,10 @@ type conn struct {
 	local, peer netip.AddrPort
 	ctx         context.Context // ends with the connection; its cause says why
 	cancel      context.CancelCauseFunc
-	stopping    atomic.Bool   // read no more, but answer what runs
-	left        chan struct{} // closed once the session can no longer touch its unit
+	stopping    atomic.Bool            // read no more, but answer what runs
+	suspending  atomic.Bool            // open the window no further, and come to rest
+	note        atomic.Pointer[string] // from the unit's Door
+	left        chan struct{}          // closed once the session can no longer touch its unit
 
 	// Fixed at login. A discovery session has no unit and no accounts.
 	session        Session
@@ -46,13 +49,16 @@ type conn struct {
 	askAwaited     func() time.Time // awaited, bound once
 
 	// Only the reading goroutine uses these.
-	source      io.Reader // of socket
-	in          pduReader
-	betweenPDUs bool
-	hasDeadline bool // a read deadline is set
-	pduTimed    bool // and it was set for the current PDU
-	probe       scsi.Command
-	text        textExchange
+	source       io.Reader // of socket
+	in           pduReader
+	betweenPDUs  bool
+	hasDeadline  bool          // a read deadline is set
+	pduTimed     bool          // and it was set for the current PDU
+	roused       bool          // by suspend
+	restingSince time.Duration // when it read its last for that
+	backdated    backdated
+	probe        scsi.Command
+	text         textExchange
 
 	metering metering
 
@@ -61,6 +67,8 @@ type conn struct {
 	mu                 sync.Mutex
 	changed            sync.Cond // a task ended, replies were sent, or the connection closed
 	closed             bool
+	fullFeature        bool      // the login is answered
+	askedUntil         time.Time // to log out
 	params             params
 	expCmdSN, maxCmdSN uint32
 	taskSet
@@ -136,7 +144,8 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	n, err = c.source.Read(p)
+	n, err = c.readSource(p)
+	c.backdated.read(n)
 	c.metering.noteInput()
 	if err != nil && !c.betweenPDUs && errors.Is(err, os.ErrDeadlineExceeded) {
 		err = errHalfPDU
@@ -284,7 +293,12 @@ func (c *conn) logout(h *header) error {
 
 // end takes the session down after readLoop, and closes the connection.
 func (c *conn) end(cause error) {
-	stopped, logout := errors.Is(cause, errStopped), errors.Is(cause, errLogout)
+	suspended := errors.Is(cause, errSuspended)
+	stopped, logout := suspended || errors.Is(cause, errStopped), errors.Is(cause, errLogout)
+	if suspended {
+		c.restingSince = clock.Now()
+		c.finishTasks()
+	}
 	if v, ok := errors.AsType[*violation](cause); ok {
 		c.mu.Lock()
 		c.push(rejection(&c.in.h, v.reason))
@@ -306,15 +320,17 @@ func (c *conn) end(cause error) {
 	}
 	c.mu.Unlock()
 	if c.unit != nil {
-		c.unit.Detach(c.session.Nexus)
-		c.server.leave(c)
+		c.release(logout)
 	}
 
 	if logout {
-		c.respond(&c.in.h, c.in.h.answer(opLogoutDone), nil)
+		c.answerLogout()
 	}
-	c.flushAll()
-	c.linger()
+	if c.flushAll(); suspended {
+		c.handOver()
+	} else {
+		c.linger()
+	}
 	c.close(cause)
 	if c.unit != nil {
 		c.account.close()

@@ -99,7 +99,7 @@ func (c *conn) receive(t *task, last bool) (err error) {
 		c.progressed = true
 	}
 	if last {
-		t.open, t.closedAt = false, time.Now()
+		t.open, t.closedAt = false, c.backdated.arrival()
 		c.transfers--
 		c.advance(t)
 	}

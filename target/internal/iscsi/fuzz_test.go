@@ -51,7 +51,8 @@ func FuzzPDUs(f *testing.F) {
 	unit := newTestUnit(f)
 	f.Fuzz(func(t *testing.T, input []byte) {
 		s := NewServer(Static{{Name: testTarget, Unit: unit}}, nil)
-		newConn(s, script{input: bytes.NewReader(input)}).serve()
+		c := newConn(s, script{input: bytes.NewReader(input)})
+		c.serve(c.login)
 		check(t, s.Shutdown(t.Context()))
 		equal(t, "bytes, sessions and arenas left", [3]int{s.Stats().BufferBytes, len(s.sessions), s.arenas.made - len(s.arenas.free)}, [3]int{})
 	})

@@ -19,6 +19,7 @@ const (
 
 // Login status, class and detail. Initiators retry class 3 and give up on class 2.
 const (
+	statusMoved          = 0x0101 // temporarily
 	statusInitiatorError = 0x0200
 	statusAuthentication = 0x0201
 	statusAuthorization  = 0x0202
@@ -37,10 +38,11 @@ const (
 type refusal struct {
 	status uint16
 	text   string
+	keys   []byte // of the response
 }
 
 func refusef(status uint16, format string, args ...any) *refusal {
-	return &refusal{status, fmt.Sprintf(format, args...)}
+	return &refusal{status: status, text: fmt.Sprintf(format, args...)}
 }
 
 // login is the login phase of one connection (RFC 7143, section 6.3). It does
@@ -203,18 +205,27 @@ func (l *login) findTarget() (Target, *refusal) {
 	if name == "" {
 		return Target{}, refusef(statusMissingKey, "no TargetName")
 	}
-	t, err := lookup(l.directory, name)
+	t, r := find(l.directory, name)
 	switch {
-	case errors.Is(err, ErrNoTarget):
-		return Target{}, refusef(statusNotFound, "no such target")
-	case err != nil:
-		return Target{}, refusef(statusUnavailable, "%v", err)
+	case r != nil:
+		return Target{}, r
 	case t.Admits(l.initiator, l.peer):
 		return t, nil
 	case len(t.Allow) == 0:
 		return Target{}, refusef(statusAuthorization, "the target takes only loopback logins; give it an allow list or CHAP")
 	default:
 		return Target{}, refusef(statusAuthorization, "the initiator is not on the target's allow list")
+	}
+}
+
+func find(d Directory, name string) (Target, *refusal) {
+	switch t, err := lookup(d, name); {
+	case errors.Is(err, ErrNoTarget):
+		return Target{}, refusef(statusNotFound, "no such target")
+	case err != nil:
+		return Target{}, refusef(statusUnavailable, "%v", err)
+	default:
+		return t, nil
 	}
 }
 

@@ -60,6 +60,7 @@ const (
 	opDataIn     = 0x25
 	opLogoutDone = 0x26
 	opR2T        = 0x31
+	opAsync      = 0x32
 	opReject     = 0x3f
 )
 

@@ -39,7 +39,9 @@ func (c *conn) send(mayBlock bool) {
 					c.maxCmdSN++
 				}
 			}
-			w.expCmdSN, w.maxCmdSN, w.params = c.expCmdSN, c.maxCmdSN, c.params
+			if w.expCmdSN, w.params = c.expCmdSN, c.params; !c.suspending.Load() || before(w.maxCmdSN+1, c.expCmdSN) {
+				w.maxCmdSN = c.maxCmdSN
+			}
 			c.queue, c.queuedBytes = w.load(c.queue), 0
 		}
 		c.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -24,6 +25,10 @@ type Session struct {
 	Target, Initiator string
 	Address           string // the initiator's
 	Nexus             scsi.Nexus
+	// Note is what the unit's Door said of it.
+	Note string
+	// Resumed says that its login was with an earlier process.
+	Resumed bool
 	// proved is a digest of the CHAP credentials that the login proved, if any.
 	proved [sha256.Size]byte
 }
@@ -76,6 +81,9 @@ type Server struct {
 	// A session stays here until its commands have returned, so that its
 	// successor can wait for that.
 	sessions map[sessionKey]*conn
+	// suspended takes sessions until Suspend has collected them.
+	suspended []Suspended
+	collected bool
 }
 
 // NewServer returns a server that has no listener yet. log may be nil.
@@ -140,16 +148,22 @@ func (s *Server) isStopping() bool {
 func (s *Server) accept(socket net.Conn) {
 	s.evictVisitor(s.limits.visitors - 1)
 	c := newConn(s, socket)
+	s.run(c, true, c.login)
+}
+
+// run serves a connection in the background.
+func (s *Server) run(c *conn, visitor bool, begin func() error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopping {
-		socket.Close()
+		c.socket.Close()
 		return
 	}
-	s.conns[c] = true
-	s.visitors = append(s.visitors, c)
+	if s.conns[c] = true; visitor {
+		s.visitors = append(s.visitors, c)
+	}
 	go func() {
-		c.serve()
+		c.serve(begin)
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.conns, c)
@@ -254,7 +268,7 @@ func (s *Server) Sessions() []Session {
 	var list []Session
 	for _, c := range s.allSessions() {
 		if c.ctx.Err() == nil {
-			list = append(list, c.session)
+			list = append(list, c.describe())
 		}
 	}
 	slices.SortFunc(list, func(a, b Session) int {
@@ -266,7 +280,7 @@ func (s *Server) Sessions() []Session {
 // Drop closes the sessions that match, and does not wait for their commands.
 func (s *Server) Drop(match func(Session) bool) {
 	for _, c := range s.allSessions() {
-		if match(c.session) {
+		if match(c.describe()) {
 			c.close(errStopped)
 		}
 	}
@@ -274,7 +288,9 @@ func (s *Server) Drop(match func(Session) bool) {
 
 // Shutdown stops reading, answers the running commands and closes everything.
 // If ctx ends first, it drops what is left and returns ctx's error.
-func (s *Server) Shutdown(ctx context.Context) error {
+func (s *Server) Shutdown(ctx context.Context) error { return s.shutDown(ctx, (*conn).stop) }
+
+func (s *Server) shutDown(ctx context.Context, stop func(*conn)) error {
 	s.mu.Lock()
 	if !s.stopping {
 		s.stopping = true
@@ -286,12 +302,11 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	for l := range s.listeners {
 		l.Close()
 	}
-	var conns []*conn
-	for c := range s.conns {
-		conns = append(conns, c)
-		c.stop()
-	}
+	conns := slices.Collect(maps.Keys(s.conns))
 	s.mu.Unlock()
+	for _, c := range conns {
+		stop(c)
+	}
 	if len(conns) == 0 {
 		return nil
 	}

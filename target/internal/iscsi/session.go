@@ -15,13 +15,13 @@ import (
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
-// serve is the life of a connection.
-func (c *conn) serve() {
+// serve is the life of a connection, which begin takes to the full feature phase.
+func (c *conn) serve(begin func() error) {
 	// Pings would drop initiators that cannot answer them, such as iPXE.
 	if tcp, ok := c.socket.(*net.TCPConn); ok {
 		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: 15 * time.Second, Interval: 5 * time.Second, Count: 6})
 	}
-	err := c.login()
+	err := begin()
 	if err == nil {
 		err = c.readLoop()
 	}
@@ -50,7 +50,9 @@ func (c *conn) login() error {
 		response := h.answer(opLoginDone)
 		copy(response[8:16], h[8:16])
 		if response[1] = flags; refused != nil {
-			response[1], text = 0, nil
+			if response[1], text = 0, refused.keys; refused.status == statusMoved {
+				response[1] = flags &^ (flagTransit | 3) // open-iscsi reads keys only in the stage that it is in
+			}
 			be.PutUint16(response[36:], refused.status)
 		} else if l.done() {
 			be.PutUint16(response[14:], c.tsih)
@@ -66,17 +68,25 @@ func (c *conn) login() error {
 		c.flushAll()
 
 		if refused != nil {
-			c.server.loginFailures.Add(1)
-			c.server.log.Warn("iSCSI login refused", zap.String("reason", refused.text), zap.String("address", c.session.Address),
-				zap.String("initiator", l.initiator), zap.String("target", fmt.Sprintf("%.223s", l.keys["TargetName"])))
+			c.reportRefusal(l, refused)
 			c.linger()
 			return errRefused
 		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.params = l.params
+	c.params, c.fullFeature = l.params, true
 	return nil
+}
+
+func (c *conn) reportRefusal(l *login, r *refusal) {
+	if r.status == statusMoved {
+		c.log().Info("iSCSI login redirected", zap.String("reason", r.text))
+		return
+	}
+	c.server.loginFailures.Add(1)
+	c.server.log.Warn("iSCSI login refused", zap.String("reason", r.text), zap.String("address", c.session.Address),
+		zap.String("initiator", l.initiator), zap.String("target", fmt.Sprintf("%.223s", l.keys["TargetName"])))
 }
 
 var errNotLogin = errors.New("the connection does not speak iSCSI, or its login is malformed")
@@ -112,12 +122,25 @@ func (c *conn) establish(l *login, deadline time.Time) *refusal {
 	}
 	c.session.Target, c.session.proved = l.target.Name, l.target.CHAP.digest()
 	c.session.Nexus = scsi.Nexus{Initiator: l.initiator, ISID: [6]byte(l.first[8:]), Port: l.tag, Session: be.Uint64(random[:])}
-	if r := c.server.join(c, asked != 0, deadline); r != nil {
+	if r := c.open(asked != 0, deadline, l.confirm); r != nil {
+		return r
+	}
+	c.server.logins.Add(1)
+	c.log().Info("iSCSI session started")
+	return nil
+}
+
+// open registers the session, and gives it the unit that confirm finds.
+func (c *conn) open(named bool, deadline time.Time, confirm func() (Target, *refusal)) *refusal {
+	if r := c.server.join(c, named, deadline); r != nil {
 		return r
 	}
 	// Whoever changes a target and then drops its sessions either finds this
 	// one, or made the change before this second look.
-	target, r := l.confirm()
+	target, r := confirm()
+	if r == nil {
+		r = c.enter(target, deadline)
+	}
 	if r != nil {
 		c.server.leave(c)
 		return r
@@ -129,8 +152,6 @@ func (c *conn) establish(l *login, deadline time.Time) *refusal {
 	c.own.bytes = make([]byte, ownArenaSize)
 	c.account = c.server.taskBudget.open(target.Name, func() { c.server.workers.run(c) })
 	c.early = c.server.earlyBudget.open(target.Name, nil)
-	c.server.logins.Add(1)
-	c.log().Info("iSCSI session started")
 	return nil
 }
 
@@ -150,6 +171,8 @@ func (c *conn) report() {
 	case bad:
 		c.server.protocolErrors.Add(1)
 		c.log().Warn("iSCSI connection dropped", zap.String("reason", cause.Error()))
+	case errors.Is(cause, errNotResumed):
+		c.log().Warn("iSCSI session ended", zap.String("reason", cause.Error()))
 	case c.unit == nil:
 	case errors.Is(cause, io.EOF):
 		c.log().Info("iSCSI session ended", zap.String("reason", "closed by the initiator"))

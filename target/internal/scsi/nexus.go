@@ -176,6 +176,8 @@ func (u *DiskUnit) DetachPort(port uint16) {
 func (u *DiskUnit) detach(lost func(Nexus) bool) {
 	u.update(func() {
 		if u.reservedBy != nil && lost(*u.reservedBy) {
+			// A session that is resumed has no other way to learn of it.
+			u.remember(u.reservedBy.id()).pending |= attentionPowerOn
 			u.reservedBy = nil
 		}
 		for id, n := range u.known() {

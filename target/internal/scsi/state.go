@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 )
 
 // The encoded state, big-endian. Persist gets the same format as Export
@@ -63,6 +64,12 @@ func (u *DiskUnit) Export() []byte {
 		b = be.AppendUint16(b, uint16(n.pending))
 	}
 	return withChecksum(b)
+}
+
+// Registered reports whether an encoded state has a registration of the initiator.
+func Registered(state []byte, initiator string) bool {
+	d := decoder{rest: state}
+	return d.u8() == stateVersion && slices.ContainsFunc(d.reservations().registrations, func(r registration) bool { return r.initiator == initiator })
 }
 
 // decoder reads zeros once it is past the end, and remembers that.

@@ -45,6 +45,7 @@ components:
     Drain:
       type: object
       properties:
+        wait: {type: string, description: How long its initiators get to leave; default "30s"}
         undo: {type: boolean}
     RotateKey:
       type: object

@@ -20,6 +20,7 @@ components:
         source_deleted: {type: boolean}
         merging: {$ref: '#/components/schemas/Merge'}
         holder: {type: string, description: The initiator that has an exclusive volume}
+        evicted: {type: array, items: {type: string}, description: The initiators that may not log in}
         used: {type: integer, description: The bytes that its own layers take}
         used_unknown: {type: boolean, description: No node that has it open has said what it uses}
         uncounted: {type: array, items: {type: string}, description: 'The nodes that did not answer, whose part io, activity and sessions lack'}

@@ -39,11 +39,17 @@ func (s *Stack) secure(a ownership.Secure) error {
 	if a.Wholly || s.drainsWithin(patience) {
 		store = func() error { return s.journal.Drain(ctx) }
 	}
-	stored := make(chan error, 1)
-	go func() { stored <- store() }() // the stack's end ends it
+	err := within(ctx, store)
+	s.secured = err == nil
+	return err
+}
+
+// within waits for a call on a stack until ctx ends. The stack's end ends the call.
+func within(ctx context.Context, call func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
 	select {
-	case err := <-stored:
-		s.secured = err == nil
+	case err := <-done:
 		return err
 	case <-ctx.Done():
 		return ctx.Err()

@@ -114,6 +114,11 @@ func (k *Keeper) Move(ctx context.Context, name, node string, pin bool) error {
 	return k.Hold(ctx, name, func(h *Hold) error { return h.EndTerm(ownership.Succession{To: node, Manual: true, Pin: pin}) })
 }
 
+// RenewTerm returns once the commands that ran here have ended. Those on their way from other nodes will be refused.
+func (k *Keeper) RenewTerm(ctx context.Context, name string) error {
+	return k.Hold(ctx, name, func(h *Hold) error { return h.EndTerm(ownership.Succession{To: k.Node}) })
+}
+
 // Settle returns once the volume is served here as the catalog now describes it.
 func (k *Keeper) Settle(ctx context.Context, name string) error {
 	return k.Hold(ctx, name, func(*Hold) error { return nil })

@@ -12,9 +12,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
-	"golang.org/x/sync/errgroup"
 
-	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/coop"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/daemon/cluster"
@@ -28,8 +26,6 @@ const (
 	tick = 100 * time.Millisecond
 	// tickPerVolume slows the rounds of a large cluster, where each costs more.
 	tickPerVolume = 100 * time.Microsecond
-	// stopWorkers is how many volumes a stopping node hands over at once.
-	stopWorkers = 16
 )
 
 // ErrNoLease is why a node serves no writable volume.
@@ -173,32 +169,6 @@ func (k *Keeper) lapse() {
 	defer k.mu.Unlock()
 	k.lease, k.endLease = context.WithCancel(k.life)
 	k.wake()
-}
-
-// Stop hands each volume to another node, or else closes it in order so that it
-// starts warm. The node's own sessions have ended before.
-func (k *Keeper) Stop() error {
-	k.stopping.Store(true)
-	k.Layers.Hurry()
-	var closing errgroup.Group
-	closing.SetLimit(stopWorkers)
-	for v := range k.Refresh().all {
-		closing.Go(func() error {
-			v.step(ownership.Stop{})
-			err := <-v.halted
-			if errors.Is(err, backend.ErrUnavailable) {
-				v.Log.Warn("stopping without the volume's storage; its next term starts as after a crash", zap.Error(err))
-				return nil
-			}
-			return err
-		})
-	}
-	err := closing.Wait()
-	k.mu.Lock()
-	k.end()
-	k.mu.Unlock()
-	k.tasks.Wait()
-	return err
 }
 
 // Unreached lists the volumes that went to other nodes since this one cannot reach their storage.

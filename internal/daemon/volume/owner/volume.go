@@ -63,6 +63,8 @@ type Volume struct {
 	// opened is the stack from Open on. Only the action that the machine waits for sets it.
 	opened          *Stack
 	answers, halted chan error
+	halting         sync.Once
+	haltErr         error
 	// holder and reshaper each admit one caller at a time.
 	holder, reshaper chan struct{}
 }

@@ -164,7 +164,7 @@ func (u *unit) run(ctx context.Context, s *owner.Stack, r request, kind target.A
 	admit := func() bool {
 		return u.Lease().MayStart(clock.Now(), s.Epoch, r.deadline) && ctx.Err() == nil
 	}
-	if !admit() {
+	if !admit() || !u.serves(r) {
 		return routing.Deferred
 	}
 	if local && isTraffic(kind, c) {

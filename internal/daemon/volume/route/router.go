@@ -14,6 +14,7 @@ import (
 type Sessions interface {
 	Sessions() []target.Session
 	Drop(match func(target.Session) bool)
+	AskLogout(match func(target.Session) bool)
 }
 
 // Router is a node's directory of targets, and its owner.Fronts.

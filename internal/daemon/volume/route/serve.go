@@ -49,6 +49,8 @@ func (router *Router) serve(ctx context.Context, from string, message, reply []b
 	case o == opCatchUp:
 		router.keeper.CatchUp(ctx)
 		return reply, nil
+	case o == opExpect:
+		return reply, u.serveExpect(from, body)
 	case o == opSibling:
 		return u.serveSibling(body, reply)
 	}
@@ -70,7 +72,7 @@ func (router *Router) tryServe(from string, message, reply []byte) ([]byte, bool
 		return nil, false
 	}
 	defer s.Exit()
-	if kind, _, _ := r.command.Access(u.sectorSize); kind != target.AccessRead || !s.KnowsSender(from, r.epoch) || !u.welcome(from, r) {
+	if kind, _, _ := r.command.Access(u.sectorSize); kind != target.AccessRead || !s.KnowsSender(from, r.epoch) || !u.serves(r) || !u.welcome(from, r) {
 		return nil, false
 	}
 	versions := u.offerLease(s, from, r)
@@ -85,7 +87,7 @@ func (u *unit) serve(ctx context.Context, from string, r request) (routing.Verdi
 	if s == nil {
 		return u.absence(), nil
 	}
-	if s.Term != r.term || !s.AdmitSender(from, r.epoch) || !u.welcome(from, r) {
+	if s.Term != r.term || !s.AdmitSender(from, r.epoch) || !u.serves(r) || !u.welcome(from, r) {
 		return routing.Deferred, nil
 	}
 	versions := u.offerLease(s, from, r)

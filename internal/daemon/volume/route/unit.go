@@ -39,6 +39,9 @@ type unit struct {
 	keeper     *owner.Keeper
 	sectorSize int
 
+	attendance attendance
+	travellers travellers
+
 	held     heldWrites
 	throttle *throttle
 	// front answers what any node can: identity, and reads under leases.
@@ -66,6 +69,9 @@ func (u *unit) Updated(old *catalog.Volume) {
 	settings := u.Record().Settings
 	if !reflect.DeepEqual(old.Settings, settings) {
 		u.dropRevoked()
+	}
+	if old.Settings.Attach != settings.Attach || !reflect.DeepEqual(old.Attachment, u.Record().Attachment) {
+		u.followAttachment()
 	}
 	u.throttle.set(settings.IOPS, int64(settings.Bandwidth))
 }
@@ -160,14 +166,13 @@ func (u *unit) Detach(n target.Nexus) {
 	}
 }
 
+// ports calls none unavailable. Linux keeps a disk in its first port group even after
+// a redirection, and would fail its I/O as soon as that node stops.
 func (u *unit) ports() []target.Port {
 	current := u.Record().Owner
 	var ports []target.Port
 	for _, node := range ownership.Nodes(u.keeper.Cluster.State()) {
-		ports = append(ports, target.Port{
-			ID: node.Port, Optimized: u.ReadOnly || node.Name == current,
-			Unavailable: !node.Live && node.Name != u.keeper.Node,
-		})
+		ports = append(ports, target.Port{ID: node.Port, Optimized: u.ReadOnly || node.Name == current})
 	}
 	return ports
 }

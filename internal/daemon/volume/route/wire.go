@@ -34,6 +34,7 @@ const (
 	opOffer
 	opCatchUp
 	opSibling
+	opExpect
 )
 
 const (
