@@ -65,9 +65,9 @@ func (s *Service) changeAttachment(ctx context.Context, name, initiator string, 
 	if len(initiator) > maxInitiatorName || strings.ContainsFunc(initiator, unicode.IsControl) {
 		return "", api.Errorf(api.ErrInvalid, "%.64q is no initiator's name; `cardd volume show %s` lists them", initiator, name)
 	}
-	initiator = strings.ToLower(initiator)
+	initiator, scope := strings.ToLower(initiator), api.CallerOf(ctx).Scope
 	return initiator, s.update(ctx, func(tx *catalog.Tx) error {
-		record, err := volumeIn(visible(ctx, tx.State), name)
+		record, err := volumeIn(tx.Within(scope), name)
 		if err != nil {
 			return err
 		}

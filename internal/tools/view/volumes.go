@@ -97,6 +97,7 @@ func Volume(w io.Writer, v api.Volume) {
 	t.field("Labels", label.Format(v.Labels))
 	t.field("Owner", owner(v))
 	t.field("Attach", cmp.Or(attachment(v), "shared"))
+	t.field("Evicted", join(v.Evicted...))
 	t.field("Clone of", v.Source+when(v.SourceDeleted, " (deleted)"))
 	t.field("Restored from", v.RestoredFrom)
 	t.field("Merge", merging(v.Merging))

@@ -7,7 +7,7 @@ let impostors = [];
 /** @param {import("./api.js").Status} status Notes the texts of users that could pass for a command. */
 export function learnUsersTexts(status) {
   const texts = status.volumes.flatMap((v) => [
-    v.holder, v.chap?.user, v.sessions.map((s) => s.initiator), v.layers.map((l) => l.backend), v.allow, Object.entries(v.labels ?? {}),
+    v.holder, v.evicted, v.chap?.user, v.sessions.map((s) => s.initiator), v.layers.map((l) => l.backend), v.allow, Object.entries(v.labels ?? {}),
   ]).flat(2);
   impostors = [...new Set([...texts, status.pool?.path].filter((text) => text?.includes("`")))].sort((a, b) => b.length - a.length);
 }

@@ -59,6 +59,7 @@ function tiles(v) {
     tile("Used", used(v)),
     tile("Writes", writes(v)),
     tile("Attach", exclusive ? "exclusive" : "shared", exclusive && (v.holder ? ["held by ", element("span", "session", v.holder)] : "free")),
+    v.evicted?.length > 0 && tile("Evicted", String(v.evicted.length), element("span", "session", v.evicted.join(", "))),
     tile("Reads from cache", percent(hits(sources), total(sources)), sources.prefetched && `${percent(sources.prefetched, total(sources))} prefetched`));
 }
 
