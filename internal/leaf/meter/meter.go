@@ -61,6 +61,8 @@ type Meter struct {
 type running struct {
 	Counts
 	underWay, held time.Duration // numbers of commands
+	// These keep readings from falling, as callers do not take the lock in the order of their times.
+	shownBusy, shownThrottled time.Duration
 }
 
 // lock returns the counts of op, with m.mu held.
@@ -140,9 +142,9 @@ func (m *Meter) Read(now time.Duration) *Reading {
 	if m.ops != nil {
 		for op := range m.ops {
 			c := &m.ops[op]
+			c.shownBusy, c.shownThrottled = max(c.shownBusy, c.Busy+c.underWay*now), max(c.shownThrottled, c.Throttled+c.held*now)
 			r.Ops[op] = c.Counts
-			r.Ops[op].Busy += c.underWay * now
-			r.Ops[op].Throttled += c.held * now
+			r.Ops[op].Busy, r.Ops[op].Throttled = c.shownBusy, c.shownThrottled
 		}
 	}
 	return r

@@ -79,3 +79,24 @@ func TestCountingAllocatesNothing(t *testing.T) {
 		t.Errorf("%v allocations", n)
 	}
 }
+
+// Each caller reads the clock before it takes the lock. Prometheus takes the least fall of a counter for a restart.
+func TestTimesNeverFallWhenCallersOvertakeEachOther(t *testing.T) {
+	var m Meter
+	var last Counts
+	read := func(now time.Duration) {
+		t.Helper()
+		c := m.Read(now).Ops[Write]
+		if c.Busy < last.Busy || c.Throttled < last.Throttled {
+			t.Errorf("at %v, busy went from %v to %v, and throttled from %v to %v", now, last.Busy, c.Busy, last.Throttled, c.Throttled)
+		}
+		last = c
+	}
+	m.Begin(Write, 10)
+	m.Hold(Write, 10)
+	read(9)
+	read(30)
+	m.Release(Write, 20)
+	m.End(Write, 10, 20, Done, 0)
+	read(40)
+}
