@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"regexp"
+	"syscall"
 	"testing"
 
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -47,4 +48,14 @@ func TestTopSortsAndFilters(t *testing.T) {
 	_, err := keyboard.WriteString("u")
 	rig.Must(t, err)
 	awaitOutput(t, top, "by used")
+}
+
+func TestTopSaysWhenItsNodeHangs(t *testing.T) {
+	t.Parallel()
+	n := rig.Start(t, 1, rig.M{"name": "db", "size": "1MiB"}).Nodes[0]
+	top, _ := terminal(t, n, "top")
+	awaitOutput(t, top, "by iops")
+	n.Signal(syscall.SIGSTOP)
+	defer n.Signal(syscall.SIGCONT)
+	awaitOutput(t, top, "OLD DATA: the node has not answered for ")
 }

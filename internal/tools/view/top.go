@@ -3,6 +3,7 @@ package view
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -21,6 +22,11 @@ const (
 	clearLine   = "\x1b[K"
 	clearBelow  = "\x1b[J"
 )
+
+// staleAfter is how late a frame may be before the screen says so. A node that hangs fails no request in time.
+const staleAfter = 3 * time.Second
+
+var errSilent = errors.New("the node has not answered")
 
 // Top shows a node's status again and again.
 type Top struct {
@@ -121,18 +127,24 @@ func (t Top) FullScreen(ctx context.Context, in, out *os.File) error {
 			offer(ctx, keys, string(input[:n]))
 		}
 	}()
+	var came time.Time
 	for s := (screen{top: t}); ; {
 		select {
 		case err := <-ended:
 			return err
 		case s.frame = <-frames:
+			came = time.Now()
+		case <-time.After(time.Second):
 		case input := <-keys:
 			if s.press(input) {
 				return nil
 			}
 		}
-		if s.frame.Status.Node == "" { // a key came before the first frame
+		if s.frame.Status.Node == "" { // the first frame has not come
 			continue
+		}
+		if age := time.Since(came); age-t.Interval > staleAfter && s.frame.Err == nil || errors.Is(s.frame.Err, errSilent) {
+			s.frame.Err = fmt.Errorf("%w for %v", errSilent, age.Round(time.Second))
 		}
 		width, height, err := term.GetSize(int(out.Fd()))
 		if err != nil || width == 0 || height == 0 {
