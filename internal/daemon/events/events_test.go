@@ -183,3 +183,37 @@ func TestValuesHideWhatIsNotKnownToBePublic(t *testing.T) {
 		t.Errorf("got %s and %s", got, o.Error)
 	}
 }
+
+func TestNoPartOfAURLsPasswordIsRecorded(t *testing.T) {
+	l := loadedLog("a")
+	for _, password := range []string{"hush", "a@hush", "a/hush", strings.Repeat("hush", maxText)} {
+		url := "nbd://me:" + password + "@host/disk"
+		o := api.Occurrence{Error: url + " is not allowed"}
+		SetValues(&o, map[string]any{"backend": url})
+		l.Record(o)
+		l.Record(api.Occurrence{Text: "volume db is offline: " + url + " does not answer"})
+	}
+	for _, e := range l.arrived {
+		if bytes.Contains(e.encoded, []byte("hush")) || !bytes.Contains(e.encoded, []byte("@host/disk")) {
+			t.Errorf("recorded %.300s", e.encoded)
+		}
+	}
+}
+
+func TestTheStoredSampleOpens(t *testing.T) {
+	data, err := os.ReadFile("../../../tests/fixtures/v2/events")
+	if err != nil {
+		t.Fatal(err)
+	}
+	l := loadedLog("a")
+	if damaged, err := l.mergeLines(data); damaged > 0 || err != nil {
+		t.Fatalf("%d lines are damaged: %v", damaged, err)
+	}
+	const want = "PATCH /v1/volumes/vm7|node c has failed|node a took over volume db from node c"
+	if got := all(l); texts(got) != want || got[0].Values["iops"] != 300.0 || got[0].By != "admin.sock" || got[2].Labels["team"] != "shop" {
+		t.Errorf("the history is %+v", got)
+	}
+	if _, lasts := l.lasting("cluster/")["node c"]; !lasts {
+		t.Error("the failure of c has ended")
+	}
+}

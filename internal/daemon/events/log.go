@@ -95,7 +95,7 @@ func NewLog(node string) *Log {
 func (l *Log) Record(o api.Occurrence) { l.record(o, "") }
 
 func (l *Log) record(o api.Occurrence, subject string) {
-	o.Time, o.Node, o.Text, o.Error = time.Now().UTC(), l.node, clip(o.Text, maxText), clip(o.Error, maxText)
+	o.Time, o.Node, o.Text, o.Error = time.Now().UTC(), l.node, clip(withoutPasswords(o.Text), maxText), clip(o.Error, maxText)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r := record{Occurrence: o, Order: max(o.Time.UnixNano(), l.order+1), Subject: subject}

@@ -23,14 +23,15 @@ const (
 // too, shows only that it was given. The keys within labels are the users' own.
 var public = strings.Fields(`
 	name snapshot volume from node size sector_size read_only backend format path disk_node raw_length
-	policy prefetch write flush reliability iops bandwidth allow attach
+	policy prefetch write flush reliability iops bandwidth allow attach initiator
 	chap user mutual_user schedules every cron keep backup
 	no_allow no_chap no_labels take_over accept_loss pin undo force free_leaks range offset length profile
 	lifetime role expires volumes overprovision wait`)
 
 var (
-	fieldName   = regexp.MustCompile(`^[a-z_]{1,24}$`)
-	urlPassword = regexp.MustCompile(`://[^/@\s]*@`)
+	fieldName = regexp.MustCompile(`^[a-z_]{1,24}$`)
+	// It runs to the last @, since people leave those and slashes unescaped in passwords.
+	urlPassword = regexp.MustCompile(`://\S*@`)
 )
 
 // SetValues gives an event what it may show of fields, which are decoded JSON,
