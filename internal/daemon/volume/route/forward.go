@@ -37,6 +37,9 @@ func (u *unit) forward(ctx context.Context, r request) routing.Verdict {
 	if u.ReadOnly || record.Owner == u.keeper.Node || !state.Owned(record) {
 		return u.absence()
 	}
+	if !r.borrower.lentFor(record.Term) {
+		return routing.Deferred
+	}
 	weight := int64(min(max(len(r.command.DataIn)+len(r.command.DataOut), maxForwardedBytes/maxForwarded), maxForwardedBytes))
 	if u.window.Acquire(ctx, weight) != nil {
 		return routing.Deferred

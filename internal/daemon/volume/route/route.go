@@ -57,9 +57,10 @@ func rewritable(kind target.Access, c *target.Command) bool {
 }
 
 // route holds a request until the owner, whichever node that is, has executed it.
-func (u *unit) route(ctx context.Context, o op, c *target.Command) routing.Verdict {
-	r := request{op: o, command: c, epoch: u.Lease().Epoch}
-	waiting := routing.Command{Arrived: clock.Now(), Epoch: r.epoch, Repeatable: repeatable(r, u.sectorSize), Pinged: c.Awaited != nil, Impatient: o != opCommand}
+func (u *unit) route(ctx context.Context, r request) routing.Verdict {
+	c := r.command
+	r.epoch = u.Lease().Epoch
+	waiting := routing.Command{Arrived: clock.Now(), Epoch: r.epoch, Repeatable: repeatable(r, u.sectorSize), Pinged: c.Awaited != nil, Impatient: r.op != opCommand}
 	kind, off, length := c.Access(u.sectorSize)
 	var mine place
 	defer u.held.leave(&mine)
@@ -75,14 +76,14 @@ func (u *unit) route(ctx context.Context, o op, c *target.Command) routing.Verdi
 		}
 		var mayWait bool
 		if r.deadline, mayWait = waiting.Deadline(now, u.Lease()); now < r.deadline {
-			if s := u.Stack(); s != nil {
-				result = u.execute(ctx, s, r, true)
-			} else {
+			if s := u.Stack(); s == nil {
 				result = u.forward(ctx, r)
+			} else if r.borrower.lentFor(s.Term) {
+				result = u.execute(ctx, s, r, true)
 			}
 		}
 		pause, again := waiting.Retry(clock.Now(), result)
-		if !again || !mayWait {
+		if !again || !mayWait || r.borrower.recalled() {
 			break
 		}
 		if kind == target.AccessWrite && !mine.counts {

@@ -124,7 +124,9 @@ func isTraffic(kind target.Access, c *target.Command) bool {
 }
 
 // Execute runs a command here or at the owner.
-func (u *unit) Execute(ctx context.Context, c *target.Command) {
+func (u *unit) Execute(ctx context.Context, c *target.Command) { u.executeFor(ctx, c, nil) }
+
+func (u *unit) executeFor(ctx context.Context, c *target.Command, borrower *borrowedUnit) {
 	kind, _, _ := c.Access(u.sectorSize)
 	if kind == target.AccessLocal {
 		if c.CDB[0] == maintenanceIn && c.CDB[1]&0x1f == reportPortGroup {
@@ -133,7 +135,7 @@ func (u *unit) Execute(ctx context.Context, c *target.Command) {
 		u.front.Execute(ctx, c)
 		return
 	}
-	switch result := u.route(ctx, opCommand, c); {
+	switch result := u.route(ctx, request{op: opCommand, command: c, borrower: borrower}); {
 	case result == routing.Executed:
 	case result == routing.Offline, c.CDB[0] == testUnitReady:
 		c.NotReady(true)
@@ -148,7 +150,7 @@ func (u *unit) Execute(ctx context.Context, c *target.Command) {
 
 // Reset resets the unit at its owner.
 func (u *unit) Reset(ctx context.Context, n target.Nexus) error {
-	if u.route(ctx, opReset, &target.Command{Nexus: n}) != routing.Executed {
+	if u.route(ctx, request{op: opReset, command: &target.Command{Nexus: n}}) != routing.Executed {
 		return errors.New("the volume's owner did not confirm the reset")
 	}
 	return nil
@@ -161,8 +163,8 @@ func (u *unit) Detach(n target.Nexus) {
 	// it is told in the background.
 	ctx, cancel := context.WithTimeout(u.keeper.Life(), routing.FirstPause)
 	defer cancel()
-	if u.route(ctx, opDetach, &target.Command{Nexus: n}) != routing.Executed {
-		u.keeper.Background(func() { u.route(u.keeper.Life(), opDetach, &target.Command{Nexus: n}) })
+	if u.route(ctx, request{op: opDetach, command: &target.Command{Nexus: n}}) != routing.Executed {
+		u.keeper.Background(func() { u.route(u.keeper.Life(), request{op: opDetach, command: &target.Command{Nexus: n}}) })
 	}
 }
 

@@ -60,6 +60,8 @@ type request struct {
 	deadline    time.Duration
 	flags       byte
 	command     *target.Command
+	// borrower is set for the reads and writes of another volume's copy. It is not sent.
+	borrower *borrowedUnit
 }
 
 func appendAddress(b []byte, o op, volume [16]byte) []byte {

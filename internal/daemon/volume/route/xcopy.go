@@ -19,14 +19,33 @@ var errNotAttached = errors.New("the initiator is not logged in to that volume")
 // the session that the same initiator has there.
 type borrowedUnit struct {
 	*unit
-	nexus target.Nexus
+	// asker is the session of the copy, and nexus the one that it borrows.
+	asker, nexus target.Nexus
+	// term is the last in which that session was found, and lost says that it was not.
+	term uint64
+	lost bool
 }
 
-func (u borrowedUnit) TryExecute(*target.Command) bool { return false }
+func (u *borrowedUnit) TryExecute(*target.Command) bool { return false }
 
-func (u borrowedUnit) Execute(ctx context.Context, c *target.Command) {
+func (u *borrowedUnit) Execute(ctx context.Context, c *target.Command) {
 	c.Nexus = u.nexus
-	u.unit.Execute(ctx, c)
+	u.executeFor(ctx, c, u)
+}
+
+// lentFor reports whether a command may run in a term. An eviction ends the session and
+// then the term, but not the copy, which so looks for the session in each. Nil is a session's own command.
+func (u *borrowedUnit) lentFor(term uint64) bool {
+	if u != nil && !u.lost && u.term != term {
+		found, err := u.sibling(u.asker)
+		u.term, u.lost = term, err != nil || found != u.nexus
+	}
+	return !u.recalled()
+}
+
+// recalled reports whether the copy waits in vain.
+func (u *borrowedUnit) recalled() bool {
+	return u != nil && (u.lost || u.Record().Refusal(u.nexus.Initiator) != nil)
 }
 
 // copyTarget finds the volume that an EXTENDED COPY names. The initiator must
@@ -34,8 +53,9 @@ func (u borrowedUnit) Execute(ctx context.Context, c *target.Command) {
 func (router *Router) copyTarget(n target.Nexus, naa [16]byte) (target.Unit, int, error) {
 	for _, v := range router.keeper.Refresh().ByName {
 		if u := unitOf(v); target.NAA(u.ID) == naa {
+			term := u.Record().Term
 			nexus, err := u.sibling(n)
-			return borrowedUnit{u, nexus}, u.sectorSize, err
+			return &borrowedUnit{unit: u, asker: n, nexus: nexus, term: term}, u.sectorSize, err
 		}
 	}
 	return nil, 0, target.ErrNoTarget
