@@ -58,7 +58,7 @@ func NewServer(d Directory, log *zap.Logger) *Server { return &Server{iscsi.NewS
 // nil. It closes l. A server may have several listeners.
 func (s *Server) Serve(l net.Listener) error { return s.inner.Serve(l) }
 
-// Sessions lists the open sessions, without those for discovery.
+// Sessions lists the open sessions, those at rest too, without those for discovery.
 func (s *Server) Sessions() []Session { return s.inner.Sessions() }
 
 // Drop closes the sessions that match. Once it returns, the context of each

@@ -205,3 +205,49 @@ func TestAnEvictionThatIsCutShortGoesOn(t *testing.T) {
 		return err
 	})
 }
+
+// The copy is a command of another volume, whose session goes on.
+func TestAnEvictionStopsACopyToTheVolume(t *testing.T) {
+	t.Parallel()
+	image, _ := rig.Image(t, 1, 64*mib)
+	disk := rig.SharedDisk(t, image, rig.Speed{Filters: []string{"--filter=delay"}, Parameters: []string{"wdelay=250ms"}})
+	c := rig.Start(t, 2, rig.M{"name": "db", "backend": disk.URL}, rig.M{"name": "other", "size": "64MiB"})
+	a := c.Node("a")
+	a.Cardd("volume", "move", "other", "a", "--pin")
+	for round, owner := range []string{"a", "b"} {
+		a.Cardd("volume", "move", "db", owner, "--pin")
+		source, data := a.Login("other"), rig.Random(uint64(2+round), mib)
+		rig.Write(t, source, data, 0)
+		command, list := copyBetween(t, source, a.Login("db"))
+		list[len(list)-18] = 0xff // nearly 32 MiB
+		copied := make(chan error, 1)
+		go func() {
+			result, err := source.Do(t.Context(), command, list, 0)
+			copied <- errors.Join(err, result.Err())
+		}()
+		testenv.Eventually(t, func() error {
+			if got, err := os.ReadFile(image); err != nil || !bytes.Equal(got[mib:][:512], data[:512]) {
+				return errors.Join(errors.New("the copy has not begun"), err)
+			}
+			return nil
+		})
+		a.Cardd("volume", "evict", "db")
+		want, err := os.ReadFile(image)
+		rig.Must(t, err)
+		outcome := <-copied
+		if got, err := os.ReadFile(image); err != nil || outcome == nil || !bytes.Equal(got, want) {
+			t.Fatalf("with the owner %s the copy went on after the eviction, and ended with %v (%v)", owner, outcome, err)
+		}
+	}
+}
+
+func TestNoRollbackUnderAHolderThatMayComeBack(t *testing.T) {
+	t.Parallel()
+	a := rig.Start(t, 1, exclusive).Nodes[0]
+	a.Cardd("snapshot", "create", "db", "monday")
+	rig.Must(t, loginAs(t, a, "db", "one").Close())
+	awaitSessions(t, a, "db")
+	a.Refuses("cardd volume evict db", "volume", "rollback", "db", "monday", "--yes")
+	a.Cardd("volume", "evict", "db")
+	a.Cardd("volume", "rollback", "db", "monday", "--yes")
+}

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/cardd/cardd/internal/tools/initiator"
@@ -62,20 +63,64 @@ func TestARestartChecksWhatChangedMeanwhile(t *testing.T) {
 	c := rig.Start(t, 3)
 	a, b := c.Node("a"), c.Node("b")
 	sessions := map[string]*initiator.Session{}
-	for _, name := range []string{"closed", "replaced", "reserved"} {
+	for _, name := range []string{"closed", "reserved"} {
 		b.Cardd("volume", "create", name, "--size", "1MiB")
 		sessions[name] = a.Login(name)
 	}
 	rig.Must(t, status(t, sessions["reserved"], []byte{0x16, 5: 0}, nil, 0).Err())
 	a.Stop()
 	b.Cardd("volume", "set", "closed", "--allow", "iqn.2026-12.test:nobody")
-	b.Cardd("volume", "delete", "replaced", "--yes")
-	b.Cardd("volume", "create", "replaced", "--size", "1MiB")
 	a.Start()
 	awaitEnd(t, sessions["closed"])
-	awaitEnd(t, sessions["replaced"])
 	// Its RESERVE is gone. Either its session is too, or it is told.
 	if result, err := sessions["reserved"].Do(t.Context(), testUnitReady, nil, 0); err == nil && (len(result.Sense) < 14 || result.Sense[12] != 0x29) {
 		t.Errorf("the session that lost its RESERVE got %v", result.Err())
 	}
+}
+
+func TestNoSessionOutlivesARollbackOrADeletion(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 3)
+	a, b := c.Node("a"), c.Node("b")
+	b.Cardd("volume", "create", "db", "--size", "1MiB")
+	b.Cardd("snapshot", "create", "db", "monday")
+	for _, command := range [][]string{{"volume", "rollback", "db", "monday", "--yes"}, {"volume", "delete", "db", "--yes"}} {
+		session := a.Login("db")
+		a.Stop()
+		b.Cardd(command...)
+		a.Start()
+		if session.Ping(t.Context()) == nil {
+			t.Fatalf("a session that rested during a %s goes on", command[1])
+		}
+	}
+}
+
+func TestAVolumeStaysAttachedWhileItsNodeRestarts(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 3)
+	a, b := c.Node("a"), c.Node("b")
+	b.Cardd("volume", "create", "db", "--size", "1MiB")
+	l := startLoad(t, a.Login("db"), 0)
+	over := make(chan struct{})
+	var deleter sync.WaitGroup
+	deleter.Go(func() {
+		for {
+			if _, err := b.Try("volume", "delete", "db", "--yes"); err == nil {
+				t.Error("the volume was deleted")
+				return
+			}
+			select {
+			case <-over:
+				return
+			default:
+			}
+		}
+	})
+	defer deleter.Wait()
+	defer close(over)
+	for range 3 {
+		restart(a)
+		l.progress()
+	}
+	l.stop()
 }

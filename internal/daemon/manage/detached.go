@@ -3,7 +3,6 @@ package manage
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -29,6 +28,9 @@ func (s *Service) Rollback(ctx context.Context, name, snapshot string) (api.Volu
 		return api.Volume{}, api.Errorf(api.ErrConflict, "%s@%s is a snapshot of a deleted volume of that name; clone it with `cardd volume create NEW --from %[1]s@%[2]s`", name, snapshot)
 	}
 	err = s.whileDetached(ctx, record, func(bar string) error {
+		if holder := s.cluster.State().Volumes[name].Attachment.Holder; holder != "" {
+			return api.Errorf(fault.ErrAttached, "volume %s is held by %q, which did not log out and may come back with writes; if it is gone, run `cardd volume evict %[1]s`", name, holder)
+		}
 		_, err := s.atOwner(ctx, call{Op: opRollback, Volume: name, Snapshot: snapshot, Bar: bar}, nil)
 		return err
 	})
@@ -159,20 +161,4 @@ func (s *Service) updateIfNeeded(ctx context.Context, change func(*catalog.Tx)) 
 		change(tx)
 		return nil
 	})
-}
-
-// checkDetached asks every node, with opReport or opUsers.
-func (s *Service) checkDetached(ctx context.Context, name, op string) error {
-	ctx, cancel := context.WithTimeout(ctx, catalogTimeout)
-	defer cancel()
-	answers, failures := s.atAll(ctx, call{Op: op, Volume: name})
-	for _, got := range answers {
-		for _, session := range got.Reports[name].Sessions {
-			return api.Errorf(fault.ErrAttached, "volume %s is attached by %q through node %s; detach it first", name, session.Initiator, session.Node)
-		}
-	}
-	if len(failures) > 0 {
-		return fmt.Errorf("cannot tell whether volume %s is attached: %w", name, errors.Join(failures...))
-	}
-	return nil
 }

@@ -54,6 +54,7 @@ type Service struct {
 	// groups has the group snapshots that this node coordinates, by ID.
 	groups sync.Map
 	counts sealedCounts
+	absent absences
 	// jobs holds the progress of the long calls that run here for other nodes.
 	jobs sync.Map
 	// admitted has each *admission that runs here.

@@ -36,6 +36,7 @@ func (s *Service) Tend(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		s.absent.note(s.cluster.State(), func(node catalog.Node) bool { return !node.Live })
 		if !s.cluster.LeaseHeld() || !s.cluster.Quorum() {
 			continue
 		}

@@ -79,7 +79,6 @@ func Start(c *conf.Config, version string, log *zap.Logger) (*Node, error) {
 			n.fail(fmt.Errorf("iSCSI listener: %w", err))
 		}
 	})
-	n.resumeSessions()
 	log.Info("listening for initiators", zap.Stringer("iscsi", listener.Addr()))
 	return n, nil
 }
@@ -164,6 +163,7 @@ func (n *Node) assemble(portal string) (err error) {
 	n.volumes.SetMergeBandwidth(int64(c.Merge.Bandwidth))
 	n.server = target.NewServer(n.volumes, n.log)
 	n.volumes.Start(n.server)
+	n.resumeSessions() // before other nodes can ask who is attached
 	n.manage = manage.New(c, n.cluster, n.volumes, n.layers, n.cache, n.bank, n.log)
 	return nil
 }

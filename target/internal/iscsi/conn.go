@@ -297,6 +297,7 @@ func (c *conn) end(cause error) {
 	stopped, logout := suspended || errors.Is(cause, errStopped), errors.Is(cause, errLogout)
 	if suspended {
 		c.restingSince = clock.Now()
+		c.server.setResting(c, true)
 		c.finishTasks()
 	}
 	if v, ok := errors.AsType[*violation](cause); ok {

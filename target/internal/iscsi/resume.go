@@ -97,8 +97,21 @@ func (s *Server) Resume(x Suspended) error {
 		return errors.Join(errors.New("the session's connection has ended"), socket.Close())
 	}
 	c := newConn(s, socket)
-	s.run(c, false, func() error { return c.resume(state) })
+	c.recall(state)
+	s.setResting(c, true)
+	s.run(c, false, func() error {
+		defer s.setResting(c, false)
+		return c.resume(state)
+	})
 	return nil
+}
+
+// recall gives c the identity of the session.
+func (c *conn) recall(s saved) {
+	c.tsih, c.cid = s.TSIH, s.CID
+	c.session.Target, c.session.Initiator, c.session.proved, c.session.Resumed = s.Target, s.Initiator, s.Proved, true
+	c.session.Nexus = scsi.Nexus{Initiator: s.Initiator, ISID: s.ISID, Port: s.Port, Session: s.Session}
+	c.note.Store(&s.Note)
 }
 
 var errNotResumed = errors.New("the session cannot be resumed")
@@ -107,28 +120,21 @@ var errNotResumed = errors.New("the session cannot be resumed")
 func (c *conn) resume(s saved) error {
 	since := time.Now().Add(s.At - clock.Now())
 	deadline := since.Add(maxSuspension)
-	c.tsih, c.cid = s.TSIH, s.CID
-	c.session.Target, c.session.Initiator, c.session.proved, c.session.Resumed = s.Target, s.Initiator, s.Proved, true
-	c.session.Nexus = scsi.Nexus{Initiator: s.Initiator, ISID: s.ISID, Port: s.Port, Session: s.Session}
-	c.note.Store(&s.Note)
 	socket := c.socket.(*net.TCPConn)
 	_, r := c.findAgain()
 	for r != nil && r.status == statusUnavailable && time.Now().Before(deadline) && !c.stopping.Load() && wake.Pause(c.ctx, nil, resumePause) {
 		_, r = c.findAgain()
 	}
 	// The initiator may have logged in anew, and this would replace that session.
-	if _, err := unread(socket); err != nil {
-		return fmt.Errorf("%w: %s", errNotResumed, err.Error())
+	if _, err := s.awaited(socket); err != nil {
+		return err
 	}
 	if r = c.open(false, deadline, c.findAgain); r != nil {
 		return fmt.Errorf("%w: %s", errNotResumed, r.text)
 	}
-	waiting, err := unread(socket)
-	if err == nil && clock.Now()-s.At > maxSuspension {
-		err = fmt.Errorf("it has waited for more than %v", maxSuspension)
-	}
+	waiting, err := s.awaited(socket)
 	if err != nil {
-		return fmt.Errorf("%w: %s", errNotResumed, err.Error())
+		return err
 	}
 	c.backdated = backdated{bytes: waiting, to: since}
 
@@ -145,6 +151,17 @@ func (c *conn) resume(s saved) error {
 	}
 	c.log().Info("iSCSI session resumed")
 	return nil
+}
+
+// awaited is unread, but fails too once the initiator may have given up without a word.
+func (s *saved) awaited(socket syscall.Conn) (bytes int, err error) {
+	if bytes, err = unread(socket); err == nil && clock.Now()-s.At > maxSuspension {
+		err = fmt.Errorf("it has waited for more than %v", maxSuspension)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("%w: %s", errNotResumed, err.Error())
+	}
+	return bytes, nil
 }
 
 // findAgain checks that the session's login would still pass.

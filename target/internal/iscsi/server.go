@@ -81,6 +81,8 @@ type Server struct {
 	// A session stays here until its commands have returned, so that its
 	// successor can wait for that.
 	sessions map[sessionKey]*conn
+	// resting sessions are suspended, or not yet resumed. Their initiators count on them.
+	resting map[sessionKey]Session
 	// suspended takes sessions until Suspend has collected them.
 	suspended []Suspended
 	collected bool
@@ -105,6 +107,7 @@ func newServer(d Directory, log *zap.Logger, l limits) *Server {
 		listeners:   map[net.Listener]bool{},
 		conns:       map[*conn]bool{},
 		sessions:    map[sessionKey]*conn{},
+		resting:     map[sessionKey]Session{},
 	}
 	s.workers.next, s.workers.quit = make(chan *conn), s.quit
 	return s
@@ -263,14 +266,16 @@ func (s *Server) sessionsOf(target string) []*conn {
 	return slices.DeleteFunc(s.allSessions(), func(c *conn) bool { return c.session.Target != target })
 }
 
-// Sessions lists the open sessions by target, initiator and address.
+// Sessions lists the open sessions, those at rest too, by target, initiator and address.
 func (s *Server) Sessions() []Session {
-	var list []Session
-	for _, c := range s.allSessions() {
-		if c.ctx.Err() == nil {
+	s.mu.Lock()
+	list := slices.Collect(maps.Values(s.resting))
+	for key, c := range s.sessions {
+		if _, rests := s.resting[key]; !rests && c.ctx.Err() == nil {
 			list = append(list, c.describe())
 		}
 	}
+	s.mu.Unlock()
 	slices.SortFunc(list, func(a, b Session) int {
 		return cmp.Or(cmp.Compare(a.Target, b.Target), cmp.Compare(a.Initiator, b.Initiator), cmp.Compare(a.Address, b.Address))
 	})

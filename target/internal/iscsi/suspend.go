@@ -114,6 +114,16 @@ func (c *conn) dataDue() bool {
 	return false
 }
 
+func (s *Server) setResting(c *conn, rests bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if rests {
+		s.resting[c.session.key()] = c.describe()
+	} else {
+		delete(s.resting, c.session.key())
+	}
+}
+
 // finishTasks lets all commands run to their end, unless the connection closes.
 func (c *conn) finishTasks() {
 	c.mu.Lock()

@@ -187,3 +187,47 @@ func FuzzSaved(f *testing.F) {
 		}
 	})
 }
+
+// lateDirectory has no target until it is ready.
+type lateDirectory struct {
+	Directory
+	ready *atomic.Bool
+}
+
+func (d lateDirectory) Lookup(name string) (Target, error) {
+	if !d.ready.Load() {
+		return Target{}, errors.New("the node is starting")
+	}
+	return d.Directory.Lookup(name)
+}
+
+func TestASessionAtRestIsListed(t *testing.T) {
+	f := start(t)
+	s := f.dial(initiator.Options{})
+	sessions, err := f.Suspend(t.Context())
+	check(t, err)
+	equal(t, "sessions after the suspension", len(f.Sessions()), 1)
+
+	var ready atomic.Bool
+	next := start(t, func(s *setup) { s.wrap = func(d Directory) Directory { return lateDirectory{d, &ready} } })
+	check(t, next.Resume(sessions[0]))
+	equal(t, "sessions before their target is served", len(next.Sessions()), 1)
+	ready.Store(true)
+	check(t, s.Ping(t.Context()))
+	equal(t, "sessions that go on", len(next.Sessions()), 1)
+	check(t, s.Logout(t.Context()))
+	equal(t, "sessions after the logout", len(next.Sessions()), 0)
+}
+
+func TestASessionThatWaitedTooLongLeavesItsSuccessorAlone(t *testing.T) {
+	f, same := start(t), initiator.Options{ISID: [6]byte{0x80, 5: 1}}
+	old := f.dial(same)
+	sessions, err := f.Suspend(t.Context())
+	check(t, err)
+	next := start(t)
+	successor := next.dial(same)
+	aged(t, maxSuspension)(&sessions[0])
+	check(t, next.Resume(sessions[0]))
+	<-old.Done()
+	check(t, successor.Ping(t.Context()))
+}
