@@ -25,7 +25,9 @@ type places struct {
 }
 
 func placesOf(c *conf.Config) *places {
-	p := &places{Pool: c.Pool, Private: []string{c.Path, c.Admin.TokenFile, c.Admin.TLSKey, c.Cache.Disk.Path, c.Journal.Path, c.DataDir}}
+	p := &places{Pool: c.Pool, Private: []string{
+		c.Path, c.Admin.TokenFile, c.Admin.TLSKey, c.Backup.KeyFile, c.Backup.CredentialsFile, c.Cache.Disk.Path, c.Journal.Path, c.DataDir,
+	}}
 	if c.Cluster != nil {
 		p.Private = append(p.Private, c.Cluster.KeyFile)
 	}

@@ -22,12 +22,14 @@ func TestPlacesAllowOnlyWhatTheConfigNames(t *testing.T) {
 	}
 	p := placesOf(&conf.Config{
 		Path: at("images/cardd.yaml"), Pool: at("pool"), DataDir: at("data"), Cluster: &conf.Cluster{KeyFile: at("images/cluster.key")},
+		Backup:  conf.Backup{KeyFile: at("images/backup.key"), CredentialsFile: at("pool/s3.credentials")},
 		Volumes: []conf.Volume{{Backend: at("images/a.img")}, {Backend: at("data/sample.img")}, {Backend: "nbd://127.0.0.1:10809/a"}},
 	})
 	for location, allowed := range map[string]bool{
 		at("pool/x.img"): true, at("pool/sub/x.img"): true, at("images/x.img"): true, at("data/x.qcow2"): true, "nbd://127.0.0.1:10809/b": true,
 		at("images/sub/x.img"): false, at("outside/x.img"): false, at("pool/../outside/x.img"): false, at("pool/link/x.img"): false,
 		at("poolside/x.img"): false, at("images/cluster.key"): false, at("images/cardd.yaml"): false, at("data/admin.token"): false,
+		at("images/backup.key"): false, at("pool/s3.credentials"): false,
 		filepath.Join("pool", "x.img"): false, "nbd://127.0.0.1:10810/a": false,
 	} {
 		if err := p.allow(location); (err == nil) != allowed {
