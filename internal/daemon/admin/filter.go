@@ -38,8 +38,12 @@ func filtered[T api.Labelled](r *http.Request, items []T, err error) (any, error
 }
 
 // checkInformed refuses the empty list of a node that has not joined yet, since there may be many.
-func (h *handler) checkInformed(known int, things string) error {
-	if err := h.Monitor.Ready(); err != nil && known == 0 {
+// One that knows a volume has joined, and may only be opening it.
+func (h *handler) checkInformed(r *http.Request, known int, things string) error {
+	if known > 0 {
+		return nil
+	}
+	if err := h.Monitor.Ready(); err != nil && len(h.Volumes.List(r.Context())) == 0 {
 		return api.Errorf(api.ErrUnavailable, "this node cannot list the %s yet: %w", things, err)
 	}
 	return nil

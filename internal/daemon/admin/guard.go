@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"errors"
 	"net/http"
 	"strings"
 
@@ -20,6 +21,16 @@ type guard struct {
 	socket    bool
 	// closed says that the open routes need a token too.
 	closed bool
+}
+
+// discreet keeps from a closed port why the node is not ready, since that may name any volume.
+type discreet struct{ api.Monitor }
+
+func (d discreet) Ready() error {
+	if d.Monitor.Ready() != nil {
+		return errors.New("the node is not ready; `cardd status` shows what it waits for")
+	}
+	return nil
 }
 
 func (g guard) wrap(to route) http.Handler {

@@ -123,11 +123,13 @@ func (s *Server) Start(o Options) (err error) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	s.cancel = cancel
-	h := &handler{Options: o}
-	g := guard{handler: h, nodeToken: sha256.Sum256([]byte(s.token)), closed: s.config.Admin.RequireToken}
-	s.serve(ctx, s.port, h.mux(g.wrap), o.Logger)
-	g.socket = true
-	s.serve(ctx, socket, h.mux(g.wrap), o.Logger)
+	g := guard{handler: &handler{Options: o}, nodeToken: sha256.Sum256([]byte(s.token)), closed: s.config.Admin.RequireToken}
+	if g.closed {
+		g.Monitor = discreet{o.Monitor}
+	}
+	s.serve(ctx, s.port, g.mux(g.wrap), o.Logger)
+	g.handler, g.socket = &handler{Options: o}, true
+	s.serve(ctx, socket, g.mux(g.wrap), o.Logger)
 	return nil
 }
 

@@ -33,10 +33,13 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 type fakeNode struct {
 	api.Volumes
 	settings conf.Settings
+	volumes  []api.Volume
 	flatten  func(context.Context, api.Progress) error
 }
 
 func (*fakeNode) Ready() error { return errors.New("still forming") }
+
+func (f *fakeNode) List(context.Context) []api.Volume { return f.volumes }
 
 func (f *fakeNode) Status(context.Context) api.Status {
 	return api.Status{Volumes: []api.Volume{{Name: "db", Settings: f.settings}}}
@@ -76,7 +79,7 @@ func start(t *testing.T, admin conf.Admin) *fixture {
 	f.local = &http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return DialSocket(ctx, config.DataDir)
 	}}}
-	must(t, server.Start(Options{Monitor: f.node, Volumes: f.node, Metrics: prometheus.NewRegistry()}))
+	must(t, server.Start(Options{Monitor: f.node, Volumes: f.node, Access: noTeams{}, Metrics: prometheus.NewRegistry()}))
 	t.Cleanup(func() { must(t, server.Close()) })
 	return f
 }

@@ -9,9 +9,8 @@ import (
 // listSnapshots lists all where the route has no name.
 func (h *handler) listSnapshots(r *http.Request) (any, error) {
 	snapshots, err := h.Volumes.ListSnapshots(r.Context(), r.PathValue("name"))
-	// A node that has not joined yet knows of none, though there may be many.
-	if unready := h.Monitor.Ready(); err == nil && len(snapshots) == 0 && unready != nil && len(h.Volumes.List(r.Context())) == 0 {
-		err = api.Errorf(api.ErrUnavailable, "this node cannot list the snapshots yet: %w", unready)
+	if err == nil {
+		err = h.checkInformed(r, len(snapshots), "snapshots")
 	}
 	return filtered(r, snapshots, err)
 }

@@ -11,7 +11,7 @@ import (
 
 func (h *handler) listAccess(r *http.Request) (any, error) {
 	tokens := h.Access.ListAccess(r.Context())
-	return filtered(r, tokens, h.checkInformed(len(tokens), "tokens"))
+	return filtered(r, tokens, h.checkInformed(r, len(tokens), "tokens"))
 }
 
 func (h *handler) createAccess(r *http.Request, body api.CreateAccess) (any, error) {
@@ -29,7 +29,7 @@ func (h *handler) listQuotas(r *http.Request) (any, error) {
 		return nil, err
 	}
 	quotas, scope := h.Access.ListQuotas(r.Context()), api.CallerOf(r.Context()).Scope
-	err = h.checkInformed(len(quotas), "quotas")
+	err = h.checkInformed(r, len(quotas), "quotas")
 	quotas = slices.DeleteFunc(quotas, func(q api.Quota) bool { return len(scope) > 0 && !label.Filter(q.LabelSet()).Matches(scope) })
 	return label.Keep(quotas, filter.Matches), err
 }

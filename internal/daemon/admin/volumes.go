@@ -38,7 +38,7 @@ func answerVolume(v api.Volume, err error) (any, error) { return public(v), err 
 
 func (h *handler) listVolumes(r *http.Request) (any, error) {
 	volumes := h.Volumes.List(r.Context())
-	return filtered(r, allPublic(volumes), h.checkInformed(len(volumes), "volumes"))
+	return filtered(r, allPublic(volumes), h.checkInformed(r, len(volumes), "volumes"))
 }
 
 func (h *handler) createVolume(r *http.Request, body api.CreateVolume) (any, error) {
