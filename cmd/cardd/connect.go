@@ -43,6 +43,9 @@ func findConfig(cmd *cobra.Command, args []string) string {
 
 // readConfig needs no access to the backends and secrets that the config names.
 func readConfig(cmd *cobra.Command) (*conf.Config, error) {
+	if isRemote(cmd) {
+		return nil, usageError("`%s` works only on a node's own host, and takes no --api or $CARDD_API; run it there with --config", cmd.CommandPath())
+	}
 	config, err := conf.Read(findConfig(cmd, nil))
 	if err != nil {
 		return nil, usageError("%w", err)

@@ -52,6 +52,8 @@ func main() {
 		code, message = exitUsage, fmt.Sprintf("%s\nUsage: %s\nRun '%s --help' for more.", message, cmd.UseLine(), cmd.CommandPath())
 	case errors.Is(err, api.ErrInvalid):
 		code = exitUsage
+	case errors.Is(err, errDeclined):
+		failure.Code = "cancelled"
 	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(ctx))):
 		message, failure = "cancelled", api.Failure{Error: "cancelled", Code: "cancelled"}
 	}

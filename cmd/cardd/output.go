@@ -57,6 +57,8 @@ func addYesFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+var errDeclined = errors.New("nothing was changed")
+
 // confirm asks before a step that cannot be undone.
 func confirm(cmd *cobra.Command, format string, args ...any) error {
 	if yes, _ := cmd.Flags().GetBool("yes"); yes {
@@ -79,7 +81,7 @@ func confirm(cmd *cobra.Command, format string, args ...any) error {
 			return nil
 		}
 	}
-	return errors.New("nothing was changed")
+	return errDeclined
 }
 
 // progressBar shows a long operation on a terminal, and nothing elsewhere.

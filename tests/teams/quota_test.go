@@ -2,6 +2,7 @@ package teams
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -92,4 +93,40 @@ func TestEveryWayOfGrowingIsLimited(t *testing.T) {
 			t.Errorf("refusals have left %v", found.Orphans)
 		}
 	}, rig.NBD)
+}
+
+func TestWaysOfGrowingRaceForOneQuota(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, 2).Set("backup", s3test.Section(s3test.Directory(t))).Start()
+	admin := grant(t, c.Nodes[0], "admin", "admin")
+	admin.cardd("volume", "create", "db", "--size", "1MiB", "--label", "team=shop")
+	admin.cardd("snapshot", "create", "db@monday")
+	admin.cardd("backup", "create", "db@monday")
+	admin.cardd("quota", "set", "team=shop", "--size", "6MiB")
+	const labels = `"labels": {"team": "shop"}`
+	var asks []func() string
+	for i, n := range c.Nodes {
+		admin.cardd("volume", "create", fmt.Sprint("plain", i), "--size", "1MiB")
+		admin.cardd("volume", "create", fmt.Sprint("small", i), "--size", "1MiB", "--label", "team=shop")
+		for _, ask := range [][2]string{ // each adds 1 MiB
+			{"POST /v1/volumes", `{"name": "new#", "size": "1MiB", ` + labels + `}`},
+			{"POST /v1/volumes", `{"name": "clone#", "from": "db"}`},
+			{"POST /v1/volumes/import#/import", `{"raw_length": 1, "size": "1MiB", ` + labels + "}\nx"},
+			{"POST /v1/backups/db/monday/restore", `{"name": "back#"}`},
+			{"POST /v1/volumes/small#/resize", `{"size": "2MiB"}`},
+			{"PATCH /v1/volumes/plain#", `{` + labels + `}`},
+		} {
+			number := strings.NewReplacer("#", fmt.Sprint(i))
+			asks = append(asks, func() string { return admin.at(n).code(number.Replace(ask[0]), number.Replace(ask[1])) })
+		}
+	}
+	codes := make([]string, len(asks))
+	var all sync.WaitGroup
+	for i, ask := range asks {
+		all.Go(func() { codes[i] = ask() })
+	}
+	all.Wait()
+	slices.Sort(codes)
+	expectEqual(t, "the codes", strings.Join(codes, ","), ",,"+strings.Repeat(",quota", len(asks)-3))
+	expectEqual(t, "bytes", decode[[]api.Quota](t, admin.cardd("quota", "list"))[0].UsedSize, 6<<20)
 }

@@ -48,7 +48,7 @@ func TestTokensEndOnEveryNode(t *testing.T) {
 	t.Parallel()
 	c := rig.Start(t, 3)
 	a, followers := c.Roles()
-	b, away := followers[0], followers[1]
+	b := followers[0]
 	first, second := grant(t, a, "first", "operator"), grant(t, a, "second", "operator")
 	for _, n := range c.Nodes {
 		first.at(n).expect("", "GET /v1/volumes", "")
@@ -74,21 +74,29 @@ func TestTokensEndOnEveryNode(t *testing.T) {
 	if answer := whole(); !strings.Contains(answer, "finished") {
 		t.Errorf("another token's import has ended: %s", answer)
 	}
+}
+
+// The cluster has no volume, since the kill timer ends a node that is stopped just after it has written.
+func TestANodeThatIsCutOffServesNoToken(t *testing.T) {
+	t.Parallel()
+	a, followers := rig.Start(t, 3).Roles()
+	b, away := followers[0], followers[1]
+	revoked := grant(t, a, "revoked", "operator").at(away)
 
 	// This node does not hear of the revocation, and then finds nobody to ask.
-	cut = beginImport(t, second.at(away), "cut")
+	cut := beginImport(t, revoked, "cut")
 	away.Signal(syscall.SIGSTOP)
-	a.Cardd("access", "revoke", "second")
+	a.Cardd("access", "revoke", "revoked")
 	a.Signal(syscall.SIGSTOP)
 	b.Signal(syscall.SIGSTOP)
 	away.Signal(syscall.SIGCONT)
-	if code := second.at(away).code("GET /v1/volumes", ""); code != "no_quorum" && code != "unauthorized" {
+	if code := revoked.code("GET /v1/volumes", ""); code != "no_quorum" && code != "unauthorized" {
 		t.Errorf("a node that is cut off answers a revoked token with %q", code)
 	}
 	a.Signal(syscall.SIGCONT)
 	b.Signal(syscall.SIGCONT)
-	if answer := cut(); strings.Contains(answer, "finished") {
-		t.Errorf("an import has outlived its token: %s", answer)
+	if answer := cut(); !strings.Contains(answer, `"code":"no_quorum"`) && !strings.Contains(answer, `"code":"unauthorized"`) {
+		t.Errorf("an import has outlived its token, or does not say why it has ended: %s", answer)
 	}
 }
 
@@ -109,6 +117,10 @@ func TestTokensMakeOnlyNarrowerOnes(t *testing.T) {
 	lead.refused("invalid", "volume", "lisst")
 	lead.refused("unreachable", "volume", "list", "--api", "http://"+rig.FreeAddress(t))
 	lead.cardd("volume", "list", "--api", "http://"+rig.FreeAddress(t)+",http://"+n.Admin)
+	// These would go to this host's node instead.
+	for _, line := range []string{"doctor", "node recover --yes"} {
+		n.Refuses("--api", append(strings.Fields(line), "--api", "http://"+n.Admin)...)
+	}
 	// With a config, the token still takes the place of the socket's rights.
 	lead.refused("forbidden", "pool", "limit", "2", "--config", n.ConfigPath)
 

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 const (
@@ -128,9 +129,9 @@ func (h *handler) follow(w http.ResponseWriter, r *http.Request, act func(api.Pr
 	}
 }
 
-// explained gives the reason in place of a bare cancellation, if the caller's token has ended.
+// explained gives the reason in place of a bare cancellation, if the caller's token has ended or cannot be confirmed.
 func explained(r *http.Request, err error) error {
-	if cause := context.Cause(r.Context()); err != nil && errors.Is(cause, api.ErrUnauthorized) {
+	if cause := context.Cause(r.Context()); err != nil && (errors.Is(cause, api.ErrUnauthorized) || errors.Is(cause, fault.ErrNoQuorum)) {
 		return cause
 	}
 	return err

@@ -13,6 +13,9 @@ import (
 	"github.com/cardd/cardd/internal/daemon/api"
 )
 
+// CodeTrailer has the code of a download that fails after it has begun. The stream has the text.
+const CodeTrailer = "Cardd-Code"
+
 const (
 	// maxImportLine leaves room for the longest allow list.
 	maxImportLine = 256 << 10
@@ -85,6 +88,8 @@ func (h *handler) downloadVolume(w http.ResponseWriter, r *http.Request) {
 	h.audit(r, err)
 	if allowWrite(w); err != nil && !out.begun {
 		writeFailure(w, err)
+	} else if err != nil {
+		w.Header().Set(http.TrailerPrefix+CodeTrailer, CodeOf(err))
 	}
 }
 

@@ -135,7 +135,9 @@ func Classify(err error) error {
 	case is(cluster.ErrNoQuorum, cluster.ErrUnknownOutcome, peer.ErrNotSent, fault.ErrNotHere,
 		backend.ErrUnavailable, replication.ErrUnavailable, context.DeadlineExceeded):
 		kind = api.ErrUnavailable
-	case is(backend.ErrFenced, fs.ErrExist, layer.ErrReplaced):
+	case is(fs.ErrExist):
+		kind = fault.ErrExists
+	case is(backend.ErrFenced, layer.ErrReplaced):
 		kind = api.ErrConflict
 	case is(replication.ErrInvalid):
 		kind = api.ErrInvalid

@@ -23,6 +23,7 @@ import (
 	"github.com/cardd/cardd/internal/daemon/peer"
 	"github.com/cardd/cardd/internal/daemon/pool"
 	"github.com/cardd/cardd/internal/daemon/volume"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/replication"
 )
 
@@ -240,7 +241,7 @@ func (s *Service) Export(ctx context.Context, source, path, format string, progr
 		state, err = s.state(ctx)
 	}
 	if err == nil && state.HasFile(catalog.Layer{Backend: path}) { // even if it is missing now
-		err = api.Errorf(api.ErrConflict, "%s exists as a layer of a volume; choose another path", path)
+		err = api.Errorf(fault.ErrExists, "%s exists as a layer of a volume; choose another path", path)
 	}
 	if err == nil {
 		_, err = s.atReader(ctx, call{Op: opExport, Volume: name, Snapshot: snapshot, Path: path, Format: format}, progress)

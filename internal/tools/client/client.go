@@ -117,11 +117,11 @@ func (c *Client) Call(ctx context.Context, method, path string, body, result any
 	if err != nil {
 		return err
 	}
-	defer answer.Close()
+	defer answer.Body.Close()
 	if result == nil {
 		return nil
 	}
-	if err := json.NewDecoder(answer).Decode(result); err != nil {
+	if err := json.NewDecoder(answer.Body).Decode(result); err != nil {
 		return fmt.Errorf("read the node's answer: %w", err)
 	}
 	return nil
@@ -133,8 +133,8 @@ func (c *Client) Stream(ctx context.Context, method, path string, body any, prog
 	if err != nil {
 		return err
 	}
-	defer answer.Close()
-	return follow(answer, progress)
+	defer answer.Body.Close()
+	return follow(answer.Body, progress)
 }
 
 func follow(answer io.Reader, progress func(api.Event)) error {
@@ -152,7 +152,7 @@ func follow(answer io.Reader, progress func(api.Event)) error {
 	}
 }
 
-func (c *Client) send(ctx context.Context, method, path string, body any) (io.ReadCloser, error) {
+func (c *Client) send(ctx context.Context, method, path string, body any) (*http.Response, error) {
 	var data bytes.Buffer
 	if body != nil {
 		if err := json.NewEncoder(&data).Encode(body); err != nil {
@@ -162,7 +162,7 @@ func (c *Client) send(ctx context.Context, method, path string, body any) (io.Re
 	return c.do(ctx, method, path, "application/json", &data)
 }
 
-func (c *Client) do(ctx context.Context, method, path, contentType string, body io.Reader) (io.ReadCloser, error) {
+func (c *Client) do(ctx context.Context, method, path, contentType string, body io.Reader) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, method, c.base+path, body)
 	if err != nil {
 		return nil, err
@@ -176,7 +176,7 @@ func (c *Client) do(ctx context.Context, method, path, contentType string, body 
 		return nil, api.Errorf(ErrUnreachable, "%s does not answer (%w); %s", c.node, errors.Unwrap(err), c.remedy)
 	}
 	if response.StatusCode/100 == 2 {
-		return response.Body, nil
+		return response, nil
 	}
 	defer response.Body.Close()
 	return nil, c.failure(response)

@@ -8,8 +8,10 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
+	"syscall"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 )
 
 // ErrUnreachable is the kind of error from a node that does not answer.
@@ -33,7 +35,20 @@ func CodeOf(err error) string {
 		return "unreachable"
 	}
 	answered, _ := errors.AsType[refusal](err)
-	return cmp.Or(answered.failure.Code, api.FailureOf(err).Code)
+	return cmp.Or(answered.failure.Code, api.FailureOf(withFileKind(err)).Code)
+}
+
+// withFileKind gives a kind to the failure of a file on this host.
+func withFileKind(err error) error {
+	switch {
+	case errors.Is(err, fs.ErrExist):
+		return errors.Join(err, fault.ErrExists)
+	case errors.Is(err, syscall.ENOSPC):
+		return errors.Join(err, fault.ErrNoSpace)
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission):
+		return errors.Join(err, api.ErrInvalid)
+	}
+	return err
 }
 
 func (c *Client) failure(response *http.Response) error {

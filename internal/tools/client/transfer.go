@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/cardd/cardd/internal/daemon/admin"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/transfer"
 )
@@ -35,8 +36,8 @@ func (c *Client) Import(ctx context.Context, name string, request api.Import, im
 	defer body.Close()
 	answer, err := c.do(ctx, http.MethodPost, Path("volumes", name, "import"), "application/octet-stream", body)
 	if err == nil {
-		defer answer.Close()
-		err = follow(answer, progress)
+		defer answer.Body.Close()
+		err = follow(answer.Body, progress)
 	}
 	select {
 	case failure := <-sent:
@@ -54,10 +55,10 @@ func (c *Client) Import(ctx context.Context, name string, request api.Import, im
 func (c *Client) Download(ctx context.Context, name, snapshot string, use func(transfer.Source) error) (err error) {
 	for range downloadTries {
 		if err = c.download(ctx, name, snapshot, use); !errors.Is(err, transfer.ErrAgain) {
-			break
+			return err
 		}
 	}
-	return err
+	return api.Errorf(api.ErrConflict, "%w", err)
 }
 
 func (c *Client) download(ctx context.Context, name, snapshot string, use func(transfer.Source) error) error {
@@ -65,10 +66,17 @@ func (c *Client) download(ctx context.Context, name, snapshot string, use func(t
 	if err != nil {
 		return err
 	}
-	defer answer.Close()
-	image, err := transfer.Decode(answer)
+	defer answer.Body.Close()
+	image, err := transfer.Decode(answer.Body)
 	if err != nil {
 		return err
 	}
-	return use(image)
+	if err = use(image); err == nil {
+		return nil
+	}
+	_, _ = answer.Body.Read(make([]byte, 1)) // the trailer comes with the end
+	if code := answer.Trailer.Get(admin.CodeTrailer); code != "" && !errors.Is(err, transfer.ErrAgain) {
+		return refusal{failure: api.Failure{Error: err.Error(), Code: code}}
+	}
+	return err
 }

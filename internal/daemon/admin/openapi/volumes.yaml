@@ -133,7 +133,7 @@ paths:
       summary: Stream a volume or snapshot to the caller
       requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Download'}}}}
       responses:
-        "200": {description: An image stream (docs/api.md). Only its end frame means success., content: {application/octet-stream: {}}}
+        "200": {description: An image stream (docs/api.md). Only its end frame means success. After a failure the trailer Cardd-Code has the code., content: {application/octet-stream: {}}}
         default: {$ref: '#/components/responses/Failure'}
   /v1/volumes/{name}/hints:
     parameters:
