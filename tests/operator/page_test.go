@@ -127,7 +127,9 @@ func TestStatusPageInTrouble(t *testing.T) {
 	laptop.Kill()
 	b.await("#warnings", "no volunteer is left, since laptop failed; start one with cardd volunteer,")
 	b.await("#warnings code", "cardd volunteer")
-	c.Volunteer("laptop", "16MiB").Stop()
+	laptop = c.Volunteer("laptop", "16MiB")
+	a.AwaitVolunteers("laptop") // each node keeps its own account of how a volunteer went
+	laptop.Stop()
 	b.await("#health", "healthy")
 
 	a.Cardd("volume", "move", "db", "b", "--pin")
