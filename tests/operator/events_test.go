@@ -200,3 +200,37 @@ func TestEveryChangeIsAnEventWithoutSecrets(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyACrashOfALoneNodeIsATakeover(t *testing.T) {
+	t.Parallel()
+	n := rig.Start(t, 1, rig.M{"name": "db", "size": "8MiB"}).Nodes[0]
+	for _, end := range []func(){func() { n.Stop() }, func() { n.Kill() }} {
+		rig.Write(t, n.Login("db"), make([]byte, 4096), 0)
+		end()
+		n.Start()
+	}
+	term := n.Volume("db").Term
+	awaitEvents(t, n, "took volume db again")
+	for _, o := range historyOf(t, n) {
+		if o.Kind == api.KindTakeover && fmt.Sprint(o.Values["term"]) != fmt.Sprint(term) {
+			t.Errorf("the crash began term %d, but there is %+v", term, o)
+		}
+	}
+}
+
+func TestADownloadOfAKeptSnapshotIsAnEventOfItsTeam(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 1)
+	n := c.Nodes[0]
+	n.Cardd("volume", "create", "db", "--size", "8MiB", "--label", "team=old")
+	n.Cardd("snapshot", "create", "db", "payroll")
+	n.Cardd("volume", "delete", "db", "--keep-snapshots", "--yes")
+	n.Cardd("volume", "create", "db", "--size", "8MiB", "--label", "team=new")
+	n.Cardd("volume", "export", "db@payroll", filepath.Join(c.Dir, "copy"), "--local")
+	awaitEvents(t, n, "download")
+	for team, want := range map[string]bool{"old": true, "new": false} {
+		if lines := n.Cardd("events", "--label", "team="+team); strings.Contains(lines, "download") != want {
+			t.Errorf("team %s has:\n%s", team, lines)
+		}
+	}
+}

@@ -159,5 +159,5 @@ func subjects(r *http.Request, fields map[string]any) (volumes []string, snapsho
 		}
 		return volumes, ""
 	}
-	return []string{cmp.Or(text(volumeInPath(r)), text(fields["volume"]))}, r.PathValue("snapshot")
+	return []string{cmp.Or(text(volumeInPath(r)), text(fields["volume"]))}, cmp.Or(r.PathValue("snapshot"), text(fields["snapshot"]))
 }

@@ -15,6 +15,8 @@ import (
 // Changes finds, between states of the catalog, the events that are one node's to record.
 type Changes struct {
 	node string
+	// resumes reports whether a term follows a stop in order that the catalog does not show.
+	resumes func(catalog.Volume) bool
 	// seen has each volume as it last was, by ID.
 	seen  map[string]sighting
 	state *catalog.State
@@ -27,8 +29,8 @@ type sighting struct {
 }
 
 // NewChanges begins at a state.
-func NewChanges(node string, first *catalog.State) *Changes {
-	c := &Changes{node: node, seen: map[string]sighting{}, state: first}
+func NewChanges(node string, first *catalog.State, resumes func(catalog.Volume) bool) *Changes {
+	c := &Changes{node: node, resumes: resumes, seen: map[string]sighting{}, state: first}
 	for _, v := range first.Volumes {
 		c.seen[v.ID] = sighting{v, v.Owner}
 	}
@@ -64,7 +66,7 @@ func (c *Changes) Next(state *catalog.State, recorders []string) (found []api.Oc
 
 func (c *Changes) succession(before sighting, v catalog.Volume) []api.Occurrence {
 	o := api.Occurrence{Volume: v.Name, Labels: v.Settings.Labels, Values: map[string]any{"from": before.lastOwner, "to": v.Owner, "term": v.Term}}
-	switch lost := !v.Clean; {
+	switch lost := !v.Clean && !c.resumes(v); {
 	case lost && before.lastOwner == v.Owner:
 		o.Kind, o.Text = api.KindTakeover, fmt.Sprintf("node %s took volume %s again, after a crash or a fault", v.Owner, v.Name)
 	case lost:

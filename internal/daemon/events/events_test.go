@@ -142,7 +142,7 @@ func TestExactlyOneNodeRecordsAChangeOfOwner(t *testing.T) {
 	}
 	var got []string
 	for _, node := range []string{"a", "b"} {
-		c := NewChanges(node, catalog.Empty())
+		c := NewChanges(node, catalog.Empty(), func(catalog.Volume) bool { return false })
 		for _, o := range []catalog.Ownership{
 			{Owner: "a", Term: 1}, {Owner: "a", Term: 2, Clean: true}, {Term: 2, Clean: true},
 			{Owner: "b", Term: 3, Clean: true}, {Owner: "old", Term: 4}, {Owner: "b", Term: 5},

@@ -119,7 +119,7 @@ func (n *Node) fetchEvents(ctx context.Context) {
 }
 
 func (n *Node) watchCatalog(ctx context.Context, first *catalog.State) {
-	changes := events.NewChanges(n.config.Node, first)
+	changes := events.NewChanges(n.config.Node, first, n.volumes.Resumes)
 	for {
 		changed := n.cluster.Changed()
 		for _, o := range changes.Next(n.cluster.State(), n.recorders()) {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/core/ownership"
 	"github.com/cardd/cardd/internal/leaf/stall"
 )
@@ -51,4 +52,10 @@ func (k *Keeper) loadSaved(volume [16]byte) (*ownership.Handover, error) {
 		return nil, err
 	}
 	return ownership.DecodeHandover(encoded)
+}
+
+// Resumes reports whether a volume's term follows this node's stop in order, of which the catalog may not have heard.
+func (k *Keeper) Resumes(record catalog.Volume) bool {
+	v := k.Refresh().ByID[catalog.IDBytes(record.ID)]
+	return v != nil && v.savedTerm == record.Term
 }

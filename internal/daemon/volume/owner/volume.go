@@ -48,6 +48,9 @@ type Volume struct {
 	// WatchesPorts is set once an initiator has shown that it knows ALUA.
 	WatchesPorts atomic.Bool
 
+	// savedTerm is the one that a stop in order has left a handover for.
+	savedTerm uint64
+
 	k       *Keeper
 	record  atomic.Pointer[catalog.Volume]
 	stack   atomic.Pointer[Stack] // nil unless commands may run here
@@ -79,6 +82,8 @@ func newVolume(k *Keeper, record catalog.Volume) (v *Volume, err error) {
 	saved, err := k.loadSaved(v.ID)
 	if err != nil {
 		v.Log.Warn("the cache starts cold", zap.Error(err))
+	} else if saved != nil {
+		v.savedTerm = saved.Term
 	}
 	v.machine = ownership.New(host{v}, k.Node, &record, saved)
 	v.Front, err = k.fronts.NewFront(v)
