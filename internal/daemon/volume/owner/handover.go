@@ -56,6 +56,6 @@ func (k *Keeper) loadSaved(volume [16]byte) (*ownership.Handover, error) {
 
 // Resumes reports whether a volume's term follows this node's stop in order, of which the catalog may not have heard.
 func (k *Keeper) Resumes(record catalog.Volume) bool {
-	v := k.Refresh().ByID[catalog.IDBytes(record.ID)]
+	v := k.Known().ByID[catalog.IDBytes(record.ID)]
 	return v != nil && v.savedTerm == record.Term
 }
