@@ -1,6 +1,10 @@
 package main
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"syscall"
@@ -9,6 +13,7 @@ import (
 
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/daemon/cluster"
+	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/internal/tools/client"
 )
 
@@ -20,12 +25,22 @@ func nodeDrainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "drain NODE", Short: "Move a node's volumes, cached blocks and initiators to the others", Args: asInUse,
 		Long: "Move a node's volumes, journals and cached blocks to the others. Then ask its initiators to log\n" +
-			"out, and redirect their logins. If any stay, list them and fail; the node still takes no work.",
+			"out, and redirect their logins. List those that stay; the node still takes no work.",
 	}
-	wait := cmd.Flags().String("wait", "", "the `TIME` that initiators get to leave (default 30s)")
+	wait := cmd.Flags().String("wait", "", "give initiators this `TIME` to leave, and fail if any stay (default: 10s, and succeed)")
 	undo := cmd.Flags().Bool("undo", false, "let the node take work again, and its initiators return")
 	cmd.RunE = withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
-		if err := node.Call(cmd.Context(), http.MethodPost, client.Path("nodes", args[0], "drain"), api.Drain{Undo: *undo, Wait: *wait}, nil); err != nil {
+		drain := func(wait string) error {
+			return node.Call(cmd.Context(), http.MethodPost, client.Path("nodes", args[0], "drain"), api.Drain{Undo: *undo, Wait: wait}, nil)
+		}
+		err := drain(cmp.Or(*wait, api.DrainWait))
+		if *wait == "" && errors.Is(err, api.ErrInvalid) { // the first release knows no wait
+			err = drain("")
+		}
+		switch {
+		case err != nil && *wait == "" && client.CodeOf(err) == "attached":
+			return report(cmd, map[string]any{"ok": true, "warning": err.Error()}, func(w io.Writer) { fmt.Fprintln(w, text.SafeLines(err.Error())) })
+		case err != nil:
 			return err
 		}
 		if *undo {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/cardd/cardd/internal/testkit/testenv"
@@ -109,5 +110,7 @@ func TestAnInitiatorThatCannotFollowIsLetBackIn(t *testing.T) {
 		return err
 	})
 	rig.Write(t, session, rig.Random(1, 4096), 0)
-	b.Refuses("did not arrive", "node", "drain", "a")
+	if said := b.Cardd("node", "drain", "a"); !strings.Contains(said, "did not arrive") || strings.Contains(said, "drained") {
+		t.Errorf("without --wait, the drain says: %s", said)
+	}
 }

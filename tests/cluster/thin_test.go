@@ -170,7 +170,8 @@ func TestAFullPoolFailsOnlyWritesThatNeedSpace(t *testing.T) {
 		gateway.Signal(syscall.SIGTERM)
 		gateway.ExitCode() // not 0, if it leaves dirty data to the holders
 		gateway.Start()
-		for volume := range sessions {
+		for volume, kept := range sessions {
+			_ = kept.Close() // it may have outlived the restart
 			sessions[volume] = gateway.Login(volume)
 		}
 		writeUntilFull(t, sessions["filler"], filled, 1<<30)

@@ -20,6 +20,7 @@ func TestNewCommandsAgainstTheRelease(t *testing.T) {
 		"volume create vm --from db --no-chap":    "unknown field",
 		"volume set db --label team=shop":         "unknown field",
 		"access create ci --role viewer":          "upgrade the node",
+		"node drain a":                            "no other node",
 	} {
 		n.Refuses(want, strings.Fields(line)...)
 	}

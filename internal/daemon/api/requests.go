@@ -56,13 +56,17 @@ type DropCache struct {
 // Drain takes work from a node, or with Undo gives it back.
 type Drain struct {
 	Undo bool `json:"undo,omitempty"`
-	// Wait is how long its initiators get to leave, as a duration such as "30s".
+	// Wait is how long its initiators get to leave, as a duration such as "30s". Only
+	// with it does a drain fail if some stay, since programs of the first release expect none to.
 	Wait string `json:"wait,omitempty"`
 }
 
+// DrainWait is the default of Drain.Wait.
+const DrainWait = "10s"
+
 // Patience is Wait, or its default.
 func (d Drain) Patience() (time.Duration, error) {
-	wait, err := time.ParseDuration(cmp.Or(d.Wait, "30s"))
+	wait, err := time.ParseDuration(cmp.Or(d.Wait, DrainWait))
 	if err != nil || wait < 0 || wait > time.Hour {
 		return 0, Errorf(ErrInvalid, "wait: %.40q is not a time of at most an hour; give one such as 30s", d.Wait)
 	}

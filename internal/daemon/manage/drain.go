@@ -3,11 +3,13 @@ package manage
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/fault"
 	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
@@ -62,7 +64,10 @@ func (s *Service) Drain(ctx context.Context, name string, request api.Drain) err
 	if _, err := s.at(ctx, name, call{Op: opDrain}, nil); err != nil {
 		return err
 	}
-	return s.awaitLogouts(ctx, name, patience)
+	if err := s.awaitLogouts(ctx, name, patience); request.Wait != "" || !errors.Is(err, fault.ErrAttached) {
+		return err
+	}
+	return nil
 }
 
 // awaitJournals waits until each journal that node holds has drained, or has been copied to the others.

@@ -45,7 +45,7 @@ components:
     Drain:
       type: object
       properties:
-        wait: {type: string, description: How long its initiators get to leave; default "30s"}
+        wait: {type: string, description: How long its initiators get to leave. Without it they get 10 s and the drain succeeds though some stay}
         undo: {type: boolean}
     RotateKey:
       type: object
