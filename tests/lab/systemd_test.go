@@ -98,14 +98,11 @@ func systemdBootsAndShutsDown(t *testing.T, l *lab) {
 	l.boot(t, d)
 	d.run(t, `systemctl is-active cardd cardd-attach@db srv-db.mount | grep -c '^active' | grep 3
 		retry grep -x active /run/seen-by-libvirt
+		for round in 1 2; do systemctl restart cardd; echo $round >/srv/db/data; sync /srv/db/data; done
+		retry sh -c 'journalctl -b -u cardd | grep -c "iSCSI session resumed" | grep -x 2'
+		if dmesg | grep 'detected conn error'; then exit 1; fi
 		head -c 1000000 /dev/urandom >/srv/db/data`)
 	sum, _, _ := strings.Cut(d.run(t, "md5sum /srv/db/data"), " ")
-	d.run(t, `systemctl restart cardd
-		sync /srv/db/data
-		systemctl restart cardd
-		sync /srv/db/data
-		retry sh -c 'journalctl -b -u cardd | grep -c "iSCSI session resumed" | grep -x 2'
-		! dmesg | grep 'detected conn error'`)
 	linuxRidesOutAMinute(t, l, d)
 	d.shutDown(t)
 

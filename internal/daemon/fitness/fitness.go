@@ -147,8 +147,8 @@ func newProbe(dir string) (string, error) {
 		if !strings.HasPrefix(entry.Name(), ProbePrefix) {
 			continue
 		}
-		// Both times are from the file server's clock.
-		if old, err := entry.Info(); err == nil && made.ModTime().Sub(old.ModTime()) > probeLife {
+		// Both times are from the file server's clock. While NFS 3 creates a file, it is empty and its time is a random number.
+		if old, err := entry.Info(); err == nil && old.Size() > 0 && made.ModTime().Sub(old.ModTime()) > probeLife {
 			_ = os.Remove(filepath.Join(dir, entry.Name()))
 		}
 	}
