@@ -4,8 +4,7 @@ import (
 	"os"
 	"strconv"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/cardd/cardd/internal/leaf/systemd"
 	"github.com/cardd/cardd/target"
 )
 
@@ -23,14 +22,14 @@ func Leave(sessions []target.Suspended, dataDir string) error {
 		return err
 	}
 	defer parcel.Close()
-	if os.Getenv("NOTIFY_SOCKET") == "" {
+	if !systemd.Listens() {
 		return leaveWithPorter(parcel, dataDir)
 	}
 	// The store has room for one, and still has the last.
-	if err := tellSystemd("FDSTOREREMOVE=1\nFDNAME=" + storeName); err != nil {
+	if err := systemd.Notify(nil, "FDSTOREREMOVE=1", "FDNAME="+storeName); err != nil {
 		return err
 	}
-	return tellSystemd("FDSTORE=1\nFDNAME="+storeName, parcel)
+	return systemd.Notify(parcel, "FDSTORE=1", "FDNAME="+storeName)
 }
 
 // Collect returns the sessions that the last process left, if they have waited.
@@ -44,13 +43,4 @@ func Collect(dataDir string) ([]target.Suspended, error) {
 		return nil, err
 	}
 	return unpack(parcel)
-}
-
-func tellSystemd(message string, files ...*os.File) error {
-	socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(socket)
-	return send(socket, []byte(message), &unix.SockaddrUnix{Name: os.Getenv("NOTIFY_SOCKET")}, files...)
 }

@@ -63,7 +63,7 @@ func packBatch(socket int, batch []target.Suspended) error {
 	if err := json.NewEncoder(list).Encode(states); err != nil {
 		return err
 	}
-	return send(socket, []byte{version}, nil, files...)
+	return send(socket, version, files...)
 }
 
 // unpack empties a parcel and closes it. The sessions that it returns are sound even if it fails.
@@ -96,13 +96,13 @@ func closeFiles(files []*os.File) {
 }
 
 // send does not wait for room.
-func send(socket int, data []byte, to unix.Sockaddr, files ...*os.File) error {
+func send(socket int, version byte, files ...*os.File) error {
 	var fds []int
 	for _, f := range files {
 		fds = append(fds, int(f.Fd()))
 	}
 	defer runtime.KeepAlive(files)
-	return unix.Sendmsg(socket, data, unix.UnixRights(fds...), to, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+	return unix.Sendmsg(socket, []byte{version}, unix.UnixRights(fds...), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
 }
 
 // receive returns the files of one message of this version, which are at least one.

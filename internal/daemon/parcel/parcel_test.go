@@ -81,7 +81,7 @@ func TestAParcelOfALaterReleaseEndsItsSessions(t *testing.T) {
 	r, w, err := os.Pipe()
 	must(t, err)
 	defer r.Close()
-	must(t, send(ends[0], []byte{version + 1}, nil, w))
+	must(t, send(ends[0], version+1, w))
 	must(t, w.Close())
 	if _, err := unpack(os.NewFile(uintptr(ends[1]), "parcel")); err == nil || !strings.Contains(err.Error(), "version 2") {
 		t.Errorf("got %v, want the version refused", err)

@@ -81,7 +81,7 @@ func Porter(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return send(int(next.Fd()), []byte{version}, nil, os.NewFile(parcelFD, "parcel"))
+	return send(int(next.Fd()), version, os.NewFile(parcelFD, "parcel"))
 }
 
 // fetchFromPorter returns nil if no porter waits.
