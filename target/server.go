@@ -63,7 +63,7 @@ func (s *Server) Sessions() []Session { return s.inner.Sessions() }
 
 // Drop closes the sessions that match. Once it returns, the context of each
 // command that they had started has ended, and they start no other. It does not
-// wait for those commands.
+// wait for those commands. A login that is under way is judged again.
 func (s *Server) Drop(match func(Session) bool) { s.inner.Drop(match) }
 
 // AskLogout asks the sessions that match to log out, at most once in 30 s.

@@ -67,6 +67,7 @@ type conn struct {
 	mu                 sync.Mutex
 	changed            sync.Cond // a task ended, replies were sent, or the connection closed
 	closed             bool
+	lookAgain          bool      // Drop has met the login
 	fullFeature        bool      // the login is answered
 	askedUntil         time.Time // to log out
 	params             params

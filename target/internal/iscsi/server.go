@@ -286,7 +286,7 @@ func (s *Server) Sessions() []Session {
 func (s *Server) Drop(match func(Session) bool) {
 	for _, c := range s.allSessions() {
 		if match(c.describe()) {
-			c.close(errStopped)
+			c.drop()
 		}
 	}
 }

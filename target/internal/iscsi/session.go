@@ -137,22 +137,50 @@ func (c *conn) open(named bool, deadline time.Time, confirm func() (Target, *ref
 	}
 	// Whoever changes a target and then drops its sessions either finds this
 	// one, or made the change before this second look.
-	target, r := confirm()
-	if r == nil {
-		r = c.enter(target, deadline)
+	for {
+		target, r := confirm()
+		if r == nil {
+			r = c.enter(target, deadline)
+		}
+		if r != nil {
+			c.server.leave(c)
+			return r
+		}
+		if c.attach(target) {
+			return nil
+		}
+		if door, ok := target.Unit.(Door); ok {
+			door.Leave(c.describe(), false)
+		}
 	}
-	if r != nil {
-		c.server.leave(c)
-		return r
+}
+
+// drop closes a session. A login that is under way gets another look instead,
+// as if it had come later, so that its initiator hears why it is turned away.
+func (c *conn) drop() {
+	c.mu.Lock()
+	loggingIn := c.unit == nil && !c.session.Resumed
+	c.lookAgain = loggingIn
+	c.mu.Unlock()
+	if !loggingIn {
+		c.close(errStopped)
 	}
+}
+
+// attach gives the session its unit, unless drop has asked for another look.
+func (c *conn) attach(target Target) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.lookAgain {
+		c.lookAgain = false
+		return false
+	}
 	c.unit, c.tasks = target.Unit, map[uint32]*task{}
 	c.metering.attach(c.unit)
 	c.own.bytes = make([]byte, ownArenaSize)
 	c.account = c.server.taskBudget.open(target.Name, func() { c.server.workers.run(c) })
 	c.early = c.server.earlyBudget.open(target.Name, nil)
-	return nil
+	return true
 }
 
 func (c *conn) log() *zap.Logger {
