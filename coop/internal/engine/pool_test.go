@@ -341,6 +341,23 @@ func TestAProviderThatStopsProvidingHandsItsBlocksOver(t *testing.T) {
 	}))
 }
 
+func TestADrainTakesBackTheSpareCopiesThatWereCountedOn(t *testing.T) {
+	eachOf(t, cooperative, virtualTime(func(t *testing.T, policy string) {
+		r := newRig(t, 4, 4*mib, 6*mib)
+		d, b := r.nodes[0].open(policy, 1, nil), r.nodes[1]
+		r.eventually("the pool holds the volume", func() bool { return r.expect(d, r.data, 0) == 0 })
+		for at := 0; at < len(r.data); at += 256 * kib { // in no time, so that every notice is still queued
+			r.must(d.Read(make([]byte, 256*kib), int64(at)))
+		}
+		r.must(b.SetDraining(t.Context(), true))
+		r.settle()
+		r.gossip()
+		if fromDisk := r.expect(d, r.data, 0); fromDisk != 0 || b.Stats().Forwarded == 0 {
+			t.Errorf("%d bytes came from the disk, after b handed over %d blocks", fromDisk, b.Stats().Forwarded)
+		}
+	}))
+}
+
 func TestTheCacheShrinksUnderPressureAndGrowsBack(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 16*mib, 14*mib)

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/coop/internal/policy"
+	"github.com/cardd/cardd/internal/leaf/wake"
 )
 
 const (
@@ -22,6 +23,8 @@ const (
 	roleHold = 10 * time.Second
 	// handOverTime bounds the wait for peers when memory is short.
 	handOverTime = 2 * time.Second
+	// sparePromise outlasts a peer's belief in a spare copy, by its coarse clock, and its last notice.
+	sparePromise = spareMemory + 2*reviewInterval
 	// minMemory is kept whatever the pressure.
 	minMemory = 8 << 20
 )
@@ -33,6 +36,7 @@ type role struct {
 	draining atomic.Bool
 	text     atomic.Pointer[string]
 	at       atomic.Int64 // of the last review
+	sparedAt atomic.Int64 // when it last told a peer that it keeps a spare copy
 
 	mu                            sync.Mutex
 	limit                         int64 // bytes
@@ -188,6 +192,10 @@ func (c *Cache) SetDraining(ctx context.Context, draining bool) error {
 	r.mu.Unlock()
 	if !draining {
 		return nil
+	}
+	// A spare copy is dropped, not handed over, yet may be the only one until its notice comes.
+	if !wake.Pause(ctx, nil, time.Duration(r.sparedAt.Load())+sparePromise-c.now()) || !r.draining.Load() {
+		return ctx.Err()
 	}
 	pause := func() bool { return c.awaitOutbox(ctx, outboxBusy) && r.draining.Load() }
 	if c.view().providers > 0 {

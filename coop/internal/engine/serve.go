@@ -122,7 +122,10 @@ func (f *fetch) hasLeads() bool {
 // lend describes the blocks found, and passes on their main copies where the policy says so.
 func (f *fetch) lend(a *answer) {
 	c, place := f.c, f.place(0)
-	spares := !f.layer.sealed() && c.store.HasRoomFor(f.layer.id, f.first, f.end())
+	spares := !f.layer.sealed() && !c.role.shedding.Load() && c.store.HasRoomFor(f.layer.id, f.first, f.end())
+	if spares {
+		c.role.sparedAt.Store(int64(c.now()))
+	}
 	var served uint64
 	for i := range f.blocks {
 		b := &f.blocks[i]
