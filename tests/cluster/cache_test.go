@@ -10,10 +10,10 @@ import (
 )
 
 // pooledVolume is a writable volume at node a that is half as large again as one node's RAM.
-func pooledVolume(t *testing.T, nodes int) (*rig.Cluster, *rig.Disk, *initiator.Session, []byte) {
-	path, data := rig.Image(t, 1, 12*mib)
+func pooledVolume(t *testing.T, nodes, memory int) (*rig.Cluster, *rig.Disk, *initiator.Session, []byte) {
+	path, data := rig.Image(t, 1, memory*3/2)
 	disk := rig.SharedDisk(t, path, rig.Far)
-	c := rig.New(t, nodes, rig.M{"name": "db", "backend": disk.URL, "prefetch": "off"}).Set("cache", rig.M{"memory": "8MiB"}).Start()
+	c := rig.New(t, nodes, rig.M{"name": "db", "backend": disk.URL, "prefetch": "off"}).Set("cache", rig.M{"memory": fmt.Sprintf("%dMiB", memory/mib)}).Start()
 	c.Nodes[0].Cardd("volume", "move", "db", "a", "--pin")
 	return c, disk, c.Nodes[0].Login("db"), data
 }
@@ -32,7 +32,7 @@ func awaitDiskShare(t *testing.T, disk *rig.Disk, s *initiator.Session, data []b
 
 func TestPolicySwitchesWhileTheVolumeServes(t *testing.T) {
 	t.Parallel()
-	c, disk, s, data := pooledVolume(t, 3)
+	c, disk, s, data := pooledVolume(t, 3, 8*mib)
 	const busyEnd = 64 << 10
 	writer := startLoad(t, c.Nodes[0].Login("db"), int64(len(data)-busyEnd))
 	data = data[:len(data)-busyEnd]
@@ -52,7 +52,8 @@ func TestPolicySwitchesWhileTheVolumeServes(t *testing.T) {
 
 func TestDrainedProviderHandsItsBlocksOver(t *testing.T) {
 	t.Parallel()
-	c, disk, s, data := pooledVolume(t, 4)
+	// With few extents, b may happen to hold only spare copies, which it need not hand over.
+	c, disk, s, data := pooledVolume(t, 4, 32*mib)
 	a, b := c.Nodes[0], c.Nodes[1]
 	awaitDiskShare(t, disk, s, data, 0, 0.01)
 	lent, sent := b.Metric("cardd_cache_lent_bytes"), `cardd_cache_evictions_to_peers_total{outcome="sent"}`
