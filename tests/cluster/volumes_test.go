@@ -259,6 +259,22 @@ func TestEverySettingHoldsThroughChanges(t *testing.T) {
 	}, rig.NBD4K)
 }
 
+// Nodes that start together race: one makes a file, and another finds it and enters it first.
+func TestDeclaredFilesAreCarddsWhicheverNodeEntersThem(t *testing.T) {
+	t.Parallel()
+	volumes := make([]rig.M, 50)
+	for i := range volumes {
+		volumes[i] = rig.M{"name": fmt.Sprint("v", i), "size": "1MiB"}
+	}
+	c := rig.Start(t, 3, volumes...)
+	for i := range volumes {
+		c.Nodes[0].Cardd("volume", "delete", fmt.Sprint("v", i), "--yes")
+	}
+	if left := layerFiles(c); len(left) > 0 {
+		t.Errorf("the pool still has %v", left)
+	}
+}
+
 func TestVolumesGoOnWhenThePoolBecomesADevice(t *testing.T) {
 	t.Parallel()
 	c := rig.Start(t, 3, pooled)

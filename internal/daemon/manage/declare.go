@@ -324,6 +324,7 @@ func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 		if err := s.checkDeclaration(tx.State, record, declared.Volume); err != nil {
 			return err
 		}
+		noteCreated(tx, record, declared.layers)
 	} else if declared.layers == nil {
 		return api.Errorf(api.ErrUnavailable, "it was deleted just now")
 	} else {
@@ -340,6 +341,19 @@ func (s *Service) apply(tx *catalog.Tx, declared declaration) error {
 		return tx.Provision(record)
 	}
 	return nil
+}
+
+// noteCreated marks a file that this node made, and that another found and entered first as a user's.
+func noteCreated(tx *catalog.Tx, record catalog.Volume, found []catalog.Layer) {
+	if len(found) == 0 || !found[0].Created {
+		return
+	}
+	for _, known := range tx.Chain(record.Top) {
+		if !known.Created && known.SameFile(found[0]) && !layer.Apart(known, found[0]) {
+			known.Created = true
+			tx.PutLayer(known)
+		}
+	}
 }
 
 func sameImages(a, b []catalog.Layer) bool {
