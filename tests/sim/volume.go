@@ -138,8 +138,11 @@ func (v *volume) perform(action ownership.Action, s *stack) {
 		s.close(a, func(closed *ownership.Closed, err error) { v.step(ownership.Done{Closed: closed, Err: err}) })
 	case ownership.Offer:
 		p.tell(a.Node, tellLimit, func(q *process, reply func(error)) {
-			q.volumes[v.oracle.index].step(ownership.Offered{Handover: new(a.Handover)})
-			reply(nil)
+			if q.volumes[v.oracle.index].step(ownership.Offered{Handover: new(a.Handover)}); q.stopping {
+				reply(errors.New("it is stopping"))
+			} else {
+				reply(nil)
+			}
 		}, done)
 	case ownership.SettleCache:
 		v.step(ownership.Done{Versions: s.endCache()})

@@ -132,6 +132,8 @@ type Machine struct {
 	// spent is the last term opened here, which must never be opened again.
 	spent     uint64
 	inherited *Handover
+	// expectedUntil ends the wait for the term that another node has offered.
+	expectedUntil time.Duration
 	// opens counts the times that Serving began.
 	opens int
 	// reclaim is the unsettled layer whose lock was found free.
@@ -186,6 +188,9 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 	case Offered:
 		if e.Handover.Term >= m.host.Catalog().Volumes[m.name].Term { // or else it is late
 			m.inherited = e.Handover
+			if !m.host.Stopping() { // or else it is declined
+				m.expectedUntil = now + offerPatience
+			}
 		}
 	case Unserved:
 		m.fail(e.Why)
@@ -235,6 +240,7 @@ func (m *Machine) Deadline() (next time.Duration) {
 	consider(m.until, m.state == Orphaned || m.state == Outwaiting)
 	consider(m.problem.at+m.problem.pause, m.problem.err != nil)
 	consider(m.watch.next, true)
+	consider(m.expectedUntil, m.told)
 	consider(m.term.follower.since+followWindow, m.state == Serving && m.term.follower.counting())
 	return next
 }

@@ -208,3 +208,36 @@ func TestVersionsAreOfferedToOneOpen(t *testing.T) {
 		}
 	}
 }
+
+func TestAStopPassesOnAVolumeThatWasOnItsWayHere(t *testing.T) {
+	offered := func() *bench {
+		b := newBench(t, catalog.Volume{Ownership: catalog.Ownership{Owner: "b", OwnerEpoch: 1, Term: 1}}, catalog.Layer{})
+		b.expect(Offered{&Handover{Term: 2}}, "Idle")
+		b.stopping = true
+		b.expect(Stop{}, "Idle")
+		return b
+	}
+	giveTo := func(b *bench, owner string) {
+		b.change(func(tx *catalog.Tx) {
+			tx.PutOwnership("db", catalog.Ownership{Owner: owner, OwnerEpoch: 1, Term: 2, Clean: true})
+		})
+	}
+	b := offered()
+	giveTo(b, "a")
+	b.expect(Tick{}, "Opening: Open")
+	b.expect(Done{}, "Replaying: Replay")
+	b.expect(Done{}, "Probing: Serve Probe")
+
+	b = offered()
+	giveTo(b, "a")
+	b.expect(Tick{}, "Opening: Open")
+	b.expect(Done{Err: fault.ErrFenced}, "Stopped: Halt")
+
+	b = offered()
+	giveTo(b, "b")
+	b.expect(Tick{}, "Stopped: Halt")
+
+	b = offered()
+	b.now = b.m.Deadline()
+	b.expect(Tick{}, "Stopped: Halt")
+}

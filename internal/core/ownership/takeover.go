@@ -18,6 +18,8 @@ const (
 	claimDelay = 500 * time.Millisecond
 	// lockPatience lets a former owner that is closing its file finish.
 	lockPatience = time.Second
+	// offerPatience is how long a stop waits for a volume that is on its way here.
+	offerPatience = time.Second
 )
 
 // whileClosed decides what a volume needs that is not open here.
@@ -25,6 +27,12 @@ func (m *Machine) whileClosed(state *catalog.State, record *catalog.Volume, exis
 	was := m.state
 	m.state = Idle
 	switch {
+	case m.host.Stopping() && exists && m.expects(record):
+		// Its commands would wait for this node's next start, so it is taken, and passed on.
+		if m.owns(state, record) {
+			m.open(state, *record)
+			return
+		}
 	case m.told:
 		m.stop(nil)
 	case !exists || m.host.Stopping():
@@ -39,6 +47,12 @@ func (m *Machine) whileClosed(state *catalog.State, record *catalog.Volume, exis
 		return
 	}
 	m.refuseHold()
+}
+
+// expects reports whether an offered term has yet to be opened, and may still come here.
+func (m *Machine) expects(record *catalog.Volume) bool {
+	h := m.inherited
+	return m.now < m.expectedUntil && h != nil && h.Term > m.spent && (record.Term < h.Term || record.Term == h.Term && record.Owner == m.node)
 }
 
 // owns reports whether the catalog gives the volume to this node, under the lease that it holds now.
@@ -82,6 +96,7 @@ func (m *Machine) open(state *catalog.State, record catalog.Volume) {
 		open.From = *h
 		h.Versions = nil // they serve at most once
 	}
+	m.expectedUntil = 0
 	open.Reclaim, m.reclaim = len(open.Layers) > 1 && open.Layers[1].ID == m.reclaim, ""
 	m.since, m.term = m.now, term{
 		number: record.Term, epoch: record.OwnerEpoch, layers: open.Layers, fenceKey: open.FenceKey,

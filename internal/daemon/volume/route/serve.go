@@ -42,10 +42,13 @@ func (router *Router) serve(ctx context.Context, from string, message, reply []b
 		return reply, u.Probed(len(body) == 0)
 	case o == opOffer:
 		h, err := ownership.DecodeHandover(body)
-		if err == nil {
-			u.Offered(h)
+		if err != nil {
+			return nil, err
 		}
-		return reply, err
+		if u.Offered(h); router.keeper.Stopping() { // in this order, so that a stop knows of every offer that was accepted
+			return nil, fmt.Errorf("node %s is stopping", router.keeper.Node)
+		}
+		return reply, nil
 	case o == opCatchUp:
 		router.keeper.CatchUp(ctx)
 		return reply, nil
