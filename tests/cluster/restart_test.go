@@ -46,6 +46,39 @@ func TestSessionsOutliveARestart(t *testing.T) {
 	}
 }
 
+func TestSessionsOutliveARestartThatMeetsMoves(t *testing.T) {
+	t.Parallel()
+	c := rig.Start(t, 3)
+	a, b := c.Node("a"), c.Node("b")
+	loads := map[string]*load{}
+	for _, name := range []string{"v1", "v2", "v3", "v4"} {
+		b.Cardd("volume", "create", name, "--size", "1MiB", "--write", "back")
+		loads[name] = startLoad(t, a.Login(name), 0)
+	}
+	for range 3 {
+		for name := range loads {
+			b.Cardd("volume", "move", name, "b", "--pin")
+		}
+		var moves sync.WaitGroup
+		ended := make(chan struct{}, len(loads))
+		for name := range loads {
+			moves.Go(func() {
+				_, _ = b.Try("volume", "move", name, "a") // a may decline
+				ended <- struct{}{}
+			})
+		}
+		<-ended // the others are at any stage
+		restart(a)
+		moves.Wait()
+		for _, l := range loads {
+			l.progress()
+		}
+	}
+	for _, l := range loads {
+		l.stop()
+	}
+}
+
 func TestSessionsEndWhenNoStartFollows(t *testing.T) {
 	t.Parallel()
 	n := rig.Start(t, 1, pooled).Nodes[0]
