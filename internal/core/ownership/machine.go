@@ -132,7 +132,8 @@ type Machine struct {
 	// spent is the last term opened here, which must never be opened again.
 	spent     uint64
 	inherited *Handover
-	// expectedUntil ends the wait for the term that another node has offered.
+	// expected says that the term of inherited is meant for this node, and a stop waits for it until expectedUntil.
+	expected      bool
 	expectedUntil time.Duration
 	// opens counts the times that Serving began.
 	opens int
@@ -187,10 +188,7 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 		m.looked(e)
 	case Offered:
 		if e.Handover.Term >= m.host.Catalog().Volumes[m.name].Term { // or else it is late
-			m.inherited = e.Handover
-			if !m.host.Stopping() { // or else it is declined
-				m.expectedUntil = now + offerPatience
-			}
+			m.inherited, m.expected = e.Handover, !m.host.Stopping() // or else it is declined
 		}
 	case Unserved:
 		m.fail(e.Why)
@@ -205,7 +203,7 @@ func (m *Machine) Step(now time.Duration, event Event) []Action {
 	case Retire:
 		m.retired = true
 	case Stop:
-		m.told = true
+		m.told, m.expectedUntil = true, now+offerPatience
 	}
 	state := m.host.Catalog()
 	record, exists := m.recordIn(state)
@@ -240,7 +238,7 @@ func (m *Machine) Deadline() (next time.Duration) {
 	consider(m.until, m.state == Orphaned || m.state == Outwaiting)
 	consider(m.problem.at+m.problem.pause, m.problem.err != nil)
 	consider(m.watch.next, true)
-	consider(m.expectedUntil, m.told)
+	consider(m.expectedUntil, m.expected)
 	consider(m.term.follower.since+followWindow, m.state == Serving && m.term.follower.counting())
 	return next
 }

@@ -213,7 +213,7 @@ func TestAStopPassesOnAVolumeThatWasOnItsWayHere(t *testing.T) {
 	offered := func() *bench {
 		b := newBench(t, catalog.Volume{Ownership: catalog.Ownership{Owner: "b", OwnerEpoch: 1, Term: 1}}, catalog.Layer{})
 		b.expect(Offered{&Handover{Term: 2}}, "Idle")
-		b.stopping = true
+		b.stopping, b.now = true, b.now+2*offerPatience
 		b.expect(Stop{}, "Idle")
 		return b
 	}
@@ -240,4 +240,19 @@ func TestAStopPassesOnAVolumeThatWasOnItsWayHere(t *testing.T) {
 	b = offered()
 	b.now = b.m.Deadline()
 	b.expect(Tick{}, "Stopped: Halt")
+}
+
+func TestAStopPassesOnAVolumeThatWasBeingReopened(t *testing.T) {
+	b := serving(t, false)
+	b.expect(Hold{}, "Held: Answer")
+	b.expect(EndTerm{Succession{To: "a"}}, "Securing: Secure")
+	b.stopping = true
+	b.expect(Stop{}, "Securing")
+	b.now += 2 * offerPatience
+	b.expect(Done{}, "Closing: Close")
+	b.expect(Done{Closed: &Closed{Handover: &Handover{}}}, "Committing: Commit")
+	b.commit()
+	b.expect(Done{}, "Opening: Answer Open")
+	b.expect(Done{}, "Replaying: Replay")
+	b.expect(Done{}, "Probing: Serve Probe")
 }

@@ -278,6 +278,7 @@ func (m *Machine) ended(err error) {
 	if err != nil && m.state == Closing {
 		err = fmt.Errorf("close volume %s: %w", m.name, err)
 	}
+	m.expected = m.expected || err == nil && e.To == m.node
 	if m.state = Idle; err == nil && e.To != "" && e.To != m.node {
 		if m.inherited == e.closed.Handover {
 			m.inherited = nil

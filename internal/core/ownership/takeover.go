@@ -27,7 +27,7 @@ func (m *Machine) whileClosed(state *catalog.State, record *catalog.Volume, exis
 	was := m.state
 	m.state = Idle
 	switch {
-	case m.host.Stopping() && exists && m.expects(record):
+	case m.host.Stopping() && exists && m.expects(state, record):
 		// Its commands would wait for this node's next start, so it is taken, and passed on.
 		if m.owns(state, record) {
 			m.open(state, *record)
@@ -49,10 +49,13 @@ func (m *Machine) whileClosed(state *catalog.State, record *catalog.Volume, exis
 	m.refuseHold()
 }
 
-// expects reports whether an offered term has yet to be opened, and may still come here.
-func (m *Machine) expects(record *catalog.Volume) bool {
+// expects reports whether a term that is meant for this node has yet to be opened, and has come or still may.
+func (m *Machine) expects(state *catalog.State, record *catalog.Volume) bool {
 	h := m.inherited
-	return m.now < m.expectedUntil && h != nil && h.Term > m.spent && (record.Term < h.Term || record.Term == h.Term && record.Owner == m.node)
+	if !m.expected || h == nil || h.Term <= m.spent {
+		return false
+	}
+	return record.Term == h.Term && m.owns(state, record) || record.Term < h.Term && (!m.told || m.now < m.expectedUntil)
 }
 
 // owns reports whether the catalog gives the volume to this node, under the lease that it holds now.
@@ -96,7 +99,7 @@ func (m *Machine) open(state *catalog.State, record catalog.Volume) {
 		open.From = *h
 		h.Versions = nil // they serve at most once
 	}
-	m.expectedUntil = 0
+	m.expected = false
 	open.Reclaim, m.reclaim = len(open.Layers) > 1 && open.Layers[1].ID == m.reclaim, ""
 	m.since, m.term = m.now, term{
 		number: record.Term, epoch: record.OwnerEpoch, layers: open.Layers, fenceKey: open.FenceKey,

@@ -40,6 +40,13 @@ func Apart(a, b catalog.Layer) bool {
 	return a.Stamp.Home == b.Stamp.Home && otherObject(a.Stamp.Object, b.Stamp.Object)
 }
 
+// Identical reports whether two layers are known to be one file. A path outside
+// the pool proves nothing, since each host may have another file there.
+func Identical(a, b catalog.Layer) bool {
+	inPool := a.Pool != "" && b.Pool != "" && !otherObject(a.Stamp.Object, b.Stamp.Object)
+	return a.SameFile(b) && (inPool || sameObject(a.Stamp.Object, b.Stamp.Object))
+}
+
 // SameDevice reports whether two layers are known to lie on one device, by
 // whichever of its paths.
 func SameDevice(a, b catalog.Layer) bool {

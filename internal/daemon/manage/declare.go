@@ -349,7 +349,7 @@ func noteCreated(tx *catalog.Tx, record catalog.Volume, found []catalog.Layer) {
 		return
 	}
 	for _, known := range tx.Chain(record.Top) {
-		if !known.Created && known.SameFile(found[0]) && !layer.Apart(known, found[0]) {
+		if !known.Created && layer.Identical(known, found[0]) {
 			known.Created = true
 			tx.PutLayer(known)
 		}

@@ -73,3 +73,27 @@ func TestAnEditChangesOnlyItsLabels(t *testing.T) {
 		t.Errorf("got %s", got)
 	}
 }
+
+func TestOnlyTheVeryFileThatANodeMadeCountsAsCreated(t *testing.T) {
+	file := func(pool, home, object string) catalog.Layer {
+		return catalog.Layer{ID: "top", Backend: "/data/db.img", Pool: pool, Name: "db.img", Stamp: catalog.Stamp{Home: home, Object: object}}
+	}
+	for story, test := range map[string]struct {
+		entered, made catalog.Layer
+		want          bool
+	}{
+		"one file":                       {file("", "h", "inode:1:5"), file("", "", "inode:1:5"), true},
+		"one name in the pool":           {file("p", "", "inode:1"), file("p", "", "inode:1"), true},
+		"a node that lacks the mount":    {file("", "h", "inode:1:5"), file("", "", "inode:2:6"), false},
+		"no birth time outside the pool": {file("", "", "inode:1"), file("", "", "inode:1"), false},
+		"no stamps":                      {file("", "", ""), file("", "", ""), false},
+		"a copy of the pool":             {file("p", "", "inode:1:5"), file("p", "", "inode:2:6"), false},
+	} {
+		tx := catalog.Begin(catalog.Empty())
+		tx.PutLayer(test.entered)
+		test.made.Created = true
+		if noteCreated(tx, catalog.Volume{Top: "top"}, []catalog.Layer{test.made}); tx.Layers["top"].Created != test.want {
+			t.Errorf("%s: created is not %v", story, test.want)
+		}
+	}
+}
