@@ -1,14 +1,36 @@
 #!/usr/bin/env bash
 # Usage: conda-install.sh DIRECTORY
-# Installs the S3 server and client of the tests into DIRECTORY/bin, from conda-forge.
+# Installs the servers and clients of the tests into DIRECTORY/bin, from conda-forge.
 set -euo pipefail
 
-if PATH=$1/bin:$PATH command -v weed >/dev/null && PATH=$1/bin:$PATH command -v rclone >/dev/null; then
+prefix=$1
+programs=()
+packages=()
+
+need() {
+	if ! PATH=$prefix/bin:$PATH command -v "$1" >/dev/null; then
+		programs+=("$1")
+		packages+=("$2")
+	fi
+}
+
+need weed seaweedfs=4.18
+need rclone rclone
+need etcd etcd=3.4.16
+need kube-apiserver kubernetes-server=1.34.3
+need kubectl kubernetes-client=1.34.3
+need helm kubernetes-helm=4.2.0
+
+if [ ${#packages[@]} -eq 0 ]; then
 	exit 0
 fi
 if ! command -v micromamba >/dev/null; then
-	echo "There is no micromamba. Tests of S3 are skipped unless you install it, or put weed (SeaweedFS) and rclone on PATH." >&2
+	echo "There is no micromamba. Tests of S3 or of the Helm chart are skipped unless you install it, or put these on PATH: ${programs[*]}" >&2
 	exit 0
 fi
-echo "Installing seaweedfs rclone"
-micromamba create --quiet --yes --prefix "$1" --channel conda-forge seaweedfs=4.18 rclone
+verb=create
+if [ -d "$prefix/conda-meta" ]; then
+	verb=install
+fi
+echo "Installing ${packages[*]}"
+micromamba "$verb" --quiet --yes --prefix "$prefix" --channel conda-forge "${packages[@]}"
