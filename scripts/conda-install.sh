@@ -4,13 +4,14 @@
 set -euo pipefail
 
 prefix=$1
-programs=()
 packages=()
+absent=()
 
+# A program on PATH may be of any version, so it serves only where there is no micromamba.
 need() {
-	if ! PATH=$prefix/bin:$PATH command -v "$1" >/dev/null; then
-		programs+=("$1")
+	if [ ! -x "$prefix/bin/$1" ]; then
 		packages+=("$2")
+		command -v "$1" >/dev/null || absent+=("$1")
 	fi
 }
 
@@ -25,7 +26,9 @@ if [ ${#packages[@]} -eq 0 ]; then
 	exit 0
 fi
 if ! command -v micromamba >/dev/null; then
-	echo "There is no micromamba. Tests of S3 or of the Helm chart are skipped unless you install it, or put these on PATH: ${programs[*]}" >&2
+	if [ ${#absent[@]} -gt 0 ]; then
+		echo "There is no micromamba. Tests of S3 or of the Helm chart are skipped unless you install it, or put these on PATH: ${absent[*]}" >&2
+	fi
 	exit 0
 fi
 verb=create
