@@ -124,8 +124,12 @@ func (u *DiskUnit) blockLimits() []byte {
 	be.PutUint32(b[12:], uint32(optimalTransfer/u.sector))
 	be.PutUint32(b[20:], uint32(maxUnmap/u.sector))
 	be.PutUint32(b[24:], maxUnmapRanges)
-	be.PutUint32(b[28:], uint32(physicalSector/u.sector))
-	b[32] = 0x80 // the unmap alignment, zero, is valid
+	// A granularity of one sector goes without saying. If it is said of 4096-byte
+	// sectors, QEMU 7.2 fails an assertion of its own at the first large read.
+	if u.sector < physicalSector {
+		be.PutUint32(b[28:], uint32(physicalSector/u.sector))
+		b[32] = 0x80 // the unmap alignment, zero, is valid
+	}
 	be.PutUint64(b[36:], maxWriteSameBlocks)
 	return b
 }
