@@ -15,8 +15,8 @@ import (
 
 func volumeCommand() *cobra.Command {
 	return group("volume", "Create, change and delete volumes",
-		volumeCreateCommand(), listCommand("List the volumes", "volumes", view.Volumes), volumeShowCommand(), volumeSetCommand(),
-		volumeResizeCommand(), volumeMoveCommand(), volumeEvictCommand(), volumeAdmitCommand(),
+		volumeCreateCommand(), listCommand("List the volumes", "volumes", view.Volumes), withLibvirt(volumeShowCommand()),
+		volumeSetCommand(), volumeResizeCommand(), volumeMoveCommand(), volumeEvictCommand(), volumeAdmitCommand(),
 		volumeRenameCommand(), withSnapshot(volumeRollbackCommand()), volumeDeleteCommand(),
 		volumeFlattenCommand(), volumeImportCommand(), volumeExportCommand(), volumeVerifyCommand(), volumeRecoverCommand())
 }
@@ -71,6 +71,7 @@ func volumeCreateCommand() *cobra.Command {
 func volumeShowCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "show NAME", Short: "Show a volume's settings, layers, snapshots and sessions", Args: asInUse,
+		Example: "  cardd volume show db\n  cardd volume show db --libvirt --dev vdb >db.xml",
 		RunE: withNode(func(cmd *cobra.Command, node *client.Client, args []string) error {
 			v, err := getVolume(cmd, node, args[0])
 			if err != nil {
