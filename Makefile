@@ -50,8 +50,10 @@ sim:
 	@go build -o bin/sim ./tests/sim
 	@bin/sim -seed $(or $(SEED),1) -seeds $(or $(SEEDS),1) $(if $(HISTORY),-history) $(if $(POOL),-pool $(POOL)) $(if $(WITHOUT),-without $(WITHOUT))
 
-# Real NFS and a real LUN, in emulated guests. Their logs stay in bin/lab.
+# Real NFS, a real LUN and libvirt, with emulated guests. Their logs stay in bin/lab.
+# Debian 12 has libvirt's services in libvirt-daemon-system, which this leaves out.
 lab: test-tools
+	@bash scripts/apt-install.sh libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 	rm -rf bin/lab && mkdir -p bin/lab
 	CI=true go test ./tests/lab -run 'TestLab/($(LAB))' -count 1 -timeout 60m -v -artifacts -outputdir $(CURDIR)/bin/lab \
 		-args -storage=$(STORAGE)

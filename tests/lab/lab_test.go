@@ -67,6 +67,7 @@ func TestLab(t *testing.T) {
 		{"Systemd", systemdBootsAndShutsDown},
 		{"Capabilities", unitReservesALUN},
 		{"PoolManual", unitServesAPool},
+		{"Libvirt", libvirtFollowsTheManual},
 	} {
 		t.Run(scenario.name, func(t *testing.T) { scenario.run(t, l) })
 	}
