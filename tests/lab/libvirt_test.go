@@ -85,6 +85,8 @@ func libvirtFollowsTheManual(t *testing.T, l *lab) {
 	vm.waitsForRoom(c.Pool)
 	step("migrate back")
 	vm.migrates(a)
+	step("fail a read")
+	vm.waitsForARead(c)
 	step("check")
 	vm.Run(`stop_writing; sync; echo 3 >/proc/sys/vm/drop_caches
 		md5sum -c -s /run/sums; dd if=/large bs=1M skip=299 | cmp - /run/data
@@ -214,6 +216,28 @@ func (vm *domain) waitsForRoom(pool string) {
 	rig.Must(vm.t, contains(h.run("virsh domblkerror vm1"), "vda: no space"))
 	h.run("rm %s/ballast; virsh resume vm1", pool)
 	vm.Run("await_writes 10")
+}
+
+func (vm *domain) waitsForARead(c *rig.Cluster) {
+	h := vm.host
+	rig.Spawn(vm.t, filepath.Join(h.dir, "nbdkit.log"), h.command(
+		"exec nbdkit -f -i "+h.address+" --filter=error data '0x41*67108864' error-pread-rate=100% error-pread-file=$PWD/broken")...)
+	h.await("qemu-img info nbd://" + h.address)
+	for _, n := range c.Nodes {
+		n.Config["volumes"] = append(n.Config["volumes"].([]rig.M), rig.M{"name": "flaky", "backend": "nbd://" + h.address + ":10809", "read_only": true})
+		n.Reload()
+	}
+	h.await("cardd volume show flaky | grep online")
+	h.run("cardd volume show flaky --libvirt --dev vdd >flaky.xml; virsh attach-device vm1 flaky.xml")
+	vm.Run("retry test -b /dev/vdd")
+	h.run("touch broken")
+	// The guest's console stops with it, so the repair runs beside the read.
+	repair := rig.Spawn(vm.t, filepath.Join(h.dir, "repair.log"), h.command(
+		"until virsh domstate vm1 --reason | grep 'paused (I/O error)'; do sleep 0.5; done; virsh domblkerror vm1; rm broken; virsh resume vm1")...)
+	vm.Run("dd if=/dev/vdd bs=4k skip=8000 count=1 iflag=direct | grep -q AAAA; await_writes 10")
+	if repair.ExitCode() != 0 || !strings.Contains(repair.Log(), "vdd: ") {
+		vm.t.Errorf("the read did not pause the VM:\n%s", repair.Log())
+	}
 }
 
 func qemuAloneFollowsTheManual(h *vmHost) {

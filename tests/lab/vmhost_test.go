@@ -46,7 +46,7 @@ func contains(text, want string) error {
 
 // startVMHosts runs three nodes on a pool that can fill up. The last holds the bridge, and has no libvirt.
 func startVMHosts(t *testing.T, c *rig.Cluster) (a, b *vmHost) {
-	testenv.Need(t, "unshare", "nsenter", "virsh", guest.Sbin("ip"), guest.Sbin("libvirtd"))
+	testenv.Need(t, "unshare", "nsenter", "curl", "nbdkit", "virsh", guest.Sbin("ip"), guest.Sbin("libvirtd"))
 	var hosts []*vmHost
 	for i, n := range c.Nodes {
 		h := &vmHost{Node: n, t: t, dir: shortDir(t), address: fmt.Sprint("10.0.0.", 11+i)}
