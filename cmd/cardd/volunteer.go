@@ -8,7 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/cardd/cardd/conf"
-	"github.com/cardd/cardd/internal/daemon/logging"
+	"github.com/cardd/cardd/internal/leaf/logging"
 	"github.com/cardd/cardd/internal/leaf/text"
 	"github.com/cardd/cardd/replication"
 )

@@ -13,8 +13,8 @@ import (
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/admin"
-	"github.com/cardd/cardd/internal/daemon/logging"
 	"github.com/cardd/cardd/internal/daemon/node"
+	"github.com/cardd/cardd/internal/leaf/logging"
 )
 
 const (

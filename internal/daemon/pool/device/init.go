@@ -9,8 +9,8 @@ import (
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/daemon/pool/signature"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/signature"
 )
 
 // Init makes a device a pool. Without force it refuses one that holds anything known.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/cardd/cardd/backend"
 	"github.com/cardd/cardd/internal/core/extents"
-	"github.com/cardd/cardd/internal/daemon/pool/signature"
 	"github.com/cardd/cardd/internal/leaf/fault"
+	"github.com/cardd/cardd/internal/leaf/signature"
 )
 
 // medium is a handle on the whole device, as backend.Open gives it.

@@ -5,8 +5,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-
-	"github.com/cardd/cardd/backend"
 )
 
 const (
@@ -16,10 +14,16 @@ const (
 	headSize, tailSize = 2*mib + 4*kib, mib
 )
 
+// Disk is the part of a backend.Disk that Of needs.
+type Disk interface {
+	Size() int64
+	Read(p []byte, off int64) error
+}
+
 // Of names what d holds, such as "an ext4 file system", or returns "" if it
 // knows nothing there. It reads twice, about 3 MiB in all. It goes by magic
 // numbers and verifies no checksum, so that what is damaged still counts.
-func Of(d backend.Disk) (string, error) {
+func Of(d Disk) (string, error) {
 	size := d.Size()
 	e := ends{size: size, head: make([]byte, min(size, headSize)), tail: make([]byte, min(size, tailSize))}
 	if err := d.Read(e.head, 0); err != nil {
