@@ -13,6 +13,7 @@ import (
 	"math/big"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -298,7 +299,7 @@ func FuzzPatch(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, body string) {
 		h := &handler{Options{Volumes: new(fakeNode)}}
-		_, err := withBody(h.setVolume)(&http.Request{Body: io.NopCloser(strings.NewReader(body))})
+		_, err := withBody(h.setVolume)(&http.Request{URL: new(url.URL), Body: io.NopCloser(strings.NewReader(body))})
 		if err != nil && !errors.Is(err, api.ErrInvalid) {
 			t.Errorf("not the client's mistake: %v", err)
 		}

@@ -8,7 +8,7 @@ import (
 
 // listSnapshots lists all where the route has no name.
 func (h *handler) listSnapshots(r *http.Request) (any, error) {
-	snapshots, err := h.Volumes.ListSnapshots(r.Context(), r.PathValue("name"))
+	snapshots, err := h.Volumes.ListSnapshots(r.Context(), r.PathValue("name"), r.URL.Query().Get("frees") != "false")
 	if err == nil {
 		err = h.checkInformed(r, len(snapshots), "snapshots")
 	}

@@ -31,6 +31,9 @@ func (h *handler) listQuotas(r *http.Request) (any, error) {
 	quotas, scope := h.Access.ListQuotas(r.Context()), api.CallerOf(r.Context()).Scope
 	err = h.checkInformed(r, len(quotas), "quotas")
 	quotas = slices.DeleteFunc(quotas, func(q api.Quota) bool { return len(scope) > 0 && !label.Filter(q.LabelSet()).Matches(scope) })
+	for i := range quotas {
+		quotas[i].OfCaller = len(scope) > 0
+	}
 	return label.Keep(quotas, filter.Matches), err
 }
 

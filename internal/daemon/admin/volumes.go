@@ -1,9 +1,12 @@
 package admin
 
 import (
+	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 	"math"
 	"net/http"
+	"net/url"
 
 	"github.com/cardd/cardd/conf"
 	"github.com/cardd/cardd/internal/daemon/api"
@@ -19,11 +22,21 @@ func list[T any](items []T) []T {
 
 // public is the last guard against a secret in an answer.
 func public(v api.Volume) api.Volume {
-	if v.CHAP != nil {
-		v.CHAP = &conf.CHAP{User: v.CHAP.User, MutualUser: v.CHAP.MutualUser}
-	}
+	v.Settings, v.SettingsTag = withoutSecrets(v.Settings), settingsTag(v.Settings)
 	v.Layers, v.Snapshots, v.Sessions = list(v.Layers), list(v.Snapshots), list(v.Sessions)
 	return v
+}
+
+func withoutSecrets(s conf.Settings) conf.Settings {
+	if s.CHAP != nil {
+		s.CHAP = &conf.CHAP{User: s.CHAP.User, MutualUser: s.CHAP.MutualUser}
+	}
+	return s
+}
+
+func settingsTag(s conf.Settings) string {
+	data, _ := json.Marshal(withoutSecrets(s)) // plain data
+	return fmt.Sprintf("%.12x", sha256.Sum256(data))
 }
 
 func allPublic(volumes []api.Volume) []api.Volume {
@@ -49,13 +62,29 @@ func (h *handler) showVolume(r *http.Request) (any, error) {
 	return answerVolume(h.Volumes.Show(r.Context(), r.PathValue("name")))
 }
 
+var errChanged = api.Errorf(api.ErrConflict, "the settings have changed since they had that tag; read the volume again")
+
 // setVolume applies a JSON merge patch (RFC 7396) to the settings.
 func (h *handler) setVolume(r *http.Request, body json.RawMessage) (any, error) {
 	patch, err := readPatch(body, new(conf.Settings))
 	if err != nil {
 		return nil, err
 	}
-	return answerVolume(h.Volumes.Set(r.Context(), r.PathValue("name"), patching[conf.Settings](patch)))
+	query, err := url.ParseQuery(r.URL.RawQuery) // r.URL.Query would drop a bad pair, and so the condition
+	if err != nil {
+		return nil, api.Errorf(api.ErrInvalid, "the query: %w", err)
+	}
+	changed := false
+	v, err := h.Volumes.Set(r.Context(), r.PathValue("name"), func(s *conf.Settings) error {
+		if changed = query.Has("settings_tag") && query.Get("settings_tag") != settingsTag(*s); changed {
+			return errChanged
+		}
+		return patching[conf.Settings](patch)(s)
+	})
+	if changed {
+		err = errChanged
+	}
+	return answerVolume(v, err)
 }
 
 // readPatch also decodes the body into shape, which finds wrong fields and types.

@@ -61,6 +61,8 @@ type Quota struct {
 	QuotaLimits
 	UsedSize    int64 `json:"used_size"`
 	UsedVolumes int64 `json:"used_volumes"`
+	// OfCaller says that the label is of the token's scope, and so on all that it makes.
+	OfCaller bool `json:"of_caller,omitempty"`
 }
 
 // LimitPool has the most that a pool's volumes may add up to, as a multiple of its size. 0 is no limit.

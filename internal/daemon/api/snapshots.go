@@ -5,7 +5,7 @@ import "context"
 // Snapshots is what can be done with snapshots, besides taking and deleting one.
 type Snapshots interface {
 	// ListSnapshots lists those of the volumes that have or had a name, or of all.
-	ListSnapshots(ctx context.Context, volume string) ([]ListedSnapshot, error)
+	ListSnapshots(ctx context.Context, volume string, frees bool) ([]ListedSnapshot, error)
 	// SnapshotGroup takes a snapshot of each volume at one instant, or of none.
 	SnapshotGroup(ctx context.Context, volumes []string, name string) ([]ListedSnapshot, error)
 	// Rollback makes a volume that is not attached read as one of its snapshots.

@@ -29,6 +29,8 @@ type Volume struct {
 	State  string `json:"state"`
 	Reason string `json:"reason,omitempty"`
 	conf.Settings
+	// SettingsTag changes with Settings, so that a change can depend on what was read.
+	SettingsTag string `json:"settings_tag"`
 	// Holder is the initiator that has an exclusive volume.
 	Holder string `json:"holder,omitempty"`
 	// Evicted initiators may not log in.

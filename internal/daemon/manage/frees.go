@@ -19,8 +19,8 @@ const (
 	counters      = 8
 )
 
-// ListSnapshots lists the snapshots of the volumes that have or had a name, or of all, with what each would free.
-func (s *Service) ListSnapshots(ctx context.Context, volume string) ([]api.ListedSnapshot, error) {
+// ListSnapshots lists the snapshots of the volumes that have or had a name, or of all, and if asked what each would free.
+func (s *Service) ListSnapshots(ctx context.Context, volume string, frees bool) ([]api.ListedSnapshot, error) {
 	state := s.recentState(ctx)
 	view := state.Within(api.CallerOf(ctx).Scope)
 	records := view.Namesakes(volume)
@@ -40,7 +40,9 @@ func (s *Service) ListSnapshots(ctx context.Context, volume string) ([]api.Liste
 			listed, layers = append(listed, listSnapshot(record, snapshot)), append(layers, snapshot.Layer)
 		}
 	}
-	s.countFrees(ctx, state, layers, func(i int, frees int64) { listed[i].Frees = &frees })
+	if frees {
+		s.countFrees(ctx, state, layers, func(i int, frees int64) { listed[i].Frees = &frees })
+	}
 	return listed, nil
 }
 

@@ -94,6 +94,7 @@ components:
         label: {type: string}
         used_size: {type: integer, description: The sum of the sizes of its volumes}
         used_volumes: {type: integer}
+        of_caller: {type: boolean, description: In a list; the label is of the token's scope}
     LimitPool:
       type: object
       required: [overprovision]

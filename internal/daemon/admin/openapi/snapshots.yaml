@@ -39,7 +39,9 @@ paths:
   /v1/snapshots:
     get:
       operationId: listAllSnapshots
-      parameters: [{$ref: '#/components/parameters/Label'}]
+      parameters:
+        - {$ref: '#/components/parameters/Label'}
+        - {name: frees, in: query, description: With false no table is read and frees is left out, schema: {type: boolean}}
       summary: List every snapshot, with what deleting it would free
       responses:
         "200": {description: OK, content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ListedSnapshot'}}}}}

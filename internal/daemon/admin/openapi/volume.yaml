@@ -19,6 +19,7 @@ components:
         source: {type: string}
         source_deleted: {type: boolean}
         merging: {$ref: '#/components/schemas/Merge'}
+        settings_tag: {type: string, description: Changes with the settings that are shown}
         holder: {type: string, description: The initiator that has an exclusive volume}
         evicted: {type: array, items: {type: string}, description: The initiators that may not log in}
         used: {type: integer, description: The bytes that its own layers take}

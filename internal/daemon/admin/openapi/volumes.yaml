@@ -25,6 +25,7 @@ paths:
         default: {$ref: '#/components/responses/Failure'}
     patch:
       operationId: setVolume
+      parameters: [{name: settings_tag, in: query, description: Change nothing unless the volume still has this one, schema: {type: string}}]
       summary: Change settings, as a JSON merge patch in which null restores a default
       requestBody: {content: {application/json: {schema: {$ref: '#/components/schemas/Settings'}}}}
       responses:
