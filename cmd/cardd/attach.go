@@ -64,7 +64,7 @@ func completePlan(cmd *cobra.Command, plan *attach.Plan, name string, warn func(
 			return err
 		}
 	}
-	plan.Target, plan.Portals = v.Target, attach.Portals(status, v, config.ISCSI.Listen, warn)
+	plan.Target, plan.ID, plan.Portals = v.Target, v.ID, attach.Portals(status, v, config.ISCSI.Listen, warn)
 	if v.CHAP == nil {
 		*chap = conf.CHAP{}
 		return nil

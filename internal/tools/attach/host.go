@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -33,15 +32,6 @@ func ThisHost(warn func(string)) Host {
 	return Host{root: "/", warn: warn, deviceWait: 30 * time.Second, multipathWait: 30 * time.Second}
 }
 
-// Device is an attached volume.
-type Device struct {
-	// Path is the device to use: the multipath device, or else the first path.
-	Path  string   `json:"device"`
-	Paths []string `json:"paths"`
-	// mapName is the name of the multipath device, if there is one.
-	mapName string
-}
-
 // Attach logs in on every portal that it can, and waits for the device. It is
 // safe to repeat, and then adds the paths that are missing.
 func (h Host) Attach(ctx context.Context, p Plan) (Device, error) {
@@ -62,30 +52,43 @@ func (h Host) Attach(ctx context.Context, p Plan) (Device, error) {
 	for _, err := range failures {
 		h.warn("a path is missing: " + err.Error())
 	}
+	for _, portal := range p.Later {
+		if err := run(ctx, p.record(portal), exitSessionExists); err != nil {
+			return Device{}, err
+		}
+	}
 	d := h.await(ctx, p.Target, h.deviceWait, func(d Device) bool { return len(d.Paths) >= paths && opens(d.Paths...) })
 	if d.Path == "" {
 		return d, errors.New("the login worked, but no device appeared; look at `dmesg` and `cardd status`")
 	}
-	if len(d.Paths) > 1 {
-		if d = h.join(ctx, p.Target, d); d.mapName == "" {
+	if err := d.Is(p.ID); err != nil {
+		return Device{}, errors.Join(err, h.Detach(ctx, p.Target))
+	}
+	if len(d.Paths)+len(p.Later) > 1 {
+		if d = h.join(ctx, p.Target, d); d.mapName == "" && len(d.Paths) > 1 {
 			h.warn(fmt.Sprintf("multipathd has not joined %s, so nothing fails over; use only one of them, or install multipath-tools, start multipathd and attach again", strings.Join(d.Paths, ", ")))
 		}
 	}
+	h.bePatient(d)
 	return d, errors.Join(run(ctx, p.atBoot(), 0), ctx.Err())
 }
+
+func works(ctx context.Context, args ...string) bool { return run(ctx, []step{{args: args}}, 0) == nil }
+
+// HasMultipath reports whether multipathd runs.
+func HasMultipath(ctx context.Context) bool { return works(ctx, "multipathd", "show", "daemon") }
 
 // join has multipathd, if it runs, make one device of the paths. With its default
 // of `find_multipaths strict` it must be told to, once udev has named the disk.
 func (h Host) join(ctx context.Context, target string, d Device) Device {
-	works := func(args ...string) bool { return run(ctx, []step{{args: args}}, 0) == nil }
-	if d.mapName == "" && !works("multipathd", "show", "daemon") {
+	if d.mapName == "" && !HasMultipath(ctx) {
 		return d
 	}
 	return h.await(ctx, target, h.multipathWait, func(d Device) bool {
-		if d.mapName == "" && d.Path != "" && works("multipath", "-a", d.Path) {
-			works("multipath", d.Path)
+		if d.mapName == "" && d.Path != "" && works(ctx, "multipath", "-a", d.Path) {
+			works(ctx, "multipath", d.Path)
 		}
-		return d.mapName != "" && opens(d.Path)
+		return d.joined() && opens(d.Path)
 	})
 }
 
@@ -103,41 +106,10 @@ func opens(paths ...string) bool {
 
 func (h Host) await(ctx context.Context, target string, limit time.Duration, done func(Device) bool) Device {
 	for deadline := time.Now().Add(limit); ; time.Sleep(50 * time.Millisecond) {
-		if d := h.find(target); done(d) || ctx.Err() != nil || time.Now().After(deadline) {
+		if d := h.Find(target); done(d) || ctx.Err() != nil || time.Now().After(deadline) {
 			return d
 		}
 	}
-}
-
-// find looks in sysfs for the devices of a target's sessions.
-func (h Host) find(target string) (d Device) {
-	glob := func(parts ...string) []string {
-		found, _ := filepath.Glob(filepath.Join(parts...))
-		return found
-	}
-	read := func(parts ...string) string {
-		data, _ := os.ReadFile(filepath.Join(parts...))
-		return strings.TrimSpace(string(data))
-	}
-	for _, session := range glob(h.root, "sys/class/iscsi_session/session*") {
-		if read(session, "targetname") != target {
-			continue
-		}
-		for _, disk := range glob(session, "device/target*/*:0/block/*") {
-			d.Paths = append(d.Paths, filepath.Join(h.root, "dev", filepath.Base(disk)))
-			for _, holder := range glob(disk, "holders/dm-*") {
-				if strings.HasPrefix(read(holder, "dm/uuid"), "mpath-") {
-					d.mapName = read(holder, "dm/name")
-				}
-			}
-		}
-	}
-	if d.mapName != "" {
-		d.Path = filepath.Join(h.root, "dev/mapper", d.mapName)
-	} else if len(d.Paths) > 0 {
-		d.Path = d.Paths[0]
-	}
-	return d
 }
 
 func logout(target string, d Device) (steps []step) {
@@ -154,7 +126,7 @@ func logout(target string, d Device) (steps []step) {
 
 // DetachCommands gives the shell commands that Detach would run.
 func (h Host) DetachCommands(target string) (commands []string) {
-	for _, s := range logout(target, h.find(target)) {
+	for _, s := range logout(target, h.Find(target)) {
 		commands = append(commands, s.String())
 	}
 	return commands
@@ -162,7 +134,7 @@ func (h Host) DetachCommands(target string) (commands []string) {
 
 // Detach logs out of every path to a target, unless its device is mounted.
 func (h Host) Detach(ctx context.Context, target string) error {
-	d := h.find(target)
+	d := h.Find(target)
 	if d.mapName == "" {
 		for _, path := range d.Paths {
 			if err := release(path); err != nil {
@@ -190,7 +162,7 @@ func release(path string) error {
 func run(ctx context.Context, steps []step, harmless int) error {
 	for _, s := range steps {
 		args := s.args[1:]
-		if s.secretFile != "" {
+		if s.secret != "" {
 			args = append(slices.Clone(args), s.secret)
 		}
 		output, err := exec.CommandContext(ctx, s.args[0], args...).CombinedOutput()

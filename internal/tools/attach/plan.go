@@ -15,10 +15,16 @@ import (
 
 // Plan says how to reach one volume.
 type Plan struct {
-	Target  string
+	Target string
+	// ID is the volume's, which each path must show.
+	ID      string
 	Portals []string
 	CHAP    conf.CHAP
 	AtBoot  bool
+	// Manual overrides a host that logs in to all its records at boot.
+	Manual bool
+	// Later has portals that are down. Mend logs in there.
+	Later []string
 }
 
 // step is one run of a program. A secret, if any, is its last argument.
@@ -43,9 +49,13 @@ func iscsiadm(target string, args ...string) step {
 	return step{args: append([]string{"iscsiadm", "-m", "node", "-T", target}, args...)}
 }
 
-// login makes its own record rather than run a discovery, which would leave
-// records for every other volume too.
 func (p Plan) login(portal string) []step {
+	return append(p.record(portal), iscsiadm(p.Target, "-p", portal, "--login"))
+}
+
+// record makes its own rather than run a discovery, which would leave
+// records for every other volume too.
+func (p Plan) record(portal string) []step {
 	steps := []step{iscsiadm(p.Target, "-p", portal, "-o", "new")}
 	set := func(name string, value ...string) {
 		steps = append(steps, iscsiadm(p.Target, append([]string{"-p", portal, "-o", "update", "-n", name, "-v"}, value...)...))
@@ -53,6 +63,9 @@ func (p Plan) login(portal string) []step {
 	setSecret := func(name, secret, file string) {
 		set(name)
 		steps[len(steps)-1].secret, steps[len(steps)-1].secretFile = secret, file
+	}
+	if p.Manual {
+		set("node.startup", "manual")
 	}
 	if c := p.CHAP; c.User != "" {
 		set("node.session.auth.authmethod", "CHAP")
@@ -66,7 +79,7 @@ func (p Plan) login(portal string) []step {
 	if p.AtBoot && !hasUnit() {
 		set("node.startup", "automatic")
 	}
-	return append(steps, iscsiadm(p.Target, "-p", portal, "--login"))
+	return steps
 }
 
 // atBoot has systemd log in after the node's start, and out before its stop.
@@ -107,11 +120,8 @@ func (p Plan) Commands() (commands []string) {
 func Portals(status api.Status, v api.Volume, listen string, warn func(string)) []string {
 	portals, loopbackOnly := []string{""}, len(v.Allow) == 0 && v.CHAP == nil
 	for _, m := range status.Members {
-		if m.Role != "node" || m.Portal == "" {
-			continue
-		}
-		portal := withHost(m.Portal, m.Address)
-		switch {
+		switch portal := PortalOf(m); {
+		case portal == "":
 		case m.Name == status.Node:
 			portals[0] = portal
 		case m.State != "alive":
@@ -128,6 +138,14 @@ func Portals(status api.Status, v api.Volume, listen string, warn func(string)) 
 		portals[0] = local
 	}
 	return portals
+}
+
+// PortalOf is where a member serves iSCSI, if it does.
+func PortalOf(m api.Member) string {
+	if m.Role != "node" || m.Portal == "" {
+		return ""
+	}
+	return withHost(m.Portal, m.Address)
 }
 
 // withHost replaces a portal's wildcard with the host of address, or loopback.
