@@ -31,7 +31,10 @@ func (r refusal) Unwrap() error { return r.kind }
 
 // CodeOf is the code that the node gave a failure, or else that of its kind.
 func CodeOf(err error) string {
-	if errors.Is(err, ErrUnreachable) {
+	switch {
+	case err == nil:
+		return ""
+	case errors.Is(err, ErrUnreachable):
 		return "unreachable"
 	}
 	answered, _ := errors.AsType[refusal](err)

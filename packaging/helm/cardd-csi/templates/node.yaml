@@ -59,6 +59,7 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /csi}
             - {name: chap, mountPath: /etc/cardd/chap, readOnly: true}
+            - {name: iscsi, mountPath: /etc/iscsi, readOnly: true}
             - {name: kubelet, mountPath: {{ quote $kubelet }}, mountPropagation: Bidirectional}
             - {name: dev, mountPath: /dev}
             - {name: sys, mountPath: /sys}
@@ -79,6 +80,8 @@ spec:
           hostPath: {path: {{ print $kubelet "/plugins_registry" | quote }}, type: Directory}
         - name: kubelet
           hostPath: {path: {{ quote $kubelet }}, type: Directory}
+        - name: iscsi
+          hostPath: {path: /etc/iscsi, type: Directory}
         - name: dev
           hostPath: {path: /dev, type: Directory}
         - name: sys
