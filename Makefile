@@ -14,10 +14,14 @@ NFPM := bin/nfpm-v2.48.0
 TEST_PACKAGES := gcc libc6-dev libiscsi-bin qemu-system-x86 qemu-utils qemu-block-extra nbdkit \
 	busybox-static cpio kmod e2fsprogs nftables iproute2 chromium curl fonts-dejavu-core systemd strace
 
-.PHONY: build run test lint bench soak sim lab fuzz package clean test-tools
+.PHONY: build csi run test lint bench soak sim lab fuzz package clean test-tools
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cardd ./cmd/cardd
+
+# The Kubernetes driver. packaging/Containerfile puts it in an image.
+csi:
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cardd-csi ./cmd/cardd-csi
 
 # A three-node cluster on loopback. See scripts/run.sh for its ports.
 run: build
@@ -50,13 +54,14 @@ sim:
 	@go build -o bin/sim ./tests/sim
 	@bin/sim -seed $(or $(SEED),1) -seeds $(or $(SEEDS),1) $(if $(HISTORY),-history) $(if $(POOL),-pool $(POOL)) $(if $(WITHOUT),-without $(WITHOUT))
 
-# Real NFS, a real LUN and libvirt, with emulated guests. Their logs stay in bin/lab.
+# Real NFS, a real LUN, libvirt and the Kubernetes driver, with emulated guests. Their logs stay in bin/lab.
 # Debian 12 has libvirt's services in libvirt-daemon-system, which this leaves out.
 lab: test-tools
 	@bash scripts/apt-install.sh libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 	rm -rf bin/lab && mkdir -p bin/lab
 	CI=true go test ./tests/lab -run 'TestLab/($(LAB))' -count 1 -timeout 60m -v -artifacts -outputdir $(CURDIR)/bin/lab \
 		-args -storage=$(STORAGE)
+	CI=true go test ./tests/csi -run 'TestHosts/($(LAB))' -count 1 -timeout 60m -v -args -guests
 
 fuzz:
 	@bash scripts/fuzz.sh $(FUZZTIME)

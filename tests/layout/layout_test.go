@@ -6,6 +6,7 @@ import (
 	"go/parser"
 	"go/token"
 	"io/fs"
+	"os/exec"
 	"path"
 	"path/filepath"
 	"slices"
@@ -135,5 +136,12 @@ func TestOnlyThePoolCallsTheFileSystemForALayer(t *testing.T) {
 		if !strings.Contains(path.Base(s.name), "handover") {
 			forbid(t, s, rule, "os", "golang.org/x/sys/unix", "syscall.Stat", "syscall.Open", "filepath.EvalSymlinks", "filepath.Glob", "filepath.WalkDir")
 		}
+	}
+}
+
+func TestTheDaemonCarriesNoGRPC(t *testing.T) {
+	linked, err := exec.Command("go", "list", "-deps", root+"/cmd/cardd").Output()
+	if err != nil || !strings.Contains(string(linked), module+"target") || strings.Contains(string(linked), "grpc") || strings.Contains(string(linked), "k8s.io") {
+		t.Errorf("%v:\n%s", err, linked)
 	}
 }

@@ -43,3 +43,10 @@ var lab = edition{
 	}),
 	modules: slices.Concat(client.modules, []string{"autofs4", "nfsv3", "nfsv4", "nfsd", "target_core_iblock", "target_core_file", "iscsi_target_mod"}),
 }
+
+var worker = edition{
+	name: "worker", memory: "1G", rootSize: 512 << 20,
+	packages: slices.Concat(client.packages, []string{"xfsprogs"}),
+	programs: slices.Concat(client.programs, []string{"resize2fs", "dumpe2fs", "mkfs.xfs", "xfs_growfs", "xfs_repair"}),
+	modules:  slices.Concat(client.modules, []string{"xfs"}),
+}

@@ -67,6 +67,8 @@ type Options struct {
 	Disks []string
 	// Log is a file that gets what the guest writes to /dev/ttyS1.
 	Log string
+	// Worker gives it what a host of Kubernetes needs: XFS, and the programs that grow file systems.
+	Worker bool
 	// Host, if it has a Network, puts the guest there, with the NFS and LIO servers installed.
 	Host Host
 }
@@ -126,6 +128,9 @@ func arguments(t testing.TB, o Options) []string {
 	e, network := client, []string{"-netdev", "user,id=net,ipv6=off,net=127.0.0.0/24,host=127.0.0.1", "-device", "virtio-net-pci,netdev=net,romfile="}
 	kernelLine := "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
 	cpu := "max"
+	if o.Worker {
+		e, cpu = worker, "Nehalem"
+	}
 	if o.Host.Network != nil {
 		// Emulated AVX is slower than none, and a busy host can make the TSC look unstable.
 		// Coarse timers merge the many short sleeps of Go's runtime.

@@ -33,7 +33,18 @@ func Binary(t testing.TB, flags ...string) string {
 		flags = withTag(flags, "cardd_poison")
 	}
 	name := "cardd" + regexp.MustCompile(`\S*/|[^\w-]`).ReplaceAllString(strings.Join(flags, " "), "")
-	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name, flags) }))
+	return built(t, name, append(flags, "./cmd/cardd"))
+}
+
+// Program builds another main package, so that it also runs in a guest.
+func Program(t testing.TB, pkg string) string {
+	t.Helper()
+	return built(t, filepath.Base(pkg), []string{"-tags=netgo,osusergo", "-ldflags=-s", pkg})
+}
+
+func built(t testing.TB, name string, args []string) string {
+	t.Helper()
+	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name, args) }))
 	path, err := once.(func() (string, error))()
 	if err != nil {
 		t.Fatalf("go build: %v\n%s", err, path)
@@ -53,7 +64,7 @@ func withTag(flags []string, tag string) []string {
 
 // build returns the binary's path, or with an error the compiler's words. Test
 // processes take turns, and all but the first find it up to date.
-func build(name string, flags []string) (string, error) {
+func build(name string, args []string) (string, error) {
 	dir := filepath.Join(Root(), "bin", "test")
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
@@ -67,7 +78,7 @@ func build(name string, flags []string) (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, name)
-	command := exec.Command("go", append(append([]string{"build", "-o", path}, flags...), "./cmd/cardd")...)
+	command := exec.Command("go", append([]string{"build", "-o", path}, args...)...)
 	command.Dir = Root()
 	if output, err := command.CombinedOutput(); err != nil {
 		return string(output), err
