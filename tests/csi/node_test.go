@@ -177,7 +177,11 @@ func whatAFencedHostHadCachedNeverLands(t *testing.T) {
 			})
 			one.Run("umount -l %s", first.path())
 			testenv.Eventually(t, func() error {
-				_, err := again.stage()
+				call := again.stage
+				if !multipath { // a kubelet may take it for staged still
+					call = func() (any, error) { return again.publishAt(again.path(), false) }
+				}
+				_, err := call()
 				return err
 			})
 			one.Run("sync; echo 3 >/proc/sys/vm/drop_caches; grep -q newer %s/file", again.up().path())
@@ -211,6 +215,8 @@ func rawAndReadOnlyVolumes(t *testing.T) {
 	must(files.up().publishAt("/run/pod/a reader", true))(t)
 	h.Run("echo hello >%s/file; grep -q hello '/run/pod/a reader/file'; grep -q 'reader ext4 ro,nosuid.*discard' /proc/mounts", files.path())
 	fails(files.publishAt("/run/pod/a reader", false))(t, codes.AlreadyExists, "another way")
+	files.as.AccessMode.Mode = csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER
+	must(files.publishAt(files.path(), false))(t) // the other mount might be a subPath of the same pod
 	must(files.unpublishAt("/run/pod/a reader"))(t)
 	files.down()
 

@@ -73,6 +73,9 @@ func TestABackupStandsInForItsSnapshotInAnotherCluster(t *testing.T) {
 	d.awaitReady(id)
 	d.cardd.Cardd("quota", "set", "cluster=k8s", "--size", "20MiB")
 	fails(d.CreateVolume(d.ctx, from(id, request("huge", 32*mib, raw, nil))))(t, codes.ResourceExhausted, "quota")
+	if d.cardd.Volume("huge").ID != "" {
+		t.Error("a refusal left its volume")
+	}
 	for range 2 {
 		if size := d.create(from(id, request("restored", 16*mib, raw, nil))).CapacityBytes; size != 16*mib {
 			t.Errorf("it has %d bytes", size)
@@ -114,6 +117,9 @@ func TestNoSnapshotIsReadyWithoutTheBackupThatItAsksFor(t *testing.T) {
 	}
 	store := strings.TrimPrefix(fmt.Sprint(d.cardd.Config["backup"].(rig.M)["url"]), "file://")
 	rig.Must(t, os.Rename(store, store+".away"))
+	if must(d.CreateSnapshot(d.ctx, ask))(t).Snapshot.ReadyToUse {
+		t.Error("it is ready")
+	}
 	fails(d.CreateSnapshot(d.ctx, ask))(t, codes.Unavailable, "backup")
 	rig.Must(t, os.Rename(store+".away", store))
 	d.awaitReady("db@monday.backup")

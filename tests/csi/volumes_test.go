@@ -116,6 +116,18 @@ func TestUnpublishingFencesAHostThatStillWrites(t *testing.T) {
 	rig.Expect(t, must(d.login("db", "one", again))(t), data, 0)
 }
 
+func TestAHostWithANewInitiatorNameIsFencedUnderItsOld(t *testing.T) {
+	t.Parallel()
+	d := start(t, 1)
+	d.create(request("db", 8*mib, raw, nil))
+	old := must(d.login("db", "one", must(d.publish("db", "one", raw))(t)))(t)
+	must(d.ControllerUnpublishVolume(d.ctx, &csi.ControllerUnpublishVolumeRequest{VolumeId: "db", NodeId: claim.Host{Name: "one", Initiator: "iqn.new"}.ID()}))(t)
+	if old.Write(d.ctx, make([]byte, 4096), 0) == nil {
+		t.Error("it still writes")
+	}
+	must(d.publish("db", "two", raw))(t)
+}
+
 func TestOfTwoControllersOnlyOnePublishes(t *testing.T) {
 	t.Parallel()
 	one := start(t, 1)

@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -95,5 +96,21 @@ func TestAMissingIscsiadmIsNamed(t *testing.T) {
 	t.Setenv("PATH", t.TempDir())
 	if err := h.Detach(t.Context(), target); err == nil || !strings.Contains(err.Error(), "install open-iscsi") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestAnotherDiskIsNotHandedOut(t *testing.T) {
+	h, _ := fakeHost(t, `echo "$*" >>"$PATH/calls"`)
+	device := filepath.Join(h.root, "sys/class/iscsi_session/session1/device/target2:0:0/2:0:0:0/block/sdb/device")
+	if err := errors.Join(os.Mkdir(device, 0o700), os.WriteFile(filepath.Join(device, "wwid"), []byte("naa.61234\n"), 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	plan := Plan{Target: target, ID: "f1234", Portals: []string{"up:3260"}}
+	if _, err := h.Attach(t.Context(), plan); err != nil {
+		t.Error(err)
+	}
+	plan.ID = "f1235"
+	if d, err := h.Attach(t.Context(), plan); err == nil || d.Path != "" || !strings.Contains(read(h.root, "bin/calls"), "--logout") {
+		t.Errorf("got %+v and %v", d, err)
 	}
 }

@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -40,8 +41,6 @@ func read(parts ...string) string {
 
 func (s session) up() bool { return read(s.dir, "state") == "LOGGED_IN" }
 
-func (s session) id() string { return strings.TrimPrefix(filepath.Base(s.dir), "session") }
-
 // naa is the designator of the volume with that ID, in hex.
 func naa(id string) string { return "6" + id[min(1, len(id)):] }
 
@@ -71,11 +70,16 @@ func (h Host) Find(target string) (d Device) {
 }
 
 // Is checks that every path leads to the volume with that ID, if one is given.
-func (d Device) Is(id string) error {
+func (d Device) Is(id string) (err error) {
 	for _, s := range d.sessions {
-		if shown := read(s.disk, "device/wwid"); id != "" && s.disk != "" && shown != "naa."+naa(id) {
-			return fmt.Errorf("%s is the disk %q, and the volume is naa.%s; check that each portal is of this cluster", filepath.Base(s.disk), shown, naa(id))
-		}
+		err = cmp.Or(err, s.is(id))
+	}
+	return err
+}
+
+func (s session) is(id string) error {
+	if shown := read(s.disk, "device/wwid"); id != "" && s.disk != "" && shown != "naa."+naa(id) {
+		return fmt.Errorf("%s is the disk %q, and the volume is naa.%s; check that each portal is of this cluster", filepath.Base(s.disk), shown, naa(id))
 	}
 	return nil
 }

@@ -112,19 +112,29 @@ func (h Host) Targets() map[string]string {
 	return users
 }
 
-// Mend adds the paths that a working multipath device lacks, of those that have records.
-func (h Host) Mend(ctx context.Context, target string, portals []string) (err error) {
-	d := h.Find(target)
+// Mend adds the paths that a working multipath device lacks. Their portals must have records.
+func (h Host) Mend(ctx context.Context, p Plan) (err error) {
+	d := h.Find(p.Target)
 	h.bePatient(d) // multipathd undoes that whenever it loads the map
-	if up, all := d.Up(); d.mapName == "" || up == 0 || all >= len(portals) {
+	if up, all := d.Up(); d.mapName == "" || up == 0 || all >= len(p.Portals) {
 		return nil
 	}
-	portals, _ = Reachable(ctx, portals)
+	portals, _ := Reachable(ctx, p.Portals)
 	for _, portal := range portals {
-		err = errors.Join(err, run(ctx, []step{iscsiadm(target, "-p", portal, "--login")}, exitSessionExists))
+		err = errors.Join(err, run(ctx, []step{iscsiadm(p.Target, "-p", portal, "--login")}, exitSessionExists))
 	}
-	h.bePatient(h.await(ctx, target, h.multipathWait, Device.joined))
+	d = h.await(ctx, p.Target, h.multipathWait, func(d Device) bool { return d.joined() || d.Is(p.ID) != nil })
+	for _, s := range d.sessions {
+		if stranger := s.is(p.ID); stranger != nil {
+			err = errors.Join(err, stranger, s.logout(ctx))
+		}
+	}
+	h.bePatient(d)
 	return err
+}
+
+func (s session) logout(ctx context.Context) error {
+	return run(ctx, []step{{args: []string{"iscsiadm", "-m", "session", "-r", strings.TrimPrefix(filepath.Base(s.dir), "session"), "--logout"}}}, exitNothingFound)
 }
 
 // Grow has Linux take a volume's new size. It logs out of the paths that are down, which
@@ -146,7 +156,7 @@ func (h Host) Grow(ctx context.Context, target string, least int64) (Device, err
 		if d.mapName != "" && d.Size() < largest {
 			for _, s := range d.sessions {
 				if !s.up() {
-					works(ctx, "iscsiadm", "-m", "session", "-r", s.id(), "--logout")
+					_ = s.logout(ctx) // or else the resize fails
 				}
 			}
 			failure = run(ctx, []step{{args: []string{"multipathd", "resize", "map", d.mapName}}}, 0)

@@ -23,10 +23,11 @@ func TestParameters(t *testing.T) {
 	err := c.Apply(params{
 		"Type": "IO2", "iopsPerGB": "5", "allowAutoIOPSPerGBIncrease": "true", "throughput": "125", "blockExpress": "false",
 		"schedules": "every=1h,keep=24; cron=0 2,14 * * *,keep=3", "allow": "10.0.0.0/24, ::1", "sector_size": "4096", "inodeSize": "512",
-		"tagSpecification_7": "path={{ .PVCNamespace }}/{{.PVCName}}", claimName: "db", claimNamespace: "shop", volumeName: "pvc-1",
+		"tagSpecification_7": "path={{ .PVCNamespace }}/{{.PVCName}}", "tagSpecification_8": "empty=", "tagSpecification_9": "Cost Center=4,2",
+		claimName: "db", claimNamespace: "shop", volumeName: "pvc-1",
 	}, false)
 	got := fmt.Sprint(c.IOPS, c.Bandwidth, len(c.Schedules), c.Allow, c.SectorSize, c.Format, c.Labels)
-	if want := "100 125MiB 2 [10.0.0.0/24 ::1] 4096 map[inodesize:512] map[csi.cardd.io/claim:db csi.cardd.io/namespace:shop csi.cardd.io/type:io2 path:shop/db]"; err != nil || got != want {
+	if want := "100 125MiB 2 [10.0.0.0/24 ::1] 4096 map[inodesize:512] map[Cost_Center:4;2 csi.cardd.io/claim:db csi.cardd.io/namespace:shop csi.cardd.io/type:io2 path:shop/db]"; err != nil || got != want {
 		t.Errorf("got %s and %v", got, err)
 	}
 }
@@ -90,7 +91,7 @@ func TestAVolumeAdmitsOnlyTheHostsThatItIsPublishedTo(t *testing.T) {
 			host := Host{fmt.Sprint(n), fmt.Sprint("iqn.", n%12)}
 			if rapid.Bool().Draw(t, "unpublish") {
 				delete(granted, host)
-				if MustEvict(v, host) {
+				for _, host := range ToFence(v, host) {
 					if wanted[host.Initiator] = false; !slices.Contains(v.Evicted, host.Initiator) {
 						v.Evicted = append(v.Evicted, host.Initiator)
 					}

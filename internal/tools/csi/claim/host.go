@@ -12,6 +12,8 @@ const (
 	hostPrefix = Nobody + ":"
 	// maxID is the longest entry of an allow list.
 	maxID = 223
+	// maxName leaves room in it for an initiator name.
+	maxName = 100
 )
 
 var (
@@ -25,14 +27,14 @@ type Host struct{ Name, Initiator string }
 // NewHost takes a machine's iSCSI name, if it has one yet.
 func NewHost(name, initiator string) (Host, error) {
 	h := Host{name, strings.ToLower(initiator)}
-	if !hostName.MatchString(name) || len(hostPrefix+name+":"+initiator) > maxID {
+	if !hostName.MatchString(name) || len(name) > maxName {
 		h.Name = digest(name)
 	}
 	if initiator == "" {
 		h.Initiator = hostPrefix + h.Name
 	}
 	if _, ok := ParseHost(h.ID()); !ok {
-		return h, fmt.Errorf("the host's initiator name %.230q will not do; give it one of at most %d characters, as `iscsi-iname` makes", initiator, maxID-len(hostPrefix+digest("")+":"))
+		return h, fmt.Errorf("the host's initiator name %.230q will not do; give it one of at most %d characters, as `iscsi-iname` makes", initiator, maxID-len(hostPrefix+h.Name+":"))
 	}
 	return h, nil
 }

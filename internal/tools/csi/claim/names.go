@@ -27,6 +27,14 @@ func Invalid(format string, args ...any) error {
 	return status.Errorf(codes.InvalidArgument, format, args...)
 }
 
+// Unsettled gives a failure that leaves something behind a status after which Kubernetes asks again, or clears up.
+func Unsettled(err error) error {
+	if err == nil {
+		return nil
+	}
+	return status.Error(codes.Unavailable, status.Convert(err).Message())
+}
+
 // Require checks pairs of a field's name and its value.
 func Require(pairs ...string) error {
 	for i := 0; i < len(pairs); i += 2 {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -197,6 +198,8 @@ func (c *Class) setLabel(key, value string) error {
 	return label.CheckOne(key, value)
 }
 
+var unfitInKey = regexp.MustCompile(`[^A-Za-z0-9._:/-]`)
+
 // setTag takes a tagSpecification of EBS, with the three plain templates.
 func (c *Class) setTag(tag string) error {
 	for field, key := range map[string]string{"PVCName": claimName, "PVCNamespace": claimNamespace, "PVName": volumeName} {
@@ -208,7 +211,10 @@ func (c *Class) setTag(tag string) error {
 		return errors.New("only {{ .PVCName }}, {{ .PVCNamespace }} and {{ .PVName }} are filled in; write the rest out")
 	}
 	key, value, _ := strings.Cut(tag, "=")
-	return c.setLabel(key, value)
+	if value = strings.TrimSpace(value); value == "" { // a label has one
+		return nil
+	}
+	return c.setLabel(unfitInKey.ReplaceAllString(strings.TrimSpace(key), "_"), strings.ReplaceAll(value, ",", ";"))
 }
 
 // NewClass starts from the settings of a volume of that size.

@@ -40,7 +40,8 @@ func Allowing(allow []string, hosts ...Host) []string {
 	return slices.Compact(allow)
 }
 
-func isNew(v api.Volume) bool { return v.CHAP != nil && v.CHAP.User == NewUser }
+// IsNew reports whether the driver has made a volume, and never published it.
+func IsNew(v api.Volume) bool { return v.CHAP != nil && v.CHAP.User == NewUser }
 
 func withInitiator(hosts []Host, initiator string) int {
 	return slices.IndexFunc(hosts, func(h Host) bool { return h.Initiator == initiator })
@@ -80,7 +81,7 @@ func Publish(v api.Volume, host Host, fresh Ticket) (p Publication, _ error) {
 	case there && (ticket.KeyID == fresh.KeyID || len(v.Sessions) > 0 || len(hosts) > 1):
 		return Publication{Ticket: ticket}, nil
 	case there, len(hosts) == 0:
-		fresh.First = isNew(v) && v.Source == "" && v.RestoredFrom == ""
+		fresh.First = IsNew(v) && v.Source == "" && v.RestoredFrom == ""
 		p = Publication{Ticket: fresh, Allow: Allowing(v.Allow, host)}
 	case !ticket.Shared || ticket.Use != fresh.Use:
 		return refuse(codes.FailedPrecondition, "is published to %s as %s; unpublish it there first", hosts[0].ID(), ticket.Use)
@@ -99,11 +100,15 @@ func Publish(v api.Volume, host Host, fresh Ticket) (p Publication, _ error) {
 	return p, nil
 }
 
-// MustEvict decides whether unpublishing evicts a host's initiator. It does even if the host seems not to have the
-// volume, since a publish may be on its way; but not if the sessions under that name are another host's, or not the driver's.
-func MustEvict(v api.Volume, host Host) bool {
+// ToFence decides whom unpublishing from a host evicts. That is each host of its name, since Kubernetes gives today's node ID,
+// and its initiator name may have changed. It is also a host that seems not to have the volume, since a publish may be
+// on its way; but not if the sessions under that initiator name are another host's, or not the driver's.
+func ToFence(v api.Volume, host Host) []Host {
 	ticket, hosts := Published(v)
-	return slices.Contains(hosts, host) || withInitiator(hosts, host.Initiator) < 0 && (ticket != Ticket{} || isNew(v))
+	if withInitiator(hosts, host.Initiator) < 0 && (ticket != Ticket{} || IsNew(v)) {
+		hosts = append(hosts, host)
+	}
+	return slices.DeleteFunc(hosts, func(h Host) bool { return h.Name != host.Name })
 }
 
 // Without is the allow list once a host has been evicted.

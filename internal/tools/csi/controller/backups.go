@@ -53,38 +53,43 @@ func (s *Service) lackingBackups(ctx context.Context, wanted []claim.Snapshot) (
 	}), err
 }
 
-// awaitBackups starts those that do not run, and returns those that are not whole after a moment.
-func (s *Service) awaitBackups(ctx context.Context, wanted []claim.Snapshot) (lacking []claim.Snapshot, _ error) {
-	jobs := make([]*backup, len(wanted))
+// awaitBackups starts those that do not run, and returns those that are not whole after a moment. It leaves the failure
+// of one that it starts to the next call: Kubernetes deletes no snapshot while every answer is an error.
+func (s *Service) awaitBackups(ctx context.Context, wanted []claim.Snapshot) (lacking []claim.Snapshot, err error) {
+	jobs, started := make([]*backup, len(wanted)), make([]bool, len(wanted))
 	for i, one := range wanted {
-		jobs[i] = s.backups.join(one, func(ctx context.Context) error {
+		jobs[i], started[i] = s.backups.join(one, func(ctx context.Context) error {
 			return translate(ctx, s.cardd.Stream(ctx, http.MethodPut, backupPath(one), func(api.Event) {}))
 		})
 	}
 	ctx, cancel := context.WithTimeout(ctx, backupPatience)
 	defer cancel()
 	for i, job := range jobs {
-		select {
-		case <-job.ended:
-		case <-ctx.Done():
-		}
-		select {
-		case <-job.ended:
-			if s.backups.forget(wanted[i], job); job.err != nil {
-				return nil, job.err
-			}
-		default:
+		switch ended := job.await(ctx); {
+		case !ended, job.err != nil && started[i]:
 			lacking = append(lacking, wanted[i])
+		case job.err != nil:
+			s.backups.forget(wanted[i], job)
+			err = job.err
 		}
 	}
-	return lacking, nil
+	return lacking, err
 }
 
-func (b *backups) join(of claim.Snapshot, work func(context.Context) error) *backup {
+func (job *backup) await(ctx context.Context) (ended bool) {
+	select {
+	case <-job.ended:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (b *backups) join(of claim.Snapshot, work func(context.Context) error) (_ *backup, started bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if job := b.jobs[of]; job != nil {
-		return job
+		return job, false
 	}
 	ctx, cancel := context.WithCancel(b.life)
 	job := &backup{cancel: cancel, ended: make(chan struct{})}
@@ -105,7 +110,7 @@ func (b *backups) join(of claim.Snapshot, work func(context.Context) error) *bac
 			time.AfterFunc(failureKept, func() { b.forget(of, job) })
 		}
 	}()
-	return job
+	return job, true
 }
 
 func (b *backups) forget(of claim.Snapshot, job *backup) {

@@ -41,10 +41,8 @@ func (s *Service) CreateVolume(ctx context.Context, r *csi.CreateVolumeRequest) 
 	defer unlock()
 	v, err := s.volume(ctx, name)
 	if notFound(err) {
-		if v, err = s.create(ctx, name, r, class.Format); status.Code(err) == codes.AlreadyExists { // an earlier try may have got through
-			if again, missing := s.volume(ctx, name); missing == nil {
-				v, err = again, nil
-			}
+		if v, err = s.create(ctx, name, r, class.Format); err != nil {
+			v, err = s.afterFailure(ctx, name, err)
 		}
 	}
 	if err != nil {
@@ -53,8 +51,8 @@ func (s *Service) CreateVolume(ctx context.Context, r *csi.CreateVolumeRequest) 
 	if v.Labels[claim.RequestLabel] != class.Labels[claim.RequestLabel] {
 		return nil, status.Errorf(codes.AlreadyExists, "volume %s exists, and was made from another source or with other parameters; choose another name", name)
 	}
-	if v.RestoredFrom != "" { // a restore takes no size
-		if v, err = s.grow(ctx, v, r.GetCapacityRange()); err != nil {
+	if v.RestoredFrom != "" && claim.IsNew(v) && v.Size < r.GetCapacityRange().GetRequiredBytes() { // a restore takes no size
+		if v, err = s.growOrDelete(ctx, v, r.GetCapacityRange()); err != nil {
 			return nil, err
 		}
 	}
@@ -62,6 +60,26 @@ func (s *Service) CreateVolume(ctx context.Context, r *csi.CreateVolumeRequest) 
 		return nil, status.Errorf(codes.AlreadyExists, "volume %s exists with %d bytes; ask for that size, or choose another name", name, v.Size)
 	}
 	return &csi.CreateVolumeResponse{Volume: &csi.Volume{VolumeId: name, CapacityBytes: v.Size, VolumeContext: class.Format, ContentSource: r.GetVolumeContentSource()}}, nil
+}
+
+// afterFailure passes a failure on only if there is no volume, since Kubernetes would never delete that. An earlier try may have got through.
+func (s *Service) afterFailure(ctx context.Context, name string, failure error) (api.Volume, error) {
+	v, err := s.volume(ctx, name)
+	if notFound(err) {
+		return v, failure
+	}
+	return v, claim.Unsettled(err)
+}
+
+func (s *Service) growOrDelete(ctx context.Context, v api.Volume, to *csi.CapacityRange) (api.Volume, error) {
+	grown, err := s.grow(ctx, v, to)
+	if code := status.Code(err); code != codes.ResourceExhausted && code != codes.OutOfRange {
+		return grown, claim.Unsettled(err)
+	}
+	if left := s.do(ctx, http.MethodPost, volumePath(v.Name, "retire"), nil); left != nil {
+		return v, claim.Unsettled(err)
+	}
+	return v, err
 }
 
 func sourceOf(r *csi.CreateVolumeRequest) string {
@@ -129,14 +147,7 @@ func (s *Service) create(ctx context.Context, name string, r *csi.CreateVolumeRe
 	}
 	body := patchBetween(from.backup.Settings, class.Settings)
 	body["name"] = name
-	if v, err = call[api.Volume](ctx, s, http.MethodPost, client.Path("backups", from.backup.Volume, from.backup.Snapshot, "restore"), body); err != nil || v.Existed {
-		return v, err
-	}
-	// After a refusal, such as a quota's, Kubernetes would never delete it.
-	if v, err = s.grow(ctx, v, r.GetCapacityRange()); status.Code(err) == codes.ResourceExhausted {
-		err = cmp.Or(s.do(ctx, http.MethodPost, volumePath(name, "retire"), nil), err)
-	}
-	return v, err
+	return call[api.Volume](ctx, s, http.MethodPost, client.Path("backups", from.backup.Volume, from.backup.Snapshot, "restore"), body)
 }
 
 func (s *Service) findOrigin(ctx context.Context, source *csi.VolumeContentSource) (origin, error) {

@@ -127,10 +127,14 @@ func (s *Service) ControllerUnpublishVolume(ctx context.Context, r *csi.Controll
 		return nil, err
 	}
 	_, hosts := claim.Published(v)
-	if host, known := claim.ParseHost(r.GetNodeId()); known && claim.IsName(id) && (err != nil || claim.MustEvict(v, host)) {
-		hosts = []claim.Host{host} // a node's description may lag behind; its refusal to evict does not
-	} else if r.GetNodeId() != "" {
+	switch host, known := claim.ParseHost(r.GetNodeId()); {
+	case r.GetNodeId() == "":
+	case !known || !claim.IsName(id):
 		hosts = nil
+	case err != nil:
+		hosts = []claim.Host{host} // a node's description may lag behind; its refusal to evict does not
+	default:
+		hosts = claim.ToFence(v, host)
 	}
 	for _, host := range hosts {
 		if err := unlessGone(s.fence(ctx, id, host)); err != nil {

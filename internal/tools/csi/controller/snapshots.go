@@ -3,6 +3,7 @@ package controller
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"slices"
 
@@ -108,11 +109,11 @@ func (s *Service) describeSnapshots(ctx context.Context, listed []api.ListedSnap
 		}
 	}
 	lacking, err := s.lackingBackups(ctx, wanted)
-	if err == nil && pursue {
+	if pursue { // a store that cannot be listed fails the backups too
 		lacking, err = s.awaitBackups(ctx, lacking)
 	}
-	if err != nil { // not a final status, since the snapshots exist
-		return nil, status.Errorf(codes.Unavailable, "the backup: %s", status.Convert(err).Message())
+	if err != nil {
+		return nil, claim.Unsettled(fmt.Errorf("the backup: %s", status.Convert(err).Message()))
 	}
 	for _, one := range listed {
 		described = append(described, describeSnapshot(one, !slices.Contains(lacking, idOf(one))))

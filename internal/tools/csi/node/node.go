@@ -95,8 +95,9 @@ func (s *Service) Mend(ctx context.Context) {
 			continue
 		}
 		portals, err := attach.Records(ctx)
-		for target := range targets {
-			err = errors.Join(err, s.mend(ctx, target, portals[target]))
+		for target, user := range targets {
+			ticket, _ := claim.ParseTicket(user)
+			err = errors.Join(err, s.mend(ctx, attach.Plan{Target: target, ID: ticket.VolumeID, Portals: portals[target]}))
 		}
 		if err != nil && ctx.Err() == nil {
 			s.log.Warn("some paths stay missing", zap.Error(err))
@@ -105,13 +106,13 @@ func (s *Service) Mend(ctx context.Context) {
 }
 
 // mend passes over a volume that is being worked on.
-func (s *Service) mend(ctx context.Context, target string, portals []string) error {
+func (s *Service) mend(ctx context.Context, plan attach.Plan) error {
 	waiting, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	unlock, busy := s.volumes.Lock(waiting, strings.TrimPrefix(target, api.TargetPrefix))
+	unlock, busy := s.volumes.Lock(waiting, strings.TrimPrefix(plan.Target, api.TargetPrefix))
 	if busy != nil {
 		return nil
 	}
 	defer unlock()
-	return s.host.Mend(ctx, target, portals)
+	return s.host.Mend(ctx, plan)
 }

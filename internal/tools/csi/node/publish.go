@@ -27,10 +27,28 @@ func (s *Service) NodePublishVolume(ctx context.Context, r *csi.NodePublishVolum
 	}
 	pass, _ := claim.PassIn(r.GetPublishContext()) // without one, staging has made the checks
 	readOnly := r.GetReadonly() || use.ReadOnly || pass.ReadOnly || slices.Contains(flagsOf(r.GetVolumeCapability()), "ro")
-	if err := s.work(ctx, r.GetVolumeId(), func(_ context.Context, target string) error { return s.publish(r, target, pass.VolumeID, readOnly) }); err != nil {
+	err = s.work(ctx, r.GetVolumeId(), func(ctx context.Context, target string) error {
+		if err := s.restage(ctx, target, r); err != nil {
+			return err
+		}
+		return s.publish(r, target, pass.VolumeID, readOnly)
+	})
+	if err != nil {
 		return nil, err
 	}
 	return &csi.NodePublishVolumeResponse{}, nil
+}
+
+// restage is for a host that was fenced, and whose kubelet takes the volume for staged still.
+func (s *Service) restage(ctx context.Context, target string, r stagingRequest) error {
+	st, incomplete := readStaging(r)
+	if incomplete != nil || s.host.Targets()[target] == st.String() {
+		return nil
+	}
+	if former, _, err := recorded(ctx, target); err != nil || former == (claim.Ticket{}) {
+		return err
+	}
+	return s.stage(ctx, target, st)
 }
 
 func (s *Service) publish(r *csi.NodePublishVolumeRequest, target, id string, readOnly bool) error {
@@ -47,7 +65,7 @@ func (s *Service) publish(r *csi.NodePublishVolumeRequest, target, id string, re
 		return refuse("the volume is not staged in that way at %s; call NodeStageVolume first", source)
 	case published && (!there.isOf(d) || there.readOnly && !readOnly):
 		return status.Errorf(codes.AlreadyExists, "%s has another volume, or this one in another way; unpublish that first", path)
-	case shared && r.GetVolumeCapability().GetAccessMode().GetMode() == csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER:
+	case shared && !published && r.GetVolumeCapability().GetAccessMode().GetMode() == csi.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER:
 		return refuse("the volume is for one pod, and is published at %s", other.path)
 	case !block && staged.readOnly && !readOnly:
 		return refuse("the volume is staged read-only; unstage it first")

@@ -28,7 +28,16 @@ type staging struct {
 	flags []string
 }
 
-func readStaging(r *csi.NodeStageVolumeRequest) (st staging, _ error) {
+// stagingRequest is what the requests to stage and to publish have in common.
+type stagingRequest interface {
+	GetVolumeId() string
+	GetStagingTargetPath() string
+	GetVolumeCapability() *csi.VolumeCapability
+	GetPublishContext() map[string]string
+	GetVolumeContext() map[string]string
+}
+
+func readStaging(r stagingRequest) (st staging, _ error) {
 	c := r.GetVolumeCapability()
 	use, err := claim.UseOf(c)
 	if err = cmp.Or(claim.Require("a volume ID", r.GetVolumeId(), "a staging path", r.GetStagingTargetPath()), err); err != nil {
@@ -71,11 +80,11 @@ func (s *Service) NodeStageVolume(ctx context.Context, r *csi.NodeStageVolumeReq
 
 func (s *Service) stage(ctx context.Context, target string, st staging) error {
 	if err := s.dropFormer(ctx, target, st); err != nil {
-		return err
+		return claim.Unsettled(err)
 	}
 	all, err := readMounts()
 	if err != nil {
-		return err
+		return claim.Unsettled(err)
 	}
 	d := s.host.Find(target)
 	staged, isMounted := all.at(st.path)
@@ -84,7 +93,7 @@ func (s *Service) stage(ctx context.Context, target string, st staging) error {
 	case isMounted && (st.block || !staged.isOf(d) || staged.readOnly != st.wish.ReadOnly || !st.wish.Accepts(staged.kind)):
 		return status.Errorf(codes.AlreadyExists, "%s has another volume, or this one in another way; unstage that first", st.path)
 	case isMounted:
-		return fill(ctx, d, staged.kind, st)
+		return claim.Unsettled(fill(ctx, d, staged.kind, st))
 	case inUse && st.block && elsewhere.block:
 		return d.Is(st.VolumeID)
 	case inUse:
@@ -93,9 +102,8 @@ func (s *Service) stage(ctx context.Context, target string, st staging) error {
 	if err = s.setUp(ctx, target, st); err == nil {
 		return nil
 	}
-	// A kubelet unstages only after a status that leaves the outcome open.
 	if left := s.unstage(ctx, target, st.path); left != nil {
-		return status.Errorf(codes.Unavailable, "%s; and its session stays: %s", status.Convert(err).Message(), status.Convert(left).Message())
+		return claim.Unsettled(fmt.Errorf("%s; and its session stays: %s", status.Convert(err).Message(), status.Convert(left).Message()))
 	}
 	if errors.Is(err, filesystem.ErrForeign) {
 		return refuse("%v", err)
