@@ -244,7 +244,7 @@ func aHostsCallsOutliveAKillOfTheDriver(t *testing.T) {
 	// Each program that the driver runs counts down, and at zero kills it when it has done its work.
 	h.Run(`cat >/traps/trap <<-'END'
 		#!/bin/sh
-		PATH=${PATH#/traps:} "${0##*/}" "$@"
+		$(ls /usr/sbin/${0##*/} /usr/bin/${0##*/} 2>/dev/null | sort -r | head -n 1) "$@"
 		status=$? left=$(($(cat /run/left) - 1))
 		echo $left >/run/left
 		[ $left != 0 ] || kill -9 $PPID
