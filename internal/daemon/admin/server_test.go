@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/json"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -197,6 +198,20 @@ func TestPatchKeepsWhatItDoesNotName(t *testing.T) {
 	}
 	if strings.Contains(answer, "top-secret") {
 		t.Error("the answer shows the secret")
+	}
+}
+
+func TestPatchDependsOnTheTagThatWasRead(t *testing.T) {
+	f := start(t, conf.Admin{})
+	var read api.Volume
+	must(t, json.Unmarshal([]byte(f.expect(f.local, "PATCH /v1/volumes/db", "", `{"iops": 1}`, 200, "")), &read))
+	route := "PATCH /v1/volumes/db?settings_tag=" + read.SettingsTag
+	f.expect(f.local, route+"%zz", "", `{"iops": 2}`, 400, "the query")
+	f.expect(f.local, route, "", `{"iops": 3}`, 200, `"iops":3`)
+	f.expect(f.local, route, "", `{"iops": 4}`, 409, "read the volume again")
+	f.expect(f.local, "PATCH /v1/volumes/db?settings_tag=", "", `{"iops": 5}`, 409, "read the volume again")
+	if f.node.settings.IOPS != 3 {
+		t.Errorf("a refused change took effect: %+v", f.node.settings)
 	}
 }
 
