@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -232,13 +233,13 @@ func TestEveryCallOutlivesAKillOfTheDriver(t *testing.T) {
 	d, random := start(t, 3), rand.New(rand.NewPCG(1, 2))
 	call := func(do func() error) {
 		t.Helper()
-		ended := make(chan error, 1)
+		var interrupted sync.WaitGroup
 		must(d.ListVolumes(d.ctx, &csi.ListVolumesRequest{}))(t)
-		go func() { ended <- do() }()
+		interrupted.Go(func() { _ = do() })
 		time.Sleep(time.Duration(random.IntN(40_000)) * time.Microsecond) // anywhere in the call
 		d.Kill()
 		d.launch()
-		<-ended
+		interrupted.Wait()
 		testenv.Eventually(t, func() error {
 			err := do()
 			if !slices.Contains([]codes.Code{codes.OK, codes.Unavailable, codes.Aborted}, status.Code(err)) {
