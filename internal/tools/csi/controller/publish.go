@@ -57,7 +57,7 @@ func (s *Service) ControllerPublishVolume(ctx context.Context, r *csi.Controller
 	if len(portals) == 0 {
 		return nil, status.Error(codes.Unavailable, "no node names an iSCSI portal yet; try again")
 	}
-	if local != "" && local != v.Owner && !use.Shared && !v.Pinned && !v.ReadOnly {
+	if local != "" && (local != v.Owner || len(v.Sessions) == 0) && !use.Shared && !v.Pinned && !v.ReadOnly {
 		s.bringHome(ctx, id, local)
 	}
 	return &csi.ControllerPublishVolumeResponse{PublishContext: claim.Pass{Ticket: ticket, Initiator: host.Initiator, Portals: portals}.Context()}, nil
@@ -106,6 +106,7 @@ func rankPortals(members []api.Member, host, owner string) (portals []string, lo
 }
 
 // bringHome moves a volume to its host's node. Multipath would otherwise go on using the former owner's path.
+// If it is there already, the move holds it there while the host probes its other paths.
 func (s *Service) bringHome(ctx context.Context, id, node string) {
 	ctx, cancel := context.WithTimeout(ctx, movePatience)
 	defer cancel()
