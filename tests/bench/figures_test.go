@@ -23,7 +23,7 @@ func binaryBeforeFigures(b *testing.B) string {
 	}
 	dir := b.TempDir()
 	archive := filepath.Join(dir, "source.tar")
-	if exec.Command("git", "-C", rig.Root(), "archive", "-o", archive, beforeFigures).Run() != nil {
+	if exec.Command("git", "-C", testenv.Root(), "archive", "-o", archive, beforeFigures).Run() != nil {
 		b.Skip("SKIPPED: this checkout lacks commit " + beforeFigures)
 	}
 	rig.Run(b, "tar", "-C", dir, "-xf", archive)

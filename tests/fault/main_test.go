@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cardd/cardd/tests/internal/rig"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 var (
@@ -47,7 +47,7 @@ func TestMain(m *testing.M) {
 
 func confinedCopy() *exec.Cmd {
 	// The copy builds cardd, and cannot download its modules.
-	if output, err := exec.Command("go", "list", "-C", rig.Root(), "-deps", "./cmd/cardd").CombinedOutput(); err != nil {
+	if output, err := exec.Command("go", "list", "-C", testenv.Root(), "-deps", "./cmd/cardd").CombinedOutput(); err != nil {
 		fmt.Fprintf(os.Stderr, "go list: %v\n%s", err, output)
 	}
 	// The tests mostly wait for leases, so more of them than there are cores can run.

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/guest"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -44,7 +45,7 @@ func withCardd(t *testing.T, n *rig.Node) map[string]string {
 		"/etc/cardd/cardd.yaml":            string(config),
 		"/etc/cardd/guest.secret":          secret + "\n",
 		"/etc/cardd/cardd.secret":          mutualSecret + "\n",
-		"/etc/multipath/conf.d/cardd.conf": read(filepath.Join(rig.Root(), "conf", "multipath.conf")),
+		"/etc/multipath/conf.d/cardd.conf": read(filepath.Join(testenv.Root(), "conf", "multipath.conf")),
 	}
 }
 

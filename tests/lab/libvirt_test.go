@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/guest"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -45,7 +46,7 @@ const (
 // manual returns the one example of docs/attach.md that holds some words.
 func manual(t *testing.T, words string) string {
 	t.Helper()
-	page := readFile(t, filepath.Join(rig.Root(), "docs", "attach.md"))
+	page := readFile(t, filepath.Join(testenv.Root(), "docs", "attach.md"))
 	examples := slices.DeleteFunc(regexp.MustCompile("(?s)```sh\n(.*?)\n```").FindAllStringSubmatch(page, -1),
 		func(example []string) bool { return !strings.Contains(example[1], words) })
 	if len(examples) != 1 {

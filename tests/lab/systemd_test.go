@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/guest"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
@@ -49,8 +50,8 @@ func (l *lab) newSystemdHost(t *testing.T) *machine {
 	m.options.Disks, m.options.Boot, m.options.Systemd = []string{root}, true, true
 	files := m.options.ExtraFiles
 	packaged := regexp.MustCompile(`src: ((?:conf|packaging)/\S+), dst: (/usr/lib/[^,}]+)`)
-	for _, file := range packaged.FindAllStringSubmatch(readFile(t, filepath.Join(rig.Root(), "packaging/nfpm.yaml")), -1) {
-		files[file[2]] = readFile(t, filepath.Join(rig.Root(), file[1]))
+	for _, file := range packaged.FindAllStringSubmatch(readFile(t, filepath.Join(testenv.Root(), "packaging/nfpm.yaml")), -1) {
+		files[file[2]] = readFile(t, filepath.Join(testenv.Root(), file[1]))
 	}
 	files["/usr/bin/cardd"] = readFile(t, rig.Binary(t))
 	files["/etc/passwd"] += "cardd:x:926:926::/var/lib/cardd:/bin/false\n"
@@ -191,7 +192,7 @@ func unitServesAPool(t *testing.T, l *lab) {
 	d.refuses(t, fix, "cardd doctor")
 	d.refuses(t, fix, "cardd volume create db --size 1GiB")
 
-	_, lines, _ := strings.Cut(readFile(t, filepath.Join(rig.Root(), "docs/install.md")), "### Block devices")
+	_, lines, _ := strings.Cut(readFile(t, filepath.Join(testenv.Root(), "docs/install.md")), "### Block devices")
 	d.run(t, `mkdir /etc/systemd/system/cardd.service.d
 		echo '%s' >/etc/systemd/system/cardd.service.d/override.conf
 		systemctl daemon-reload

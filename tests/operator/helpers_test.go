@@ -121,7 +121,7 @@ func login(t *testing.T, portal, volume string) (session *initiator.Session) {
 // source reads a file of the repository.
 func source(t *testing.T, path string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(rig.Root(), path))
+	text, err := os.ReadFile(filepath.Join(testenv.Root(), path))
 	rig.Must(t, err)
 	return string(text)
 }
@@ -132,7 +132,7 @@ func checkout(t *testing.T) string {
 	dir := t.TempDir()
 	rig.Run(t, "git", "init", "--quiet", dir)
 	git := []string{"git", "-C", dir, "-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"}
-	rig.Run(t, append(git, "--work-tree", rig.Root(), "add", "--all")...)
+	rig.Run(t, append(git, "--work-tree", testenv.Root(), "add", "--all")...)
 	rig.Run(t, append(git, "commit", "--quiet", "--no-verify", "--message", "Copy the working tree")...)
 	rig.Run(t, append(git, "checkout", "--quiet", ".")...)
 	return dir

@@ -20,8 +20,8 @@ import (
 func buildPackages(t *testing.T) string {
 	nfpm := regexp.MustCompile(`(?m)^NFPM := (.*)`).FindStringSubmatch(source(t, "Makefile"))[1]
 	dir := checkout(t)
-	rig.Run(t, "make", "-C", rig.Root(), nfpm)
-	rig.Run(t, "make", "-C", dir, "package", "ARCHES="+runtime.GOARCH, "NFPM="+filepath.Join(rig.Root(), nfpm))
+	rig.Run(t, "make", "-C", testenv.Root(), nfpm)
+	rig.Run(t, "make", "-C", dir, "package", "ARCHES="+runtime.GOARCH, "NFPM="+filepath.Join(testenv.Root(), nfpm))
 	dist := filepath.Join(dir, "dist")
 	sums := rig.Run(t, "sh", "-ec", `cd "$0"; sha256sum --check SHA256SUMS`, dist)
 	expectText(t, sums, "cardd-linux-"+runtime.GOARCH+": OK", runtime.GOARCH+".deb: OK", ".rpm: OK")
@@ -99,7 +99,7 @@ func expectNoOrderingCycle(t *testing.T) {
 func TestGoInstallFromGit(t *testing.T) {
 	t.Parallel()
 	if !inside {
-		rig.Run(t, "go", "-C", rig.Root(), "mod", "download")
+		rig.Run(t, "go", "-C", testenv.Root(), "mod", "download")
 	}
 	if !isolate(t) {
 		return

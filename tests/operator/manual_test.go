@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cardd/cardd/internal/testkit/testenv"
 	"github.com/cardd/cardd/tests/internal/rig"
 )
 
@@ -17,7 +18,7 @@ var fenced = regexp.MustCompile("(?s)```(\\w*)\n(.*?)```")
 
 // pages lists the manual, by paths from the repository's root.
 func pages(t *testing.T) []string {
-	docs, err := fs.Glob(os.DirFS(rig.Root()), "docs/*.md")
+	docs, err := fs.Glob(os.DirFS(testenv.Root()), "docs/*.md")
 	rig.Must(t, err)
 	return append(docs, "README.md")
 }
@@ -40,7 +41,7 @@ func TestLinksResolve(t *testing.T) {
 			if link[1] != "" {
 				target = filepath.Join(filepath.Dir(page), link[1])
 			}
-			if _, err := os.Stat(filepath.Join(rig.Root(), target)); err != nil {
+			if _, err := os.Stat(filepath.Join(testenv.Root(), target)); err != nil {
 				t.Errorf("%s links to %s, which does not exist", page, target)
 			} else if link[2] != "" && !slices.Contains(anchors(source(t, target)), link[2]) {
 				t.Errorf("%s links to #%s, which is no heading of %s", page, link[2], target)

@@ -19,7 +19,7 @@ const releaseCommit = "f751552"
 func release(t *testing.T) string {
 	t.Helper()
 	testenv.Need(t, "git", "tar")
-	if exec.Command("git", "-C", rig.Root(), "cat-file", "-e", releaseCommit+"^{commit}").Run() != nil {
+	if exec.Command("git", "-C", testenv.Root(), "cat-file", "-e", releaseCommit+"^{commit}").Run() != nil {
 		testenv.Lacks(t, "the history lacks the release "+releaseCommit+"; run `git fetch --unshallow`")
 	}
 	path, err := buildRelease()
@@ -28,7 +28,7 @@ func release(t *testing.T) string {
 }
 
 var buildRelease = sync.OnceValues(func() (string, error) {
-	path := filepath.Join(rig.Root(), "bin", "test", "cardd-"+releaseCommit)
+	path := filepath.Join(testenv.Root(), "bin", "test", "cardd-"+releaseCommit)
 	if _, err := os.Stat(path); err == nil {
 		return path, nil
 	}
@@ -39,7 +39,7 @@ var buildRelease = sync.OnceValues(func() (string, error) {
 	defer os.RemoveAll(source)
 	archive, partial := filepath.Join(source, "source.tar"), fmt.Sprint(path, ".", os.Getpid())
 	for _, argv := range [][]string{
-		{"git", "-C", rig.Root(), "archive", "-o", archive, releaseCommit},
+		{"git", "-C", testenv.Root(), "archive", "-o", archive, releaseCommit},
 		{"tar", "-xf", archive, "-C", source},
 		{"go", "build", "-C", source, "-buildvcs=false", "-o", partial, "./cmd/cardd"},
 	} {

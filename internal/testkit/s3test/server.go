@@ -12,7 +12,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
@@ -44,8 +43,7 @@ type Server struct {
 // Tool returns the path of weed or rclone: the one that `make test` installs, or one on PATH.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
-	_, here, _, _ := runtime.Caller(0)
-	if path, err := exec.LookPath(filepath.Join(here, "../../../../bin/conda/bin", name)); err == nil {
+	if path, err := exec.LookPath(filepath.Join(testenv.Root(), "bin/conda/bin", name)); err == nil {
 		return path
 	}
 	path, err := exec.LookPath(name)

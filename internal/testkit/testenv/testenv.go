@@ -4,9 +4,23 @@ package testenv
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 )
+
+// A test starts in its package's directory. The paths of its sources may be trimmed.
+var started, _ = os.Getwd()
+
+// Root is the directory of the module.
+func Root() string {
+	for dir := started; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir
+		}
+	}
+	return started
+}
 
 // Need stops the test unless every tool is on PATH.
 func Need(t testing.TB, tools ...string) {

@@ -5,21 +5,16 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 var builds sync.Map // flags -> func() (string, error)
-
-// Root is the directory of the module.
-func Root() string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..", "..")
-}
 
 // Binary builds cardd with the given flags of `go build`, such as "-race" or
 // those of testenv.Sabotaged. With no flags, CARDD_BINARY may name one to use instead.
@@ -39,7 +34,7 @@ func Binary(t testing.TB, flags ...string) string {
 // Program builds another main package, so that it also runs in a guest.
 func Program(t testing.TB, pkg string) string {
 	t.Helper()
-	return built(t, filepath.Base(pkg), []string{"-tags=netgo,osusergo", "-ldflags=-s", pkg})
+	return built(t, filepath.Base(pkg), []string{"-ldflags=-s", pkg})
 }
 
 func built(t testing.TB, name string, args []string) string {
@@ -65,7 +60,7 @@ func withTag(flags []string, tag string) []string {
 // build returns the binary's path, or with an error the compiler's words. Test
 // processes take turns, and all but the first find it up to date.
 func build(name string, args []string) (string, error) {
-	dir := filepath.Join(Root(), "bin", "test")
+	dir := filepath.Join(testenv.Root(), "bin", "test")
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
@@ -79,7 +74,10 @@ func build(name string, args []string) (string, error) {
 	}
 	path := filepath.Join(dir, name)
 	command := exec.Command("go", append([]string{"build", "-o", path}, args...)...)
-	command.Dir = Root()
+	command.Dir, command.Env = testenv.Root(), append(os.Environ(), "CGO_ENABLED=0") // as in a release
+	if slices.Contains(args, "-race") {
+		command.Env = append(command.Env, "CGO_ENABLED=1")
+	}
 	if output, err := command.CombinedOutput(); err != nil {
 		return string(output), err
 	}
