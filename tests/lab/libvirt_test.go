@@ -162,10 +162,7 @@ func (vm *domain) takesMoreDisks() {
 func (vm *domain) grows() {
 	const size = "512MiB"
 	vm.host.refuses("Cannot grow", "virsh blockresize vm1 vda "+size)
-	if _, err := vm.Try("fallocate -l 300M /large"); err == nil {
-		vm.t.Fatal("the guest has the room already")
-	}
-	vm.Run("rm /large")
+	vm.Run("[ $(($(stat -fc '%%b * %%S' /))) -lt $((300 << 20)) ]") // filling it to find out would fail the writer
 	vm.host.run("%s", strings.ReplaceAll(manual(vm.t, "blockresize"), "20GiB", size))
 	vm.Run(`grown() { [ $(blockdev --getsize64 /dev/vda) = $((512 << 20)) ]; }; retry grown; resize2fs /dev/vda
 		fallocate -l 300M /large; dd if=/run/data of=/large bs=1M seek=299 conv=notrunc,fsync
