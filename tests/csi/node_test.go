@@ -24,7 +24,7 @@ func TestHosts(t *testing.T) {
 	}
 	for name, test := range map[string]func(*testing.T){
 		"Sanity": sanityInAGuest, "Formatting": dataIsNeverFormatted, "Fencing": whatAFencedHostHadCachedNeverLands,
-		"RawAndReadOnly": rawAndReadOnlyVolumes, "DriverKilled": aHostsCallsOutliveAKillOfTheDriver,
+		"RawAndReadOnly": rawAndReadOnlyVolumes, "DriverKilled": aHostsCallsOutliveAKillOfTheDriver, "FencedHostLetsGo": aFencedHostLetsGo,
 	} {
 		t.Run("CSI"+name, func(t *testing.T) {
 			t.Parallel()
@@ -163,8 +163,7 @@ func whatAFencedHostHadCachedNeverLands(t *testing.T) {
 			}
 			v := d.create(request("db", 64*mib, mounted, nil))
 			first := one.claim(v, mounted).up()
-			one.Run("echo first >%s/file; sync; ip link set eth0 down; echo stale | dd of=%[1]s/file conv=notrunc,fsync >/dev/null 2>&1 &", first.path())
-			d.unpublish("db", "one")
+			first.fenceDuringAWrite()
 
 			second := two.claim(v, mounted).up()
 			two.Run("grep -q first %s/file; echo newer | dd of=%[1]s/file conv=notrunc", second.path())
@@ -194,6 +193,32 @@ func whatAFencedHostHadCachedNeverLands(t *testing.T) {
 			two.Run("e2fsck -fn %s", two.claim(v, raw).up().path())
 		})
 	}
+}
+
+// The pod stays elsewhere, so the host's kubelet clears the volume away while it is still shut out.
+func aFencedHostLetsGo(t *testing.T) {
+	for _, multipath := range []bool{false, true} {
+		t.Run(fmt.Sprint("multipath=", multipath), func(t *testing.T) {
+			d := start(t, 3)
+			h := startHost(d, "one", multipath)
+			v := d.create(request("db", 64*mib, mounted, nil))
+			pod := h.claim(v, mounted).up()
+			h.Run("for s in /sys/class/iscsi_session/*; do echo 8 >$s/recovery_tmo; done") // and not two minutes
+			pod.fenceDuringAWrite()
+			h.Run("ip link set eth0 up; ip route replace 127.0.0.0/8 via 127.0.0.1; retry test -s /run/dd.status; [ $(cat /run/dd.status) != 0 ]")
+			pod.down()
+			h.expectNothing()
+			h.Run("grep -q first %s/file", h.claim(v, mounted).up().path())
+		})
+	}
+}
+
+// fenceDuringAWrite leaves the host cut off.
+func (c *claimed) fenceDuringAWrite() {
+	c.d.t.Helper()
+	c.Run(`echo first >%s/file; sync; ip link set eth0 down
+		(set +e; echo stale | dd of=%[1]s/file conv=notrunc,fsync; echo $? >/run/dd.status) >/dev/null 2>&1 &`, c.path())
+	c.d.unpublish(c.id, c.name)
 }
 
 func rawAndReadOnlyVolumes(t *testing.T) {

@@ -51,25 +51,26 @@ func TestPrintedCommandsNameTheSecretsFile(t *testing.T) {
 	}
 }
 
+func put(t *testing.T, root string, files map[string]string) {
+	for name, content := range files {
+		path := filepath.Join(root, name)
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o700)); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
 // fakeHost has one disk of the target, and only an iscsiadm that runs script.
 func fakeHost(t *testing.T, script string) (h Host, warnings *[]string) {
 	root := t.TempDir()
-	for name, content := range map[string]string{
+	put(t, root, map[string]string{
 		"sys/class/iscsi_session/session1/targetname":                             target + "\n",
 		"sys/class/iscsi_session/session1/device/target2:0:0/2:0:0:0/block/sdb/x": "",
 		"sys/class/iscsi_session/session2/targetname":                             target + "2\n",
 		"sys/class/iscsi_session/session2/device/target3:0:0/3:0:0:0/block/sdc/x": "",
 		"dev/sdb":      "",
 		"bin/iscsiadm": "#!/bin/sh\n" + script,
-	} {
-		path := filepath.Join(root, name)
-		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-			t.Fatal(err)
-		}
-		if err := os.WriteFile(path, []byte(content), 0o700); err != nil {
-			t.Fatal(err)
-		}
-	}
+	})
 	t.Setenv("PATH", filepath.Join(root, "bin"))
 	warnings = new([]string)
 	return Host{root: root, warn: func(w string) { *warnings = append(*warnings, w) }}, warnings
@@ -112,5 +113,23 @@ func TestAnotherDiskIsNotHandedOut(t *testing.T) {
 	plan.ID = "f1235"
 	if d, err := h.Attach(t.Context(), plan); err == nil || d.Path != "" || !strings.Contains(read(h.root, "bin/calls"), "--logout") {
 		t.Errorf("got %+v and %v", d, err)
+	}
+}
+
+func TestQueueingEndsOnlyOnceTheMapHasNoPath(t *testing.T) {
+	h, _ := fakeHost(t, "")
+	const dm = "sys/block/dm-0/"
+	put(t, h.root, map[string]string{
+		dm + "dm/uuid": "mpath-361234", dm + "dm/name": "mpatha", dm + "slaves/sdb": "",
+		"bin/multipathd": "#!/bin/sh\necho \"$*\" >>\"$PATH/calls\"",
+	})
+	if err := h.Abandon(t.Context(), target, "f1234"); err == nil || read(h.root, "bin/calls") != "" {
+		t.Errorf("with a path left, got %v and the calls %q", err, read(h.root, "bin/calls"))
+	}
+	if err := os.Remove(filepath.Join(h.root, dm, "slaves/sdb")); err != nil {
+		t.Fatal(err)
+	}
+	if err := h.Abandon(t.Context(), target, "f1234"); err != nil || read(h.root, "bin/calls") != "disablequeueing map mpatha" {
+		t.Errorf("got %v and the calls %q", err, read(h.root, "bin/calls"))
 	}
 }

@@ -171,22 +171,40 @@ func (h Host) Grow(ctx context.Context, target string, least int64) (Device, err
 
 // mapOf finds a volume's multipath device, which outlives its last path.
 func (h Host) mapOf(id string) string {
+	name, _ := h.pathsInMap(id)
+	return name
+}
+
+func (h Host) pathsInMap(id string) (name string, paths int) {
 	for _, dir := range glob(h.root, "sys/block/dm-*") {
 		if read(dir, "dm/uuid") == "mpath-3"+naa(id) {
-			return read(dir, "dm/name")
+			return read(dir, "dm/name"), len(glob(dir, "slaves/*"))
 		}
 	}
-	return ""
+	return "", 0
 }
 
 // Abandon fails the writes that wait for a path to the volume with that ID, so that a later login cannot send them.
 func (h Host) Abandon(ctx context.Context, target, id string) error {
-	if name := h.mapOf(id); name != "" {
-		if err := run(ctx, []step{{args: []string{"multipathd", "disablequeueing", "map", name}}}, 0); err != nil {
-			return err
-		}
+	if err := run(ctx, []step{iscsiadm(target, "--logout")}, exitNothingFound); err != nil {
+		return err
 	}
-	return run(ctx, []step{iscsiadm(target, "--logout")}, exitNothingFound)
+	// multipathd turns queueing on again whenever it loads a map that has a path left.
+	name, paths := "", 0
+	h.await(ctx, target, h.multipathWait, func(Device) bool {
+		name, paths = h.pathsInMap(id)
+		return paths == 0
+	})
+	switch {
+	case name == "":
+		return nil
+	case paths > 0:
+		return fmt.Errorf("the multipath device %s keeps paths that are gone; check that multipathd and udev run", name)
+	}
+	if err := run(ctx, []step{{args: []string{"multipathd", "disablequeueing", "map", name}}}, 0); h.mapOf(id) != "" {
+		return err
+	}
+	return nil
 }
 
 // Forget is Detach that also leaves nothing in multipath of the volume with that ID.
