@@ -130,7 +130,7 @@ func (c *claimed) health() string {
 func (h *host) expectNothing() {
 	h.d.t.Helper()
 	if left := h.Run(`ls /sys/class/iscsi_session; ls /sys/block | grep -e ^sd -e ^dm || true; iscsiadm -m node 2>/dev/null || true
-		grep -e /run/stage -e /run/pod -e /tmp/csi /proc/mounts || true; ls /run/pod 2>/dev/null || true; grep ^/ /etc/multipath/wwids 2>/dev/null || true`); left != "" {
+		grep -e /run/stage -e /run/pod -e /tmp/csi /proc/mounts || true; find /run/pod/* /run/stage/*.* 2>/dev/null || true; grep ^/ /etc/multipath/wwids 2>/dev/null || true`); left != "" {
 		h.d.t.Errorf("host %s still has:\n%s", h.name, left)
 	}
 }

@@ -154,9 +154,9 @@ func dataIsNeverFormatted(t *testing.T) {
 }
 
 func whatAFencedHostHadCachedNeverLands(t *testing.T) {
-	for _, multipath := range []bool{false, true} {
-		t.Run(fmt.Sprint("multipath=", multipath), func(t *testing.T) {
-			d := start(t, 3)
+	for _, variant := range []string{"OnePath", "Multipath", "MultipathAndAKill"} {
+		t.Run(variant, func(t *testing.T) {
+			d, multipath := start(t, 3), variant != "OnePath"
 			one, two := startHost(d, "one", multipath), startHost(d, "two", false)
 			if multipath {
 				one.Run(`printf 'overrides {\n no_path_retry queue\n}\n' >>/etc/multipath.conf; multipathd reconfigure`)
@@ -179,6 +179,18 @@ func whatAFencedHostHadCachedNeverLands(t *testing.T) {
 				return nil
 			})
 			one.Run("umount -l %s", first.path())
+			switch variant {
+			case "OnePath": // the first try fails when the former session is gone already
+				one.Run(`printf '#!/bin/sh\nrm $0\nexit 1\n' >/traps/mount; chmod +x /traps/mount`)
+			case "MultipathAndAKill": // while the writes still queue, and the kubelet then unstages
+				one.Run(`printf '#!/bin/sh\nrm $0\nkill -9 $PPID\n' >/traps/multipathd; chmod +x /traps/multipathd`)
+				fails(again.stage())(t, codes.Unavailable, "")
+				one.Run("driver")
+				testenv.Eventually(t, func() error {
+					_, err := again.unstage()
+					return err
+				})
+			}
 			testenv.Eventually(t, func() error {
 				call := again.stage
 				if !multipath { // a kubelet may take it for staged still

@@ -117,19 +117,19 @@ func TestAnotherDiskIsNotHandedOut(t *testing.T) {
 }
 
 func TestQueueingEndsOnlyOnceTheMapHasNoPath(t *testing.T) {
-	h, _ := fakeHost(t, "")
-	const dm = "sys/block/dm-0/"
+	const dm, note = "sys/block/dm-0/", `echo "$*" >>"$PATH/calls"`
+	h, _ := fakeHost(t, note)
 	put(t, h.root, map[string]string{
 		dm + "dm/uuid": "mpath-361234", dm + "dm/name": "mpatha", dm + "slaves/sdb": "",
-		"bin/multipathd": "#!/bin/sh\necho \"$*\" >>\"$PATH/calls\"",
+		"bin/multipathd": "#!/bin/sh\n" + note,
 	})
-	if err := h.Abandon(t.Context(), target, "f1234"); err == nil || read(h.root, "bin/calls") != "" {
+	if err := h.Abandon(t.Context(), target, "f1234"); err == nil || !strings.HasSuffix(read(h.root, "bin/calls"), "--logout") {
 		t.Errorf("with a path left, got %v and the calls %q", err, read(h.root, "bin/calls"))
 	}
 	if err := os.Remove(filepath.Join(h.root, dm, "slaves/sdb")); err != nil {
 		t.Fatal(err)
 	}
-	if err := h.Abandon(t.Context(), target, "f1234"); err != nil || read(h.root, "bin/calls") != "disablequeueing map mpatha" {
+	if err := h.Abandon(t.Context(), target, "f1234"); err != nil || !strings.HasSuffix(read(h.root, "bin/calls"), "--logout\ndisablequeueing map mpatha") {
 		t.Errorf("got %v and the calls %q", err, read(h.root, "bin/calls"))
 	}
 }

@@ -111,7 +111,7 @@ func (s *Service) bringHome(ctx context.Context, id, node string) {
 	ctx, cancel := context.WithTimeout(ctx, movePatience)
 	defer cancel()
 	if err := s.do(ctx, http.MethodPost, volumePath(id, "move"), api.Move{Node: node}); err != nil {
-		s.log.Warn("the volume is served from another host", zap.String("volume", id), zap.Error(err))
+		s.log.Warn("the volume may be served from another host", zap.String("volume", id), zap.Error(err))
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package node is CSI's node service. All that it knows is in the kernel and in iscsiadm's records, so it can be killed at any time.
+// Package node is CSI's node service. It keeps nothing in memory, so it can be killed at any time.
 package node
 
 import (

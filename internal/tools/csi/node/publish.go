@@ -42,13 +42,35 @@ func (s *Service) NodePublishVolume(ctx context.Context, r *csi.NodePublishVolum
 // restage is for a host that was fenced, and whose kubelet takes the volume for staged still.
 func (s *Service) restage(ctx context.Context, target string, r stagingRequest) error {
 	st, incomplete := readStaging(r)
-	if incomplete != nil || s.host.Targets()[target] == st.String() {
+	if incomplete != nil {
 		return nil
 	}
-	if former, _, err := recorded(ctx, target); err != nil || former == (claim.Ticket{}) {
+	mark := restagingMark(st.path)
+	if _, err := os.Stat(mark); err != nil {
+		if s.host.Targets()[target] == st.String() {
+			return nil
+		}
+		if former, _, err := recorded(ctx, target); err != nil || former == (claim.Ticket{}) {
+			return err
+		}
+	}
+	if err := errors.Join(os.MkdirAll(filepath.Dir(mark), 0o750), os.WriteFile(mark, nil, 0o600)); err != nil {
 		return err
 	}
-	return s.stage(ctx, target, st)
+	if err := s.stage(ctx, target, st); err != nil {
+		return err
+	}
+	return unmark(st.path)
+}
+
+// restagingMark is a file that has the next call go on, once the records of the former session are gone.
+func restagingMark(staging string) string { return filepath.Clean(staging) + ".restaging" }
+
+func unmark(staging string) error {
+	if err := os.Remove(restagingMark(staging)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 func (s *Service) publish(r *csi.NodePublishVolumeRequest, target, id string, readOnly bool) error {

@@ -155,7 +155,7 @@ func (s *Service) NodeUnstageVolume(ctx context.Context, r *csi.NodeUnstageVolum
 	err := claim.Require("a volume ID", r.GetVolumeId(), "a staging path", r.GetStagingTargetPath())
 	if err == nil && claim.IsName(r.GetVolumeId()) {
 		err = s.work(ctx, r.GetVolumeId(), func(ctx context.Context, target string) error {
-			return s.unstage(ctx, target, r.GetStagingTargetPath())
+			return cmp.Or(unmark(r.GetStagingTargetPath()), s.unstage(ctx, target, r.GetStagingTargetPath()))
 		})
 	}
 	if err != nil {
@@ -169,10 +169,20 @@ func (s *Service) unstage(ctx context.Context, target, path string) error {
 	if err != nil {
 		return err
 	}
-	if m, inUse := all.other(s.host.Find(target), path); inUse {
+	d := s.host.Find(target)
+	if m, inUse := all.other(d, path); inUse {
 		return refuse("the volume is still mounted at %s; unpublish it first", m.path)
 	}
-	if err := unmount(path); err != nil {
+	// With no session left no path can return, and writes that queue would hold the device for ever.
+	if _, sessions := d.Up(); sessions == 0 {
+		if former, _, _ := recorded(ctx, target); former != (claim.Ticket{}) { // or else the logout says what is wrong
+			err = s.host.Abandon(ctx, target, former.VolumeID)
+		}
+	}
+	if err == nil {
+		err = unmount(path)
+	}
+	if err != nil {
 		return err
 	}
 	return s.logout(ctx, target)
