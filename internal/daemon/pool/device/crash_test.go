@@ -48,8 +48,6 @@ func (l *modelled) flushed() {
 }
 
 func (m *model) clone() map[string]modelled {
-	m.mu.Lock()
-	defer m.mu.Unlock()
 	layers := map[string]modelled{}
 	for id, l := range m.layers {
 		layers[id] = *l
@@ -199,11 +197,14 @@ func cutAtEveryWrite(t *testing.T, w *world, seed uint64) {
 		cutting.Lock()
 		defer cutting.Unlock()
 		err := do()
-		// The catalog is durable at once, and so comes last.
-		c := cut{world: &world{t: t}, layers: m.clone()}
+		c := cut{world: &world{t: t}}
 		c.disk.Store(w.disk.Load().Clone())
 		c.disk.Load().Crash(tears)
-		c.state.Store(w.state.Load())
+		// The catalog is durable at once, and so comes last. A deletion changes only it and the model, so those are of one instant.
+		m.edit(func() {
+			c.layers = m.clone()
+			c.state.Store(w.state.Load())
+		})
 		cuts = append(cuts, c)
 		return err
 	}))
