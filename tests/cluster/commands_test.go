@@ -157,6 +157,7 @@ func TestFilesOfKilledCommandsAreCollected(t *testing.T) {
 			}
 			return nil
 		})
+		n.AwaitCaughtCall()
 		n.Signal(syscall.SIGKILL)
 		mend()
 		n.Kill()

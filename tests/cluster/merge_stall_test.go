@@ -158,6 +158,7 @@ func TestAVolumeReturnsWhileItsClaimCannotBeWritten(t *testing.T) {
 	n.FailCalls("rename,renameat,renameat2", "ENOSPC")
 	n.Cardd("snapshot", "delete", "db@old", "--yes")
 	n.Cardd("snapshot", "delete", "db@new", "--yes")
+	n.AwaitCaughtCall()
 	awaitLayers(t, n, "db", 1)
 	expectStored(t, n, "db", content)
 }

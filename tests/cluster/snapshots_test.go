@@ -425,25 +425,22 @@ func TestTheSnapshotOfACloneThatACrashPreventedGoes(t *testing.T) {
 	a, path := c.Nodes[0], filepath.Join(c.Pool, "vm.qcow2")
 	data := fill(t, a, "db", 1)
 	a.Cardd("snapshot", "create", "db", "clone-mine")
-	mend := a.HangCalls(rig.AllIO, path)
+	mend := a.HangCalls("renameat2", path) // between the snapshot and the clone's entry in the catalog
 	var command sync.WaitGroup
 	command.Go(func() { _, _ = a.Try("volume", "create", "vm", "--from", "db", "--backend", path) })
-	awaitSnapshots := func(want int) {
-		testenv.Eventually(t, func() error {
-			if got := a.Volume("db").Snapshots; len(got) != want {
-				return fmt.Errorf("the snapshots are %v", got)
-			}
-			return nil
-		})
-	}
-	awaitSnapshots(2)
+	a.AwaitCaughtCall()
 	a.Signal(syscall.SIGKILL)
 	mend()
 	a.Kill()
 	command.Wait()
 	c.Start()
 	expectSnapshots(t, a, "db@clone-mine", "db@clone-vm")
-	awaitSnapshots(1)
+	testenv.Eventually(t, func() error {
+		if got := a.Volume("db").Snapshots; len(got) != 1 {
+			return fmt.Errorf("the snapshots are %v", got)
+		}
+		return nil
+	})
 	expectSnapshots(t, a, "db@clone-mine")
 	expectData(t, a, "db", data)
 }

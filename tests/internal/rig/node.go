@@ -30,6 +30,8 @@ type Node struct {
 	// Prefix comes before the command, as in `ip netns exec NAME`.
 	Prefix []string
 	t      testing.TB
+	// caughtCalls is the file that lists the system calls that the last fault met.
+	caughtCalls string
 }
 
 var web = http.Client{Timeout: 20 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}

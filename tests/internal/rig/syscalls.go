@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -29,14 +30,28 @@ func (n *Node) HangCalls(calls string, paths ...string) (mend func()) {
 	return n.inject(calls, fmt.Sprintf("delay_enter=%d", (10*time.Minute).Microseconds()), paths)
 }
 
+// AwaitCaughtCall waits until the last FailCalls or HangCalls has met a call. A test
+// that sees no other sign of that would pass, by luck, with a fault that misses.
+func (n *Node) AwaitCaughtCall() {
+	n.t.Helper()
+	testenv.Eventually(n.t, func() error {
+		if trace, _ := os.ReadFile(n.caughtCalls); !bytes.Contains(trace, []byte("(")) {
+			return errors.New("the fault has met no call")
+		}
+		return nil
+	})
+}
+
 func (n *Node) inject(calls, fault string, paths []string) (mend func()) {
 	n.t.Helper()
 	testenv.Need(n.t, "strace")
-	argv := []string{"strace", "-f", "-p", fmt.Sprint(n.Pid()), "-o", os.DevNull, "-e", "trace=" + calls, "-e", "inject=" + calls + ":" + fault}
+	log := fmt.Sprintf("%s.strace-%d", n.DataDir, time.Now().UnixNano())
+	n.caughtCalls = log + ".calls"
+	argv := []string{"strace", "-f", "-p", fmt.Sprint(n.Pid()), "-o", n.caughtCalls, "-e", "signal=none", "-e", "trace=" + calls, "-e", "inject=" + calls + ":" + fault}
 	for _, path := range paths {
 		argv = append(argv, "-P", path)
 	}
-	tracer := Spawn(n.t, fmt.Sprintf("%s.strace-%d", n.DataDir, time.Now().UnixNano()), argv...)
+	tracer := Spawn(n.t, log, argv...)
 	testenv.Eventually(n.t, func() error {
 		switch {
 		case strings.Contains(tracer.Log(), "attached"), !n.Running():
