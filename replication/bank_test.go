@@ -175,6 +175,32 @@ func TestALoopLargerThanTheBankIsPartlyKept(t *testing.T) {
 	})
 }
 
+func TestAScanIsKnownByItsBlocksAndNotByTheirOrder(t *testing.T) {
+	const stripe, held, total = 128, 14 * 128, 40 * 128
+	for name, c := range map[string]struct {
+		block func(n int64) int64
+		scan  bool
+	}{
+		"a queue that ends backwards": {func(n int64) int64 { return (n + 5) ^ 0b1111000 }, true},
+		"two threads in turn":         {func(n int64) int64 { return n/stripe*stripe + n%2*stripe/2 + n%stripe/2 }, true},
+		"scattered blocks":            {func(n int64) int64 { return 2 * n }, false},
+	} {
+		withBank(t, Config{}, func(t *testing.T, b *branch) {
+			b.add(3, 8<<20)
+			for n := range int64(total) {
+				b.Put(Key{Block: c.block(n)}, 1, content(c.block(n), 1), "high")
+				synctest.Wait()
+			}
+			banktest.Pass(time.Second)
+			for n := range int64(held) {
+				if b.Has(Key{Block: c.block(n)}, 1) != c.scan || b.Has(Key{Block: c.block(total - 1 - n)}, 1) == c.scan {
+					t.Fatalf("%s: it kept the wrong end, %d blocks in", name, n)
+				}
+			}
+		})
+	}
+}
+
 func TestALiarIsReadAroundAndReplaced(t *testing.T) {
 	withBank(t, Config{}, func(t *testing.T, b *branch) {
 		b.add(5, 4<<20)

@@ -1,6 +1,10 @@
 package tier
 
-import "slices"
+import (
+	"bytes"
+	"cmp"
+	"slices"
+)
 
 // A scan that is larger than the bank would push out its own beginning, and then,
 // read again, each part just before it is wanted. So a scan's stripe does not
@@ -17,11 +21,28 @@ const (
 // refusal is a block that found no room when the newest stripe had the ID after.
 type refusal struct{ hash, after uint64 }
 
-func (b *bundle) scanned() bool { return b.runs*scanRun <= len(b.hashes) }
+// countRuns goes by where a staged stripe's blocks lie, not by when they came:
+// the queued requests of a scan end in any order.
+func (t *Tier) countRuns(b *bundle) (runs int) {
+	keys := make([]Key, 0, maxCells)
+	for cell := range b.hashes {
+		key, _ := header(b.staged[cell*t.cell:])
+		keys = append(keys, key)
+	}
+	slices.SortFunc(keys, func(x, y Key) int {
+		return cmp.Or(bytes.Compare(x.Layer[:], y.Layer[:]), cmp.Compare(x.Term, y.Term), cmp.Compare(x.Block, y.Block))
+	})
+	for i, key := range keys {
+		if i == 0 || key != keys[i-1].plus(1) {
+			runs++
+		}
+	}
+	return runs
+}
 
 // noteScan counts a stripe that has been filled.
 func (t *Tier) noteScan(b *bundle) {
-	if b.scanned() {
+	if b.scanned = t.countRuns(b)*scanRun <= len(b.hashes); b.scanned {
 		t.scanning = min(t.scanning+1, 2*scanStripes)
 	} else {
 		t.scanning = max(t.scanning-1, 0)
@@ -30,7 +51,7 @@ func (t *Tier) noteScan(b *bundle) {
 
 // yields reports whether victim should make way for b, which may be nil.
 func (t *Tier) yields(victim, b *bundle) bool {
-	if b == nil || t.scanning < scanStripes || !b.scanned() || !victim.scanned() || victim.everRead ||
+	if b == nil || t.scanning < scanStripes || !b.scanned || !victim.scanned || victim.everRead ||
 		!slices.ContainsFunc(b.layers, func(l [16]byte) bool { return slices.Contains(victim.layers, l) }) {
 		return true
 	}

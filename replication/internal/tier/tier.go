@@ -95,9 +95,8 @@ type bundle struct {
 	hashes []uint64
 	live   int
 	layers [][16]byte
-	// runs counts the blocks that do not follow the one before, which is last.
-	runs int
-	last Key
+	// scanned says, once it is filled, that its blocks lie in long runs.
+	scanned bool
 	// met says that it reached its level, and excused which gaps it can live with.
 	met     bool
 	excused stripe.Set
@@ -204,10 +203,6 @@ func (t *Tier) stage(key Key, version uint64, block []byte, level placement.Leve
 	copy(b.staged[n*t.cell+cellHeader:], block)
 	b.hashes = append(b.hashes, hash)
 	b.live++
-	if n == 0 || key != b.last.plus(1) {
-		b.runs++
-	}
-	b.last = key
 	if !slices.Contains(b.layers, key.Layer) {
 		b.layers = append(b.layers, key.Layer)
 	}
