@@ -3,11 +3,11 @@ package conf
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"regexp"
 	"strings"
 	"unicode"
 
+	"github.com/cardd/cardd/internal/leaf/allowlist"
 	"github.com/cardd/cardd/internal/leaf/label"
 )
 
@@ -132,9 +132,7 @@ var (
 )
 
 func checkAllow(entry string) error {
-	_, notAddress := netip.ParseAddr(entry)
-	_, notNetwork := netip.ParsePrefix(entry)
-	if notAddress == nil || notNetwork == nil || initiatorPattern.MatchString(entry) {
+	if allowlist.IsNetwork(entry) || initiatorPattern.MatchString(entry) {
 		return nil
 	}
 	return fmt.Errorf(`%.80q is no initiator name, address or network; write one to an entry, as in "iqn.1993-08.org.debian:01:*", 10.0.0.5 or 10.0.0.0/24`, entry)

@@ -2,10 +2,7 @@ package file
 
 import (
 	"errors"
-	"fmt"
-	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 	"unsafe"
 
@@ -14,6 +11,7 @@ import (
 
 	"github.com/cardd/cardd/backend/internal/disk"
 	"github.com/cardd/cardd/backend/internal/disktest"
+	"github.com/cardd/cardd/internal/testkit/testenv"
 )
 
 func TestFailedFlushIsNeverForgotten(t *testing.T) {
@@ -88,16 +86,19 @@ func TestStatusOfReservationCommands(t *testing.T) {
 }
 
 func TestIoctlsMatchTheKernelHeaders(t *testing.T) {
-	var source strings.Builder
-	for _, header := range []string{"stddef.h", "sys/ioctl.h", "linux/pr.h", "linux/nvme_ioctl.h", "scsi/sg.h"} {
-		fmt.Fprintf(&source, "#include <%s>\n", header)
-	}
-	source.WriteString("#ifndef IOC_PR_READ_RESERVATION\n#define IOC_PR_READ_RESERVATION _IOR('p', 207, __u64[2])\n#endif\n")
-	source.WriteString("#ifndef IOC_PR_READ_KEYS\n#define IOC_PR_READ_KEYS _IOWR('p', 206, __u64[2])\n#endif\n")
-	for expression, ours := range map[string]uintptr{
+	const prelude = `#include <sys/ioctl.h>
+#include <linux/pr.h>
+#include <linux/nvme_ioctl.h>
+#ifndef IOC_PR_READ_RESERVATION
+#define IOC_PR_READ_RESERVATION _IOR('p', 207, __u64[2])
+#endif
+#ifndef IOC_PR_READ_KEYS
+#define IOC_PR_READ_KEYS _IOWR('p', 206, __u64[2])
+#endif`
+	testenv.MatchC(t, prelude, map[string]uintptr{
 		"IOC_PR_REGISTER": iocPRRegister, "IOC_PR_RESERVE": iocPRReserve, "IOC_PR_PREEMPT": iocPRPreempt,
 		"IOC_PR_PREEMPT_ABORT": iocPRPreemptAbort, "IOC_PR_READ_RESERVATION": iocPRReadReservation,
-		"SG_IO": iocSGIO, "NVME_IOCTL_ID": iocNVMeID, "NVME_IOCTL_IO_CMD": iocNVMeIO,
+		"NVME_IOCTL_ID": iocNVMeID, "NVME_IOCTL_IO_CMD": iocNVMeIO,
 		"PR_FL_IGNORE_KEY": prIgnoreKey, "IOC_PR_READ_KEYS": iocPRReadKeys,
 		"PR_WRITE_EXCLUSIVE_REG_ONLY": uintptr(registrantsOnly), "PR_WRITE_EXCLUSIVE_ALL_REGS": uintptr(allRegistrants),
 
@@ -109,23 +110,10 @@ func TestIoctlsMatchTheKernelHeaders(t *testing.T) {
 		"sizeof(struct pr_preempt)":                      unsafe.Sizeof(prPreempt{}),
 		"offsetof(struct pr_preempt, new_key)":           unsafe.Offsetof(prPreempt{}.newKey),
 		"offsetof(struct pr_preempt, type)":              unsafe.Offsetof(prPreempt{}.kind),
-		"sizeof(sg_io_hdr_t)":                            unsafe.Sizeof(sgIOHeader{}),
-		"offsetof(sg_io_hdr_t, dxfer_len)":               unsafe.Offsetof(sgIOHeader{}.dataLength),
-		"offsetof(sg_io_hdr_t, cmdp)":                    unsafe.Offsetof(sgIOHeader{}.command),
-		"offsetof(sg_io_hdr_t, mx_sb_len)":               unsafe.Offsetof(sgIOHeader{}.senseLength),
-		"offsetof(sg_io_hdr_t, sbp)":                     unsafe.Offsetof(sgIOHeader{}.sense),
-		"offsetof(sg_io_hdr_t, host_status)":             unsafe.Offsetof(sgIOHeader{}.hostStatus),
-		"offsetof(sg_io_hdr_t, timeout)":                 unsafe.Offsetof(sgIOHeader{}.timeout),
-		"offsetof(sg_io_hdr_t, info)":                    unsafe.Offsetof(sgIOHeader{}.info),
 		"sizeof(struct nvme_passthru_cmd)":               unsafe.Sizeof(nvmeCommand{}),
 		"offsetof(struct nvme_passthru_cmd, addr)":       unsafe.Offsetof(nvmeCommand{}.data),
 		"offsetof(struct nvme_passthru_cmd, data_len)":   unsafe.Offsetof(nvmeCommand{}.dataLength),
 		"offsetof(struct nvme_passthru_cmd, cdw11)":      unsafe.Offsetof(nvmeCommand{}.cdw11),
 		"offsetof(struct nvme_passthru_cmd, timeout_ms)": unsafe.Offsetof(nvmeCommand{}.timeout),
-	} {
-		fmt.Fprintf(&source, "_Static_assert(%s == %d, %q);\n", expression, ours, expression)
-	}
-	path := filepath.Join(t.TempDir(), "check.c")
-	disktest.Must(t, os.WriteFile(path, []byte(source.String()), 0o600))
-	disktest.Run(t, "gcc", "-fsyntax-only", path)
+	})
 }

@@ -5,15 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cardd/cardd/backend/internal/disk"
 	"github.com/cardd/cardd/internal/leaf/pagebuf"
+	"github.com/cardd/cardd/internal/leaf/sgio"
 )
 
-// From linux/pr.h, scsi/sg.h and linux/nvme_ioctl.h.
+// From linux/pr.h and linux/nvme_ioctl.h.
 const (
 	iocPRRegister        = 0x401870c8
 	iocPRReserve         = 0x401070c9
@@ -21,7 +23,6 @@ const (
 	iocPRPreemptAbort    = 0x401870cc
 	iocPRReadKeys        = 0xc01070ce
 	iocPRReadReservation = 0x801070cf
-	iocSGIO              = 0x2285
 	iocNVMeID            = 0x4e40
 	iocNVMeIO            = 0xc0484e43
 
@@ -61,21 +62,6 @@ type prReadReservation struct {
 type prReadKeys struct {
 	_, count uint32
 	keys     uint64
-}
-
-type sgIOHeader struct {
-	interfaceID, direction     int32
-	commandLength, senseLength uint8
-	_                          uint16
-	dataLength                 uint32
-	data, command, sense       unsafe.Pointer
-	timeout                    uint32
-	_                          [2]uint32 // flags and pack_id
-	_                          uintptr
-	_                          [4]uint8 // SCSI status
-	hostStatus, _              uint16
-	_                          [2]uint32 // residue and duration
-	info                       uint32
 }
 
 type nvmeCommand struct {
@@ -216,26 +202,18 @@ func verdict(block, direct error) error {
 
 // scsiReserveIn sends PERSISTENT RESERVE IN.
 func (d ioctlDevice) scsiReserveIn(action byte) ([]byte, error) {
-	const fromDevice, infoFailed = -3, 1
 	reply := make([]byte, 8+8*maxKeys)
 	command := &[10]byte{0: 0x5e, 1: action}
 	binary.BigEndian.PutUint16(command[7:], uint16(len(reply)))
 	for range attempts {
-		sense := new([32]byte)
-		header := sgIOHeader{
-			interfaceID: 'S', direction: fromDevice, timeout: commandTimeoutMillis,
-			command: unsafe.Pointer(command), commandLength: uint8(len(command)),
-			data: unsafe.Pointer(&reply[0]), dataLength: uint32(len(reply)),
-			sense: unsafe.Pointer(sense), senseLength: uint8(len(sense)),
-		}
-		switch _, err := d.ioctl(iocSGIO, unsafe.Pointer(&header)); {
+		switch ended, err := sgio.Read(uintptr(d), command[:], reply, commandTimeoutMillis*time.Millisecond); {
 		case err != nil:
 			return nil, unsupported(err)
-		case header.info&infoFailed == 0:
+		case ended.Good:
 			return reply, nil
-		case header.hostStatus != 0:
-			return nil, fmt.Errorf("%w: the path to the device failed (host status %#x)", disk.ErrUnavailable, header.hostStatus)
-		case lacksCommand(sense):
+		case ended.HostStatus != 0:
+			return nil, fmt.Errorf("%w: the path to the device failed (host status %#x)", disk.ErrUnavailable, ended.HostStatus)
+		case lacksCommand(&ended.Sense):
 			return nil, fmt.Errorf("%w: the device does not know PERSISTENT RESERVE IN", errNoReservations)
 		}
 	}

@@ -141,9 +141,7 @@ func lasting(l catalog.Layer) catalog.Layer {
 
 func redacted(v catalog.Volume) catalog.Volume {
 	v.Ownership, v.Reservations, v.Attachment, v.Declared = catalog.Ownership{}, nil, catalog.Attachment{}, redactedDeclarations(v.Declared)
-	if chap := v.Settings.CHAP; chap != nil {
-		v.Settings.CHAP = &conf.CHAP{User: chap.User, MutualUser: chap.MutualUser}
-	}
+	v.Settings = catalog.WithoutSecrets(v.Settings)
 	return v
 }
 

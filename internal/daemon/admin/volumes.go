@@ -9,6 +9,7 @@ import (
 	"net/url"
 
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 )
 
@@ -22,20 +23,13 @@ func list[T any](items []T) []T {
 
 // public is the last guard against a secret in an answer.
 func public(v api.Volume) api.Volume {
-	v.Settings, v.SettingsTag = withoutSecrets(v.Settings), settingsTag(v.Settings)
+	v.Settings, v.SettingsTag = catalog.WithoutSecrets(v.Settings), settingsTag(v.Settings)
 	v.Layers, v.Snapshots, v.Sessions = list(v.Layers), list(v.Snapshots), list(v.Sessions)
 	return v
 }
 
-func withoutSecrets(s conf.Settings) conf.Settings {
-	if s.CHAP != nil {
-		s.CHAP = &conf.CHAP{User: s.CHAP.User, MutualUser: s.CHAP.MutualUser}
-	}
-	return s
-}
-
 func settingsTag(s conf.Settings) string {
-	data, _ := json.Marshal(withoutSecrets(s)) // plain data
+	data, _ := json.Marshal(catalog.WithoutSecrets(s)) // plain data
 	return fmt.Sprintf("%.12x", sha256.Sum256(data))
 }
 

@@ -82,13 +82,10 @@ func (s *Service) describeBackups(ctx context.Context, all ...backup.Info) (desc
 		}
 	}
 	for _, info := range all {
-		if chap := info.Settings.CHAP; chap != nil {
-			info.Settings.CHAP = &conf.CHAP{User: chap.User, MutualUser: chap.MutualUser}
-		}
 		described = append(described, api.Backup{
 			Name: info.Name(), Volume: info.Volume, Snapshot: info.Snapshot, ID: info.ID, Size: info.Size, SectorSize: info.SectorSize,
 			Data: info.Data, Stored: info.Stored, Taken: info.Taken, Created: info.Created, Scheduled: info.Schedule != "",
-			Settings: info.Settings, Damage: info.Damage, Restores: append([]api.Restoring{}, restores[info.ID]...),
+			Settings: catalog.WithoutSecrets(info.Settings), Damage: info.Damage, Restores: append([]api.Restoring{}, restores[info.ID]...),
 		})
 	}
 	return described

@@ -109,13 +109,9 @@ func (s *Service) describe(state *catalog.State, record catalog.Volume, reports 
 	described := api.Volume{
 		Name: record.Name, Size: record.Size, ID: record.ID, Target: api.TargetName(record.Name),
 		SectorSize: record.SectorSize, ReadOnly: record.ReadOnly, Term: record.Term, Pinned: record.Pinned,
-		Source: record.Source, SourceDeleted: state.SourceDeleted(record), Settings: record.Settings, Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
+		Source: record.Source, SourceDeleted: state.SourceDeleted(record), Settings: catalog.WithoutSecrets(record.Settings), Snapshots: []api.Snapshot{}, Sessions: []api.Session{},
 	}
 	described.Holder, described.Evicted = record.Attachment.Holder, record.Attachment.Evicted
-	if chap := record.Settings.CHAP; chap != nil {
-		described.CHAP = new(*chap)
-		described.CHAP.Secret, described.CHAP.MutualSecret = "", ""
-	}
 	for _, l := range state.Chain(record.Top) {
 		described.Layers = append(described.Layers, api.Layer{Backend: l.Backend, Format: l.Format, Sealed: l.Sealed, DiskNode: l.DiskNode, Created: l.Created})
 	}

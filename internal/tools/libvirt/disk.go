@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/allowlist"
 )
 
 const (
@@ -133,10 +134,8 @@ func (d Disk) Warnings() (warnings []string) {
 
 func splitAllow(entries []string) (names []string, networks []netip.Prefix) {
 	for _, entry := range entries {
-		if network, err := netip.ParsePrefix(entry); err == nil {
+		if network, ok := allowlist.Network(entry); ok {
 			networks = append(networks, network)
-		} else if ip, err := netip.ParseAddr(entry); err == nil {
-			networks = append(networks, netip.PrefixFrom(ip.Unmap(), ip.Unmap().BitLen()))
 		} else {
 			names = append(names, entry)
 		}

@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/core/catalog"
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/leaf/text"
 )
@@ -35,12 +36,9 @@ func Summarize(c *conf.Config) Summary {
 		s.Listen, s.PeerListen, s.Join = c.Cluster.Listen, c.Cluster.PeerListen, c.Cluster.Join
 	}
 	for _, v := range c.Volumes {
-		if v.CHAP != nil {
-			v.CHAP = &conf.CHAP{User: v.CHAP.User, MutualUser: v.CHAP.MutualUser}
-		}
 		s.Volumes = append(s.Volumes, api.CreateVolume{
 			Name: v.Name, Backend: v.Backend, Format: v.Format, Size: v.Size, ReadOnly: v.ReadOnly,
-			SectorSize: v.SectorSize, DiskNode: v.DiskNode, Settings: v.Settings,
+			SectorSize: v.SectorSize, DiskNode: v.DiskNode, Settings: catalog.WithoutSecrets(v.Settings),
 		})
 	}
 	return s

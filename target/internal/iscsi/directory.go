@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cardd/cardd/internal/leaf/allowlist"
 	"github.com/cardd/cardd/target/internal/scsi"
 )
 
@@ -40,7 +41,7 @@ func (t Target) Admits(initiator string, addr netip.Addr) bool {
 	}
 	var anyName, nameMatch, anyNetwork, networkMatch bool
 	for _, entry := range t.Allow {
-		if network, ok := parseNetwork(entry); ok {
+		if network, ok := allowlist.Network(entry); ok {
 			anyNetwork, networkMatch = true, networkMatch || network.Contains(addr)
 		} else {
 			anyName, nameMatch = true, nameMatch || matchGlob(strings.ToLower(entry), strings.ToLower(initiator))
@@ -61,15 +62,6 @@ func (c *Credentials) digest() (sum [sha256.Size]byte) {
 		return sum
 	}
 	return sha256.Sum256([]byte(c.User + "\x00" + c.Secret))
-}
-
-func parseNetwork(s string) (netip.Prefix, bool) {
-	if addr, err := netip.ParseAddr(s); err == nil {
-		addr = addr.Unmap()
-		return netip.PrefixFrom(addr, addr.BitLen()), true
-	}
-	network, err := netip.ParsePrefix(s)
-	return network, err == nil
 }
 
 // matchGlob knows only *, unlike path.Match.

@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/cardd/cardd/conf"
+	"github.com/cardd/cardd/internal/leaf/allowlist"
 	"github.com/cardd/cardd/internal/leaf/label"
 )
 
@@ -176,18 +176,12 @@ func (c *Class) setSchedules(value string) error {
 
 func (c *Class) setNetworks(value string) error {
 	for entry := range strings.SplitSeq(value, ",") {
-		if entry = strings.TrimSpace(entry); !isNetwork(entry) {
+		if entry = strings.TrimSpace(entry); !allowlist.IsNetwork(entry) {
 			return errors.New("give only addresses and networks, as in 10.0.0.0/24; the driver names the initiators")
 		}
 		c.Allow = append(c.Allow, entry)
 	}
 	return nil
-}
-
-func isNetwork(entry string) bool {
-	_, notAddress := netip.ParseAddr(entry)
-	_, notNetwork := netip.ParsePrefix(entry)
-	return notAddress == nil || notNetwork == nil
 }
 
 func (c *Class) setLabel(key, value string) error {

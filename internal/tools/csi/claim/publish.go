@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/cardd/cardd/internal/daemon/api"
+	"github.com/cardd/cardd/internal/leaf/allowlist"
 )
 
 // keptEvictions is how many former hosts a volume goes on keeping out by name, beside its allow list.
@@ -30,7 +31,7 @@ func Published(v api.Volume) (t Ticket, hosts []Host) {
 
 // Allowing is a volume's allow list with other hosts. Its networks stay.
 func Allowing(allow []string, hosts ...Host) []string {
-	allow = slices.DeleteFunc(slices.Clone(allow), func(entry string) bool { return !isNetwork(entry) })
+	allow = slices.DeleteFunc(slices.Clone(allow), func(entry string) bool { return !allowlist.IsNetwork(entry) })
 	if len(hosts) == 0 {
 		return append(allow, Nobody)
 	}
