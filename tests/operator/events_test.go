@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cardd/cardd/internal/daemon/api"
 	"github.com/cardd/cardd/internal/testkit/s3test"
@@ -204,6 +205,7 @@ func TestEveryChangeIsAnEventWithoutSecrets(t *testing.T) {
 func TestOnlyACrashOfALoneNodeIsATakeover(t *testing.T) {
 	t.Parallel()
 	n := rig.Start(t, 1, rig.M{"name": "db", "size": "8MiB"}).Nodes[0]
+	n.SlowCalls("connect", 500*time.Millisecond) // the volume is back while the node still asks for the last one's sessions
 	for _, end := range []func(){func() { n.Stop() }, func() { n.Kill() }} {
 		rig.Write(t, n.Login("db"), make([]byte, 4096), 0)
 		end()

@@ -67,13 +67,12 @@ func (n *Node) startHistory(ctx context.Context) {
 	n.manage.Ran = n.recordRun
 	n.cluster.Peers().Handle(peer.ServiceEvents, n.events.Serve, nil)
 	keeping, stopKeeping := context.WithCancel(context.WithoutCancel(ctx))
-	first := n.cluster.State()
 	n.tasks.Go(func() { n.events.Keep(keeping, filepath.Join(n.config.DataDir, "events"), n.log) })
 	n.tasks.Go(func() { n.fetchEvents(ctx) })
 	n.tasks.Go(func() { n.watchConditions(ctx) })
 	n.tasks.Go(func() {
 		defer stopKeeping()
-		n.watchCatalog(ctx, first)
+		n.watchCatalog(ctx)
 		n.Record(api.Occurrence{Kind: api.KindNode, Text: "node " + n.config.Node + " is stopping in order"})
 	})
 }
@@ -118,11 +117,10 @@ func (n *Node) fetchEvents(ctx context.Context) {
 	}
 }
 
-func (n *Node) watchCatalog(ctx context.Context, first *catalog.State) {
-	changes := events.NewChanges(n.config.Node, first, n.volumes.Resumes)
+func (n *Node) watchCatalog(ctx context.Context) {
 	for {
 		changed := n.cluster.Changed()
-		for _, o := range changes.Next(n.cluster.State(), n.recorders()) {
+		for _, o := range n.changes.Next(n.cluster.State(), n.recorders()) {
 			n.Record(o)
 		}
 		if !wake.Pause(ctx, changed, time.Minute) {

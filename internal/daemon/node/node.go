@@ -43,6 +43,7 @@ type Node struct {
 	manage  *manage.Service
 	server  *target.Server
 	events  *events.Log
+	changes *events.Changes
 
 	// undeclared is why the config's volumes are not all in the catalog; nil once they are.
 	undeclared atomic.Pointer[error]
@@ -162,6 +163,7 @@ func (n *Node) assemble(portal string) (err error) {
 	})
 	n.volumes.SetMergeBandwidth(int64(c.Merge.Bandwidth))
 	n.server = target.NewServer(n.volumes, n.log)
+	n.changes = events.NewChanges(c.Node, n.cluster.State(), n.volumes.Resumes) // before a volume can be taken over
 	n.volumes.Start(n.server)
 	n.resumeSessions() // before other nodes can ask who is attached
 	n.manage = manage.New(c, n.cluster, n.volumes, n.layers, n.cache, n.bank, n.log)

@@ -30,6 +30,14 @@ func (n *Node) HangCalls(calls string, paths ...string) (mend func()) {
 	return n.inject(calls, fmt.Sprintf("delay_enter=%d", (10*time.Minute).Microseconds()), paths)
 }
 
+// SlowCalls delays some calls of each process that this node starts from now on.
+func (n *Node) SlowCalls(calls string, delay time.Duration) {
+	n.t.Helper()
+	testenv.Need(n.t, "strace")
+	// With -D the node, and not strace, is the test's child.
+	n.Prefix = []string{"strace", "-D", "-f", "-o", os.DevNull, "-e", "trace=" + calls, "-e", fmt.Sprintf("inject=%s:delay_enter=%d", calls, delay.Microseconds())}
+}
+
 // AwaitCaughtCall waits until the last FailCalls or HangCalls has met a call. A test
 // that sees no other sign of that would pass, by luck, with a fault that misses.
 func (n *Node) AwaitCaughtCall() {
