@@ -240,5 +240,7 @@ func TestMultipathOutlivesTheOwner(t *testing.T) {
 	vm.Run("cardd detach db; retry test ! -e /dev/mapper/mpatha")
 	vm.refuses("", "iscsi_disks "+rig.Target("db"))
 
+	// multipathd knows the volume by now, and would race the mount for its one path.
+	vm.Run("multipathd shutdown; retry sh -c '! pidof multipathd'")
 	onePathThroughMaintenance(vm, a, b)
 }
